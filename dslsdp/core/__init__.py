@@ -1,0 +1,1 @@
+"""NumPy mathematics that knows nothing of Dask or zarr."""

@@ -1,0 +1,1 @@
+"""The K-means SDP on points held in memory: solvers, rounding and bounds."""

@@ -1,0 +1,76 @@
+"""The weighted K-means SDP, and the lower bound that any multiplier gives.
+
+With e the unit vector along sqrt(w), and C_ij = sqrt(w_i w_j) |x_i - x_j|^2 / 2:
+
+    minimise <C, Z>   subject to   Z psd,  Z e = e,  tr Z = K,  Z >= 0.
+
+With unit weights this is the paper's SDP, written so that its value is a K-means cost.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from dslsdp.core.arrays import Array
+from dslsdp.core.points import Points, squared_distances
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+@dataclass(frozen=True)
+class Relaxed:
+    """A solver's current answer: Z = e e^T + factor factor^T, largest column first."""
+
+    factor: Array
+    multiplier: Array
+    residual: float
+
+
+@dataclass(frozen=True)
+class Problem:
+    points: Points
+    K: int
+    columns: int  # of the rows as given, which sets the rounding error in their distances
+
+    @cached_property
+    def roots(self) -> Array:
+        return np.sqrt(self.points.weights)
+
+    @cached_property
+    def e(self) -> Array:
+        return self.roots / np.linalg.norm(self.roots)
+
+    @cached_property
+    def costs(self) -> Array:
+        """The matrix C."""
+        C = squared_distances(self.points.X, self.points.X)
+        C *= self.roots[:, None] / 2
+        C *= self.roots
+        return C
+
+    @cached_property
+    def allowance(self) -> float:
+        """Covers the rounding error of inner products and eigenvalues, for data of this scale."""
+        return 4 * EPS * (self.columns + len(self.points)) * self.points.total
+
+    def lower_bound(self, multiplier: Array) -> float:
+        """A bound on the cost of every partition, from any matrix, converged or not.
+
+        For N >= 0, <C, Z> >= <C - N, Z>. On the complement of e, Z has eigenvalues in [0, 1]
+        that sum to K - 1, so the least value of <C - N, Z> is e^T (C - N) e plus the sum of the
+        K - 1 smallest eigenvalues there.
+        """
+        e, K = self.e, self.K
+        slack = self.costs - np.maximum(multiplier + multiplier.T, 0) / 2
+        size = float(np.linalg.norm(slack))
+        pull = slack @ e
+        along = float(e @ pull)
+        # Project e out, and park its eigenvalue above all the others.
+        pull -= (along / 2 + size) * e
+        slack -= np.outer(pull, e)
+        slack -= np.outer(e, pull)
+        smallest = linalg.eigvalsh(slack, overwrite_a=True, check_finite=False)[: K - 1]
+        error = self.allowance + 4 * EPS * K * len(e) * size
+        return max(0.0, along + float(smallest.sum()) - error)
