@@ -4,7 +4,7 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.lloyd import draw
-from dslsdp.core.points import Partition, Points
+from dslsdp.core.points import Points
 
 # Cell centres are drawn in this many batches; each batch sees the ground the last one covered.
 _BATCHES = 4
@@ -44,7 +44,7 @@ def merge(points: Points, cells: Array) -> Points:
     return Points(means[masses > 0], masses[masses > 0])
 
 
-def coreset(points: Points, rough: Partition, size: int, rng: np.random.Generator) -> Points:
+def coreset(points: Points, centroids: Array, size: int, rng: np.random.Generator) -> Points:
     """About `size` rows, reweighted so that costs stay unbiased.
 
     A row's chance rises with its share of the cost and of its cluster, so far rows and small
@@ -52,8 +52,9 @@ def coreset(points: Points, rough: Partition, size: int, rng: np.random.Generato
     """
     if len(points) <= size:
         return points
-    costs = points.weights * points.nearest(rough.centroids)[1]
-    shares = points.weights / rough.masses[rough.labels]
+    labels, distances = points.nearest(centroids)
+    costs = points.weights * distances
+    shares = points.weights / np.bincount(labels, points.weights)[labels]
     sensitivity = sum(x / (x.sum() or 1.0) for x in (costs, shares, points.weights))
     chances = np.minimum(size * sensitivity / 3, 1.0)
     kept = rng.random(len(points)) < chances

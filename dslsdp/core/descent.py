@@ -60,9 +60,9 @@ class _Clusters:
         leaving *= own_mass / np.maximum(own_mass - weights, _NOISE * own_mass)
         table.put(own_at, np.inf)
         best = table.min(axis=0)
-        # The second term covers the rounding error of float32.
-        slack = best - leaving - 4e-6 * (points.norms / points.unit**2 + leaving)
-        movers = np.count_nonzero(slack < 0)
+        # The last term covers the rounding error and the underflow of float32.
+        slack = best - leaving - (4e-6 * (points.norms / points.unit**2 + leaving) + 1e-30)
+        movers = int(np.count_nonzero(slack < 0))
         wanted = max(4 * movers, n // 32)
         if movers == 0 or wanted >= n:
             return everyone[: n if movers else 0]

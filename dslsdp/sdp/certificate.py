@@ -19,7 +19,7 @@ from dslsdp.core.points import Partition, squared_norms
 from dslsdp.sdp.problem import Problem
 
 # z stays this far below its limit, which keeps every rho positive and well away from cancellation.
-_BACK_OFF = 1e-3
+BACK_OFF = 1e-3
 
 
 def separations(centroids: Array) -> Array:
@@ -33,7 +33,7 @@ def level(masses: Array, separation: Array, lowest: Array) -> float:
     limits = harmonic * (separation + 2 * lowest)
     np.fill_diagonal(limits, np.inf)
     z = float(limits.min())
-    return z - _BACK_OFF * abs(z)
+    return z - BACK_OFF * abs(z)
 
 
 def coupling(masses: Array, separation: Array, z: float) -> Array | None:
@@ -63,5 +63,5 @@ def proves(problem: Problem, partition: Partition) -> bool:
     reach *= problem.roots[:, None]
     slack = (reach * -strength[labels])[:, labels] * reach.T[labels]
     slack -= R @ (2 * R.T)
-    slack.flat[:: len(R) + 1] += z - problem.allowance / _BACK_OFF
+    slack.flat[:: len(R) + 1] += z - problem.allowance / BACK_OFF
     return bool(lapack.dpotrf(slack.T, overwrite_a=True, clean=False)[1] == 0)

@@ -17,7 +17,7 @@ def spectral_rounding(problem: Problem, factor: Array, rng: np.random.Generator)
 
 
 def random_rounding(problem: Problem, factor: Array, rng: np.random.Generator) -> Array:
-    """K-means on a random view of all of Z. A fractional Z gives a different partition each time."""
+    """K-means on a random view of all of Z. A fractional Z gives a new partition each time."""
     rank = factor.shape[1]
     return _cluster(problem, factor * rng.uniform(0.5, 1.5, rank), rng)
 

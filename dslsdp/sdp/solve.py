@@ -35,7 +35,6 @@ class SolverOptions:
     solver: str = "auto"
     tolerance: float | None = None
     polish: bool = True
-    roundings: int = _ROUNDINGS
 
 
 @dataclass(frozen=True)
@@ -67,10 +66,12 @@ def largest_block(memory: int, solver: str) -> int:
     return int((memory / _BYTES_PER_ENTRY[solver]) ** 0.5)
 
 
-def solve_block(X: Array, K: int, options: SolverOptions, seed: int) -> SdpSolution:
+def solve_block(
+    X: Array, K: int, options: SolverOptions, seed: int, number: int = 0
+) -> SdpSolution:
     """Solve and round the SDP of at least K finite rows."""
     points, _ = Points.centred(X)
-    run = Run(points, K, options, generator(seed, "block"))
+    run = Run(points, K, options, generator(seed, "block", number))
     labels = run.best.labels
     # Measure from a member of each cluster, so that a far cluster costs no digits.
     members = np.empty(K, dtype=np.intp)
@@ -147,7 +148,7 @@ class Run:
 
     def _round(self, relaxed: Relaxed) -> None:
         problem, options = self._problem, self._options
-        for attempt in range(options.roundings):
+        for attempt in range(_ROUNDINGS):
             rounding = random_rounding if options.polish and attempt else spectral_rounding
             labels = rounding(problem, relaxed.factor, self._rng)
             if options.polish:

@@ -1,0 +1,135 @@
+"""Sums over labelled rows, from which the bounds on all the data are computed."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from dslsdp.core.arrays import Array
+from dslsdp.core.points import squared_norms
+
+# The most numbers kept for the scatter matrix (64 MB). Wider data keeps its diagonal blocks.
+_SCATTER_NUMBERS = 2**23
+# The exact certificate needs a square matrix of side p + K^2, and the coarse one of side K.
+_EXACT_SIDE, _COARSE_SIDE = 3072, 1024
+
+
+def _groups(labels: Array) -> Iterator[tuple[int, slice]]:
+    """Each value of sorted `labels`, with the run that holds it."""
+    edges = [0, *(np.flatnonzero(np.diff(labels)) + 1), len(labels)]
+    for start, stop in pairwise(edges):
+        yield int(labels[start]), slice(start, stop)
+
+
+class Census:
+    """The size and mean of each cluster, whatever the values of its labels.
+
+    A mean is kept as one of the cluster's rows plus an offset, so that it loses no digits far from
+    the origin and is exact when all the rows are equal.
+    """
+
+    def __init__(self) -> None:
+        self.clusters: dict[int, tuple[int, Array, Array]] = {}
+
+    def add(self, tile: Array, labels: Array) -> None:
+        order = np.argsort(labels, kind="stable")
+        tile = tile[order].astype(np.float64, copy=False)
+        for label, run in _groups(labels[order]):
+            anchor = tile[run.start].copy()
+            self._count(label, run.stop - run.start, anchor, (tile[run] - anchor).mean(axis=0))
+
+    def merge(self, other: "Census") -> None:
+        for label, cluster in other.clusters.items():
+            self._count(label, *cluster)
+
+    def _count(self, label: int, size: int, anchor: Array, offset: Array) -> None:
+        if label in self.clusters:
+            before, first, mean = self.clusters[label]
+            offset = mean + ((anchor - first) + offset - mean) * (size / (before + size))
+            size, anchor = before + size, first
+        self.clusters[label] = (size, anchor, offset)
+
+    def result(self) -> "Clusters":
+        values = sorted(self.clusters)
+        sizes, anchors, offsets = zip(*(self.clusters[value] for value in values), strict=True)
+        return Clusters(np.array(values), np.array(sizes), np.array(anchors), np.array(offsets))
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Label values in rising order, with the size of each cluster and its mean in two parts."""
+
+    values: Array
+    sizes: Array
+    anchors: Array
+    offsets: Array
+
+    @property
+    def centroids(self) -> Array:
+        """The means, measured from the mean of all the rows."""
+        centroids = (self.anchors - self.anchors[0]) + self.offsets
+        return centroids - self.sizes / self.sizes.sum() @ centroids
+
+    @property
+    def column_groups(self) -> list[slice]:
+        p = self.anchors.shape[1]
+        width = max(1, _SCATTER_NUMBERS // p)
+        return [slice(start, min(start + width, p)) for start in range(0, p, width)]
+
+
+class Moments:
+    """Second moments of the residuals r_i, and of their reach h_ib = r_i . (c_a - c_b).
+
+    scatter[g]    sum of r r^T, within column group g
+    lowest[a, b]  least h_ib over the rows of a
+    energy[a, b]  sum of h_ib^2 over the rows of a
+    cross[a]      sum of (r_i, h_i) h_i^T over the rows of a, where it is small enough to keep
+    """
+
+    def __init__(self, clusters: Clusters) -> None:
+        K, p = clusters.anchors.shape
+        groups = clusters.column_groups
+        side = K if K <= _COARSE_SIDE else 0
+        self.inertia = 0.0
+        self.identical = True
+        self.additions = 0
+        self.scatter = [np.zeros((group.stop - group.start,) * 2) for group in groups]
+        self.lowest = np.full((side, side), np.inf)
+        self.energy = np.zeros((side, side))
+        exact = len(groups) == 1 and p + K * K <= _EXACT_SIDE
+        self.cross = np.zeros((K if exact else 0, p + K, K))
+
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in (*self.scatter, self.lowest, self.energy, self.cross))
+
+    def add(self, clusters: Clusters, tile: Array, labels: Array) -> None:
+        order = np.argsort(labels, kind="stable")
+        R = tile[order].astype(np.float64, copy=False)
+        centroids = clusters.centroids
+        for a, run in _groups(np.searchsorted(clusters.values, labels[order])):
+            rows = R[run]
+            rows -= clusters.anchors[a]
+            rows -= clusters.offsets[a]
+            if len(self.lowest):
+                reach = (centroids[a] - centroids) @ rows.T
+                self.lowest[a] = np.minimum(self.lowest[a], reach.min(axis=1))
+                self.energy[a] += squared_norms(reach)
+                if len(self.cross):
+                    self.cross[a] += np.hstack([reach @ rows, reach @ reach.T]).T
+        self.inertia += float(squared_norms(R).sum())
+        self.identical = self.identical and not R.any()
+        self.additions += 1
+        for scatter, group in zip(self.scatter, clusters.column_groups, strict=True):
+            scatter += R[:, group].T @ R[:, group]
+
+    def merge(self, other: "Moments") -> None:
+        self.inertia += other.inertia
+        self.identical = self.identical and other.identical
+        self.additions += other.additions
+        for mine, theirs in zip(self.scatter, other.scatter, strict=True):
+            mine += theirs
+        np.minimum(self.lowest, other.lowest, out=self.lowest)
+        self.energy += other.energy
+        self.cross += other.cross

@@ -1,0 +1,94 @@
+"""Lower bounds on the K-means cost of all the data, from its moments. See docs/bounds.md."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from dslsdp.core.arrays import Array
+from dslsdp.core.moments import Clusters, Moments
+from dslsdp.core.points import squared_norms
+from dslsdp.sdp.certificate import BACK_OFF, coupling, level, separations
+from dslsdp.sdp.problem import EPS
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """`tile_rows` is the most rows that were summed in one product."""
+
+    clusters: Clusters
+    moments: Moments
+    tile_rows: int
+
+    @cached_property
+    def _relative_error(self) -> float:
+        """Worst case for a sum, from the longest chain of operations behind it."""
+        K, p = self.clusters.anchors.shape
+        terms = min(self.tile_rows, int(self.clusters.sizes.sum()))
+        return 4 * EPS * (p + K * K + terms + self.moments.additions)
+
+    @cached_property
+    def _allowance(self) -> float:
+        between = float(self.clusters.sizes @ squared_norms(self.clusters.centroids))
+        return self._relative_error * (self.moments.inertia + between)
+
+    @property
+    def ceiling(self) -> float:
+        """The inertia less its own rounding error: the bound when the labels are optimal."""
+        return self.moments.inertia * (1 - self._relative_error)
+
+    def spectral(self) -> float:
+        """Total variance minus the top K - 1 principal variances, in each group of columns."""
+        clusters, bound = self.clusters, 0.0
+        between = clusters.centroids * np.sqrt(clusters.sizes)[:, None]
+        for scatter, group in zip(self.moments.scatter, clusters.column_groups, strict=True):
+            spare = len(scatter) - (len(between) - 1)
+            if spare > 0:
+                total = scatter + between[:, group].T @ between[:, group]
+                bound += float(linalg.eigvalsh(total)[:spare].sum())
+        return max(0.0, bound - len(between) * self._allowance)
+
+    def certificate(self) -> tuple[float, bool]:
+        """The bound from the dual certificate, and whether it proves the labels optimal."""
+        K, moments = len(self.clusters.sizes), self.moments
+        if K == 1 or moments.identical:
+            return self.ceiling, True
+        if not len(moments.lowest):
+            return 0.0, False
+        sizes = self.clusters.sizes.astype(np.float64)
+        separation = separations(self.clusters.centroids)
+        z, doubt = level(sizes, separation, moments.lowest), self._allowance / BACK_OFF
+        strength = coupling(sizes, separation, z)
+        if z <= doubt or strength is None:
+            return 0.0, False
+        top = self._exact_top(strength) if len(moments.cross) else self._coarse_top(strength)
+        excess = top + doubt - z
+        if excess <= 0:
+            return self.ceiling, True
+        return max(0.0, self.ceiling - (K - 1) * excess / 2), False
+
+    def _exact_top(self, strength: Array) -> float:
+        """lambda_max(F W F^T), from the Gram matrix of F.
+
+        F holds sqrt(2) R and a column sqrt(strength_ab) h_ib for each ordered pair (a, b); W swaps
+        the columns (a, b) and (b, a). The value can only rise with the Gram matrix, so padding its
+        diagonal covers the rounding error.
+        """
+        K, p = self.clusters.anchors.shape
+        gram = np.zeros((p + K * K,) * 2)
+        gram[:p, :p] = 2 * self.moments.scatter[0]
+        for a, (cross, scale) in enumerate(zip(self.moments.cross, np.sqrt(strength), strict=True)):
+            own = slice(p + a * K, p + (a + 1) * K)
+            gram[own, :p] = (np.sqrt(2) * cross[:p] * scale).T
+            gram[own, own] = cross[p:] * np.outer(scale, scale)
+        gram.flat[:: len(gram) + 1] += self._relative_error * gram.trace() + np.finfo(float).tiny
+        root = linalg.cholesky(gram, lower=True)
+        swap = np.concatenate([np.arange(p), p + np.arange(K * K).reshape(K, K).T.ravel()])
+        return float(linalg.eigvalsh(root.T @ root[swap])[-1])
+
+    def _coarse_top(self, strength: Array) -> float:
+        """An upper bound on the same eigenvalue, by the triangle inequality on its parts."""
+        lengths = np.sqrt(self.moments.energy)
+        within = sum(linalg.eigvalsh(scatter)[-1] for scatter in self.moments.scatter)
+        return float(2 * within + linalg.eigvalsh(strength * lengths * lengths.T)[-1])
