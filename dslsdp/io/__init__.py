@@ -1,0 +1,1 @@
+"""Any source as chunks of rows, and the result store."""

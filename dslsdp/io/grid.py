@@ -1,0 +1,76 @@
+"""How the rows of an array are cut into the ranges that tasks read and write."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+Region = tuple[slice, ...]
+
+# A task reads about this much: enough to dwarf its scheduling, and little for a small worker.
+TASK_BYTES = 2**25
+# A task grows up to this size to take in whole stored chunks, rather than decode them twice.
+_LARGEST_TASK_BYTES = 2**27
+# Passes keep a few numbers for each row of a task, which outweigh a very narrow row.
+_LEAST_ROW_BYTES = 64
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A regular grid over `shape`, the shape of the labels. Each cell is a run of rows.
+
+    Rows are numbered in C order, so a cell has length 1 along the leading axes, `step` along
+    `axis`, and spans the rest.
+    """
+
+    shape: tuple[int, ...]
+    axis: int
+    step: int
+
+    @classmethod
+    def plan(
+        cls, shape: tuple[int, ...], stored: tuple[int, ...], row_bytes: int, chunk_bytes: int
+    ) -> "Grid":
+        """Cells of whole `stored` chunks where memory allows."""
+        row_bytes = max(row_bytes, _LEAST_ROW_BYTES)
+        largest = max(_LARGEST_TASK_BYTES, chunk_bytes)
+        slab_bytes = [row_bytes * math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+        axis = next((a for a, size in enumerate(slab_bytes) if size <= largest), len(shape) - 1)
+        slab, unit = slab_bytes[axis], min(stored[axis], shape[axis])
+        if unit * slab <= largest:
+            step = unit * max(1, TASK_BYTES // (unit * slab))
+        else:
+            step = -(-unit // -(-unit * slab // largest))
+        return cls(shape, axis, min(step, shape[axis]))
+
+    @property
+    def cell(self) -> tuple[int, ...]:
+        return (1,) * self.axis + (self.step,) + self.shape[self.axis + 1 :]
+
+    @cached_property
+    def counts(self) -> tuple[int, ...]:
+        """Cells along each axis."""
+        return tuple(-(-size // step) for size, step in zip(self.shape, self.cell, strict=True))
+
+    def __len__(self) -> int:
+        return math.prod(self.counts)
+
+    def index(self, number: int) -> tuple[int, ...]:
+        return tuple(int(i) for i in np.unravel_index(number, self.counts))
+
+    def region(self, number: int) -> Region:
+        return tuple(
+            slice(i * step, min((i + 1) * step, size))
+            for i, step, size in zip(self.index(number), self.cell, self.shape, strict=True)
+        )
+
+    def rows(self, number: int) -> range:
+        """The row numbers in a cell."""
+        region = self.region(number)
+        start = sum(part.start * math.prod(self.shape[a + 1 :]) for a, part in enumerate(region))
+        return range(start, start + math.prod(region_shape(region)))
+
+
+def region_shape(region: Region) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in region)

@@ -1,0 +1,88 @@
+"""Anyone's labels, cut to line up with the chunks of the data."""
+
+import math
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from dslsdp.core.arrays import Array
+from dslsdp.errors import InputError
+from dslsdp.io.grid import Grid, Region
+from dslsdp.io.location import Location
+from dslsdp.io.opened import Reading
+from dslsdp.io.opening import open_array
+from dslsdp.io.readers import DaskReader, HeldReader, Piece, Reader
+from dslsdp.io.store import read_result, read_root
+
+
+@dataclass(frozen=True)
+class Labels:
+    reader: Reader
+    grid: Grid
+
+    @cached_property
+    def _pieces(self) -> Callable[[Region], Piece]:
+        return self.reader.pieces(self.grid.cell)
+
+    def piece(self, number: int) -> Piece:
+        if self.reader.shape == self.grid.shape:
+            return self._pieces(self.grid.region(number))
+        rows = self.grid.rows(number)
+        return self._pieces((slice(rows.start, rows.stop),))
+
+
+def open_label_array(labels: Any, options: Mapping[str, Any] | None) -> Reader:
+    """A result, the path of one, or any array of labels. Names in memory become numbers."""
+    if isinstance(getattr(labels, "labels", None), da.Array):
+        labels = labels.labels
+    elif isinstance(labels, str | os.PathLike):
+        location = Location.of(labels, options)
+        if not location.is_file() and read_root(location) is not None:
+            labels = read_result(location).labels
+    reader = open_array(labels, Reading(storage_options=options)).reader
+    if reader.dtype.kind in "biuf":
+        return reader
+    if isinstance(reader, DaskReader) or reader.dtype.kind not in "OSUT":
+        raise InputError(f"The labels have dtype {reader.dtype}. Convert them to integers.")
+    names = np.asarray(reader.read(tuple(slice(0, size) for size in reader.shape)))
+    codes: dict[Any, int] = {}
+    numbers = [
+        -1 if name is None or name != name else codes.setdefault(name, len(codes))
+        for name in names.ravel().tolist()
+    ]
+    return HeldReader(np.reshape(numbers, names.shape))
+
+
+def open_labels(labels: Any, grid: Grid, options: Mapping[str, Any] | None) -> Labels:
+    return line_up(open_label_array(labels, options), grid)
+
+
+def line_up(reader: Reader, grid: Grid) -> Labels:
+    """One label for each row of `grid`, in its shape or flat."""
+    if reader.shape not in (grid.shape, (math.prod(grid.shape),)):
+        raise InputError(
+            f"The labels have shape {reader.shape}, but the data needs {grid.shape}: one label "
+            "for each row, in the same order."
+        )
+    if isinstance(reader, DaskReader) and reader.shape != grid.shape:
+        reader = DaskReader(reader.array.reshape(grid.shape))
+    return Labels(reader, grid)
+
+
+def whole_numbers(labels: Array, rows: Array) -> Array:
+    """The labels of these rows as int64, or an error that names a row without a proper one."""
+    with np.errstate(invalid="ignore"):
+        numbers = labels.astype(np.int64)
+    wrong = (numbers != labels) | (numbers < 0)
+    if wrong.any():
+        at = wrong.argmax()
+        raise InputError(
+            f"Row {rows[at]} has the label {labels[at]}, but a cluster's label must be a whole "
+            "number, 0 or more. Give every row a cluster, or drop the unlabelled rows."
+        )
+    return numbers

@@ -1,0 +1,236 @@
+"""A place on a disk or an object store, which never shows its credentials."""
+
+import errno
+import os
+import re
+import shutil
+import time
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, TypeVar
+from urllib.parse import unquote
+
+import fsspec
+import zarr.storage
+from zarr.abc.store import Store
+
+from dslsdp.errors import DslsdpError, InputError, StorageError, missing_extra
+
+T = TypeVar("T")
+
+PARTIAL = ".dslsdp-partial-"
+# Seconds to wait before each further attempt at a read or write that failed.
+_RETRY_WAITS = (0.1, 0.5, 2.0)
+_USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
+_QUERY = re.compile(r"(://[^\s?'\"]*)\?([^\s'\"]*)")
+
+
+def redact(text: str) -> str:
+    """`text` without the user names, passwords and query strings of any URLs in it."""
+    return _QUERY.sub(r"\1", _USER_INFO.sub("", text))
+
+
+def _strings(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, Mapping):
+        for name, item in value.items():
+            if name not in ("endpoint_url", "region_name"):  # no secret, and it helps to see them
+                yield from _strings(item)
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _strings(item)
+
+
+def _lasting(error: BaseException) -> bool:
+    """Whether trying again is pointless."""
+    return (
+        isinstance(error, DslsdpError | FileNotFoundError | NotADirectoryError | PermissionError)
+        or getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG)
+        or isinstance(error, TypeError | ImportError)
+    )
+
+
+@dataclass(frozen=True)
+class Location:
+    """An absolute path or an fsspec URL, with the options needed to reach it."""
+
+    url: str
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, path: object, options: Mapping[str, Any] | None = None) -> "Location":
+        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+            raise InputError(f"Expected a path or a URL; got {type(path).__name__} {path!r:.40}.")
+        if options is not None and not isinstance(options, Mapping):
+            raise InputError("storage_options must be a dictionary of fsspec options.")
+        text = os.fspath(path).removeprefix("file://")
+        if "://" in text:
+            return cls(text.rstrip("/"), dict(options or {}))
+        # Workers have their own working folder, so a relative path would mean another place.
+        return cls(os.path.abspath(os.path.expanduser(text)))
+
+    def __repr__(self) -> str:
+        return redact(self.url)
+
+    def __truediv__(self, name: str) -> "Location":
+        return replace(self, url=f"{self.url}/{name}") if name else self
+
+    @property
+    def local(self) -> bool:
+        return "://" not in self.url
+
+    @property
+    def suffixes(self) -> list[str]:
+        return [suffix.lower() for suffix in Path(repr(self)).suffixes]
+
+    def contains(self, other: "Location") -> bool:
+        """Whether `other` is this place or lies inside it."""
+        if self.local and other.local:
+            return Path(other.url).resolve().is_relative_to(Path(self.url).resolve())
+        return f"{other!r}/".startswith(f"{self!r}/")
+
+    @contextmanager
+    def explained(self, action: str) -> Iterator[None]:
+        """Turn any failure into a StorageError that says what was being done, less credentials."""
+        try:
+            yield
+            return
+        except (DslsdpError, MemoryError):
+            raise
+        except Exception as error:
+            cause = self._scrub(f"{type(error).__name__}: {error}")
+            full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+        advice = " Free some space and run the same command again." if full else ""
+        # Not chained: the original error may quote a secret.
+        raise StorageError(f"Cannot {action} {self}: {cause.rstrip('.')}.{advice}") from None
+
+    def attempt(self, action: str, work: Callable[[], T]) -> T:
+        """Do `work`, which must be safe to repeat, and ride out a passing error."""
+        with self.explained(action):
+            for wait in _RETRY_WAITS:
+                try:
+                    return work()
+                except Exception as error:
+                    if _lasting(error):
+                        raise
+                time.sleep(wait)
+            return work()
+
+    def _scrub(self, text: str) -> str:
+        secrets = [*_strings(self.options)]
+        for user_info in _USER_INFO.findall(self.url):
+            secrets += user_info.rstrip("@").split(":")
+        secrets += [value for _, query in _QUERY.findall(self.url) for value in query.split("&")]
+        secrets += [v for k, v in os.environ.items() if re.search("SECRET|TOKEN|ACCESS_KEY", k)]
+        text = redact(" ".join(text.split()))
+        for secret in sorted({*secrets, *map(unquote, secrets)}, key=len, reverse=True):
+            if len(secret) >= 4:
+                text = text.replace(secret, "***")
+        return text
+
+    def _filesystem(self) -> tuple[Any, str]:
+        if self.local:
+            return fsspec.filesystem("file", auto_mkdir=True), self.url
+        try:
+            filesystem, path = fsspec.url_to_fs(self.url, **self.options)
+        except ImportError:
+            if self.url.startswith(("s3://", "s3a://")):
+                raise missing_extra("Reaching S3", "s3") from None
+            raise
+        filesystem.invalidate_cache()  # other processes write here too
+        return filesystem, path
+
+    def _do(self, action: str, work: Callable[[Any, str], T]) -> T:
+        return self.attempt(action, lambda: work(*self._filesystem()))
+
+    def store(self, read_only: bool = True) -> Store:
+        if self.local:
+            return zarr.storage.LocalStore(self.url, read_only=read_only)
+        self._filesystem()
+        return zarr.storage.FsspecStore.from_url(self.url, dict(self.options), read_only)
+
+    def open(self) -> Any:
+        """The file here, open for reading bytes."""
+        return self._do("open", lambda fs, path: fs.open(path, "rb"))
+
+    def exists(self) -> bool:
+        return bool(self._do("reach", lambda fs, path: fs.exists(path)))
+
+    def is_file(self) -> bool:
+        return bool(self._do("reach", lambda fs, path: fs.isfile(path)))
+
+    def children(self) -> list[str]:
+        """Names directly inside this folder; none if it is not there."""
+
+        def names(fs: Any, path: str) -> list[str]:
+            try:
+                found = [entry.rstrip("/") for entry in fs.ls(path, detail=False)]
+            except FileNotFoundError:
+                return []
+            return sorted(entry.rpartition("/")[2] for entry in found if entry != path)
+
+        return self._do("list", names)
+
+    def files(self) -> list[str]:
+        """Paths of all the files below this folder, relative to it."""
+        return self._do("list", lambda fs, path: [name[len(path) + 1 :] for name in fs.find(path)])
+
+    def read(self, start: int | None = None, stop: int | None = None) -> bytes | None:
+        """The file's bytes, or None if there is no such file."""
+
+        def content(fs: Any, path: str) -> bytes | None:
+            with suppress(FileNotFoundError, NotADirectoryError):
+                return bytes(fs.cat_file(path, start=start, end=stop))
+            return None
+
+        return self._do("read", content)
+
+    def write(self, content: bytes | memoryview) -> None:
+        """Replace the file in one step: a reader sees all of the old or all of the new."""
+
+        def put(fs: Any, path: str) -> None:
+            if not self.local:
+                fs.pipe_file(path, bytes(content))
+                return
+            partial = Path(path).with_name(PARTIAL + uuid.uuid4().hex)
+            partial.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                partial.write_bytes(content)
+                partial.replace(path)
+            finally:
+                partial.unlink(missing_ok=True)
+
+        self._do("write", put)
+
+    def copy_files(self, names: list[str], target: "Location") -> None:
+        """Copy files below this folder. On a disk they are linked, which needs no space."""
+
+        def copy(fs: Any, path: str) -> None:
+            there = target._filesystem()[1]
+            if not self.local:
+                fs.copy([f"{path}/{name}" for name in names], [f"{there}/{name}" for name in names])
+                return
+            for name in names:
+                Path(there, name).parent.mkdir(parents=True, exist_ok=True)
+                Path(there, name).unlink(missing_ok=True)
+                try:
+                    os.link(Path(path, name), Path(there, name))
+                except OSError:
+                    (target / name).write(Path(path, name).read_bytes())
+
+        self._do("copy from", copy)
+
+    def remove(self) -> None:
+        def delete(fs: Any, path: str) -> None:
+            with suppress(FileNotFoundError):
+                if self.local:  # `rm` would read brackets in the path as a pattern
+                    shutil.rmtree(path) if os.path.isdir(path) else os.unlink(path)
+                else:
+                    for name in fs.find(path):
+                        fs.rm_file(name)
+
+        self._do("remove", delete)
