@@ -1,0 +1,112 @@
+"""The methods that solve one SDP at a time: the paper's Algorithms 1, 2, 4, 5 and 6.
+
+Each returns centroids and the SDP's labels for the sketched rows. The lift, which gives every
+other row its nearest centroid, is the same for all methods and follows in `finish`.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dslsdp.core.arrays import Array
+from dslsdp.core.shuffle import generator
+from dslsdp.errors import InputError
+from dslsdp.io.workspace import digest
+from dslsdp.methods.lloyd import kmeans_plus_plus
+from dslsdp.methods.setup import Estimate, Setup
+from dslsdp.passes.engine import Pass
+from dslsdp.passes.lift import Labeller, Request, lift
+from dslsdp.passes.moments import census
+from dslsdp.passes.sketch import Given, Weights, bernoulli_sketch
+from dslsdp.passes.solve import Labelled
+
+
+@dataclass(frozen=True)
+class Sketch:
+    rows: Array
+    values: Array
+    round: int = 0
+
+
+def sl(setup: Setup) -> Estimate:
+    """Sketch-and-lift: sample each row with chance gamma, and solve the SDP on the sample."""
+    sketch = _sketch(setup, Weights(np.array([setup.m / setup.n])))
+    return _solve(setup, sketch)
+
+
+def bcsl(setup: Setup) -> Estimate:
+    """Bias-corrected SL: take each centroid from the same number of rows."""
+    sketch = _sketch(setup, Weights(np.array([setup.m / setup.n])))
+    return _equal_size_centroids(setup, sketch, _solve(setup, sketch))
+
+
+def wsl(setup: Setup) -> Estimate:
+    """Weighted SL: from a first partition, sample every cluster about equally."""
+    return _weighted_round(setup, _first_weights(setup), 0)
+
+
+def mr_wsl(setup: Setup) -> Estimate:
+    """Multi-round WSL: each round's partition gives the next round's weights."""
+    estimate = wsl(setup)
+    for r in range(1, setup.settings.rounds):
+        sizes = lift(setup.job, Request(estimate.labeller, keep_labels=False)).totals.sizes
+        latest = _weighted_round(setup, _weights(setup, estimate.labeller, sizes), r)
+        estimate = replace(latest, effort=estimate.effort + latest.effort)
+    return estimate
+
+
+def full_sdp(setup: Setup) -> Estimate:
+    """The SDP on all the rows, which the sample then holds."""
+    sample = setup.sample
+    order = np.argsort(sample.rows)
+    return _solve(setup, Sketch(sample.rows[order], sample.points.X[order] + sample.origin))
+
+
+def _weighted_round(setup: Setup, weights: Weights, r: int) -> Estimate:
+    sketch = _sketch(setup, weights, r)
+    estimate = _solve(setup, sketch)
+    if setup.settings.bias_correction:
+        return _equal_size_centroids(setup, sketch, estimate)
+    return estimate
+
+
+def _weights(setup: Setup, guide: Labeller | Given, sizes: Array) -> Weights:
+    """w = gamma n / (K n_k), capped at 1."""
+    return Weights(np.minimum(setup.m / (setup.K * np.maximum(sizes, 1)), 1.0), guide)
+
+
+def _first_weights(setup: Setup) -> Weights:
+    if setup.init is None:
+        start = kmeans_plus_plus(setup)
+        return _weights(setup, start.labeller, start.totals.sizes)
+    clusters, _ = census(setup.job, setup.init)
+    if len(clusters.values) > setup.K:
+        raise InputError(
+            f"init has {len(clusters.values)} different labels, but K is {setup.K}. Give at most K."
+        )
+    return _weights(setup, Given(setup.init, clusters.values), clusters.sizes)
+
+
+def _sketch(setup: Setup, weights: Weights, r: int = 0) -> Sketch:
+    """Bernoulli sampling. A sketch of fewer than K rows is widened by doubling every chance."""
+    key = int(generator(setup.settings.seed, "sketch", r).integers(2**63))
+    while len((drawn := bernoulli_sketch(setup.job, weights, key))[0]) < setup.K:
+        weights = replace(weights, chances=2 * weights.chances)
+    return Sketch(*drawn, r)
+
+
+def _solve(setup: Setup, sketch: Sketch) -> Estimate:
+    """Solve and round the SDP, and take the centroids of its partition."""
+    work = Pass("solve", 1, lambda _: (setup.solver.labelled, sketch.round, sketch.values))
+    name = f"sketch-{sketch.round}-{digest(sketch.rows.tobytes())}"
+    (solved,) = setup.job.engine.run(work, setup.job.journal(name, Labelled))
+    return Estimate(Labeller(solved.centroids, sketch.rows, solved.labels), [solved])
+
+
+def _equal_size_centroids(setup: Setup, sketch: Sketch, estimate: Estimate) -> Estimate:
+    labels = estimate.labeller.labels
+    rng = generator(setup.settings.seed, "equal sizes", sketch.round)
+    smallest = np.bincount(labels).min()
+    subsets = [rng.permutation(np.flatnonzero(labels == k))[:smallest] for k in range(setup.K)]
+    centroids = np.array([sketch.values[rows].mean(axis=0, dtype=np.float64) for rows in subsets])
+    return replace(estimate, labeller=replace(estimate.labeller, centroids=centroids))

@@ -1,0 +1,178 @@
+"""Run graphs on a `distributed` cluster, after checking that it can do the job."""
+
+import queue
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from typing import Any
+
+import dask
+import distributed
+from dask.utils import parse_timedelta
+from distributed.system import MEMORY_LIMIT
+
+from dslsdp.errors import ClusterError, InputError
+from dslsdp.io.location import redact
+from dslsdp.version import __version__
+
+DEFAULT_WAIT = "60s"
+
+
+def find_client(client: Any) -> tuple[distributed.Client | None, bool]:
+    """The given, current or configured client, if any, and whether it was opened here."""
+    if isinstance(client, distributed.Client):
+        return client, False
+    if client is None:
+        with suppress(ValueError):
+            return distributed.Client.current(), False
+        client = dask.config.get("scheduler-address", None)
+        if not client:
+            return None, False
+    address = getattr(client, "scheduler_address", client)
+    if not isinstance(address, str):
+        raise InputError(f"client must be a Dask Client, cluster or address; got {client!r:.60}.")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", distributed.versions.VersionMismatchWarning)
+            timeout = dask.config.get("dslsdp.wait", None)
+            patience = {} if timeout is None else {"timeout": timeout}
+            return distributed.Client(client, set_as_default=False, **patience), True
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        cause = error.__cause__ or error
+        raise ClusterError(
+            redact(
+                f"The Dask scheduler at {address} did not answer ({str(cause).rstrip('.')}). "
+                "Check the address, that the scheduler is running, and any TLS settings."
+            )
+        ) from None
+
+
+class ClusterBackend:
+    remote = True
+
+    def __init__(self, client: distributed.Client, owned: bool) -> None:
+        self._client, self._owned = client, owned
+        self._wait = float(parse_timedelta(dask.config.get("dslsdp.wait", DEFAULT_WAIT)))
+        self._workers: list[tuple[int, int]] = []
+        try:
+            self._check()
+        except BaseException:
+            self.close()
+            raise
+
+    def _check(self) -> None:
+        # Nested, so that it is sent whole and runs where the package is absent.
+        def describe(dask_worker: Any = None) -> tuple[str, int, int]:
+            try:
+                from dslsdp.version import __version__ as version
+            except ImportError:
+                version = ""
+            if dask_worker is None:
+                return version, 0, 0
+            return version, dask_worker.state.nthreads, dask_worker.memory_manager.memory_limit or 0
+
+        if self._client.status != "running":
+            raise ClusterError("The Dask client is closed. Open a new one, or pass none.")
+        self._await_workers()
+        workers = self._run(describe)
+        found = {f"Worker {address}": answer[0] for address, answer in workers.items()}
+        found["The scheduler"] = self._client.run_on_scheduler(describe)[0]
+        for who, version in found.items():
+            if version != __version__:
+                has = f"has dslsdp {version}" if version else "cannot import dslsdp"
+                raise ClusterError(
+                    f"{who} {has}, and this process has {__version__}. Install the same version "
+                    "on the scheduler and every worker."
+                )
+        self._workers = [
+            (threads, memory or MEMORY_LIMIT) for _, threads, memory in workers.values()
+        ]
+
+    def _await_workers(self) -> None:
+        if self._count_workers():
+            return
+        demand = self._client.submit(int, pure=False)  # an adaptive cluster grows only on demand
+        deadline = time.monotonic() + self._wait
+        try:
+            while not self._count_workers():
+                if time.monotonic() > deadline:
+                    raise ClusterError(
+                        f"The Dask scheduler has had no workers for {self._wait:g} s. Start some, "
+                        "or wait longer with --wait or the Dask config key dslsdp.wait."
+                    )
+                time.sleep(0.1)
+        finally:
+            demand.release()
+
+    def _count_workers(self) -> int:
+        try:
+            return len(self._client.nthreads())
+        except (OSError, AttributeError, RuntimeError, CancelledError):
+            raise self._lost() from None
+
+    def _lost(self) -> ClusterError:
+        return ClusterError(
+            "The Dask scheduler went away or cancelled the job. Run the same command again; with "
+            "out= (--out) it resumes."
+        )
+
+    def _run(self, function: Callable[..., Any]) -> dict[str, Any]:
+        """Answers from every worker, less any that die while being asked."""
+        return dict(self._client.run(function, on_error="ignore"))
+
+    @property
+    def threads(self) -> int:
+        return max(1, sum(self._client.nthreads().values()))
+
+    def memory_per_task(self, tasks: int) -> int:
+        shares = (memory // min(threads, tasks) for threads, memory in self._workers)
+        return int(min(shares, default=MEMORY_LIMIT))
+
+    def everywhere(self, probe: Callable[[], str | None]) -> dict[str, str]:
+        """What `probe` complains of on each worker where it complains."""
+        return {address: said for address, said in self._run(probe).items() if said}
+
+    def compute(
+        self, graph: dict[Any, Any], keys: list[Any], arrived: Callable[[Any], None]
+    ) -> list[Any]:
+        self._count_workers()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # waves bound its size
+            futures = self._client.get(graph, keys, sync=False)
+        done: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        results: dict[Any, Any] = {}
+        try:
+            for future in futures:
+                future.add_done_callback(done.put)
+            while len(results) < len(keys):
+                try:
+                    future = done.get(timeout=1)
+                    results[future.key] = self._fetch(future)
+                except queue.Empty:
+                    self._await_workers()
+                except TimeoutError:  # its worker died, and it is being computed again
+                    done.put(future)
+                    self._await_workers()
+                else:
+                    arrived(results[future.key])
+        finally:
+            for future in futures:
+                future.release()
+        return [results[key] for key in keys]
+
+    def _fetch(self, future: Any) -> Any:
+        try:
+            return future.result(timeout=1)
+        except distributed.KilledWorker:
+            raise ClusterError(
+                "One task killed several workers in turn, most likely for lack of memory. Give "
+                "the workers more, or store the data in smaller chunks."
+            ) from None
+        except CancelledError:
+            raise self._lost() from None
+
+    def close(self) -> None:
+        if self._owned:
+            self._client.close()

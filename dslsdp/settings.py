@@ -1,0 +1,104 @@
+"""The keywords that choose and tune the algorithm, checked once."""
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+from dslsdp.errors import InputError
+from dslsdp.sdp.solve import SOLVERS
+from dslsdp.theory import default_block_size
+
+METHODS = ("me-sl", "sl", "bcsl", "wsl", "mr-wsl", "sdp")
+_SKETCHING, _WEIGHTED = METHODS[:-1], ("wsl", "mr-wsl")
+# Each option that only some methods take: its default, and those methods.
+_APPLIES = {
+    "block_size": (None, _SKETCHING),
+    "gamma": (None, _SKETCHING),
+    "epochs": ("auto", ("me-sl",)),
+    "rounds": (4, ("mr-wsl",)),
+    "init": (False, _WEIGHTED),
+    "bias_correction": (False, _WEIGHTED),
+}
+
+
+def whole_number(name: str, value: object, least: int, alternatives: str = "") -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(
+            f"{name} must be {alternatives}a whole number, {least} or more; got {value!r:.40}."
+        )
+    return int(value)
+
+
+def one_of(name: str, value: object, choices: tuple[object, ...]) -> None:
+    if not any(isinstance(value, str) == isinstance(c, str) and value == c for c in choices):
+        raise InputError(
+            f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r:.40}."
+        )
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `fit` that decide the answer. `init` says if start labels were given."""
+
+    K: int
+    method: str = "me-sl"
+    block_size: int | None = None
+    gamma: float | None = None
+    epochs: int | str = "auto"
+    rounds: int = 4
+    init: bool = False
+    bias_correction: bool = False
+    refine: bool = True
+    solver: str = "auto"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        one_of("method", self.method, METHODS)
+        one_of("solver", self.solver, SOLVERS)
+        plain: dict[str, object] = {
+            "K": whole_number("K", self.K, 1),
+            "rounds": whole_number("rounds", self.rounds, 1),
+            "seed": whole_number("seed", self.seed, 0),
+        }
+        for name in ("refine", "bias_correction"):
+            one_of(name, getattr(self, name), (True, False))
+            plain[name] = bool(getattr(self, name))
+        if self.epochs not in ("auto", "all"):
+            plain["epochs"] = whole_number("epochs", self.epochs, 1, '"auto", "all" or ')
+        if self.block_size is not None:
+            plain["block_size"] = whole_number("block_size", self.block_size, 1)
+        if self.gamma is not None:
+            if not isinstance(self.gamma, Real) or not 0 < self.gamma <= 1:
+                raise InputError(f"gamma must be above 0 and at most 1; got {self.gamma!r:.40}.")
+            if self.block_size is not None:
+                raise InputError("Give block_size or gamma, not both: gamma is block_size / n.")
+            plain["gamma"] = float(self.gamma)
+        for name, value in plain.items():  # NumPy's scalars would not go into JSON
+            object.__setattr__(self, name, value)
+        for name, (default, methods) in _APPLIES.items():
+            if getattr(self, name) != default and self.method not in methods:
+                raise InputError(
+                    f"{name} does not apply to method={self.method!r}. Leave it out, or use "
+                    f"method={' or '.join(map(repr, methods))}."
+                )
+
+    def rows_per_block(self, n: int, p: int) -> int:
+        """The paper's m for n usable rows. It is n when there is to be one full SDP."""
+        if n < self.K:
+            raise InputError(f"K is {self.K}, but there are only {n} rows. Choose a smaller K.")
+        if self.gamma is not None:
+            m = int(self.gamma * n + 1e-6)  # 0.29 * 100 falls just short of 29
+        else:
+            m = self.block_size or default_block_size(n, p, self.K)
+        if self.method == "sdp" or m >= n or (self.method == "me-sl" and n < 2 * m):
+            m = n
+        elif m <= self.K:
+            raise InputError(
+                f"A block of {m} rows is too small for K={self.K}: it needs at least "
+                f"{self.K + 1}, and {8 * self.K} is a good size. Raise block_size or gamma."
+            )
+        if isinstance(self.epochs, int) and self.epochs > n // m:
+            raise InputError(
+                f"epochs is {self.epochs}, but {n} rows make only {n // m} blocks of {m}. "
+                'Use epochs="all", or a smaller block_size.'
+            )
+        return m
