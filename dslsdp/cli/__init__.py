@@ -1,0 +1,1 @@
+"""The `dslsdp` command."""

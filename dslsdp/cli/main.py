@@ -1,0 +1,67 @@
+"""The entry point: run one command, and turn errors, warnings and signals into single lines."""
+
+import logging
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from dslsdp.cli.parser import UsageError, build_parser
+from dslsdp.errors import DslsdpError
+from dslsdp.io.location import redact
+from dslsdp.views.summary import printable
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, unwinding the same way as Ctrl-C."""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        arguments = build_parser().parse_args(argv)
+        with _console(getattr(arguments, "verbose", False)):
+            arguments.run(arguments)
+    except DslsdpError as error:
+        _say("error", error)
+        return 2 if isinstance(error, UsageError) else 1
+    except MemoryError:
+        _say("error", "Out of memory. Use smaller chunks or blocks, or a machine with more.")
+        return 1
+    except KeyboardInterrupt as stop:
+        _say("stopped", "A job with --out resumes when the same command is run again.")
+        return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
+    except BrokenPipeError:  # the reader, `head` say, has what it wanted
+        sys.stdout = None
+    return 0
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"dslsdp: {kind}: {printable(redact(str(message)))}", file=sys.stderr)
+
+
+def _terminate(*_: Any) -> None:
+    raise _Terminated
+
+
+@contextmanager
+def _console(verbose: bool) -> Iterator[None]:
+    log, handler = logging.getLogger("dslsdp"), logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGTERM, _terminate) if on_main_thread else None
+    level = log.level
+    if verbose:
+        log.addHandler(handler)
+        log.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+        if previous is not None:
+            signal.signal(signal.SIGTERM, previous)

@@ -1,0 +1,102 @@
+"""Turn the flags that say where to run into a client, or into Dask's config."""
+
+import logging
+import os
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import dask
+import distributed
+
+from dslsdp.errors import ClusterError, InputError, missing_extra
+from dslsdp.settings import whole_number
+
+
+@contextmanager
+def scheduling(arguments: Namespace) -> Iterator[Any]:
+    """Yields the `client` to pass on. Whatever is started here is stopped here."""
+    scheduler = arguments.scheduler
+    if arguments.wait is not None and not 0 < arguments.wait < float("inf"):
+        raise InputError(f"--wait must be a positive number of seconds; got {arguments.wait}.")
+    config = {"dslsdp.wait": arguments.wait, "dslsdp.scratch": arguments.scratch}
+    config = {key: value for key, value in config.items() if value is not None} | _tls(arguments)
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set(config))
+        if not arguments.verbose:
+            stack.enter_context(_quiet("distributed", "tornado", "asyncio"))
+        if arguments.workers is not None:
+            yield stack.enter_context(
+                _local_cluster(whole_number("--workers", arguments.workers, 1))
+            )
+        elif scheduler in ("threads", "ray"):
+            get = stack.enter_context(_ray()) if scheduler == "ray" else "threads"
+            stack.enter_context(dask.config.set({"scheduler": get, "scheduler-address": None}))
+            yield None
+        else:
+            yield scheduler
+
+
+def _tls(arguments: Namespace) -> dict[str, Any]:
+    files = {
+        "ca-file": arguments.tls_ca_file,
+        "client.cert": arguments.tls_cert,
+        "client.key": arguments.tls_key,
+    }
+    given = {f"distributed.comm.tls.{key}": path for key, path in files.items() if path}
+    if not given:
+        return {}
+    address = arguments.scheduler or dask.config.get("scheduler-address", None) or ""
+    if arguments.workers is not None or not address.startswith("tls://"):
+        raise InputError("The TLS flags apply only with --scheduler tls://HOST:PORT.")
+    for key, path in given.items():
+        if not os.path.isfile(path):
+            raise InputError(f"The file given for {key} does not exist. Pass a PEM file's path.")
+    return given | {"distributed.comm.require-encryption": True}
+
+
+@contextmanager
+def _quiet(*names: str) -> Iterator[None]:
+    """These libraries log tracebacks for events that we report in one line."""
+    levels = {log: log.level for log in map(logging.getLogger, names)}
+    for log in levels:
+        log.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        for log, level in levels.items():
+            log.setLevel(level)
+
+
+def _local_cluster(workers: int) -> Any:
+    # A scheduler runs any code sent to it, so every port, the HTTP ones too, is on loopback.
+    return distributed.LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        worker_dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+        memory_limit=distributed.system.MEMORY_LIMIT // workers,
+        silence_logs=logging.CRITICAL,
+    )
+
+
+@contextmanager
+def _ray() -> Iterator[Any]:
+    """The cluster that RAY_ADDRESS names, or else a new one on this machine."""
+    try:
+        import ray
+        from ray.util.dask import ray_dask_get
+    except ImportError:
+        raise missing_extra("--scheduler ray", "ray") from None
+    local = {} if os.environ.get("RAY_ADDRESS") else {"include_dashboard": False}
+    try:
+        ray.init(logging_level=logging.ERROR, log_to_driver=False, **local)  # type: ignore[arg-type]
+    except ConnectionError as error:
+        raise ClusterError(f"Ray did not answer. Check RAY_ADDRESS. ({error})") from None
+    try:
+        yield ray_dask_get
+    finally:
+        ray.shutdown()

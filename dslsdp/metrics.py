@@ -1,0 +1,64 @@
+"""Compare two labellings, out of core."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from dslsdp.errors import InputError
+from dslsdp.io.graphs import Call
+from dslsdp.io.grid import Grid
+from dslsdp.io.labels import Labels, line_up, open_label_array, whole_numbers
+from dslsdp.passes.engine import Engine, Pass
+
+__all__ = ["misclassification_rate"]
+
+
+def misclassification_rate(
+    truth: Any,
+    labels: Any,
+    *,
+    storage_options: Mapping[str, Any] | None = None,
+    client: Any = None,
+) -> float:
+    """The share of rows labelled wrongly, under the best one-to-one matching of the clusters.
+
+    Each argument is an array, a `Result`, or a path to either. Rows with -1 in either are left out.
+    The numbers of clusters may differ: the rows of a cluster with no match are wrong.
+
+    >>> misclassification_rate([0, 0, 1, 1], [5, 5, 5, 2])
+    0.25
+    """
+    first, second = (open_label_array(given, storage_options) for given in (truth, labels))
+    if not first.shape or math.prod(first.shape) == 0:
+        raise InputError("There are no labels to compare.")
+    shaped = max(first, second, key=lambda reader: len(reader.shape))
+    grid = Grid.plan(shaped.shape, shaped.chunks, 8, shaped.chunk_bytes)
+    both: list[Labels] = [line_up(reader, grid) for reader in (first, second)]
+
+    def call(number: int) -> Call:
+        return _pairs, grid.rows(number).start, *(side.piece(number) for side in both)
+
+    counts: Counter[tuple[int, int]] = Counter()
+    with Engine(client, progress=False) as engine:
+        for part in engine.run(Pass("compare", len(grid), call)):
+            counts.update(part)
+    if not counts:
+        raise InputError("Every row is labelled -1, so there is nothing to compare.")
+    rows, columns = (np.unique(side, return_inverse=True)[1] for side in zip(*counts, strict=True))
+    table = np.zeros((rows.max() + 1, columns.max() + 1), dtype=np.int64)
+    table[rows, columns] = list(counts.values())
+    return float((table.sum() - table[linear_sum_assignment(-table)].sum()) / table.sum())
+
+
+def _pairs(start: int, *pieces: Any) -> dict[tuple[int, int], int]:
+    sides = [np.ravel(piece() if callable(piece) else piece) for piece in pieces]
+    rows = np.flatnonzero((sides[0] != -1) & (sides[1] != -1))
+    (a, in_a), (b, in_b) = (
+        np.unique(whole_numbers(side[rows], rows + start), return_inverse=True) for side in sides
+    )
+    codes, counts = np.unique(in_a * len(b) + in_b, return_counts=True)
+    return {(a[c // len(b)], b[c % len(b)]): n for c, n in zip(codes, counts, strict=True)}

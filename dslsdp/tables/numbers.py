@@ -1,0 +1,79 @@
+"""How numbers and missing values are spelled in text, with either decimal mark."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dslsdp.core.arrays import Array
+from dslsdp.errors import InputError
+
+MISSING = ("", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "null", "none", "?", "-", ".", r"\n")
+_MINUS_SIGN = "\N{MINUS SIGN}"
+_SPACES = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
+
+
+class Spelling:
+    """Numbers with this `decimal` mark. The other mark, or a space, may group thousands."""
+
+    def __init__(self, decimal: str, missing: Iterable[str] = ()) -> None:
+        self.decimal = decimal
+        self.missing = {*MISSING, *(word.lower() for word in missing)}
+        self._group = f"[{',' if decimal == '.' else '.'}{_SPACES}]"
+        whole, mark = rf"(?:[1-9][0-9]{{0,2}}(?:{self._group}[0-9]{{3}})+|[0-9]+)", f"[{decimal}]"
+        digits = rf"(?:{whole}(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:e[-+]?[0-9]+)?"
+        self._pattern = rf"^(?:[-+{_MINUS_SIGN}]?(?:{digits}|inf|infinity)|true|false)$"
+        self._match = re.compile(self._pattern).match
+
+    def is_missing(self, cell: str) -> bool:
+        return cell.strip().lower() in self.missing
+
+    def is_number(self, cell: str) -> bool:
+        return bool(self._match(cell.strip().lower()))
+
+    def parse(self, cells: pa.Array) -> tuple[Array, int]:
+        """The values, and the index of the first cell that is not a number, or -1."""
+        if self.decimal == "." and len(self.missing) == len(MISSING):
+            try:
+                return cells.cast(pa.float64()).to_numpy(zero_copy_only=False), -1
+            except pa.ArrowInvalid:
+                pass  # most columns are plain; this one needs the closer look below
+        cells = pc.utf8_lower(pc.utf8_trim_whitespace(cells))
+        cells = pc.if_else(pc.is_in(cells, pa.array(sorted(self.missing))), None, cells)
+        wrong = pc.index(pc.match_substring_regex(cells, self._pattern), False).as_py()
+        if wrong >= 0:
+            return np.empty(0), wrong
+        cells = pc.replace_substring_regex(cells, self._group, "")
+        for old, new in ((self.decimal, "."), (_MINUS_SIGN, "-"), ("true", "1"), ("false", "0")):
+            cells = pc.replace_substring(cells, old, new)
+        return cells.cast(pa.float64()).to_numpy(zero_copy_only=False), -1
+
+
+POINT, COMMA = Spelling("."), Spelling(",")
+
+
+def could_be_number(cell: str) -> bool:
+    return POINT.is_number(cell) or COMMA.is_number(cell)
+
+
+def decimal_mark(cells: Iterable[str], delimiter: str) -> str:
+    """The mark that these cells show, or an error if a value could be read either way."""
+    votes, either = {".": 0, ",": 0}, []
+    for cell in cells:
+        if "." in cell or "," in cell:
+            point, comma = POINT.is_number(cell), COMMA.is_number(cell)
+            if point and comma:
+                either.append(cell.strip())
+            elif point or comma:
+                votes["." if point else ","] += 1
+    if any(votes.values()):
+        return max(votes, key=lambda mark: votes[mark])
+    # Semicolons are the sign of a locale in which 1.234 is over a thousand.
+    if doubtful := [cell for cell in either if "," in cell or delimiter == ";"]:
+        raise InputError(
+            f"The value {doubtful[0]!r} could be a decimal or a number of thousands. Say which is "
+            "the decimal mark with --decimal . or --decimal ,"
+        )
+    return "."
