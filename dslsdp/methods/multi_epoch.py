@@ -8,6 +8,7 @@ import numpy as np
 
 from dslsdp.core.align import Reference, Votes
 from dslsdp.core.arrays import Array
+from dslsdp.core.points import Partition
 from dslsdp.core.shuffle import Permutation, generator
 from dslsdp.errors import InputError
 from dslsdp.methods.setup import Estimate, Setup
@@ -70,7 +71,7 @@ class _Consensus:
     def best_blocks(self, setup: Setup) -> list[Array]:
         """The two of the first few blocks whose centroids fit the sample best."""
         first = self.centroids[: 4 * _FIRST_WAVE if setup.settings.refine else 0]
-        return sorted(first, key=lambda centroids: _trial(setup, centroids)[1])[:2]
+        return sorted(first, key=lambda centroids: _trial(setup, centroids).cost)[:2]
 
 
 def _align(setup: Setup, solved: list[Centroids]) -> _Consensus:
@@ -84,10 +85,10 @@ def _align(setup: Setup, solved: list[Centroids]) -> _Consensus:
     return _Consensus(solved, centroids, reference, reference.vote(centroids))
 
 
-def _trial(setup: Setup, centroids: Array) -> tuple[Array, float]:
-    """Labels and cost of the first rows of the sample."""
-    labels, distances = setup.sample.front.nearest(centroids - setup.sample.origin)
-    return labels, float(distances.sum())
+def _trial(setup: Setup, centroids: Array) -> Partition:
+    """The partition that `centroids` make of the first rows of the sample."""
+    front = setup.sample.front
+    return front.partition(front.nearest(centroids - setup.sample.origin)[0], setup.K)
 
 
 def _solve_until_settled(setup: Setup, blocks: Blocks, most: int) -> _Consensus:
@@ -104,11 +105,11 @@ def _solve_until_settled(setup: Setup, blocks: Blocks, most: int) -> _Consensus:
 
 
 def _settled(setup: Setup, *steps: _Consensus) -> bool:
-    (old, old_cost), (new, new_cost) = (_trial(setup, s.reference.average(s.votes)) for s in steps)
+    old, new = (_trial(setup, s.reference.average(s.votes)) for s in steps)
     if setup.settings.refine:
-        return new_cost >= old_cost * (1 - _SETTLED_COST)
-    table = np.bincount(old * setup.K + new, minlength=setup.K**2).reshape(setup.K, -1)
-    return bool(table.max(axis=1).sum() >= len(old) * (1 - _SETTLED_LABELS))
+        return new.cost >= old.cost * (1 - _SETTLED_COST)
+    table = np.bincount(old.labels * setup.K + new.labels, minlength=setup.K**2).reshape(setup.K, -1)
+    return bool(table.max(axis=1).sum() >= len(old.labels) * (1 - _SETTLED_LABELS))
 
 
 def _solve_from_sample(setup: Setup, blocks: Blocks) -> list[Centroids]:

@@ -32,7 +32,8 @@ class Setup:
     @property
     def solver(self) -> Solver:
         settings = self.settings
-        return Solver(self.K, SolverOptions(settings.solver, polish=settings.refine), settings.seed)
+        options = SolverOptions(settings.solver, polish=settings.refine, bound=False)
+        return Solver(self.K, options, settings.seed)
 
 
 @dataclass(frozen=True)

@@ -13,16 +13,17 @@ import numpy as np
 from scipy.linalg import lapack
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.points import Partition, squared_norms
-from dslsdp.core.subspace import orthonormal, principal_axes
+from dslsdp.core.points import Partition, group_sums, squared_norms
+from dslsdp.core.subspace import orthonormal
 from dslsdp.sdp.problem import Problem, Relaxed
 
-# The penalty starts at this multiple of the spread of the within-cluster spectrum. The total
+# The penalty starts at this multiple of what splitting one cluster could gain. The total
 # variance would be the wrong scale: it dwarfs the cost when the clusters are far apart.
-_PENALTY = 2.5
+_PENALTY = 3.0
 _OVER_RELAXATION = 1.6
 # Eigenvectors tracked beyond the rank of the iterate, which is also how fast the rank can grow.
 _SPARE = 4
+_POWER_STEPS = 6
 # The penalty doubles or halves when one residual is this many times the other.
 _IMBALANCE = 10.0
 # Costs are capped at this many penalties. A pair so far apart never shares a cluster, and its
@@ -55,8 +56,7 @@ class _State:
         labels, roots, m = start.labels, problem.roots, len(problem.roots)
         R = problem.points.X - start.centroids[labels]
         weighted = R * roots[:, None]
-        loose = weighted @ principal_axes(weighted, _SPARE, rng)
-        top = float(loose[:, 0] @ loose[:, 0])
+        loose, top = _loosest(weighted, labels, problem.K, rng)
         self.K = problem.K
         self.penalty = _PENALTY * max(top - start.cost / m, top / 20, problem.allowance)
         self._limits = (self.penalty / 64, self.penalty * 64)
@@ -103,6 +103,20 @@ class _State:
             self.penalty *= factor
             self.gain /= factor
             self.V = np.where(self.V < 0, self.V / factor, self.V)
+
+
+def _loosest(R: Array, labels: Array, K: int, rng: np.random.Generator) -> tuple[Array, float]:
+    """The best cuts through the few loosest clusters, and the most that one cut could gain.
+
+    They come from the top principal component of each cluster's residuals, by power iteration.
+    """
+    scores = rng.standard_normal(len(R))
+    for _ in range(_POWER_STEPS):
+        axes = group_sums(R, scores, labels, K)
+        axes /= np.maximum(np.linalg.norm(axes, axis=1, keepdims=True), np.finfo(float).tiny)
+        scores = np.einsum("ij,ij->i", R, axes[labels])
+    gains = np.bincount(labels, scores**2, K)
+    return (labels[:, None] == np.argsort(-gains)[:_SPARE]) * scores[:, None], float(gains.max())
 
 
 def _capped_simplex(values: Array, total: int) -> Array:

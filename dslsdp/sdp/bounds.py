@@ -62,7 +62,11 @@ class Bounds:
         strength = coupling(sizes, separation, z)
         if z <= doubt or strength is None:
             return 0.0, False
-        top = self._exact_top(strength) if len(moments.cross) else self._coarse_top(strength)
+        within = 2 * sum(linalg.eigvalsh(scatter)[-1] for scatter in moments.scatter)
+        top = within + self._coarse_coupling(strength)
+        # The exact value is at least `within`, so it can help only if that leaves a bound.
+        if len(moments.cross) and top + doubt > z and (K - 1) * (within - z) / 2 < self.ceiling:
+            top = self._exact_top(strength)
         excess = top + doubt - z
         if excess <= 0:
             return self.ceiling, True
@@ -87,8 +91,7 @@ class Bounds:
         swap = np.concatenate([np.arange(p), p + np.arange(K * K).reshape(K, K).T.ravel()])
         return float(linalg.eigvalsh(root.T @ root[swap])[-1])
 
-    def _coarse_top(self, strength: Array) -> float:
-        """An upper bound on the same eigenvalue, by the triangle inequality on its parts."""
+    def _coarse_coupling(self, strength: Array) -> float:
+        """An upper bound on lambda_max(B), from the K x K matrix of the norms of its blocks."""
         lengths = np.sqrt(self.moments.energy)
-        within = sum(linalg.eigvalsh(scatter)[-1] for scatter in self.moments.scatter)
-        return float(2 * within + linalg.eigvalsh(strength * lengths * lengths.T)[-1])
+        return float(linalg.eigvalsh(strength * lengths * lengths.T)[-1])

@@ -23,18 +23,23 @@ SOLVERS = ("auto", "admm", "scs")
 _BYTES_PER_ENTRY = {"auto": 80, "admm": 80, "scs": 4000}
 # Z is worth rounding once its residual is this share of its norm, which is about sqrt(K).
 _ROUNDABLE = 0.01
-# ADMM's reports before it gives up: about 300 iterations, or 5,000 when a tolerance is asked for.
-_REPORTS, _REPORTS_TO_TOLERANCE = 13, 100
+# ADMM's reports before it gives up: about 300 iterations, or 2,000 when a tolerance is asked for.
+_REPORTS, _REPORTS_TO_TOLERANCE = 13, 46
 _ROUNDINGS = 3
 
 
 @dataclass(frozen=True)
 class SolverOptions:
-    """How to solve a block. `polish=False` keeps the paper's rounding with nothing after it."""
+    """How to solve a block.
+
+    `polish=False` keeps the paper's rounding with nothing after it. `bound=False` saves an
+    eigendecomposition, and reports a lower bound of 0 unless the partition is certified.
+    """
 
     solver: str = "auto"
     tolerance: float | None = None
     polish: bool = True
+    bound: bool = True
 
 
 @dataclass(frozen=True)
@@ -84,7 +89,7 @@ def solve_block(
     cost = float(squared_norms(residuals).sum())
     certified = cost == 0 or (run.certified and (K == 1 or run.best.cost > 0))
     ceiling = cost * (1 - 4 * EPS * sum(X.shape))
-    bound = ceiling if certified else min(ceiling, run.lower_bound())
+    bound = ceiling if certified else min(ceiling, run.lower_bound() if options.bound else 0.0)
     return SdpSolution(labels, anchors + offsets, sizes, cost, bound, certified, run.converged)
 
 
