@@ -11,9 +11,9 @@ from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
 from dslsdp.io.packing import Packing
 
-# A tile of this many numbers, and its residuals, stay in a core's cache.
-_TILE_NUMBERS = 2**17
-_TILE_ROWS = (64, 2**14)
+# A tile of this many numbers stays in the cache. Smaller ones make threads queue for the GIL.
+_TILE_NUMBERS = 2**19
+_TILE_ROWS = (64, 2**15)
 # Sums of squares of larger values could overflow in float64.
 _LARGEST = 1e100
 

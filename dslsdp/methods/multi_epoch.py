@@ -108,7 +108,9 @@ def _settled(setup: Setup, *steps: _Consensus) -> bool:
     old, new = (_trial(setup, s.reference.average(s.votes)) for s in steps)
     if setup.settings.refine:
         return new.cost >= old.cost * (1 - _SETTLED_COST)
-    table = np.bincount(old.labels * setup.K + new.labels, minlength=setup.K**2).reshape(setup.K, -1)
+    table = np.bincount(old.labels * setup.K + new.labels, minlength=setup.K**2).reshape(
+        setup.K, -1
+    )
     return bool(table.max(axis=1).sum() >= len(old.labels) * (1 - _SETTLED_LABELS))
 
 

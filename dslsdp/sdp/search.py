@@ -78,6 +78,8 @@ def _explore(pool: _Pool, starts: list[Array], solver: str, rng: np.random.Gener
             labels = micro_clusters(points, centres, count, rng)
         cells = merge(points, labels)
         if len(cells) > K:
-            found = Run(cells, K, SolverOptions(solver), rng).found
-            for cost in sorted(found)[:_KEPT]:
-                pool.add(cells.means(found[cost].labels, K)[0])
+            run = Run(cells, K, SolverOptions(solver), rng)
+            for cost in sorted(run.found)[:_KEPT]:
+                pool.add(cells.means(run.found[cost].labels, K)[0])
+            if run.certified and len(pool.ranked()) == 1:
+                return
