@@ -1,0 +1,26 @@
+"""Where benchmarks keep their files, and how they print."""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+
+WORK = Path(os.environ.get("DSLSDP_BENCH_DIR", Path(__file__).parent / "work"))
+# Each public data set, with its K.
+PUBLIC = {"levine": 8, "citeseq": 13, "statlog": 7, "glass": 6, "unbalance": 8, "s1": 15, "a3": 50}
+
+
+def public_set(name):
+    """The arrays of one .npz in the folder that DSLSDP_DATA names."""
+    if "DSLSDP_DATA" not in os.environ:
+        sys.exit("Set DSLSDP_DATA to the folder of public data sets (see docs/benchmarks.md).")
+    return dict(np.load(Path(os.environ["DSLSDP_DATA"], f"{name}.npz")))
+
+
+def print_table(title, header, rows):
+    """As Markdown, ready for the docs."""
+    print(f"\n### {title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")
+    sys.stdout.flush()
