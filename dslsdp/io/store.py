@@ -168,7 +168,7 @@ def _contents(out: Location, root: dict[str, Any]) -> Contents:
         opened = {name: zarr.open_array((places[0] / name).store(), mode="r") for name in ARRAYS}
         labels = opened.pop("labels")
         for name in opened:
-            if len((places[0] / name).children()) < 2:  # zarr would read it as zeros
+            if len((places[0] / name).files()) < 2:  # zarr would read it as zeros
                 raise StorageError(f"{out} has lost the values of '{name}'. Copy it again.")
         arrays = {name: np.asarray(array[...]) for name, array in opened.items()}
     axis = root["label_axis"]

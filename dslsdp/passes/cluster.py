@@ -63,22 +63,22 @@ class ClusterBackend:
             raise
 
     def _check(self) -> None:
-        # Nested, so that it is sent whole and runs where the package is absent.
-        def describe(dask_worker: Any = None) -> tuple[str, int, int]:
+        # Nested, so that they are sent whole and run where the package is absent.
+        def installed() -> str:
             try:
                 from dslsdp.version import __version__ as version
             except ImportError:
-                version = ""
-            if dask_worker is None:
-                return version, 0, 0
-            return version, dask_worker.state.nthreads, dask_worker.memory_manager.memory_limit or 0
+                return ""
+            return version
+
+        def capacity(dask_worker: Any) -> tuple[int, int]:
+            return dask_worker.state.nthreads, dask_worker.memory_manager.memory_limit
 
         if self._client.status != "running":
             raise ClusterError("The Dask client is closed. Open a new one, or pass none.")
         self._await_workers()
-        workers = self._run(describe)
-        found = {f"Worker {address}": answer[0] for address, answer in workers.items()}
-        found["The scheduler"] = self._client.run_on_scheduler(describe)[0]
+        found = {f"Worker {address}": version for address, version in self._run(installed).items()}
+        found["The scheduler"] = self._client.run_on_scheduler(installed)
         for who, version in found.items():
             if version != __version__:
                 has = f"has dslsdp {version}" if version else "cannot import dslsdp"
@@ -86,9 +86,7 @@ class ClusterBackend:
                     f"{who} {has}, and this process has {__version__}. Install the same version "
                     "on the scheduler and every worker."
                 )
-        self._workers = [
-            (threads, memory or MEMORY_LIMIT) for _, threads, memory in workers.values()
-        ]
+        self._workers = list(self._run(capacity).values())
 
     def _await_workers(self) -> None:
         if self._count_workers():
@@ -127,7 +125,7 @@ class ClusterBackend:
         return max(1, sum(self._client.nthreads().values()))
 
     def memory_per_task(self, tasks: int) -> int:
-        shares = (memory // min(threads, tasks) for threads, memory in self._workers)
+        shares = ((memory or MEMORY_LIMIT) // min(threads, tasks) for threads, memory in self._workers)
         return int(min(shares, default=MEMORY_LIMIT))
 
     def everywhere(self, probe: Callable[[], str | None]) -> dict[str, str]:

@@ -11,7 +11,7 @@ from itertools import islice
 import numpy as np
 
 from dslsdp.errors import InputError
-from dslsdp.tables.numbers import Spelling, could_be_number, decimal_mark
+from dslsdp.tables.numbers import POINT, Spelling, could_be_number, decimal_mark
 from dslsdp.tables.table import Choices, split_list
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
@@ -145,7 +145,8 @@ def _numeric_columns(rows: list[Row], spelling: Spelling) -> list[int]:
 def _is_data(row: Row, width: int, numeric: list[int], spelling: Spelling) -> bool:
     if len(row.cells) != width:  # a short row of numbers is damaged data, not a title
         return len(row.cells) > 1 and all(map(could_be_number, row.cells))
-    cells = [row.cells[j] for j in numeric if row.cells[j].strip()]
+    # A dash marks a missing value, but also a quantity without a unit in a row of units.
+    cells = [row.cells[j] for j in numeric if row.cells[j].strip() not in ("", "-")]
     values = sum(could_be_number(cell) or spelling.is_missing(cell) for cell in cells)
     return bool(cells) and 2 * values >= len(cells)
 
@@ -166,6 +167,8 @@ def _header(
     ]
     if able:
         header = max(able, key=lambda entry: entry[:2])[2]
+        while rows[start - 1] is not header and _lacks_values(rows[start - 1], width, numeric):
+            start -= 1
         return (None, rows.index(header)) if choices.header is False else (header, start)
     if choices.header is None and _could_be_names(rows[start : start + 2], numeric):
         raise InputError(
@@ -175,8 +178,13 @@ def _header(
     return (rows[start], start + 1) if choices.header else (None, start)
 
 
+def _lacks_values(row: Row, width: int, numeric: list[int]) -> bool:
+    """Whether this is a row of the table whose numbers were all left empty."""
+    return len(row.cells) == width and bool(numeric) and not any(row.cells[j] for j in numeric)
+
+
 def _could_be_names(rows: list[Row], numeric: list[int]) -> bool:
-    """Whether the first row counts up evenly, like 0, 1, 2 or years, and the second does not."""
+    """Whether the first row mixes words in, or alone counts up evenly, like 0, 1, 2 or years."""
 
     def counts_up(row: Row) -> bool:
         try:
@@ -187,13 +195,8 @@ def _could_be_names(rows: list[Row], numeric: list[int]) -> bool:
         even = len(steps) > 1 and steps[0] > 0 and np.allclose(steps, steps[0])
         return bool(even or cells == ["0", "1"])
 
-    mixed = any(
-        not could_be_number(c)
-        and c.strip().isalnum()
-        and c.strip().lower() not in ("na", "nan", "null", "none")
-        for j, c in enumerate(rows[0].cells)
-        if j in numeric
-    )
+    first = [cell.strip() for j, cell in enumerate(rows[0].cells) if j in numeric]
+    mixed = any(c.isalnum() and not could_be_number(c) and not POINT.is_missing(c) for c in first)
     return len(rows) == 2 and (mixed or (counts_up(rows[0]) and not counts_up(rows[1])))
 
 

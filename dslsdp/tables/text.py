@@ -102,9 +102,13 @@ class TextTable:
             try:
                 yield from pyarrow.csv.open_csv(
                     _Utf8(text),
-                    pyarrow.csv.ReadOptions(False, _BLOCK_BYTES, column_names=names),
+                    pyarrow.csv.ReadOptions(
+                        use_threads=False, block_size=_BLOCK_BYTES, column_names=names
+                    ),
                     pyarrow.csv.ParseOptions(
-                        layout.delimiter, newlines_in_values=True, invalid_row_handler=on_ragged
+                        delimiter=layout.delimiter,
+                        newlines_in_values=True,
+                        invalid_row_handler=on_ragged,
                     ),
                     pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
                 )

@@ -1,0 +1,6 @@
+apiVersion: v2
+name: dslsdp
+description: A dslsdp K-means job, with its own Dask cluster or on an existing one
+type: application
+version: 0.1.0
+appVersion: "0.1.0"

@@ -1,0 +1,119 @@
+{{/*
+The pod template of one role. Takes root, role ("scheduler", "worker" or "fit") and command, the
+YAML of the container's own fields. The pod meets the "restricted" Pod Security Standard.
+*/}}
+{{- define "dslsdp.pod" -}}
+{{- $values := .root.Values -}}
+{{- $own := get $values .role -}}
+{{- $reads := ne .role "scheduler" -}}
+{{- $mounts := and $reads (or $values.volume.source $values.volume.claimName) -}}
+metadata:
+  labels:
+    {{- include "dslsdp.labels" .root | nindent 4 }}
+    app.kubernetes.io/component: {{ .role }}
+spec:
+  {{- if eq .role "fit" }}
+  restartPolicy: Never
+  {{- end }}
+  automountServiceAccountToken: false
+  # Kubernetes would otherwise set variables from Services, which Dask could take for its config.
+  enableServiceLinks: false
+  {{- with $values.serviceAccountName }}
+  serviceAccountName: {{ toJson . }}
+  {{- end }}
+  {{- with $values.image.pullSecrets }}
+  imagePullSecrets:
+    {{- range . }}
+    - name: {{ toJson . }}
+    {{- end }}
+  {{- end }}
+  securityContext:
+    runAsNonRoot: true
+    runAsUser: {{ int64 $values.runAsUser }}
+    runAsGroup: {{ int64 $values.runAsGroup }}
+    fsGroup: {{ int64 $values.runAsGroup }}
+    fsGroupChangePolicy: OnRootMismatch
+    seccompProfile:
+      type: RuntimeDefault
+  {{- range $field := list "nodeSelector" "tolerations" "affinity" }}
+  {{- with get $own $field }}
+  {{ $field }}: {{ toJson . }}
+  {{- end }}
+  {{- end }}
+  containers:
+    - name: {{ .role }}
+      image: {{ printf "%s:%s" $values.image.repository ($values.image.tag | default .root.Chart.AppVersion) | toJson }}
+      imagePullPolicy: {{ $values.image.pullPolicy }}
+      {{- .command | nindent 6 }}
+      env:
+        - name: POD_IP
+          valueFrom:
+            fieldRef:
+              fieldPath: status.podIP
+        {{- if $values.tls.secretName }}
+        - name: DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION
+          value: "True"
+        {{- end }}
+        {{- if $reads }}
+        {{- range $name, $value := $values.env }}
+        - name: {{ toJson $name }}
+          value: {{ include "dslsdp.literal" $value }}
+        {{- end }}
+        {{- end }}
+      {{- if and $reads $values.envFromSecrets }}
+      envFrom:
+        {{- range $values.envFromSecrets }}
+        - secretRef:
+            name: {{ toJson . }}
+        {{- end }}
+      {{- end }}
+      resources: {{ toJson ($own.resources | default dict) }}
+      securityContext:
+        allowPrivilegeEscalation: false
+        readOnlyRootFilesystem: true
+        capabilities:
+          drop: [ALL]
+      volumeMounts:
+        - name: tmp
+          mountPath: /tmp
+        {{- if $mounts }}
+        - name: data
+          mountPath: {{ toJson $values.volume.mountPath }}
+        {{- end }}
+        {{- if $values.tls.secretName }}
+        - name: tls
+          mountPath: /etc/dslsdp/tls
+          readOnly: true
+        {{- end }}
+  volumes:
+    - name: tmp
+      emptyDir: {}
+    {{- if $mounts }}
+    {{- $source := $values.volume.source | default (dict "persistentVolumeClaim" (dict "claimName" $values.volume.claimName)) }}
+    - {{ merge (dict "name" "data") $source | toJson }}
+    {{- end }}
+    {{- with $values.tls.secretName }}
+    - name: tls
+      secret:
+        secretName: {{ toJson . }}
+        defaultMode: 288  # 0440
+    {{- end }}
+{{- end -}}
+
+{{/* The scheduler, the workers and dslsdp all take these flags. */}}
+{{- define "dslsdp.tlsFlags" -}}
+{{- if .Values.tls.secretName }}
+- --tls-ca-file=/etc/dslsdp/tls/ca.crt
+- --tls-cert=/etc/dslsdp/tls/tls.crt
+- --tls-key=/etc/dslsdp/tls/tls.key
+{{- end }}
+{{- end -}}
+
+{{/* Dask's HTTP pages have no authentication, so they stay inside the pod. */}}
+{{- define "dslsdp.daskFlags" -}}
+- --host=$(POD_IP)
+- --protocol={{ include "dslsdp.protocol" . }}
+- --no-dashboard
+- --dashboard-address=127.0.0.1:0
+{{- include "dslsdp.tlsFlags" . }}
+{{- end -}}

@@ -1,0 +1,80 @@
+# Build this from deploy/Dockerfile and push it to your registry.
+image:
+  repository: dslsdp
+  tag: ""  # the chart's appVersion if empty
+  pullPolicy: IfNotPresent
+  pullSecrets: []
+
+fit:
+  # False starts the cluster alone.
+  enabled: true
+  # Paths below volume.mountPath, or URLs such as s3://bucket/points.zarr.
+  data: /data/points.zarr
+  out: /data/clusters.zarr
+  k: 8
+  # Needed to replace what an earlier release left at `out`.
+  overwrite: false
+  # Further flags of `dslsdp fit`, one item each, such as ["--epochs", "all"].
+  args: []
+  # How long the job waits for the scheduler, and for a first worker.
+  waitSeconds: 600
+  # Each retry resumes from the progress saved at `out`.
+  backoffLimit: 6
+  resources:
+    requests: {cpu: 1, memory: 1Gi}
+    limits: {memory: 2Gi}
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
+
+# The address of a Dask scheduler that is already running, such as tcp://dask:8786. If it is set,
+# the chart starts the job alone.
+existingScheduler: ""
+
+scheduler:
+  port: 8786
+  resources:
+    requests: {cpu: 500m, memory: 1Gi}
+    limits: {memory: 2Gi}
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
+
+worker:
+  replicas: 2
+  # 0 takes the CPU limit, or else the request, rounded down to at least 1.
+  threads: 0
+  resources:
+    requests: {cpu: 1, memory: 2Gi}
+    limits: {memory: 2Gi}
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
+
+# Mounted in the workers and the job, so it must be ReadWriteMany.
+volume:
+  # A PersistentVolumeClaim. Set it to "" if the data and the result are both URLs.
+  claimName: dslsdp-data
+  # Any other volume source, such as {nfs: {server: files, path: /points}}, used instead.
+  source: {}
+  mountPath: /data
+
+# For the workers and the job. Put credentials in Secrets, whose keys become variables.
+env: {}
+envFromSecrets: []
+
+tls:
+  # A Secret with ca.crt, tls.crt and tls.key. Every connection then needs a certificate.
+  secretName: ""
+
+networkPolicy:
+  enabled: true
+  # Further NetworkPolicy peers that may reach the scheduler, and so run code on the cluster.
+  allowFrom: []
+
+# An existing ServiceAccount, for example one bound to a cloud identity.
+serviceAccountName: ""
+
+# The user and group that own the files written to the volume.
+runAsUser: 10001
+runAsGroup: 10001

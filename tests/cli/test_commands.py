@@ -1,0 +1,123 @@
+import inspect
+import json
+import re
+import sys
+
+import numpy as np
+import pytest
+
+import dslsdp
+from dslsdp.cli.main import main
+from dslsdp.cli.parser import build_parser
+from tests.support.data import blobs, cost, store
+from tests.support.processes import SECRET, dslsdp_command, run
+
+X, TRUTH = blobs(900)
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    store("x.zarr", X)
+    return lambda *arguments: (main(list(map(str, arguments))), *capsys.readouterr())
+
+
+def test_fit_predict_certify_report(cli, tmp_path):
+    status, out, err = cli("fit", "x.zarr", "-k", 3, "--out", "fit", "--json")
+    assert (status, err) == (0, "")
+    assert json.loads(out)["inertia"] == pytest.approx(cost(X, TRUTH))
+    np.save("new.npy", X[::-1])
+    assert cli("predict", "fit", "new.npy", "--out", "new")[0] == 0
+    assert np.array_equal(dslsdp.load("new").labels, TRUTH[::-1])
+    assert json.loads(cli("certify", "x.zarr", "fit", "--json")[1])["optimal"]
+    assert dslsdp.load("fit").certificate is None
+    assert "Not saved" in cli("certify", "new.npy", "fit", "--save")[2]
+    assert cli("certify", "x.zarr", "fit", "--save")[1].startswith("Proved optimal")
+    assert cli("report", "fit")[0] == cli("report", "new", "--out", "new.html")[0] == 0
+    assert "Proved optimal" in (tmp_path / "report.html").read_text()
+    assert "--overwrite" in cli("report", "fit")[2]
+    assert cli("report", "fit", "--overwrite")[0] == 0
+    assert "not a dslsdp report" in cli("report", "fit", "--out", "new.npy", "--overwrite")[2]
+    assert (
+        "would replace the result" in cli("predict", "fit", "x.zarr", "-o", "fit", "--overwrite")[2]
+    )
+
+
+def test_the_flags_of_fit_mirror_its_keywords():
+    flags = vars(build_parser().parse_args(["fit", "data", "-k", "2"]))
+    for name, keyword in inspect.signature(dslsdp.fit).parameters.items():
+        if keyword.kind is keyword.KEYWORD_ONLY and name != "client":
+            assert flags[name] == keyword.default
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("", "required"),
+        ("fit x.zarr", "-k"),
+        ("fit x.zarr -k two", "invalid int"),
+        ("fit x.zarr -k 0", "K must be"),
+        ("fit nowhere -k 2", "no file or folder"),
+        ("fit x.zarr -k 2 --method sl --rounds 2", "does not apply"),
+        ("fit x.zarr -k 2 --workers 0", "--workers must be"),
+        ("fit x.zarr -k 2 --workers 2 --scheduler threads", "not allowed with"),
+        ("fit x.zarr -k 2 --scheduler nonsense://x", "did not answer"),
+        ("fit x.zarr -k 2 --tls-cert c.pem", "only with --scheduler tls://"),
+        ("fit x.zarr -k 2 --out x.zarr/zarr.json/deeper", "overlaps"),
+        (f'fit x.zarr -k 2 --storage-options {{"secret":"{SECRET}"', "JSON object"),
+        (f'fit x.zarr -k 2 --storage-option={{"secret":"{SECRET}"}}', "unrecognized"),
+        (f"fit odd://me:{SECRET}@host/x -k 2", "odd://host/x"),
+        ("predict x.zarr x.zarr", "not a dslsdp result"),
+        ("certify x.zarr x.zarr", "one label for each row"),
+        ("report nowhere", "does not exist"),
+        ("convert x.csv", "one path to write"),
+        ("fit \x1b[2Jx -k 2", r"\\x1b"),
+    ],
+)
+def test_an_error_is_one_line(arguments, message, cli):
+    status, out, err = cli(*arguments.split())
+    assert status in (1, 2)
+    assert out == ""
+    assert re.fullmatch(f"dslsdp: error: .*{message}.*\n", err)
+    assert SECRET not in err
+
+
+def test_as_a_real_process_with_workers_and_a_pipe(tmp_path):
+    np.save(tmp_path / "x.npy", np.random.default_rng(0).standard_normal((3000, 8)))
+    done = dslsdp_command("fit", "x.npy", "-k", 6, "--workers", 2, "--json", cwd=tmp_path)
+    assert json.loads(done.stdout)["blocks"]["workers"] == 2
+    assert re.fullmatch("dslsdp: warning: The blocks disagree.*\n", done.stderr)
+
+
+def test_demo(cli):
+    status, out, _ = cli("demo")
+    ours, *theirs = map(float, re.findall(r"inertia +([\d.]+)", out))
+    assert status == 0
+    assert ours <= min(theirs)
+
+
+def test_version_and_help_load_nothing_heavy():
+    assert dslsdp_command("--version").stdout == f"dslsdp {dslsdp.__version__}\n"
+    done = run(sys.executable, "-X", "importtime", "-m", "dslsdp", "--help")
+    loaded = set(re.findall(r"\| +(\w+)$", done.stderr, re.MULTILINE))
+    assert "certify" in done.stdout
+    assert "dslsdp" in loaded
+    assert not loaded & {"cvxpy", "scs", "matplotlib", "sklearn"}
+
+
+def test_ray_gives_the_labels_of_threads(tmp_path):
+    # Ray probes for this machine's address as it starts, so it gets a network of its own.
+    raise_loopback = (
+        "import fcntl, os, socket, struct, sys;"
+        "fcntl.ioctl(socket.socket(), 0x8914, struct.pack('16sH22x', b'lo', 0x41));"  # SIOCSIFFLAGS
+        "os.execv(sys.executable, [sys.executable, *sys.argv[1:]])"
+    )
+    isolated = ["unshare", "--map-root-user", "--net", sys.executable, "-c", raise_loopback]
+    if sys.platform != "linux" or run(*isolated, "-c", "").returncode:
+        pytest.skip("a loopback-only network namespace (unshare -n) is not allowed here")
+    data, _ = blobs(60_000, 80, spread=2.0)
+    path = store(tmp_path / "x.zarr", data, chunks=(10_000, 80), shards=(20_000, 80))
+    flags = ["-k3", "--out", tmp_path / "out", "--scheduler=ray"]
+    done = run(*isolated, "-m", "dslsdp", "fit", path, *flags, timeout=300)
+    assert done.returncode == 0, done.stderr
+    assert np.array_equal(dslsdp.load(tmp_path / "out").labels, dslsdp.fit(path, 3).labels)

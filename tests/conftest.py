@@ -1,0 +1,51 @@
+import os
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+# Tests contact nothing but their own servers on loopback.
+os.environ.update(AWS_EC2_METADATA_DISABLED="true", RAY_USAGE_STATS_ENABLED="0", MPLBACKEND="Agg")
+os.environ.pop("DASK_SCHEDULER_ADDRESS", None)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def public():
+    """Loads one of the public data sets by name."""
+    folder = os.environ.get("DSLSDP_DATA")
+    if not folder:
+        pytest.skip("set DSLSDP_DATA to the folder of public data sets")
+    return lambda name: dict(np.load(os.path.join(folder, f"{name}.npz")))
+
+
+@pytest.fixture(scope="session")
+def cluster(tmp_path_factory):
+    """`dask scheduler` and two `dask worker` processes, which tests must leave running."""
+    from tests.support.processes import Cluster
+
+    with Cluster(tmp_path_factory.mktemp("cluster"), workers=2) as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def s3(tmp_path_factory):
+    """The storage options of an S3 server that has a bucket called `bucket`."""
+    from tests.support.processes import s3_server
+
+    with s3_server(tmp_path_factory.mktemp("s3")) as options:
+        yield options
+
+
+@pytest.fixture
+def small_tasks(monkeypatch):
+    """Tasks of a few hundred rows, so that small data takes the paths that large data does."""
+    monkeypatch.setattr("dslsdp.io.grid.TASK_BYTES", 64 * 150)
+
+
+@pytest.fixture
+def small_sample(monkeypatch):
+    """A sample of 1,000 rows, so that small data does not fit in it."""
+    monkeypatch.setattr("dslsdp.fitting.sample_size", lambda p, K, m: max(1000, 4 * m))

@@ -1,0 +1,129 @@
+import re
+
+import pytest
+import yaml
+
+import dslsdp
+from dslsdp.cli.parser import build_parser
+from tests.support.kubernetes import command_line, pods
+from tests.support.processes import ROOT
+
+PLACEMENT = {
+    "nodeSelector": {"pool": "big"},
+    "tolerations": [{"key": "spot", "operator": "Exists"}],
+    "affinity": {"podAntiAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": []}},
+}
+VALUES = {
+    "defaults": {},
+    "urls and secrets": {
+        "fit": {
+            "data": "s3://b/x",
+            "out": "s3://b/out",
+            "k": 1000000,
+            "args": ["--seed", 20000000],
+        },
+        "volume": {"claimName": ""},
+        "envFromSecrets": ["aws"],
+        "env": {"AWS_REGION": "eu-west-1", "RETRIES": 3, "FLAG": True},
+        "serviceAccountName": "reader",
+        "image": {"repository": "registry.example/dslsdp", "tag": "1", "pullSecrets": ["pull"]},
+    },
+    "tls and placement": {
+        "tls": {"secretName": "dask-tls"},
+        "volume": {"source": {"nfs": {"server": "files", "path": "/points"}}},
+        "networkPolicy": {"allowFrom": [{"podSelector": {"matchLabels": {"app": "notebook"}}}]},
+        "worker": PLACEMENT | {"resources": {"limits": {"cpu": 1.5}}},
+        "scheduler": PLACEMENT,
+        "fit": PLACEMENT,
+    },
+    "job alone": {"existingScheduler": "tcp://dask:8786"},
+    "cluster alone": {"fit": {"enabled": False}, "networkPolicy": {"enabled": False}},
+}
+EVERYTHING = ["Deployment", "Deployment", "Job", "NetworkPolicy", "Service"]
+KINDS = {
+    "job alone": ["Job", "NetworkPolicy"],
+    "cluster alone": ["Deployment", "Deployment", "Service"],
+}
+
+
+@pytest.mark.parametrize("name", VALUES)
+def test_the_chart_lints_validates_and_is_restricted(name, chart, render, valid):
+    assert chart("lint", VALUES[name]).returncode == 0
+    manifests = render(VALUES[name], release="r" * 53)
+    assert valid(manifests)
+    assert sorted(m["kind"] for m in manifests) == KINDS.get(name, EVERYTHING)
+    assert all(len(m["metadata"]["name"]) <= 63 for m in manifests)
+    assert all(m["spec"]["type"] == "ClusterIP" for m in manifests if m["kind"] == "Service")
+    for role, pod in pods(manifests).items():
+        (container,) = pod["containers"]
+        assert pod["securityContext"]["runAsNonRoot"]
+        assert container["securityContext"]["capabilities"] == {"drop": ["ALL"]}
+        assert not container["securityContext"]["allowPrivilegeEscalation"]
+        assert ("envFrom" in container) == (name == "urls and secrets" and role != "scheduler")
+        if role == "fit":
+            build_parser().parse_args(command_line(container)[1:])
+
+
+def test_the_validator_can_fail(render, valid):
+    service = next(m for m in render({}) if m["kind"] == "Service")
+    assert not valid([service | {"kind": "Servise"}])
+    assert not valid([service | {"spec": {"portz": []}}])
+
+
+@pytest.mark.parametrize(
+    ("cpu", "threads"), [("250m", 1), (0.5, 1), ("2500m", 2), (3.5, 3), ("4", 4)]
+)
+def test_threads_and_memory_follow_the_limits(cpu, threads, render):
+    values = {"worker": {"resources": {"limits": {"cpu": cpu, "memory": 3000000000}}}}
+    arguments = command_line(pods(render(values))["worker"]["containers"][0])
+    assert {f"--nthreads={threads}", "--memory-limit=3000000000"} <= set(arguments)
+
+
+def test_users_text_stays_text(render):
+    text = '/data/a b: "c" #d\n- $(POD_IP) $$ {{ .Chart }}; é <&>\\'
+    values = {"fit": {"data": text, "out": f"{text}2", "args": ["--key", text]}}
+    container = pods(render(values))["fit"]["containers"][0]
+    parsed = build_parser().parse_args(command_line(container)[1:])
+    assert (parsed.data, parsed.out, parsed.key) == (text, f"{text}2", text)
+
+
+def test_new_arguments_make_a_new_job_and_nothing_else_does(render):
+    def name(values):
+        return next(m["metadata"]["name"] for m in render(values) if m["kind"] == "Job")
+
+    assert name({}) == name({"worker": {"replicas": 9}})
+    assert len({name(v) for v in ({}, {"fit": {"k": 3}}, {"image": {"tag": "2"}})}) == 3
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ({"fit": {"k": 0}}, "fit.k"),
+        ({"workers": {"replicas": 2}}, "workers"),
+        ({"service": {"type": "LoadBalancer"}}, "service"),
+        ({"worker": {"resources": {"limits": {"cpu": "lots"}}}}, "cpu"),
+        ({"fit": {"out": "/tmp/out"}}, "fit.out must be a URL"),
+        ({"volume": {"claimName": ""}}, "fit.data must be a URL"),
+        ({"existingScheduler": "tcp://dask:1", "tls": {"secretName": "s"}}, "tls://"),
+    ],
+)
+def test_bad_values_are_refused(values, message, chart):
+    done = chart("template", values)
+    assert done.returncode
+    assert re.search(message, done.stderr)
+
+
+def test_the_parts_of_the_dask_job_are_valid(valid):
+    job, policy = yaml.safe_load_all((ROOT / "deploy/daskjob.yaml").read_text())
+    cluster = job["spec"]["cluster"]["spec"]
+    specs = [("Pod", part["spec"]) for part in (job["spec"]["job"], *cluster.values())]
+    specs.append(("Service", cluster["scheduler"]["service"]))
+    head = {"apiVersion": "v1", "metadata": {"name": "part"}}
+    assert valid([policy, *(head | {"kind": kind, "spec": spec} for kind, spec in specs)])
+    assert build_parser().parse_args(command_line(specs[0][1]["containers"][0])[1:]).K == 8
+
+
+def test_the_deployments_name_this_version():
+    chart = yaml.safe_load((ROOT / "deploy/helm/dslsdp/Chart.yaml").read_text())
+    assert chart["appVersion"] == dslsdp.__version__
+    assert f"dslsdp:{dslsdp.__version__}" in (ROOT / "deploy/daskjob.yaml").read_text()

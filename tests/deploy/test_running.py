@@ -1,0 +1,79 @@
+"""The commands in the deployments, run as local processes."""
+
+import os
+import ssl
+import sys
+
+import numpy as np
+import pytest
+from distributed import Client, Security
+
+import dslsdp
+from tests.support.data import blobs, store
+from tests.support.kubernetes import command_line, environment, pods
+from tests.support.processes import BIN, ROOT, Processes, dslsdp_command, free_port, run
+
+X, TRUTH = blobs(3000)
+
+
+@pytest.mark.parametrize("tls", [False, True])
+def test_the_rendered_commands_finish_a_job(tls, render, tmp_path):
+    port, secret = free_port(), tmp_path / "secret"
+    values = {"scheduler": {"port": port}, "volume": {"mountPath": str(tmp_path)}}
+    values["fit"] = {
+        "data": str(store(tmp_path / "x $(HOME)", X)),
+        "out": f"{tmp_path}/out",
+        "k": 3,
+    }
+    values["fit"]["args"] = ["--epochs", "all"]
+    if tls:
+        values["tls"], keys = {"secretName": "keys"}, Security.temporary()
+        secret.mkdir()
+        files = {"ca.crt": keys.tls_ca_file, "tls.crt": keys.tls_client_cert}
+        for name, content in (files | {"tls.key": keys.tls_client_key}).items():
+            (secret / name).write_text(content)
+    manifests = render(values)
+    service = next(m["metadata"]["name"] for m in manifests if m["kind"] == "Service")
+
+    with Processes(tmp_path) as processes:
+
+        def start(role):
+            container = pods(manifests)[role]["containers"][0]
+            # These two stand in for the cluster's DNS and for the mounted Secret.
+            program, *arguments = (
+                word.replace(service, "127.0.0.1").replace("/etc/dslsdp/tls", str(secret))
+                for word in command_line(container)
+            )
+            return processes.start(BIN / program, *arguments, env=environment(container))
+
+        job, *_ = map(start, ["fit", "worker", "worker", "scheduler"])  # in no helpful order
+        assert job.wait(200) == 0, job.log.read_text()
+        assert np.array_equal(dslsdp.load(tmp_path / "out").labels, TRUTH)
+        if tls:
+            trusting = Security(tls_ca_file=str(secret / "ca.crt"))
+            for address, security in (("tls", trusting), ("tcp", None)):
+                with pytest.raises((OSError, ssl.SSLError)):
+                    Client(f"{address}://127.0.0.1:{port}", security=security, timeout=2)
+            flags = [f"--scheduler=tls://127.0.0.1:{port}", f"--tls-ca-file={secret}/ca.crt"]
+            refused = dslsdp_command("fit", values["fit"]["data"], "-k3", "--wait=2", *flags)
+            assert refused.returncode == 1
+            assert refused.stderr.count("\n") == 1
+            assert "TLS" in refused.stderr
+
+
+def test_the_slurm_example_with_a_stand_in_for_sbatch(tmp_path):
+    scripts = {
+        "sbatch": 'setsid bash -c "$(cat "$1")" >> jobs.log 2>&1 &\necho "Submitted batch job $!"',
+        "scancel": 'kill -KILL -- "-$1"',
+    }
+    for name, body in scripts.items():
+        (tmp_path / name).write_text(f"#!/bin/bash\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    arguments = [store(tmp_path / "x", X), 3, "out", "--jobs=1", "--cores=1", "--interface=lo"]
+    env = {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    done = run(
+        sys.executable, ROOT / "deploy/slurm.py", *arguments, env=env, cwd=tmp_path, timeout=200
+    )
+    assert done.returncode == 0, done.stderr
+    assert "tls://127.0.0.1" in (tmp_path / "jobs.log").read_text()
+    assert np.array_equal(dslsdp.load(tmp_path / "out").labels, TRUTH)

@@ -1,0 +1,174 @@
+"""The driver is killed, interrupted, out of space, or not alone."""
+
+import errno
+import json
+import signal
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+import zarr
+
+import dslsdp
+from dslsdp.io.location import Location
+from dslsdp.passes import solve
+from tests.support.processes import kill, wait_until
+
+# Where the driver stops, and how many of the 40 blocks at most are then left to solve.
+PHASES = {
+    "sketch": ("passes.survey._survey", 4, 40),
+    "first blocks": ("passes.solve.Solver.centroids", 9, 39),
+    "shuffle": ("passes.blocks._Files.write", 5, 30),
+    "solve": ("passes.solve.Solver.ballot", 30, 29),
+    "refine": ("methods.finish.search", 1, 0),
+    "lift": ("io.store.LabelFolder.write", 7, 0),
+    "later lift": ("io.store.LabelFolder.write", 16, 0),
+    "store": ("io.workspace.write_array", 3, 0),
+}
+LATE_PHASES = {
+    "move": ("io.location.Location.copy_files", 2),
+    "tidy": ("io.workspace.Workspace._clear", 2),
+}
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    """The number of each block that is solved in this process."""
+    numbers, original = [], solve.solve_block
+    monkeypatch.setattr(solve, "solve_block", lambda *a: numbers.append(a[-1]) or original(*a))
+    return numbers
+
+
+@pytest.fixture(autouse=True)
+def two_threads(monkeypatch):
+    monkeypatch.setenv("DASK_NUM_WORKERS", "2")
+
+
+@pytest.mark.parametrize("phase", PHASES)
+def test_a_killed_driver_resumes(phase, job, solved):
+    function, call, most_left = PHASES[phase]
+    kill(job.paused_at(function, call))
+    with pytest.raises(dslsdp.DslsdpError, match="unfinished"):
+        job.load()
+    assert "labels" not in zarr.open_group(job.out, mode="r")
+    solved.clear()
+    result = job.fit()
+    assert np.array_equal(result.labels, job.expected)
+    assert len(solved) <= most_left
+    assert result.blocks.solved == 40
+    assert not (job.out / "work").exists()
+
+
+@pytest.mark.parametrize("phase", LATE_PHASES)
+def test_a_driver_killed_while_moving_its_result_into_place(phase, stored_job, solved):
+    job = stored_job
+    kill(job.paused_at(*LATE_PHASES[phase]))
+    early = job.load()
+    assert np.array_equal(early.labels, job.expected)
+    solved.clear()
+    job.fit()
+    assert not solved
+    assert np.array_equal(early.labels, job.expected)
+    group = zarr.open_group(str(job.out), mode="r", storage_options=job.storage_options)
+    assert np.array_equal(group["labels"][:], job.expected)
+
+
+def test_other_settings_or_data_are_refused_and_lose_nothing(job, solved):
+    kill(job.paused_at("methods.finish.search", 1))
+    with pytest.raises(dslsdp.DslsdpError, match=r"other settings \(seed was 0, now 1\)"):
+        job.fit(seed=1)
+    array = zarr.open_array(job.data)
+    for row in (0, 1, 2, 3):  # most of these are outside the sample
+        array[row, 0] = job.X[row, 0] + 1e-9
+        with pytest.raises(dslsdp.DslsdpError, match="other data"):
+            job.fit()
+        array[row] = job.X[row]
+    solved.clear()
+    assert np.array_equal(job.fit().labels, job.expected)
+    assert not solved
+
+
+def test_the_old_result_stays_until_the_new_one_is_complete(stored_job):
+    job = stored_job
+    old = np.asarray(job.fit(K=2).labels)
+    kill(job.paused_at("io.workspace.write_array", 5, "--overwrite"))
+    assert np.array_equal(job.load().labels, old)
+    with pytest.raises(dslsdp.DslsdpError, match="already holds a result"):
+        job.fit()
+    assert np.array_equal(job.fit(overwrite=True).labels, job.expected)
+
+
+def test_a_disk_that_fills_at_any_write_leaves_a_whole_result(job, monkeypatch):
+    write, quick = Path.write_bytes, {"epochs": 2, "refine": False, "overwrite": True}
+    wanted = {K: np.asarray(job.fit(K, **quick).labels) for K in (2, 3)}
+    for failing in count(0, 3):
+        job.fit(2, **quick)
+        writes = count()
+
+        def full(path, content, writes=writes, failing=failing):
+            if next(writes) >= failing:
+                write(path, bytes(content)[:9])
+                raise OSError(errno.ENOSPC, "No space left on device")
+            return write(path, content)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(Path, "write_bytes", full)
+            try:
+                job.fit(3, **quick)
+                break
+            except dslsdp.DslsdpError as error:
+                message = str(error)
+        assert "Free some space" in message
+        left = job.load()
+        assert np.array_equal(left.labels, wanted[len(left.sizes)])
+        assert np.array_equal(job.fit(3, **quick).labels, wanted[3])
+    assert failing > 15
+
+
+def test_on_a_disk_a_second_job_is_refused(job):
+    first = job.paused_at("io.store.LabelFolder.write", 5)
+    with pytest.raises(dslsdp.DslsdpError, match="Another job is writing"):
+        job.fit(K=2, overwrite=True)
+    assert job.release(first) == 0
+    assert np.array_equal(job.load().labels, job.expected)
+
+
+@pytest.mark.parametrize(
+    "moment", [("io.store.LabelFolder.write", 5), ("io.workspace.write_array", 2)]
+)
+def test_on_an_object_store_the_newer_job_takes_over(moment, job, s3, tmp_path):
+    job.out, job.storage_options = f"s3://bucket/{tmp_path.name}", s3
+    first = job.paused_at(*moment)
+    second = np.asarray(job.fit(K=2, overwrite=True).labels)
+    assert job.release(first) == 1
+    assert "taken over" in first.log.read_text()
+    assert np.array_equal(job.load().labels, second)
+    assert json.loads((Location.of(job.out, s3) / "zarr.json").read())["attributes"]["complete"]
+
+
+@pytest.mark.parametrize(("stop", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
+def test_a_signal_leaves_no_process_and_loses_nothing(stop, status, job, solved):
+    driver = job.paused_at("io.journal.Journal.append", 6, "--workers=2")
+    family = [psutil.Process(driver.pid), *psutil.Process(driver.pid).children(recursive=True)]
+    addresses = {c.laddr.ip for p in family for c in p.net_connections() if c.status == "LISTEN"}
+    assert addresses == {"127.0.0.1"}
+    driver.send_signal(stop)
+    assert driver.wait(60) == status
+    wait_until(lambda: not any(p.is_running() and p.status() != "zombie" for p in family), 30)
+    assert driver.log.read_text().count("\n") == 1
+    assert not list(job.out.glob("work/*/scratch/*/*"))
+    solved.clear()
+    assert np.array_equal(job.fit().labels, job.expected)
+    assert len(solved) < 30
+
+
+def test_a_signal_leaves_no_task_on_a_shared_cluster(job, cluster):
+    driver = job.paused_at(
+        "passes.cluster.ClusterBackend._fetch", 12, "--scheduler", cluster.address
+    )
+    assert cluster.tasks() > 0
+    driver.terminate()
+    assert driver.wait(60) == 143
+    wait_until(lambda: cluster.tasks() == 0, 30)

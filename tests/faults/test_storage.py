@@ -1,0 +1,48 @@
+"""Storage that fails for a moment, or holds a damaged chunk."""
+
+import errno
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dslsdp
+from tests.support.data import blobs, store
+
+
+@pytest.fixture(autouse=True)
+def no_waiting(monkeypatch):
+    monkeypatch.setattr("dslsdp.io.location._RETRY_WAITS", (0, 0, 0))
+
+
+@pytest.mark.parametrize("operation", ["read_bytes", "write_bytes"])
+def test_a_passing_error_changes_nothing(operation, job, monkeypatch):
+    real, calls = getattr(Path, operation), count()
+
+    def flaky(path, *content):
+        if path.name != "zarr.json" and next(calls) % 7 == 3:
+            raise OSError(errno.EIO, "Input/output error")
+        return real(path, *content)
+
+    monkeypatch.setattr(Path, operation, flaky)
+    assert np.array_equal(job.fit().labels, job.expected)
+    assert next(calls) > 20
+
+
+@pytest.mark.parametrize("keep", [0, 40])
+@pytest.mark.parametrize(
+    ("options", "key"),
+    [
+        ({"chunks": (100, 3)}, "c/4/1"),
+        ({"chunks": (100, 3), "compressors": None}, "c/4/1"),
+        ({"chunks": (100, 3), "zarr_format": 2}, "4.1"),
+        ({"chunks": (50, 3), "shards": (100, 3)}, "c/4/1"),
+    ],
+)
+def test_a_damaged_chunk_is_named(options, key, keep, tmp_path):
+    path = store(tmp_path / "x", blobs(1000)[0], **options)
+    (path / key).write_bytes((path / key).read_bytes()[:keep])
+    with pytest.raises(dslsdp.DslsdpError, match=rf"chunk {key} \(rows 400 to 499"):
+        dslsdp.fit(path, 3, out=tmp_path / "out")
+    assert not (tmp_path / "out").exists()

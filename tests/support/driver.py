@@ -1,0 +1,50 @@
+"""The command line, paused at a chosen moment so that a test can kill it there.
+
+    python -m tests.support.driver FUNCTION CALL FLAG_FILE ARGUMENTS...
+
+It pauses on entering the given call (counting from 1) of that function, creates FLAG_FILE, and goes
+on if the file is removed. Tasks and waves are small, so that little data makes many of them.
+"""
+
+import pkgutil
+import sys
+import time
+from itertools import count
+from pathlib import Path
+
+import dslsdp
+from dslsdp.cli.main import main
+
+SMALL = {
+    "dslsdp.io.grid.TASK_BYTES": 64 * 150,
+    "dslsdp.passes.engine._TASKS_PER_THREAD": 2,
+    "dslsdp.passes.blocks._DRIVER_NUMBERS": 500,
+    "dslsdp.fitting.sample_size": lambda p, K, m: 1000,
+}
+
+
+def patch(target, value):
+    owner, _, name = target.rpartition(".")
+    setattr(pkgutil.resolve_name(owner), name, value)
+
+
+def pausing(function, call, flag):
+    calls = count(1)
+
+    def paused(*arguments, **options):
+        if next(calls) == call:
+            flag.touch()
+            while flag.exists():
+                time.sleep(0.02)
+        return function(*arguments, **options)
+
+    return paused
+
+
+if __name__ == "__main__":
+    target, call, flag, *arguments = sys.argv[1:]
+    for name, value in SMALL.items():
+        patch(name, value)
+    target = f"{dslsdp.__name__}.{target}"
+    patch(target, pausing(pkgutil.resolve_name(target), int(call), Path(flag)))
+    sys.exit(main(arguments))

@@ -1,0 +1,24 @@
+"""What a kubelet would make of a manifest, for a pod whose address is loopback."""
+
+import re
+
+
+def pods(manifests):
+    """The pod spec of each role."""
+    specs = [m["spec"]["template"]["spec"] for m in manifests if "template" in m["spec"]]
+    return {spec["containers"][0]["name"]: spec for spec in specs}
+
+
+def environment(container):
+    return {entry["name"]: entry.get("value", "127.0.0.1") for entry in container.get("env", [])}
+
+
+def command_line(container):
+    """With $(NAME) replaced by that variable, and $$ by $."""
+    variables = environment(container)
+
+    def expand(match):
+        return variables.get(match[1], match[0]) if match[1] else "$"
+
+    words = container["command"] + container["args"]
+    return [re.sub(r"\$\$|\$\((\w+)\)", expand, word) for word in words]

@@ -1,0 +1,130 @@
+"""Real processes on loopback. Each is ended by its own id."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+from distributed import Client
+
+ROOT = Path(__file__).parents[2]
+BIN = Path(sys.executable).parent
+LOOPBACK = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
+SECRET = "s3cr3t-value-for-tests"
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
+    return value
+
+
+def listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def run(*command, env=None, **options):
+    environment = os.environ | (env or {})
+    return subprocess.run(
+        list(map(str, command)), capture_output=True, text=True, env=environment, **options
+    )
+
+
+def dslsdp_command(*arguments, **options):
+    return run(BIN / "dslsdp", *arguments, **options)
+
+
+def kill(process):
+    """End a process and the ones that it started."""
+    with suppress(psutil.NoSuchProcess):
+        if process.poll() is None:
+            for child in psutil.Process(process.pid).children(recursive=True):
+                child.kill()
+    process.kill()
+    process.wait()
+
+
+class Processes:
+    def __init__(self, folder):
+        self.folder, self.started = Path(folder), []
+
+    def start(self, *command, env=None, **options):
+        """The process, whose output goes to the file at its `log`."""
+        log = self.folder / f"process-{len(self.started)}.log"
+        with log.open("w") as file:
+            environment = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(self.folder)} | (env or {})
+            process = subprocess.Popen(
+                list(map(str, command)), stdout=file, stderr=file, env=environment, **options
+            )
+        process.log = log
+        self.started.append(process)
+        return process
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for process in self.started:
+            kill(process)
+
+
+class Cluster(Processes):
+    def __init__(self, folder, workers):
+        super().__init__(folder)
+        self._count, self.workers = workers, []
+
+    def __enter__(self):
+        port = free_port()
+        self.address = f"tcp://127.0.0.1:{port}"
+        try:
+            self.scheduler = self.start(BIN / "dask", "scheduler", f"--port={port}", *LOOPBACK)
+            for _ in range(self._count):
+                self.add_worker()
+            self.client = Client(self.address, set_as_default=False, timeout=120)
+            wait_until(lambda: len(self.client.nthreads()) == self._count)
+        except BaseException:
+            super().__exit__()
+            raise
+        return self
+
+    def add_worker(self, *flags, **options):
+        command = (BIN / "dask", "worker", self.address, "--nthreads=1", "--no-nanny", *LOOPBACK)
+        self.workers.append(self.start(*command, *flags, **options))
+        return self.workers[-1]
+
+    def tasks(self):
+        return self.client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+
+    def __exit__(self, *_):
+        self.client.close()
+        super().__exit__()
+
+
+@contextmanager
+def s3_server(folder):
+    import s3fs
+
+    port = free_port()
+    with Processes(folder) as processes:
+        processes.start(BIN / "moto_server", "-H", "127.0.0.1", "-p", port)
+        wait_until(lambda: listening(port))
+        options = {
+            "key": "test-key-id",
+            "secret": SECRET,
+            "endpoint_url": f"http://127.0.0.1:{port}",
+        }
+        s3fs.S3FileSystem(**options).mkdir("bucket")
+        yield options

@@ -1,0 +1,126 @@
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import dslsdp
+from tests.support.data import blobs, cost, optimum, partitions, store, tiny_problems
+
+X, TRUTH = blobs(900)
+
+
+@settings(max_examples=250)
+@given(tiny_problems(), st.integers(0, 3), st.sampled_from([None, 4]))
+def test_no_bound_exceeds_the_optimum_and_no_proof_is_false(problem, rank, block_size):
+    data, K = problem
+    ranked = sorted(partitions(len(data), K), key=lambda labels: cost(data, labels))
+    labels, best = ranked[min(rank, len(ranked) - 1)], cost(data, ranked[0])
+    certificate = dslsdp.certify(data, labels, blocks="all", block_size=block_size)
+    assert certificate.inertia == pytest.approx(cost(data, labels), rel=1e-12, abs=0)
+    assert all(0 <= bound <= best for bound in certificate.bounds.values())
+    assert 0 <= certificate.gap <= 1
+    if certificate.optimal:
+        assert cost(data, labels) <= best * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("offset", [0, 1e9])
+def test_optima_of_tiny_problems_do_get_proved(offset):
+    data = blobs(8, K=2)[0] + offset
+    assert dslsdp.certify(data, optimum(data, 2)[1]).optimal
+    assert dslsdp.certify(data, np.zeros(8, dtype=int)).optimal
+    assert dslsdp.certify(data[[0, 0, 7, 7, 7]], [1, 1, 0, 0, 0]).gap == 0
+
+
+@pytest.mark.usefixtures("small_tasks")
+def test_a_mixture_is_proved_optimal_until_one_label_is_flipped(tmp_path, cluster):
+    data = dslsdp.datasets.mixture(100_000, 64, 4)
+    data.to_zarr(tmp_path / "x", chunks=(15_000, 64))
+    labels = data.labels.compute()
+    proof = dslsdp.certify(tmp_path / "x", labels, client=cluster.client)
+    assert (proof.optimal, proof.argument, proof.advice) == (True, "certificate", "")
+    assert proof.gap < 1e-9
+    labels[54_321] = 0
+    flipped = dslsdp.certify(tmp_path / "x", labels, blocks="none")
+    assert not flipped.optimal
+    assert flipped.lower_bound < proof.inertia < flipped.inertia
+    assert "not proved optimal" in str(flipped)
+    assert "--blocks all" in str(flipped)
+
+
+@pytest.mark.usefixtures("small_tasks")
+def test_larger_blocks_tighten_the_gap_on_any_scheduler(tmp_path, cluster):
+    data, _ = blobs(1200, 2, 4, spread=3.0)
+    result = dslsdp.fit(data, 4)
+    small, large = (dslsdp.certify(data, result, block_size=m) for m in (30, 300))
+    assert (large.argument, result.certificate) == ("blocks", large)
+    assert 0 < large.gap < small.gap < dslsdp.certify(data, result, blocks="none").gap
+    assert "block_size=600" in large.advice
+    path = store(tmp_path / "x", data, chunks=(170, 1))
+    remote = dslsdp.certify(path, result, block_size=30, client=cluster.client)
+    assert remote.lower_bound == pytest.approx(small.lower_bound)
+
+
+def test_blocks_are_automatic_only_while_they_are_quick(monkeypatch):
+    data = np.random.default_rng(0).standard_normal((500, 2))
+    assert "blocks" in dslsdp.certify(data, data[:, 0] > 0).bounds
+    monkeypatch.setattr("dslsdp.methods.proof._AUTOMATIC_SECONDS", 1e-6)
+    assert "blocks" not in dslsdp.certify(data, data[:, 0] > 0).bounds
+
+
+@pytest.mark.parametrize(("name", "K"), [("levine", 8), ("s1", 15)])
+def test_the_gap_on_real_data(name, K, public):
+    data = public(name)["X"]
+    assert dslsdp.certify(data, dslsdp.fit(data, K), blocks="all").gap <= 0.1
+
+
+def test_labels_from_any_tool(tmp_path):
+    names = np.array(["T cell", "B cell", "NK"])[TRUTH]
+    np.save(tmp_path / "labels.npy", TRUTH)
+    dslsdp.fit(X, 3, out=tmp_path / "out")
+    forms = [TRUTH.tolist(), 7 + 10**12 * TRUTH, TRUTH.astype(float), da.from_array(TRUTH, 111)]
+    forms += [names, pd.Series(names), pd.Series(names, dtype="category"), pd.Categorical(TRUTH)]
+    forms += [tmp_path / "labels.npy", tmp_path / "out", store(tmp_path / "z", TRUTH + 1)]
+    for labels in forms:
+        certificate = dslsdp.certify(X, labels)
+        assert certificate.optimal
+        assert certificate.inertia == pytest.approx(cost(X, TRUTH))
+
+
+def test_skipped_rows_are_left_out_of_every_bound():
+    data, _ = blobs(900, spread=3.0)
+    data[::3, 0] = np.nan
+    result, kept = dslsdp.fit(data, 3, missing="skip"), ~np.isnan(data[:, 0])
+    skipping = dslsdp.certify(data, result, missing="skip", block_size=100)
+    clean = dslsdp.certify(data[kept], np.asarray(result.labels)[kept], block_size=100)
+    assert skipping.bounds == pytest.approx(clean.bounds)
+
+
+def test_a_result_keeps_only_the_certificate_of_its_own_data():
+    result = dslsdp.fit(X, 3)
+    dslsdp.certify(X * 2, result)
+    assert result.certificate is None
+
+
+def test_large_p_and_k_keep_the_moments_small():
+    from dslsdp.core.moments import Clusters, Moments
+
+    for K, p in ((4, 100_000), (1000, 500), (50, 500), (20_000, 10)):
+        clusters = Clusters(np.arange(K), np.ones(K), np.zeros((K, p)), np.zeros((K, p)))
+        assert Moments(clusters).nbytes < 100e6
+
+
+@pytest.mark.parametrize(
+    ("labels", "options", "message"),
+    [
+        (TRUTH[:-1], {}, r"shape \(899,\), but the data needs \(900,\)"),
+        (TRUTH - 1, {}, "Row 0 has the label -1"),
+        (TRUTH / 2, {}, "Row 300 has the label 0.5"),
+        (TRUTH, {"blocks": "some"}, "blocks must be"),
+        (TRUTH, {"blocks": "none", "block_size": 50}, "does not apply"),
+    ],
+)
+def test_bad_input(labels, options, message):
+    with pytest.raises(dslsdp.DslsdpError, match=message):
+        dslsdp.certify(X, labels, **options)

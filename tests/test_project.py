@@ -1,0 +1,80 @@
+"""The examples run, the package installs, and its imports go one way."""
+
+import ast
+import doctest
+import importlib
+import re
+import sys
+
+import nbclient
+import nbformat
+import pytest
+
+from tests.support.data import blobs, store
+from tests.support.processes import ROOT, run
+
+FRONT = {"fitting", "certification", "result", "estimator", "cli", "views", "tables"}
+# What each room may not import.
+FORBIDDEN = {
+    "core": FRONT | {"dask", "distributed", "zarr", "sdp", "io", "passes", "methods"},
+    "sdp": FRONT | {"dask", "distributed", "zarr", "io", "passes", "methods"},
+    "io": FRONT | {"passes", "methods"},
+    "passes": FRONT | {"methods"},
+    "methods": FRONT | {"zarr"},
+}
+
+
+@pytest.mark.parametrize("room", FORBIDDEN)
+def test_imports_go_one_way(room):
+    imported = set()
+    for file in (ROOT / "dslsdp" / room).glob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                imported.add(node.module)
+            elif isinstance(node, ast.Import):
+                imported |= {alias.name for alias in node.names} - {"io"}  # the standard library's
+    tops = {name.removeprefix("dslsdp.").partition(".")[0] for name in imported}
+    assert "numpy" in tops
+    assert not tops & FORBIDDEN[room]
+
+
+@pytest.mark.parametrize(
+    "module",
+    ["fitting", "certification", "one_block", "estimator", "datasets", "metrics", "theory"],
+)
+def test_docstring_examples(module):
+    outcome = doctest.testmod(importlib.import_module(f"dslsdp.{module}"))
+    assert outcome.attempted
+    assert not outcome.failed
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
+def test_example_scripts(script, tmp_path):
+    done = run(sys.executable, script, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert set(re.findall(r"misplaced.*: (.*)", done.stdout)) == {"0.0%"}
+
+
+def test_the_notebook(tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(ROOT / "examples/quickstart.ipynb", 4)
+    nbclient.execute(notebook, cwd=tmp_path)
+    shown = [
+        output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
+    ]
+    assert sum("image/png" in data for data in shown) == 1
+    assert any("6 clusters of 200,000 rows" in data.get("text/html", "") for data in shown)
+    assert any("Proved optimal" in data.get("text/plain", "") for data in shown)
+
+
+def test_the_wheel_works_away_from_the_checkout(tmp_path):
+    built = run(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT)
+    assert built.returncode == 0, built.stderr
+    (wheel,) = tmp_path.glob("*.whl")
+    script = "import sys, dslsdp.cli.main as cli; print(cli.__file__); cli.main(sys.argv[1:])"
+    arguments = ["fit", store(tmp_path / "x", blobs()[0]), "-k3"]
+    done = run(
+        sys.executable, "-c", script, *arguments, env={"PYTHONPATH": str(wheel)}, cwd=tmp_path
+    )
+    assert done.stdout.startswith(str(wheel))
+    assert "400, 400, 400" in done.stdout
