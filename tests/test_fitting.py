@@ -33,7 +33,7 @@ def test_awkward_scales(data, sampled, request):
         request.getfixturevalue("small_sample")
     result = dslsdp.fit(data, 3)
     assert np.array_equal(result.labels, TRUTH)
-    assert result.inertia == pytest.approx(cost(data, TRUTH), rel=1e-6, abs=0)
+    assert result.inertia == pytest.approx(cost(data, TRUTH), rel=1e-9, abs=0)
     assert dslsdp.certify(data, result, blocks="none").inertia == pytest.approx(
         cost(data, TRUTH), rel=1e-12, abs=0
     )
@@ -83,8 +83,8 @@ def test_more_rows_in_a_cluster_than_float32_can_count():
     ones = (da.arange(n, chunks=2**19) % 2 * 0.25 + 1).astype(np.float32)
     result = dslsdp.fit(da.concatenate([ones, da.full(2**19, 9, dtype=np.float32)])[:, None], 2)
     assert result.sizes.tolist() == [n, 2**19]
-    np.testing.assert_allclose(result.centroids, [[1.125], [9]], rtol=1e-8)
-    assert result.inertia == pytest.approx(n / 64, rel=1e-6)
+    np.testing.assert_allclose(result.centroids, [[1.125], [9]], rtol=1e-10)
+    assert result.inertia == pytest.approx(n / 64, rel=1e-9)
     assert result.labels[n - 1 : n + 1].compute().tolist() == [0, 1]
 
 

@@ -2,7 +2,7 @@
 
 Scores are computed in the precision of the tile, for speed. A row whose two best scores are within
 rounding error of each other is scored again more exactly, so its label does not depend on the tile
-it is in, nor on how far the data lie from the origin.
+it is in, nor on how far the data lie from the origin. Residuals and sums are always in float64.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.points import squared_norms
+from dslsdp.core.points import group_sums, squared_norms
 
 # Squares of lengths in this range neither overflow nor vanish in float32.
 _FLOAT32_LENGTHS = (1e-14, 1e15)
@@ -69,8 +69,6 @@ class _Scorer:
         noise = 8 * float(np.finfo(dtype).eps) * (2 + centroids.shape[1] ** 0.5)
         self.error = noise * spread * (spread + float(np.linalg.norm(rest)))
         self.tally = np.stack([np.arange(len(centroids)), np.ones(len(centroids))]).astype(dtype)
-        self.centroids = centroids.astype(dtype)
-        self.rounding = self.centroids - centroids
 
     def scores(self, tile: Array) -> Array:
         scores = self.table @ (tile if self.centre is None else tile - self.centre).T
@@ -92,54 +90,43 @@ class Assigner:
 
     def label(self, tile: Array) -> Array:
         """The nearest centroid of each row. An exact tie goes to the lower number."""
-        return self._nearest(self._usable(tile))[0]
+        return self._nearest(tile)[0]
 
     def add(self, tile: Array, pinned: Array | None = None) -> tuple[Array, Array]:
         """Count a tile in, and return its labels and squared distances.
 
         Where `pinned` is not negative, it is the row's label whatever the distances.
         """
-        tile = self._usable(tile)
-        scorer = self._scorers[tile.dtype]
-        labels, members, gaps = self._nearest(tile, self.totals.margin > 0 and pinned is None)
+        labels, gaps = self._nearest(tile, self.totals.margin > 0 and pinned is None)
         if pinned is not None:
             labels = np.where(pinned < 0, labels, pinned)
-            members = np.zeros_like(members)
-            members[labels, np.arange(len(tile))] = 1
-        residuals = scorer.centroids.take(labels, axis=0, mode="clip")
+        K = len(self._centroids)
+        residuals = self._centroids.take(labels, axis=0, mode="clip")
         np.subtract(tile, residuals, out=residuals)
         distances = squared_norms(residuals)
-        sizes = np.bincount(labels, minlength=len(members))
-        # The residuals are from centroids rounded to the tile's precision: undo that in float64.
-        pull = members @ residuals
-        drift = sizes[:, None] * scorer.rounding
-        inertia = distances.sum(dtype=np.float64) + np.vdot(scorer.rounding, 2 * pull + drift)
+        pull = group_sums(residuals, np.ones(len(tile)), labels, K)
         margin = 0.0 if gaps is None else (np.sqrt(distances + gaps) - np.sqrt(distances)).min()
-        self.totals += Totals(sizes, pull + drift, max(float(inertia), 0.0), float(margin))
+        sizes = np.bincount(labels, minlength=K)
+        self.totals += Totals(sizes, pull, float(distances.sum()), float(margin))
         return labels, distances
 
-    def _usable(self, tile: Array) -> Array:
-        return tile if tile.dtype in self._scorers else tile.astype(np.float64)
-
-    def _nearest(self, tile: Array, with_gaps: bool = False) -> tuple[Array, Array, Array | None]:
-        """Labels, their (K, rows) indicator, and each row's lead over the runner-up if clear."""
+    def _nearest(self, tile: Array, with_gaps: bool = False) -> tuple[Array, Array | None]:
+        """Labels, and each row's lead over the runner-up if that is asked for and clear."""
+        tile = tile if tile.dtype in self._scorers else tile.astype(np.float64)
         scorer = self._scorers[tile.dtype]
         scores = scorer.scores(tile)
         cut = scores.min(axis=0) + scorer.error
-        close = scores <= cut
-        members = close.astype(tile.dtype)
-        numbers, counts = scorer.tally @ members
+        # A product finds the one close score in each column far faster than argmin does.
+        numbers, counts = scorer.tally @ (scores <= cut).astype(tile.dtype)
         labels = numbers.astype(np.intp)
         if counts.max() > 1:
             unclear = np.flatnonzero(counts > 1)
             labels[unclear] = self._more_exactly(tile[unclear])
-            members[:, unclear] = 0
-            members[labels[unclear], unclear] = 1
-            return labels, members, None
+            return labels, None
         if not with_gaps:
-            return labels, members, None
+            return labels, None
         scores[labels, np.arange(len(tile))] = np.inf
-        return labels, members, scores.min(axis=0) - cut
+        return labels, scores.min(axis=0) - cut
 
     def _more_exactly(self, rows: Array) -> Array:
         if rows.dtype == np.float32:

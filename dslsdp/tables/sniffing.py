@@ -70,7 +70,7 @@ def sniff(text: str, choices: Choices) -> TextLayout:
     if start >= len(rows):
         raise InputError("The table has a header, but no rows of values.")
     if choices.delimiter is None:
-        _check_one_column(rows, start, header, delimiter)
+        _check_one_column(rows, start, delimiter)
     data = [row for row in rows[start:] if len(row.cells) == width]
     names = _names(header, width)
     unfit = _unfit(data, names if header else None, spelling)
@@ -200,10 +200,11 @@ def _could_be_names(rows: list[Row], numeric: list[int]) -> bool:
     return len(rows) == 2 and (mixed or (counts_up(rows[0]) and not counts_up(rows[1])))
 
 
-def _check_one_column(rows: list[Row], start: int, header: Row | None, delimiter: str) -> None:
-    titled = header is None and start > 0 and len(rows[start - 1].cells) == 1
-    lines = (",".join(row.cells) for row in rows[start:])
-    if delimiter == "," and titled and all(re.fullmatch(r"-?\d+,\d+", line) for line in lines):
+def _check_one_column(rows: list[Row], start: int, delimiter: str) -> None:
+    """Under a single word, which may be a name or a title, "1,5" could be one value or two."""
+    lines = (delimiter.join(row.cells) for row in rows[start:])
+    titled = start > 0 and len(rows[start - 1].cells) == 1
+    if titled and all(re.fullmatch(r"-?\d+,\d+", line) for line in lines):
         raise InputError(
             f"Line {rows[start].line + 1} could be two whole numbers or one with a decimal comma. "
             "Pass --delimiter , for two columns, or --delimiter ';' for one."

@@ -23,9 +23,9 @@ def test_it_equals_plain_numpy(seed, dtype, offset, scale, far):
     assert np.array_equal(labels, nearest(X, centroids))
     residuals, totals = X - centroids[labels], assigner.totals
     assert totals.sizes.tolist() == np.bincount(labels, minlength=5).tolist()
-    assert totals.inertia == pytest.approx((residuals**2).sum(), rel=1e-6, abs=0)
+    assert totals.inertia == pytest.approx((residuals**2).sum(), rel=1e-12, abs=0)
     pulls = [residuals[labels == k].sum(axis=0) for k in range(5)]
-    np.testing.assert_allclose(totals.pull, pulls, atol=1e-3 * scale)
+    np.testing.assert_allclose(totals.pull, pulls, atol=1e-9 * scale)
 
 
 @given(st.integers(0, 1000), st.floats(0, 3))

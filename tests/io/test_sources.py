@@ -212,8 +212,8 @@ def test_each_source_for_fit_predict_and_certify(name, clean, tmp_path, monkeypa
         warnings.filterwarnings("error", ".*never written")
         result = dslsdp.fit(data, 3, **options)
     assert np.array_equal(np.ravel(result.labels), expected.labels)
-    np.testing.assert_allclose(result.centroids, expected.centroids, rtol=1e-6)
-    assert result.inertia == pytest.approx(expected.inertia, rel=1e-6)
+    np.testing.assert_allclose(result.centroids, expected.centroids, rtol=1e-12)
+    assert result.inertia == pytest.approx(expected.inertia, rel=1e-12)
     assert np.array_equal(np.ravel(expected.predict(data, **options)), expected.labels)
     for labels in (result, np.asarray(expected.labels)):
         certificate = dslsdp.certify(data, labels, blocks="none", **options)
