@@ -1,5 +1,6 @@
 """Where benchmarks keep their files, and how they print."""
 
+import multiprocessing.util
 import os
 import sys
 from pathlib import Path
@@ -24,3 +25,15 @@ def print_table(title, header, rows):
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(map(str, row)) + " |")
     sys.stdout.flush()
+
+
+def local_cluster(workers, **options):
+    """A client of single-thread workers with the package imported. It ends with the process."""
+    from distributed import Client
+
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    client = Client(n_workers=workers, threads_per_worker=1, **loopback, **options)
+    for run in (client.run, client.run_on_scheduler):
+        run(lambda: __import__("dslsdp").__version__)
+    multiprocessing.util.Finalize(None, client.close, exitpriority=10)
+    return client

@@ -125,7 +125,9 @@ class ClusterBackend:
         return max(1, sum(self._client.nthreads().values()))
 
     def memory_per_task(self, tasks: int) -> int:
-        shares = ((memory or MEMORY_LIMIT) // min(threads, tasks) for threads, memory in self._workers)
+        shares = (
+            (memory or MEMORY_LIMIT) // min(threads, tasks) for threads, memory in self._workers
+        )
         return int(min(shares, default=MEMORY_LIMIT))
 
     def everywhere(self, probe: Callable[[], str | None]) -> dict[str, str]:
