@@ -69,7 +69,7 @@ def _round_tables(sweeps, values):
 
 def _log_axes(axes, ticks, label, logarithmic=True):
     axes.set(xscale="log" if logarithmic else "linear", yscale="log", xlabel=label)
-    axes.set_xticks(list(ticks), list(map(str, ticks)))
+    axes.set_xticks(list(ticks), list(map(str, ticks)), fontsize=8)
     axes.xaxis.set_minor_locator(NullLocator())
     axes.grid(alpha=0.3)
 
@@ -87,7 +87,7 @@ def _errors(sweeps, values):
             _log_axes(axes, sweep, varied, varied != "separation")
             if varied == "separation":
                 axes.axvline(Setting(sizes=sizes).sketch_separation, color="red", lw=1, ls="--")
-        row[0].set_ylabel(f"mean error, {sizes} sizes (none is drawn at 1e-6)")
+        row[0].set_ylabel(f"mean error, {sizes} sizes")
     figure.legend(*row[0].get_legend_handles_labels(), loc="outside upper center", ncols=7)
     return figure
 
@@ -99,7 +99,7 @@ def _rounds(sweeps, values):
         for label, setting in sweeps["rounds", name].items():
             axes.plot(np.maximum(values(setting, "error").mean(axis=0), ZERO), "-o", label=label)
         _log_axes(axes, range(ROUNDS + 1), "round (0 is the K-means++ start)", logarithmic=False)
-        axes.set(title=title, ylabel="mean error (none is drawn at 1e-6)")
+        axes.set(title=title, ylabel="mean error")
         axes.legend()
     return figure
 

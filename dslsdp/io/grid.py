@@ -41,7 +41,8 @@ class Grid:
         if unit * slab <= largest:
             step = unit * max(1, TASK_BYTES // (unit * slab))
         else:
-            step = -(-unit // -(-unit * slab // largest))
+            parts = math.ceil(unit / max(1, largest // slab))
+            step = math.ceil(unit / parts)
         return cls(shape, axis, min(step, shape[axis]))
 
     @property

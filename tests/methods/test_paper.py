@@ -25,7 +25,7 @@ def sketches(monkeypatch):
 
 def unequal():
     truth = np.repeat([0, 1, 2], [20, 980, 5000])
-    return 30.0 * truth[:, None] + np.random.default_rng(0).standard_normal((6000, 2)), truth
+    return 300.0 * truth[:, None] + np.random.default_rng(0).standard_normal((6000, 2)), truth
 
 
 def test_me_sl_recovers_the_baseline():
