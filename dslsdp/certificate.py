@@ -1,6 +1,7 @@
 """What `certify` returns."""
 
 from dataclasses import asdict, dataclass
+from decimal import ROUND_CEILING, Context
 from typing import Any
 
 _ARGUMENTS = {
@@ -41,8 +42,9 @@ class Certificate:
         """The finding in one sentence."""
         if self.optimal:
             return "Proved optimal: no clustering has a lower inertia."
+        rounded_up = float(Context(3, ROUND_CEILING).create_decimal(100 * self.gap))
         return (
-            f"No clustering is more than {100 * self.gap:.3g}% better. The labels are not proved "
+            f"No clustering is more than {rounded_up:g}% better. The labels are not proved "
             "optimal, though they may be."
         )
 

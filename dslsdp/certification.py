@@ -7,6 +7,7 @@ from typing import Any
 from dask.utils import format_time
 
 from dslsdp.certificate import Certificate
+from dslsdp.core.points import squared_norms
 from dslsdp.errors import InputError
 from dslsdp.io.labels import open_labels
 from dslsdp.io.opened import Reading
@@ -56,7 +57,7 @@ def certify(
             raise InputError('block_size does not apply to blocks="none". Leave one of them out.')
         blocks, block_size = "all", whole_number("block_size", block_size, 2)
     source = open_source(data, Reading(key, missing, feature_axis, storage_options))
-    given = open_labels(labels, source.grid, storage_options)
+    given = open_labels(labels, source, storage_options)
     with Engine(client, progress) as engine:
         job = Job(source, engine)
         job.check(given)
@@ -72,10 +73,13 @@ def certify(
 
 
 def _same_data(result: Result, proof: Proof) -> bool:
-    # Without refinement the centroids are not the means, and the result's inertia is higher.
-    if result.settings.get("refine"):
-        return math.isclose(result.inertia, proof.inertia, rel_tol=1e-3, abs_tol=1e-300)
-    return proof.inertia <= result.inertia * (1 + 1e-6)
+    """Whether the cost of these rows about the result's own centroids is the result's inertia."""
+    clusters = proof.clusters
+    if clusters.anchors.shape != result.centroids.shape:
+        return False
+    apart = squared_norms(clusters.anchors - result.centroids + clusters.offsets)
+    cost = proof.inertia + float(clusters.sizes @ apart)
+    return math.isclose(result.inertia, cost, rel_tol=1e-6, abs_tol=1e-24 * proof.clusters.unit**2)
 
 
 def _advice(proof: Proof) -> str:
@@ -88,7 +92,7 @@ def _advice(proof: Proof) -> str:
         )
     if proof.blocks_solved == 1:
         return "This is the SDP's bound on all the rows, so only better labels can narrow the gap."
-    larger = min(2 * proof.block_size, proof.n)
+    larger = min(2 * proof.block_size, int(proof.clusters.sizes.sum()))
     return (
         f"To tighten the gap, try larger blocks: block_size={larger} (--block-size {larger}) takes "
         "about three times as long. Better labels would narrow it too."

@@ -157,9 +157,13 @@ def mixture(
     weights = np.ones(K) if shares is None else np.asarray(shares, dtype=np.float64)
     if weights.shape != (K,) or not (np.isfinite(weights) & (weights > 0)).all():
         raise InputError(f"shares must be {K} positive numbers; got {shares!r}.")
-    if not 0 <= separation < math.inf:
+    if not isinstance(separation, int | float | np.number) or not 0 <= separation < math.inf:
         raise InputError(f"separation must be 0 or more; got {separation!r}.")
-    if np.dtype(dtype).kind != "f":
+    try:
+        floating = np.dtype(dtype).kind == "f"
+    except TypeError:
+        floating = False
+    if not floating:
         raise InputError(f"dtype must be a floating-point type; got {dtype!r}.")
     sizes = np.diff(np.rint(n * np.cumsum(weights) / weights.sum()).astype(np.int64), prepend=0)
     # The unit vectors are sqrt(2) apart, and so is this point on the diagonal from all of them.

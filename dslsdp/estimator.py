@@ -1,7 +1,6 @@
 """The scikit-learn estimator."""
 
 import os
-from numbers import Integral
 from typing import Any, Self
 
 import dask
@@ -37,7 +36,7 @@ class SketchLiftKMeans(
     ----------
     n_clusters : the number of clusters.
     method, block_size, gamma, epochs, rounds, refine, solver : as for `dslsdp.fit`.
-    random_state : an integer, a `RandomState`, or None for a different seed each time.
+    random_state : an integer, a NumPy generator, or None for a different seed each time.
 
     Attributes
     ----------
@@ -50,6 +49,8 @@ class SketchLiftKMeans(
     >>> model.predict([[2], [9]]).tolist()
     [0, 1]
     """
+
+    feature_names_in_: Any
 
     def __init__(
         self,
@@ -78,13 +79,17 @@ class SketchLiftKMeans(
         """Cluster the rows of X. `y` is ignored."""
         options = self.get_params()
         K, seed = options.pop("n_clusters"), options.pop("random_state")
-        if not isinstance(seed, Integral):
+        if isinstance(seed, np.random.Generator):
+            seed = seed.integers(2**31 - 1)
+        elif seed is None or isinstance(seed, np.random.RandomState):
             seed = check_random_state(seed).randint(2**31 - 1)
-        self.result_ = result = fit(self._checked(X, reset=True), K, seed=int(seed), **options)
+        self.result_ = result = fit(self._checked(X, reset=True), K, seed=seed, **options)
         self.cluster_centers_, self.inertia_ = result.centroids, result.inertia
         self.labels_ = self._like(X, result.labels)
         self._n_features_out, self.n_features_in_ = result.centroids.shape
-        if _is_lazy(X):
+        if not _is_lazy(X) and hasattr(self, "feature_names_in_"):
+            result.columns = tuple(self.feature_names_in_)
+        else:
             self.__dict__.pop("feature_names_in_", None)
             if result.columns:
                 self.feature_names_in_ = np.array(result.columns, dtype=object)

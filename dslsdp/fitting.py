@@ -129,7 +129,7 @@ def fit(
 
 def _fit(data: Any, init: Any, settings: Settings, reading: Reading, output: Output) -> Result:
     source = open_source(data, reading)
-    start = None if init is None else open_labels(init, source.grid, reading.storage_options)
+    start = None if init is None else open_labels(init, source, reading.storage_options)
     m = settings.rows_per_block(source.n, source.p)
     recorded = asdict(settings) | _recorded(source, reading)
     with _job(source, recorded, reading, output) as job:

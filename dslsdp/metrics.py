@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from dslsdp.errors import InputError
 from dslsdp.io.graphs import Call
 from dslsdp.io.grid import Grid
-from dslsdp.io.labels import Labels, line_up, open_label_array, whole_numbers
+from dslsdp.io.labels import line_up, open_label_array, whole_numbers
 from dslsdp.passes.engine import Engine, Pass
 
 __all__ = ["misclassification_rate"]
@@ -26,18 +26,19 @@ def misclassification_rate(
 ) -> float:
     """The share of rows labelled wrongly, under the best one-to-one matching of the clusters.
 
-    Each argument is an array, a `Result`, or a path to either. Rows with -1 in either are left out.
-    The numbers of clusters may differ: the rows of a cluster with no match are wrong.
+    Each argument is an array, a `Result`, or a path to either. Rows with -1 or NaN in either are
+    left out. The numbers of clusters may differ: the rows of an unmatched cluster are wrong.
 
     >>> misclassification_rate([0, 0, 1, 1], [5, 5, 5, 2])
     0.25
     """
     first, second = (open_label_array(given, storage_options) for given in (truth, labels))
-    if not first.shape or math.prod(first.shape) == 0:
+    widest = max(first, second, key=lambda opened: len(opened.reader.shape))
+    shaped = widest.reader
+    if not shaped.shape or math.prod(shaped.shape) == 0:
         raise InputError("There are no labels to compare.")
-    shaped = max(first, second, key=lambda reader: len(reader.shape))
     grid = Grid.plan(shaped.shape, shaped.chunks, 8, shaped.chunk_bytes)
-    both: list[Labels] = [line_up(reader, grid) for reader in (first, second)]
+    both = [line_up(opened, grid, widest.dimensions) for opened in (first, second)]
 
     def call(number: int) -> Call:
         return _pairs, grid.rows(number).start, *(side.piece(number) for side in both)
@@ -56,7 +57,7 @@ def misclassification_rate(
 
 def _pairs(start: int, *pieces: Any) -> dict[tuple[int, int], int]:
     sides = [np.ravel(piece() if callable(piece) else piece) for piece in pieces]
-    rows = np.flatnonzero((sides[0] != -1) & (sides[1] != -1))
+    rows = np.flatnonzero(np.all([(side != -1) & (side == side) for side in sides], axis=0))
     (a, in_a), (b, in_b) = (
         np.unique(whole_numbers(side[rows], rows + start), return_inverse=True) for side in sides
     )

@@ -65,7 +65,5 @@ def solve_sdp(
     with single_thread():
         _, rows = Chunk(0, Layout(1, None, False), X).take(np.arange(m))
         check_distinct("X", len(novel_rows(rows, rows[:0], settings.K)), settings.K)
-        solution = solve_block(rows, settings.K, SolverOptions(solver, tolerance), settings.seed)
-    if solution.cost == 0:
-        check_spread(rows - rows[0])
-    return solution
+        check_spread(float(np.square(rows - rows[0], dtype=np.float64).sum()), settings.K > 1)
+        return solve_block(rows, settings.K, SolverOptions(solver, tolerance), settings.seed)

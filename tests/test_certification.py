@@ -97,10 +97,26 @@ def test_skipped_rows_are_left_out_of_every_bound():
     assert skipping.bounds == pytest.approx(clean.bounds)
 
 
-def test_a_result_keeps_only_the_certificate_of_its_own_data():
-    result = dslsdp.fit(X, 3)
-    dslsdp.certify(X * 2, result)
-    assert result.certificate is None
+@pytest.mark.parametrize("refine", [False, True])
+def test_a_result_keeps_only_the_certificate_of_its_own_data(refine):
+    result = dslsdp.fit(X, 3, refine=refine)
+    for other in (X * 2, X / 2, X + 1, X[:, :2]):
+        dslsdp.certify(other, result)
+        assert result.certificate is None
+    assert dslsdp.certify(X, result) is result.certificate
+
+
+@pytest.mark.parametrize("scale", [1e-120, 1e90])
+def test_extreme_scales_change_nothing_but_the_units(scale):
+    for spread in (3.0, 9.0, 12.0):
+        data, labels = blobs(120, spread=spread)
+        plain, scaled = (dslsdp.certify(rows, labels) for rows in (data, data * scale))
+        assert scaled.optimal == plain.optimal
+        assert {k: v / scale**2 for k, v in scaled.bounds.items()} == pytest.approx(
+            plain.bounds, rel=3e-3
+        )
+    with pytest.raises(dslsdp.DslsdpError, match="too little to square"):
+        dslsdp.certify(X * 1e-170, TRUTH)
 
 
 def test_large_p_and_k_keep_the_moments_small():
@@ -116,6 +132,7 @@ def test_large_p_and_k_keep_the_moments_small():
     [
         (TRUTH[:-1], {}, r"shape \(899,\), but the data needs \(900,\)"),
         (TRUTH - 1, {}, "Row 0 has the label -1"),
+        (pd.Series([None, *"a" * 899], dtype="string"), {}, "Row 0 has the label -1"),
         (TRUTH / 2, {}, "Row 300 has the label 0.5"),
         (TRUTH, {"blocks": "some"}, "blocks must be"),
         (TRUTH, {"blocks": "none", "block_size": 50}, "does not apply"),

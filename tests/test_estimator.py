@@ -1,6 +1,7 @@
 import pickle
 
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -42,6 +43,12 @@ def test_in_a_pipeline_with_frames():
     assert list(pipeline.transform(frame)) == [f"sketchliftkmeans{k}" for k in range(3)]
 
 
+def test_reordered_columns_are_refused_in_a_lazy_frame_too():
+    frame = pd.DataFrame(X, columns=list("abcde"))
+    with pytest.raises(ValueError, match="column 'b' where the fit had 'a'"):
+        SketchLiftKMeans(3).fit(frame).predict(dd.from_pandas(frame[list("bacde")], 2))
+
+
 def test_random_state():
     def centres(state):
         return (
@@ -51,4 +58,5 @@ def test_random_state():
         )
 
     assert np.array_equal(centres(np.random.RandomState(1)), centres(np.random.RandomState(1)))
+    assert np.array_equal(centres(np.random.default_rng(1)), centres(np.random.default_rng(1)))
     assert not np.array_equal(centres(1), centres(2))

@@ -4,6 +4,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import dslsdp
 from tests.support.data import blobs, cost, store
@@ -113,6 +114,7 @@ def with_value(value):
         (None, 2, {}, "Cannot read a NoneType"),
         (X[:, 0], 2, {}, r"reshape it to \(n, 1\)"),
         (X.reshape(30, 100, 5), 2, {}, "feature_axis="),
+        (da.from_array(X).map_blocks(lambda b: b[:, :2], dtype=float), 2, {}, "declares"),
         (X[:0], 2, {}, "is empty"),
         (X.astype(complex), 2, {}, "real numbers"),
         (X.astype(str), 2, {}, "real numbers"),
@@ -166,6 +168,8 @@ def test_predict_checks_the_columns():
         result.predict(X[:, :4])
     with pytest.raises(dslsdp.DslsdpError, match="column 'b' where the fit had 'a'"):
         result.predict(frame[list("bacde")])
+    with pytest.raises(dslsdp.DslsdpError, match="column 'e' where the fit had 'a'"):
+        result.predict(xr.DataArray(frame)[:, ::-1])
     with pytest.raises(dslsdp.DslsdpError, match="Row 2077"):
         result.predict(with_value(np.nan))
     assert result.predict(with_value(np.nan), missing="skip")[2077] == -1

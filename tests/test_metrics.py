@@ -3,6 +3,7 @@ from itertools import permutations
 import dask.array as da
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -25,6 +26,19 @@ def test_stores_with_different_chunks_and_skipped_rows(tmp_path):
     labels[:50], labels[50:69] = -1, 99
     stored = store(tmp_path / "truth", truth, chunks=(130,))
     assert misclassification_rate(stored, da.from_array(labels, 77)) == 19 / 950
+
+
+def test_xarray_labels_keep_their_fill_value_and_their_dimensions(tmp_path):
+    truth = xr.DataArray([[0, 0], [1, 1]], dims=("y", "x"), name="v")
+    holed = truth.where([[True, False], [True, True]])
+    holed.to_zarr(
+        tmp_path / "s", encoding={"v": {"dtype": "u1", "_FillValue": 255}}, consolidated=False
+    )
+    undecoded = xr.open_zarr(tmp_path / "s", mask_and_scale=False, consolidated=False).v
+    for labels in (holed, tmp_path / "s", undecoded):
+        assert misclassification_rate(truth, labels) == 0
+    with pytest.raises(DslsdpError, match="Transpose"):
+        misclassification_rate(truth, truth.T)
 
 
 def test_lengths_must_match():

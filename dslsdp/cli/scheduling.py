@@ -50,6 +50,8 @@ def _tls(arguments: Namespace) -> dict[str, Any]:
     address = arguments.scheduler or dask.config.get("scheduler-address", None) or ""
     if arguments.workers is not None or not address.startswith("tls://"):
         raise InputError("The TLS flags apply only with --scheduler tls://HOST:PORT.")
+    if not (arguments.tls_ca_file and arguments.tls_cert):
+        raise InputError("TLS needs --tls-ca-file and --tls-cert, and --tls-key if it is apart.")
     for key, path in given.items():
         if not os.path.isfile(path):
             raise InputError(f"The file given for {key} does not exist. Pass a PEM file's path.")

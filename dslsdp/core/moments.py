@@ -72,6 +72,11 @@ class Clusters:
         return centroids - self.sizes / self.sizes.sum() @ centroids
 
     @property
+    def unit(self) -> float:
+        """A length to measure the centroids in, so that fourth powers of the data never arise."""
+        return float(np.abs(self.centroids).max()) or 1.0
+
+    @property
     def column_groups(self) -> list[slice]:
         p = self.anchors.shape[1]
         width = max(1, _SCATTER_NUMBERS // p)
@@ -79,7 +84,7 @@ class Clusters:
 
 
 class Moments:
-    """Second moments of the residuals r_i, and of their reach h_ib = r_i . (c_a - c_b).
+    """Second moments of the residuals r_i, and of their reach h_ib = r_i . (c_a - c_b) / unit.
 
     scatter[g]    sum of r r^T, within column group g
     lowest[a, b]  least h_ib over the rows of a
@@ -107,7 +112,7 @@ class Moments:
     def add(self, clusters: Clusters, tile: Array, labels: Array) -> None:
         order = np.argsort(labels, kind="stable")
         R = tile[order].astype(np.float64, copy=False)
-        centroids = clusters.centroids
+        centroids = clusters.centroids / clusters.unit
         for a, run in _groups(np.searchsorted(clusters.values, labels[order])):
             rows = R[run]
             rows -= clusters.anchors[a]

@@ -3,8 +3,8 @@
 import math
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import dask.array as da
@@ -14,9 +14,11 @@ from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
 from dslsdp.io.grid import Grid, Region
 from dslsdp.io.location import Location
-from dslsdp.io.opened import Reading
+from dslsdp.io.opened import Opened, Reading
 from dslsdp.io.opening import open_array
+from dslsdp.io.packing import Packing
 from dslsdp.io.readers import DaskReader, HeldReader, Piece, Reader
+from dslsdp.io.source import Source
 from dslsdp.io.store import read_result, read_root
 
 
@@ -36,7 +38,22 @@ class Labels:
         return self._pieces((slice(rows.start, rows.stop),))
 
 
-def open_label_array(labels: Any, options: Mapping[str, Any] | None) -> Reader:
+class _Unpacked(Reader):
+    """Labels with a fill value, which reads as -1."""
+
+    def __init__(self, stored: Reader, packing: Packing) -> None:
+        self._stored, self._packing = stored, packing
+        self.shape, self.dtype, self.chunks = stored.shape, np.dtype(np.float64), stored.chunks
+
+    def read(self, region: Region) -> Array:
+        return _unpack(self._packing, self._stored.read(region))
+
+
+def _unpack(packing: Packing, stored: Any) -> Array:
+    return np.nan_to_num(packing.unpack(np.asarray(stored)), nan=-1)
+
+
+def open_label_array(labels: Any, options: Mapping[str, Any] | None) -> Opened:
     """A result, the path of one, or any array of labels. Names in memory become numbers."""
     if isinstance(getattr(labels, "labels", None), da.Array):
         labels = labels.labels
@@ -44,26 +61,40 @@ def open_label_array(labels: Any, options: Mapping[str, Any] | None) -> Reader:
         location = Location.of(labels, options)
         if not location.is_file() and read_root(location) is not None:
             labels = read_result(location).labels
-    reader = open_array(labels, Reading(storage_options=options)).reader
-    if reader.dtype.kind in "biuf":
-        return reader
+    opened = open_array(labels, Reading(storage_options=options))
+    reader = opened.reader
+    if reader.dtype.kind not in "biuf":
+        reader = _numbered(reader)
+    elif packing := Packing.of(opened.attrs, reader.dtype):
+        if isinstance(reader, DaskReader):
+            reader = DaskReader(reader.array.map_blocks(partial(_unpack, packing), dtype=float))
+        else:
+            reader = _Unpacked(reader, packing)
+    return replace(opened, reader=reader)
+
+
+def _numbered(reader: Reader) -> Reader:
     if isinstance(reader, DaskReader) or reader.dtype.kind not in "OSUT":
         raise InputError(f"The labels have dtype {reader.dtype}. Convert them to integers.")
     names = np.asarray(reader.read(tuple(slice(0, size) for size in reader.shape)))
     codes: dict[Any, int] = {}
+    # NaN is not equal to itself, and pandas' NA will not say.
     numbers = [
-        -1 if name is None or name != name else codes.setdefault(name, len(codes))
+        -1 if name is None or str(name == name) != "True" else codes.setdefault(name, len(codes))
         for name in names.ravel().tolist()
     ]
     return HeldReader(np.reshape(numbers, names.shape))
 
 
-def open_labels(labels: Any, grid: Grid, options: Mapping[str, Any] | None) -> Labels:
-    return line_up(open_label_array(labels, options), grid)
+def open_labels(labels: Any, source: Source, options: Mapping[str, Any] | None) -> Labels:
+    return line_up(open_label_array(labels, options), source.grid, source.dimensions)
 
 
-def line_up(reader: Reader, grid: Grid) -> Labels:
+def line_up(opened: Opened, grid: Grid, dimensions: tuple[str, ...] | None) -> Labels:
     """One label for each row of `grid`, in its shape or flat."""
+    reader, own = opened.reader, opened.dimensions
+    if own and dimensions and own != dimensions and set(own) == set(dimensions):
+        raise InputError(f"The labels have the dimensions {own}. Transpose them to {dimensions}.")
     if reader.shape not in (grid.shape, (math.prod(grid.shape),)):
         raise InputError(
             f"The labels have shape {reader.shape}, but the data needs {grid.shape}: one label "

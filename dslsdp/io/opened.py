@@ -35,4 +35,4 @@ class Opened:
     name: str
     attrs: Mapping[str, Any] = field(default_factory=dict)
     dimensions: tuple[str, ...] | None = None
-    columns: tuple[str, ...] | None = None
+    names: Mapping[int, tuple[str, ...]] = field(default_factory=dict)  # along each named axis

@@ -110,15 +110,20 @@ def _open_frame(frame: Any) -> Opened:
     else:
         values = frame.astype(dtype).to_dask_array()
     named = all(isinstance(name, str) for name in frame.columns)
-    columns = tuple(frame.columns) if named else None
-    return replace(_open_object(values), name="The data frame", columns=columns)
+    names = {1: tuple(frame.columns)} if named else {}
+    return replace(_open_object(values), name="The data frame", names=names)
 
 
 def _open_data_array(array: Any) -> Opened:
     # Slicing a variable is lazy, so one that is backed by a file is read a region at a time.
     opened = _open_object(array.variable if array.chunks is None else array.data)
     dimensions = tuple(map(str, array.dims))
-    return replace(opened, name="The DataArray", attrs=array.attrs, dimensions=dimensions)
+    names = {
+        axis: tuple(map(str, array[dimension].values))
+        for axis, dimension in enumerate(array.dims)
+        if dimension in array.indexes and array[dimension].dtype.kind in "OUT"
+    }
+    return Opened(opened.reader, "The DataArray", array.attrs, dimensions, names)
 
 
 def _open_dataset(dataset: Any, reading: Reading) -> Opened:
@@ -135,4 +140,5 @@ def _open_anndata(cells: Any, key: str) -> Opened:
         matrices |= {f"{part}/{name}": m for name, m in getattr(cells, part).items() if name}
     if key not in matrices:
         raise InputError(f"The AnnData has no {key!r}. Set key= to one of: {list(matrices)}.")
-    return _open_object(matrices[key])
+    names = {} if key.startswith("obsm") else {1: tuple(cells.var_names)}
+    return replace(_open_object(matrices[key]), names=names)

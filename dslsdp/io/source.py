@@ -69,8 +69,10 @@ def open_source(data: object, reading: Reading) -> Source:
         raise InputError(f"{name} is empty: its shape is {reader.shape}.")
     layout = Layout(axis, Packing.of(opened.attrs, reader.dtype), reading.missing == "skip")
     dimensions = opened.dimensions and opened.dimensions[:axis] + opened.dimensions[axis + 1 :]
-    named = opened.columns and axis == 1 and len(opened.columns) == reader.shape[axis]
-    return Source(reader, layout, name, dimensions, opened.columns if named else None)
+    columns = opened.names.get(axis, ())
+    return Source(
+        reader, layout, name, dimensions, columns if len(columns) == reader.shape[axis] else None
+    )
 
 
 def _feature_axis(opened: Opened, axis: int | str | None) -> int:

@@ -164,13 +164,16 @@ def _finished_root(out: Location) -> dict[str, Any]:
 
 def _contents(out: Location, root: dict[str, Any]) -> Contents:
     places = [out / root["pending"], out] if root.get("pending") else [out]
-    with out.explained("read the result at"):
+
+    def read_arrays() -> tuple[Any, dict[str, Array]]:
         opened = {name: zarr.open_array((places[0] / name).store(), mode="r") for name in ARRAYS}
         labels = opened.pop("labels")
         for name in opened:
             if len((places[0] / name).files()) < 2:  # zarr would read it as zeros
                 raise StorageError(f"{out} has lost the values of '{name}'. Copy it again.")
-        arrays = {name: np.asarray(array[...]) for name, array in opened.items()}
+        return labels, {name: np.asarray(array[...]) for name, array in opened.items()}
+
+    labels, arrays = out.attempt("read the result at", read_arrays)
     axis = root["label_axis"]
     grid = Grid(labels.shape, axis, labels.chunks[axis])
     read: Callable[[int], Array] = partial(

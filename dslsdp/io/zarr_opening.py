@@ -25,7 +25,8 @@ def open_store(location: Location, reading: Reading) -> Opened:
     address = Address(location)
     if location.is_file() and (location.local or location.suffixes[-1:] == [".zip"]):
         address = _inside_zip(location)
-    with location.explained("open"):
+
+    def look() -> Opened:
         try:
             with address.open() as node:
                 return _open(node, address, repr(location), reading)
@@ -34,6 +35,8 @@ def open_store(location: Location, reading: Reading) -> Opened:
                 f"There is no zarr array or group at {location}. Check the path: it should be "
                 "the folder that holds zarr.json, .zarray or .zgroup."
             ) from None
+
+    return location.attempt("open", look)
 
 
 def open_node(node: Any, reading: Reading) -> Opened:
@@ -96,7 +99,7 @@ def _open(node: Any, address: Address | None, name: str, reading: Reading) -> Op
         name,
         attrs,
         tuple(dimensions) if dimensions and all(dimensions) else None,
-        tuple(map(str, columns)) if isinstance(columns, list) else None,
+        {1: tuple(map(str, columns))} if isinstance(columns, list) else {},
     )
 
 

@@ -77,8 +77,11 @@ class ZarrReader(Reader):
         self.shape, self.dtype, self.chunks = array.shape, array.dtype, chunk_shape(array)
 
     def check(self) -> None:
-        with self.location.explained("open"), self.address.open():
-            pass
+        def look() -> None:
+            with self.address.open():
+                pass
+
+        self.location.attempt("open", look)
 
     def read(self, region: Region) -> Array:
         try:

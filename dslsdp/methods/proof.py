@@ -12,6 +12,7 @@ from dslsdp.passes.deal import Even
 from dslsdp.passes.job import Job
 from dslsdp.passes.moments import census, moments, tile_rows
 from dslsdp.passes.solve import Bounded, Solver
+from dslsdp.passes.survey import check_spread
 from dslsdp.sdp.bounds import Bounds
 from dslsdp.sdp.problem import EPS
 from dslsdp.sdp.solve import SolverOptions
@@ -31,8 +32,7 @@ class Proof:
     inertia: float
     bounds: dict[str, float]
     optimal: bool
-    n: int
-    K: int
+    clusters: Clusters
     block_size: int
     blocks_solved: int
     block_seconds: float
@@ -59,15 +59,16 @@ def prove(job: Job, labels: Labels, blocks: str, block_size: int | None) -> Proo
 
     cheap = Bounds(clusters, moments(job, labels, clusters), tile_rows(p))
     inertia = cheap.moments.inertia
+    check_spread(inertia, not cheap.moments.identical)
     certificate, optimal = cheap.certificate()
     bounds = {"certificate": certificate, "spectral": min(cheap.spectral(), cheap.ceiling)}
     if optimal or not wanted:
-        return Proof(inertia, bounds, optimal, n, K, m, 0, seconds)
+        return Proof(inertia, bounds, optimal, clusters, m, 0, seconds)
     records = _solve_blocks(job, labels, clusters, counts, count)
     bounds["blocks"] = min(sum(r.bound for r in records) * (1 - EPS * count), cheap.ceiling)
     # One block is the whole problem, and its own certificate copes with any number of columns.
     optimal = count == 1 and records[0].certified == 1 and cheap.ceiling <= records[0].cost
-    return Proof(inertia, bounds, optimal, n, K, m, count, seconds)
+    return Proof(inertia, bounds, optimal, clusters, m, count, seconds)
 
 
 def _solve_blocks(

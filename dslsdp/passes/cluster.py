@@ -26,7 +26,9 @@ def find_client(client: Any) -> tuple[distributed.Client | None, bool]:
         return client, False
     if client is None:
         with suppress(ValueError):
-            return distributed.Client.current(), False
+            # A client that failed to connect can be left behind as the current one.
+            if (current := distributed.Client.current()).status != "closed":
+                return current, False
         client = dask.config.get("scheduler-address", None)
         if not client:
             return None, False

@@ -28,11 +28,19 @@ Work = Callable[[int], Callable[[Chunk], Any]]
 
 def chunk_call(source: Source, work: Work, labels: Labels | None, number: int) -> Call:
     pieces = [source.piece(number), *([labels.piece(number)] if labels else [])]
-    return _on_chunk, work(number), source.grid.rows(number).start, source.layout, *pieces
+    return _on_chunk, work(number), source.grid.rows(number), source.p, source.layout, *pieces
 
 
-def _on_chunk(work: Callable[[Chunk], Any], start: int, layout: Layout, *pieces: Any) -> Any:
-    return work(Chunk(start, layout, *(p() if callable(p) else p for p in pieces)))
+def _on_chunk(
+    work: Callable[[Chunk], Any], rows: range, p: int, layout: Layout, *pieces: Any
+) -> Any:
+    chunk = Chunk(rows.start, layout, *(piece() if callable(piece) else piece for piece in pieces))
+    if (len(chunk), chunk.columns) != (len(rows), p):
+        raise InputError(
+            f"The block at row {rows.start} is {len(chunk)} x {chunk.columns}, but its array "
+            f"declares {len(rows)} x {p}. Give Dask the right chunks= where the array is made."
+        )
+    return work(chunk)
 
 
 def chunk_pass(

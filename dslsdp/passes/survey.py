@@ -1,5 +1,6 @@
 """The first pass: check every value, and gather the front of the shuffled order as a sample."""
 
+import zlib
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -69,11 +70,12 @@ def survey(job: Job, size: int, seed: int, labels: Labels | None = None) -> Samp
         return partial(_survey, rows[wanted[number]] - starts[number], job.workspace is not None)
 
     values, found = np.empty((span, source.p)), np.zeros(span, dtype=bool)
-    valid = checksum = 0
+    valid, checksums = 0, []
     results = job.engine.run(chunk_pass(source, "sketch", work, labels))
-    for positions, (kept, taken, count, part) in zip(wanted, results, strict=True):
+    for positions, (kept, taken, count, checksum) in zip(wanted, results, strict=True):
         values[positions[kept]], found[positions[kept]] = taken, True
-        valid, checksum = valid + count, (checksum + part) % 2**64
+        valid += count
+        checksums.append(checksum)
     if valid == 0:
         raise InputError(f"Every row of {source.name} has a missing value. Drop the empty columns.")
     positions = np.flatnonzero(found)
@@ -83,7 +85,7 @@ def survey(job: Job, size: int, seed: int, labels: Labels | None = None) -> Samp
         values = values.astype(np.float64)
     elif len(positions) < span:
         values = values[positions]
-    summary = digest(str(checksum).encode(), values.tobytes()) if job.workspace else ""
+    summary = digest(np.array(checksums, dtype="<u4").tobytes())
     points, origin = _centred(values, valid)
     return Sample(points, origin, order.row_at(positions), positions, span, valid, summary)
 
@@ -92,12 +94,12 @@ def _centred(values: Array, valid: int) -> tuple[Points, Array]:
     # The median, since one wild value would drag the mean far enough to erase the other rows.
     origin = np.median(values[:63], axis=0) if len(values) else np.zeros(values.shape[1])
     values -= origin
-    check_spread(values)
+    check_spread(float(np.vdot(values, values)), bool(values.any()))
     return Points(values, np.full(len(values), valid / max(len(values), 1))), origin
 
 
-def check_spread(differences: Array) -> None:
-    if np.vdot(differences, differences) < _SMALLEST_SPREAD**2 and differences.any():
+def check_spread(sum_of_squares: float, rows_differ: bool) -> None:
+    if sum_of_squares < _SMALLEST_SPREAD**2 and rows_differ:
         raise InputError(
             f"The rows differ by less than {_SMALLEST_SPREAD:g}, too little to square in floating "
             "point. Multiply the data by a constant."
@@ -117,10 +119,10 @@ def _survey(indices: Array, summed: bool, chunk: Chunk) -> tuple[Array, Array, i
     for at, tile in chunk.tiles():
         valid += len(at)
         if summed:
-            bits = tile.view(np.uint32).sum(axis=1, dtype=np.uint32).astype(np.uint64)
-            if len(chunk.labels):
-                bits += chunk.labels[at].astype(np.float32).view(np.uint32)
-            checksum += int(bits @ (2 * (at + chunk.start) + 1).astype(np.uint64))
+            for part in (at, tile):
+                checksum = zlib.crc32(part, checksum)
+    if summed:
+        checksum = zlib.crc32(np.ascontiguousarray(chunk.labels), checksum)
     return *chunk.take(indices), valid, checksum
 
 

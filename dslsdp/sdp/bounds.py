@@ -57,11 +57,12 @@ class Bounds:
         if not len(moments.lowest):
             return 0.0, False
         sizes = self.clusters.sizes.astype(np.float64)
-        separation = separations(self.clusters.centroids)
-        z, doubt = level(sizes, separation, moments.lowest), self._allowance / BACK_OFF
+        separation, unit = separations(self.clusters.centroids), self.clusters.unit
+        z, doubt = level(sizes, separation, moments.lowest * unit), self._allowance / BACK_OFF
         strength = coupling(sizes, separation, z)
         if z <= doubt or strength is None:
             return 0.0, False
+        strength *= unit**2
         within = 2 * sum(linalg.eigvalsh(scatter)[-1] for scatter in moments.scatter)
         top = within + self._coarse_coupling(strength)
         # The exact value is at least `within`, so it can help only if that leaves a bound.

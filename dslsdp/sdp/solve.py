@@ -94,17 +94,20 @@ def solve_block(
 
 
 class Run:
-    """The solve of one weighted SDP. `found` holds every partition it met, by cost."""
+    """The solve of one weighted SDP. `found` holds every partition it met, by scaled cost."""
 
     def __init__(
         self, points: Points, K: int, options: SolverOptions, rng: np.random.Generator
     ) -> None:
-        self._problem = Problem(Points(compact(points.X), points.weights), K, points.X.shape[1])
+        # Dividing by a power of two is exact, and keeps high powers of the data in range.
+        self._unit = 2.0 ** np.round(np.log2(points.unit))
+        scaled = Points(compact(points.X / self._unit), points.weights)
+        self._problem = Problem(scaled, K, points.X.shape[1])
         self._options, self._rng = options, rng
         self._relaxed: Relaxed | None = None
         self.found: dict[float, Partition] = {}
         start = guess(self._problem, rng)
-        trivial = K == 1 or start.cost <= EPS**2 * points.total
+        trivial = K == 1 or start.cost <= EPS**2 * scaled.total
         self.certified = (trivial or options.solver == "auto") and proves(self._problem, start)
         self.converged = True
         if self.certified or trivial or (options.polish and options.solver != "scs"):
@@ -123,7 +126,8 @@ class Run:
         return self.found[min(self.found)]
 
     def lower_bound(self) -> float:
-        return self._problem.lower_bound(self._relaxed.multiplier) if self._relaxed else 0.0
+        bound = self._problem.lower_bound(self._relaxed.multiplier) if self._relaxed else 0.0
+        return float(bound * self._unit**2)
 
     def _iterate(self, start: Partition) -> bool:
         """Run ADMM until the rounded partition is settled, or to the tolerance if there is one."""
@@ -148,8 +152,9 @@ class Run:
         if relaxed.residual > tolerance * self._problem.K**0.5:
             return False
         whole = np.column_stack([self._problem.e, relaxed.factor])
+        bound = self._problem.lower_bound(relaxed.multiplier)
         value = np.vdot((self._problem.costs - relaxed.multiplier) @ whole, whole)
-        return bool(self.lower_bound() >= value * (1 - tolerance) - self._problem.allowance)
+        return bool(bound >= value * (1 - tolerance) - self._problem.allowance)
 
     def _round(self, relaxed: Relaxed) -> None:
         problem, options = self._problem, self._options

@@ -1,5 +1,6 @@
 """Stream a table into a zarr array, which appears only once it is complete."""
 
+import os
 import uuid
 from collections.abc import Iterator
 from contextlib import suppress
@@ -27,6 +28,7 @@ def convert(source: Location, out: Location, choices: Choices) -> list[str]:
     if not source.exists():
         raise StorageError(f"There is no file at {source}. Check the path.")
     _check_out(source, out, choices.overwrite)
+    out = Location.of(os.path.realpath(out.url)) if out.local else out
     parquet = not source.is_file() or source.read(0, 4) == b"PAR1"
     table: Table = ParquetTable(source, choices) if parquet else TextTable(source, choices)
     kept, left_out = choose_columns(table, choices)
@@ -34,13 +36,11 @@ def convert(source: Location, out: Location, choices: Choices) -> list[str]:
     staged = replace(out, url=f"{out.url}.partial-{uuid.uuid4().hex[:8]}")
     try:
         rows, incomplete = _write(staged, table.batches(kept), names, np.dtype(choices.dtype))
-        (out / METADATA).remove()
-        out.remove()
-        staged.copy_files([name for name in staged.files() if name != METADATA], out)
-        staged.copy_files([METADATA], out)
-    finally:
+    except BaseException:
         with suppress(StorageError):
             staged.remove()
+        raise
+    _swap(staged, out)
     more = f", and {len(names) - _LISTED:,} more" * (len(names) > _LISTED)
     lines = [f"Wrote {rows:,} rows x {len(names):,} columns to {out}"]
     lines.append(f"Columns: {', '.join(names[:_LISTED])}{more}")
@@ -48,6 +48,23 @@ def convert(source: Location, out: Location, choices: Choices) -> list[str]:
     if incomplete:
         lines.append(f"{incomplete:,} rows have missing values. Fit with --missing skip.")
     return lines + table.notes
+
+
+def _swap(staged: Location, out: Location) -> None:
+    """If this is cut short, the complete new array is still at `staged`."""
+    if out.local:
+        old = replace(staged, url=f"{staged.url}-old")
+        with out.explained(f"move {staged} to"):
+            if out.exists():
+                os.rename(out.url, old.url)
+            os.rename(staged.url, out.url)
+        old.remove()
+        return
+    (out / METADATA).remove()
+    out.remove()
+    staged.copy_files([name for name in staged.files() if name != METADATA], out)
+    staged.copy_files([METADATA], out)
+    staged.remove()
 
 
 def _check_out(source: Location, out: Location, overwrite: bool) -> None:

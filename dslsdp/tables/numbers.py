@@ -26,6 +26,9 @@ class Spelling:
         digits = rf"(?:{whole}(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:e[-+]?[0-9]+)?"
         self._pattern = rf"^(?:[-+{_MINUS_SIGN}]?(?:{digits}|inf|infinity)|true|false)$"
         self._match = re.compile(self._pattern).match
+        # -999 also stands for -999.0.
+        numeric = [word for word in sorted(self.missing) if self.is_number(word)]
+        self._markers = self._floats(pa.array(numeric, pa.string()))
 
     def is_missing(self, cell: str) -> bool:
         return cell.strip().lower() in self.missing
@@ -45,10 +48,14 @@ class Spelling:
         wrong = pc.index(pc.match_substring_regex(cells, self._pattern), False).as_py()
         if wrong >= 0:
             return np.empty(0), wrong
+        values = self._floats(cells)
+        return np.where(np.isin(values, self._markers), np.nan, values), -1
+
+    def _floats(self, cells: pa.Array) -> Array:
         cells = pc.replace_substring_regex(cells, self._group, "")
         for old, new in ((self.decimal, "."), (_MINUS_SIGN, "-"), ("true", "1"), ("false", "0")):
             cells = pc.replace_substring(cells, old, new)
-        return cells.cast(pa.float64()).to_numpy(zero_copy_only=False), -1
+        return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
 
 POINT, COMMA = Spelling("."), Spelling(",")

@@ -28,6 +28,8 @@ class ParquetTable:
                 raise InputError(f"{location} is a folder with no Parquet files. Name a table.")
             self._files = [location / name for name in sorted(parts, key=_natural)]
             self.notes.append(f"Read {len(parts)} files in the order of their names.")
+            keys = sorted({key for part in parts for key in re.findall(r"([^/=]+)=[^/]*/", part)})
+            self.notes += [f"Left out column {key!r}: only in the folders' names" for key in keys]
         with location.explained("read"), self._files[0].open() as file:
             self._schema = schema = pq.read_schema(file)
         self.names = list(schema.names)
@@ -47,8 +49,13 @@ class ParquetTable:
                 )
         for location in self._files:
             with location.explained("read"), location.open() as file:
-                rows = max(1, _BATCH_NUMBERS // len(names))
-                for batch in pq.ParquetFile(file).iter_batches(rows, columns=names):
+                rows, reader = max(1, _BATCH_NUMBERS // len(names)), pq.ParquetFile(file)
+                if odd := set(reader.schema_arrow.names) ^ set(self.names):
+                    raise InputError(
+                        f"{location} and {self._files[0]} differ in the columns {sorted(odd)}. "
+                        "Give every file the same columns."
+                    )
+                for batch in reader.iter_batches(rows, columns=names):
                     floats = (batch[name].cast(pa.float64(), safe=False) for name in names)
                     yield np.column_stack([f.to_numpy(zero_copy_only=False) for f in floats])
 

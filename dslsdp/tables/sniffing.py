@@ -72,7 +72,7 @@ def sniff(text: str, choices: Choices) -> TextLayout:
     if choices.delimiter is None:
         _check_one_column(rows, start, delimiter)
     data = [row for row in rows[start:] if len(row.cells) == width]
-    names = _names(header, width)
+    names = _names(header, width, trailing=not any(row.cells[-1].strip() for row in data))
     unfit = _unfit(data, names if header else None, spelling)
     notes = [
         f"Skipped line {r.line + 1}: {delimiter.join(r.cells)[:60]}"
@@ -129,7 +129,9 @@ def _delimiter(text: str, choices: Choices) -> str:
         return numbers > 0, round((len(usual) + clean) / max(1, len(rows)), 1), share * (width > 1)
 
     best = max(_DELIMITERS[:-1], key=fit)
-    return best if fit(best)[0] or not fit(" ")[0] else " "
+    found, spaced = fit(best), fit(" ")
+    # A space can also group thousands or pad a cell, so it counts only if nothing else splits.
+    return " " if spaced > found and (not found[0] or not found[2]) else best
 
 
 def _numeric_columns(rows: list[Row], spelling: Spelling) -> list[int]:
@@ -167,10 +169,10 @@ def _header(
     ]
     if able:
         header = max(able, key=lambda entry: entry[:2])[2]
-        while rows[start - 1] is not header and _lacks_values(rows[start - 1], width, numeric):
+        while rows[start - 1] is not header and _is_flawed_data(rows[start - 1], width, numeric):
             start -= 1
         return (None, rows.index(header)) if choices.header is False else (header, start)
-    if choices.header is None and _could_be_names(rows[start : start + 2], numeric):
+    if choices.header is None and _could_be_names(rows[start:], numeric):
         raise InputError(
             f"Line {rows[start].line + 1} ({', '.join(rows[start].cells[:6])}) could be column "
             "names or values. Say which with --header or --no-header."
@@ -178,26 +180,40 @@ def _header(
     return (rows[start], start + 1) if choices.header else (None, start)
 
 
-def _lacks_values(row: Row, width: int, numeric: list[int]) -> bool:
-    """Whether this is a row of the table whose numbers were all left empty."""
-    return len(row.cells) == width and bool(numeric) and not any(row.cells[j] for j in numeric)
+def _is_flawed_data(row: Row, width: int, numeric: list[int]) -> bool:
+    """Whether a row below the header has empty or spoilt values, like <0.1, rather than units."""
+    if len(row.cells) != width or not numeric:
+        return False
+    cells = [row.cells[j].strip() for j in numeric]
+    return not any(cells) or any(re.match(r"#|\W*[\d.,]+\W*$", cell) for cell in cells)
 
 
 def _could_be_names(rows: list[Row], numeric: list[int]) -> bool:
-    """Whether the first row mixes words in, or alone counts up evenly, like 0, 1, 2 or years."""
+    """Whether the first row mixes words in, or rises like 0, 1, 2, years or wavelengths."""
+    if len(rows) < 2 or len(numeric) < 2 or len(rows[0].cells) <= max(numeric):
+        return False
+    words = [rows[0].cells[j].strip() for j in numeric]
+    if any(w.isalnum() and not could_be_number(w) and not POINT.is_missing(w) for w in words):
+        return True
+    full = [row.cells for row in rows[:200] if len(row.cells) > max(numeric)]
+    values = np.array([[_rough_value(cells[j]) for j in numeric] for cells in full])
+    values[np.isinf(values)] = np.nan
+    first, rest, steps = values[0], values[1:], np.diff(values)
+    if not len(rest) or not (steps[0] > 0).all():
+        return False
+    even = np.isclose(steps, steps[:, :1]).all(axis=1) & (steps[:, 0] > 0)
+    years = ((values >= 1800) & (values <= 2200) & (values == values.round())).all(axis=1)
+    low, high = np.fmin.reduce(rest), np.fmax.reduce(rest)
+    apart = len(rest) >= 5 and ((first < 2 * low - high) | (first > 2 * high - low)).all()
+    counting = (even[0] and not even[1] and len(numeric) > 2) or words == ["0", "1"]
+    return bool(counting or apart or (years[0] and not years[1:].any()))
 
-    def counts_up(row: Row) -> bool:
-        try:
-            cells = [row.cells[j].replace(",", ".") for j in numeric if row.cells[j].strip()]
-            steps = np.diff([float(cell) for cell in cells])
-        except (ValueError, IndexError):
-            return False
-        even = len(steps) > 1 and steps[0] > 0 and np.allclose(steps, steps[0])
-        return bool(even or cells == ["0", "1"])
 
-    first = [cell.strip() for j, cell in enumerate(rows[0].cells) if j in numeric]
-    mixed = any(c.isalnum() and not could_be_number(c) and not POINT.is_missing(c) for c in first)
-    return len(rows) == 2 and (mixed or (counts_up(rows[0]) and not counts_up(rows[1])))
+def _rough_value(cell: str) -> float:
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return np.nan
 
 
 def _check_one_column(rows: list[Row], start: int, delimiter: str) -> None:
@@ -211,13 +227,15 @@ def _check_one_column(rows: list[Row], start: int, delimiter: str) -> None:
         )
 
 
-def _names(header: Row | None, width: int) -> list[str]:
+def _names(header: Row | None, width: int, trailing: bool) -> list[str]:
+    """A name that is short is the last one if the rows end in a delimiter, else the first."""
     names = [cell.strip() for cell in header.cells] if header else []
     if len(names) > width:
         raise InputError(
             f"The header has {len(names)} names, but the rows have {width} values. Correct it."
         )
-    return [""] * (width - len(names)) + names
+    unnamed = [""] * (width - len(names))
+    return names + unnamed if trailing else unnamed + names
 
 
 def _unfit(rows: list[Row], names: list[str] | None, spelling: Spelling) -> dict[int, str]:

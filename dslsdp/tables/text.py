@@ -17,6 +17,7 @@ import pyarrow.csv
 from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
 from dslsdp.io.location import Location
+from dslsdp.tables.numbers import could_be_number
 from dslsdp.tables.sniffing import detect_encoding, sniff
 from dslsdp.tables.table import Choices
 
@@ -72,6 +73,7 @@ class TextTable:
     def batches(self, columns: list[int]) -> Iterator[Array]:
         rows = blanks = 0
         for batch in self._cells():
+            self._check_quotes(batch, rows)
             blank = self._blank(batch)
             numbers = rows + np.flatnonzero(~blank)
             rows, blanks = rows + len(batch), blanks + int(blank.sum())
@@ -120,6 +122,19 @@ class TextTable:
                     f"Row {row.number} of the values ({row.text[:60]!r}) has {row.actual_columns} "
                     f"fields, where the others have {row.expected_columns}. Correct or remove it."
                 ) from None
+
+    def _check_quotes(self, batch: pa.RecordBatch, before: int) -> None:
+        """A stray quote opens a cell that swallows the rows after it."""
+        for column in batch.columns:
+            spanning = pc.match_substring(column, "\n").to_numpy(zero_copy_only=False)
+            for row in np.flatnonzero(spanning):
+                lines = column[row].as_py().split("\n")[1:]
+                for cells in (line.split(self._layout.delimiter) for line in lines):
+                    if len(cells) == len(self.names) and any(map(could_be_number, cells)):
+                        raise InputError(
+                            f"Row {before + row + 1} of the values opens a quote that runs on "
+                            "over the next rows. Close or remove that quotation mark."
+                        )
 
     def _blank(self, batch: pa.RecordBatch) -> Array:
         blank = np.ones(len(batch), dtype=bool)

@@ -59,6 +59,6 @@ def valid(tmp_path):
         done = run(BIN / "kubernetes-validate", "--strict", tmp_path / "manifests.yaml")
         output = done.stdout + done.stderr
         print(output)
-        return done.returncode == 0 and output.count("Validated") == len(manifests)
+        return done.returncode == 0 and output.count("passed for resource") == len(manifests)
 
     return check

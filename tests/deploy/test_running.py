@@ -1,12 +1,13 @@
 """The commands in the deployments, run as local processes."""
 
 import os
+import socket
 import ssl
 import sys
 
 import numpy as np
 import pytest
-from distributed import Client, Security
+from distributed import Security
 
 import dslsdp
 from tests.support.data import blobs, store
@@ -14,6 +15,19 @@ from tests.support.kubernetes import command_line, environment, pods
 from tests.support.processes import BIN, ROOT, Processes, dslsdp_command, free_port, run
 
 X, TRUTH = blobs(3000)
+
+
+def greets(port, secret, with_certificate):
+    """Whether the scheduler starts Dask's handshake with this TLS client."""
+    context = ssl.create_default_context(cafile=secret / "ca.crt")
+    context.check_hostname, context.verify_flags = False, ssl.VERIFY_DEFAULT
+    if with_certificate:
+        context.load_cert_chain(secret / "tls.crt", secret / "tls.key")
+    try:
+        with context.wrap_socket(socket.create_connection(("127.0.0.1", port), 30)) as connection:
+            return bool(connection.recv(1))
+    except (ssl.SSLError, ConnectionError):
+        return False
 
 
 @pytest.mark.parametrize("tls", [False, True])
@@ -50,12 +64,10 @@ def test_the_rendered_commands_finish_a_job(tls, render, tmp_path):
         assert job.wait(200) == 0, job.log.read_text()
         assert np.array_equal(dslsdp.load(tmp_path / "out").labels, TRUTH)
         if tls:
-            trusting = Security(tls_ca_file=str(secret / "ca.crt"))
-            for address, security in (("tls", trusting), ("tcp", None)):
-                with pytest.raises((OSError, ssl.SSLError)):
-                    Client(f"{address}://127.0.0.1:{port}", security=security, timeout=2)
-            flags = [f"--scheduler=tls://127.0.0.1:{port}", f"--tls-ca-file={secret}/ca.crt"]
-            refused = dslsdp_command("fit", values["fit"]["data"], "-k3", "--wait=2", *flags)
+            assert greets(port, secret, with_certificate=True)
+            assert not greets(port, secret, with_certificate=False)
+            flags = [f"--scheduler=tcp://127.0.0.1:{port}", "--wait=2"]
+            refused = dslsdp_command("fit", values["fit"]["data"], "-k3", *flags)
             assert refused.returncode == 1
             assert refused.stderr.count("\n") == 1
             assert "TLS" in refused.stderr

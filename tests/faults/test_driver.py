@@ -81,7 +81,7 @@ def test_other_settings_or_data_are_refused_and_lose_nothing(job, solved):
         job.fit(seed=1)
     array = zarr.open_array(job.data)
     for row in (0, 1, 2, 3):  # most of these are outside the sample
-        array[row, 0] = job.X[row, 0] + 1e-9
+        array[row] = job.X[row, ::-1] if row % 2 else job.X[row] + 1e-9
         with pytest.raises(dslsdp.DslsdpError, match="other data"):
             job.fit()
         array[row] = job.X[row]

@@ -21,13 +21,13 @@ def test_a_passing_error_changes_nothing(operation, job, monkeypatch):
     real, calls = getattr(Path, operation), count()
 
     def flaky(path, *content):
-        if path.name != "zarr.json" and next(calls) % 7 == 3:
+        if next(calls) % 23 == 3:
             raise OSError(errno.EIO, "Input/output error")
         return real(path, *content)
 
     monkeypatch.setattr(Path, operation, flaky)
     assert np.array_equal(job.fit().labels, job.expected)
-    assert next(calls) > 20
+    assert next(calls) > 46
 
 
 @pytest.mark.parametrize("keep", [0, 40])

@@ -56,7 +56,7 @@ def test_even_blocks_cover_every_row_once_and_mirror_the_clusters():
     counts = np.array([np.bincount(part) for part in labels.reshape(4, -1)])
     sizes = counts.sum(axis=0)
     firsts = np.cumsum(counts, axis=0) - counts + np.cumsum(sizes) - sizes
-    dealer = Even(open_labels(labels, source.grid, None), np.arange(3), firsts, 7, 143)
+    dealer = Even(open_labels(labels, source, None), np.arange(3), firsts, 7, 143)
     found = dealt(source, Blocks(range(7), 143, 143), dealer)
     assert sorted(np.concatenate(list(found.values()))) == list(range(1000))
     assert all(np.abs(np.bincount(labels[rows]) - sizes / 7).max() < 1 for rows in found.values())

@@ -72,6 +72,11 @@ def test_the_same_table_however_it_was_saved(spelling, convert):
         ("1.5,2\n3,7\n", [], [[1.5, 2], [3, 7]]),
         ("1,5;2\n3;7,25\n", [], [[1.5, 2], [3, 7.25]]),
         ("x\n1.5\n2\n", [], [[1.5], [2]]),
+        ("a,b\n0.5,100,\n7,2,\n", [], [[0.5, 100], [7, 2]]),
+        ("x y\n1 100\n2 300\n", [], [[1, 100], [2, 300]]),
+        ("1 100 700\n2 300 200\n", [], [[1, 100, 700], [2, 300, 200]]),
+        ("x\n1 100\n25\n7\n", [], [[1100], [25], [7]]),
+        ("a,b\n-999.0,1\n2,5\n", ["--missing-values=-999"], [[NAN, 1], [2, 5]]),
         ("a,b\nNA,1\n2,\n3,4\n", [], [[NAN, 1], [2, NAN], [3, 4]]),
         ("id,a,b\nx,,\ny,1,2\n", [], [[NAN, NAN], [1, 2]]),
         ("a,b\n-999,1\n2,5\n", ["--missing-values=-999"], [[NAN, 1], [2, 5]]),
@@ -96,6 +101,11 @@ def test_right_values(content, flags, expected, convert):
         ("", [], "no rows"),
         ("a,b\n", [], "None of the columns|no rows"),
         ("0,1,2\n5,3,8\n", [], "names or values.*--header"),
+        ("country,2019,2020\nx,1.5,2\ny,3,1\n", [], "names or values"),
+        ("id,402.5,407\n" + "x,0.5,0.2\ny,0.1,0.3\n" * 3, [], "names or values"),
+        ("a,b\n<0.1,<0.1\n1,2\n3,1\n", [], "Row 1 .*'<0.1'"),
+        ('x,y,note\n1,2,ok\n3,4,"big\n5,6,ok\n7,8,ok\n', [], "Row 2 .*quot"),
+        ('x,y,note\n1,2,ok\n3,4,"\n5,6,"\n7,8,ok\n', [], "Row 2 .*quot"),
         ("a;b\n1.234;2\n", [], "'1.234'.*--decimal"),
         ("x\n1,5\n2,25\n", [], "decimal comma.*--delimiter"),
         (TEXT + "d,1,oops\n", [], "Row 4 .*'oops' in column 'mass'"),
@@ -134,6 +144,21 @@ def test_parquet(parts, convert, tmp_path):
     np.testing.assert_array_equal(values, frame[names].astype(float))
     assert names == ["n", "even"]
     assert re.search("(?s)'who'.*row index.*1 rows have missing", printed)
+
+
+def test_parquet_columns_outside_the_first_file_are_named(convert, tmp_path):
+    frame = pd.DataFrame({"a": [1.0, 2.0], "year": [2020, 2021]})
+    frame.to_parquet(tmp_path / "t", partition_cols=["year"])
+    assert "Left out column 'year'" in convert(None, name="t")[2]
+    frame.to_parquet(tmp_path / "t/z.parquet")
+    assert "differ in the columns ['year']" in convert(None, "--overwrite", name="t")[2]
+
+
+def test_a_link_to_an_earlier_conversion_is_followed(convert, tmp_path):
+    convert(TEXT)
+    (tmp_path / "out").symlink_to((tmp_path / "out").rename(tmp_path / "real"))
+    convert("a,b\n1,5\n", "--overwrite")
+    assert zarr.open_array(tmp_path / "real")[:].tolist() == [[1, 5]]
 
 
 def test_only_an_earlier_conversion_is_replaced(convert, tmp_path):

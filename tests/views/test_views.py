@@ -1,3 +1,4 @@
+import re
 from html.parser import HTMLParser
 
 import numpy as np
@@ -50,6 +51,8 @@ def test_the_gap_appears_once_it_is_known():
     X, _ = blobs(300, spread=2.0)
     result = dslsdp.fit(X, 3)
     assert "% better" not in repr(result) + report(result)
-    claim = f"more than {100 * dslsdp.certify(X, result).gap:.3g}% better"
-    for view in (repr(result), result._repr_html_(), report(result), result.plot().get_suptitle()):
-        assert claim in view
+    gap = dslsdp.certify(X, result).gap
+    claim = re.search(r"more than (.*)% better", repr(result))
+    assert gap <= float(claim[1]) / 100 <= 1.01 * gap
+    for view in (result._repr_html_(), report(result), result.plot().get_suptitle()):
+        assert claim[0] in view
