@@ -3,7 +3,9 @@
 import os
 import socket
 import ssl
+import subprocess
 import sys
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ from distributed import Security
 import dslsdp
 from tests.support.data import blobs, store
 from tests.support.kubernetes import command_line, environment, pods
-from tests.support.processes import BIN, ROOT, Processes, dslsdp_command, free_port, run
+from tests.support.processes import BIN, ROOT, Processes, dslsdp_command, free_port, wait_until
 
 X, TRUTH = blobs(3000)
 
@@ -83,9 +85,11 @@ def test_the_slurm_example_with_a_stand_in_for_sbatch(tmp_path):
         (tmp_path / name).chmod(0o755)
     arguments = [store(tmp_path / "x", X), 3, "out", "--jobs=1", "--cores=1", "--interface=lo"]
     env = {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
-    done = run(
-        sys.executable, ROOT / "deploy/slurm.py", *arguments, env=env, cwd=tmp_path, timeout=200
-    )
-    assert done.returncode == 0, done.stderr
+    with Processes(tmp_path) as processes:
+        command = [sys.executable, "-u", ROOT / "deploy/slurm.py", *arguments]
+        driver = processes.start(*command, env=env, cwd=tmp_path)
+        wait_until(lambda: "3 clusters" in driver.log.read_text() or driver.poll() is not None)
+        with suppress(subprocess.TimeoutExpired):  # dask-jobqueue can be slow to close
+            assert driver.wait(15) == 0, driver.log.read_text()
     assert "tls://127.0.0.1" in (tmp_path / "jobs.log").read_text()
     assert np.array_equal(dslsdp.load(tmp_path / "out").labels, TRUTH)

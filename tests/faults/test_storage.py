@@ -18,16 +18,17 @@ def no_waiting(monkeypatch):
 
 @pytest.mark.parametrize("operation", ["read_bytes", "write_bytes"])
 def test_a_passing_error_changes_nothing(operation, job, monkeypatch):
-    real, calls = getattr(Path, operation), count()
+    real, calls, failed = getattr(Path, operation), count(), set()
 
     def flaky(path, *content):
-        if next(calls) % 23 == 3:
+        if next(calls) % 17 == 3 and path not in failed:
+            failed.add(path)
             raise OSError(errno.EIO, "Input/output error")
         return real(path, *content)
 
     monkeypatch.setattr(Path, operation, flaky)
     assert np.array_equal(job.fit().labels, job.expected)
-    assert next(calls) > 46
+    assert len(failed) >= 3
 
 
 @pytest.mark.parametrize("keep", [0, 40])
