@@ -16,6 +16,8 @@ from benchmarks.stores import Levine, Store
 MAIN = Store(2_000_000, 100, 10)
 # zarr's default chunks for the main store. Its default grows with the array, and memory with it.
 CHUNKS = (62_500, 7)
+# A contender that takes more seconds than this runs only once.
+ONCE_BEYOND = 60
 
 
 def compare(title, store, names, repeats, with_inertia=True):
@@ -24,7 +26,8 @@ def compare(title, store, names, repeats, with_inertia=True):
     runs = {name: [] for name in names}
     for seed in range(repeats):
         for name in names:
-            runs[name].append(in_new_process(measure, name, store, seed, with_inertia))
+            if not runs[name] or runs[name][0].seconds < ONCE_BEYOND:
+                runs[name].append(in_new_process(measure, name, store, seed, with_inertia))
     seconds = {name: np.median([run.seconds for run in runs[name]]) for name in names}
     best = min((run.inertia for name in names[1:] for run in runs[name]), default=np.nan)
 

@@ -162,18 +162,17 @@ def _finished_root(out: Location) -> dict[str, Any]:
     return root
 
 
+def _read_array(folder: Location) -> Array:
+    if len(folder.files()) < 2:  # zarr would read a missing chunk as zeros
+        raise StorageError(f"{folder} has lost its values. Copy the result again.")
+    return folder.attempt("read", lambda: np.asarray(zarr.open_array(folder.store(), mode="r")))
+
+
 def _contents(out: Location, root: dict[str, Any]) -> Contents:
     places = [out / root["pending"], out] if root.get("pending") else [out]
-
-    def read_arrays() -> tuple[Any, dict[str, Array]]:
-        opened = {name: zarr.open_array((places[0] / name).store(), mode="r") for name in ARRAYS}
-        labels = opened.pop("labels")
-        for name in opened:
-            if len((places[0] / name).files()) < 2:  # zarr would read it as zeros
-                raise StorageError(f"{out} has lost the values of '{name}'. Copy it again.")
-        return labels, {name: np.asarray(array[...]) for name, array in opened.items()}
-
-    labels, arrays = out.attempt("read the result at", read_arrays)
+    folder = places[0] / "labels"
+    labels = folder.attempt("read", lambda: zarr.open_array(folder.store(), mode="r"))
+    arrays = {name: _read_array(places[0] / name) for name in DIMENSIONS}
     axis = root["label_axis"]
     grid = Grid(labels.shape, axis, labels.chunks[axis])
     read: Callable[[int], Array] = partial(

@@ -16,7 +16,7 @@ from dslsdp.sdp.search import search
 
 # A runner-up within this many standard errors of the best on the sample is tried on all the data.
 _CLOSE_CALL = 2.5
-# The search is repeated if the far rows cost this share of what the cheapest merge would.
+# The search is repeated if the far rows' excess cost is this share of the cheapest merge.
 _FAR_ROWS_MATTER = 0.25
 _CORRECTIONS = 2
 
@@ -89,7 +89,7 @@ def _misled(sample: Sample, lifted: Lifted) -> bool:
     expected = np.bincount(sample.points.nearest(means)[0], sample.points.weights, len(sizes))
     merges = squared_distances(means, means) * np.outer(sizes, sizes) / (sizes[:, None] + sizes + 1)
     np.fill_diagonal(merges, np.inf)
-    costly = lifted.far.distances.sum() > _FAR_ROWS_MATTER * merges.min()
+    costly = lifted.far_excess > _FAR_ROWS_MATTER * merges.min()
     return bool(costly or (expected > 2 * sizes).any())
 
 

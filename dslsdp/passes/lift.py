@@ -81,6 +81,7 @@ class Lifted:
     totals: Totals
     rivals: list[Totals]
     far: FarRows
+    far_excess: float  # their squared distances beyond the one that was asked for
     name: str
     held: Array | None
 
@@ -150,7 +151,8 @@ def lift(job: Job, request: Request) -> Lifted:
         far += FarRows(record.rows, record.distances, record.values)
         labels.append(record.labels)
     held = np.concatenate(labels) if len(first.labels) else None
-    return Lifted(request.labeller, totals[0], totals[1:], far, request.name, held)
+    excess = float((far.distances - request.far).sum())
+    return Lifted(request.labeller, totals[0], totals[1:], far, excess, request.name, held)
 
 
 def lift_again(job: Job, earlier: Lifted, request: Request) -> Lifted:

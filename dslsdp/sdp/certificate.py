@@ -11,8 +11,10 @@ The partition is optimal if lambda_max(2 R R^T + B) <= z, where B_ij = v_ib v_ja
 a and j in b. The formulas that need only K x K summaries are shared with the out-of-core proof.
 """
 
+from itertools import pairwise
+
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.points import Partition, squared_norms
@@ -48,20 +50,24 @@ def proves(problem: Problem, partition: Partition) -> bool:
     """Whether the certificate shows that `partition` is the solution of the SDP."""
     if problem.K == 1 or partition.cost == 0:
         return True
-    labels, centroids, masses = partition.labels, partition.centroids, partition.masses
-    R = problem.points.X - centroids[labels]
+    order = np.argsort(partition.labels, kind="stable")
+    labels, centroids, masses = partition.labels[order], partition.centroids, partition.masses
+    starts = np.searchsorted(labels, np.arange(problem.K + 1))
+    R = problem.points.X[order] - centroids[labels]
     along = R @ centroids.T
     reach = along[np.arange(len(R)), labels][:, None] - along  # r_i . (c_a - c_b)
-    lowest = np.full((problem.K, problem.K), np.inf)
-    np.minimum.at(lowest, labels, reach)
+    lowest = np.minimum.reduceat(reach, starts[:-1])
     separation = separations(centroids)
     z = level(masses, separation, lowest)
     strength = coupling(masses, separation, z)
     if z <= 0 or strength is None:
         return False
-    R *= problem.roots[:, None]
-    reach *= problem.roots[:, None]
-    slack = (reach * -strength[labels])[:, labels] * reach.T[labels]
-    slack -= R @ (2 * R.T)
+    R *= problem.roots[order, None]
+    reach *= problem.roots[order, None]
+    # One m x m array, and only its lower half: Dask's workers pay dearly for large temporaries.
+    slack = blas.dsyrk(-2.0, R.T, trans=True).T
+    for a, (start, stop) in enumerate(pairwise(starts)):
+        partners = strength[a, labels[:start]] * reach[:start, a]
+        slack[start:stop, :start] -= reach[start:stop, labels[:start]] * partners
     slack.flat[:: len(R) + 1] += z - problem.allowance / BACK_OFF
     return bool(lapack.dpotrf(slack.T, overwrite_a=True, clean=False)[1] == 0)

@@ -94,7 +94,7 @@ def test_a_result_can_be_moved_but_not_half_copied(out):
     with pytest.raises(dslsdp.DslsdpError, match=r"Chunk 2 .* partly copied"):
         np.asarray(dslsdp.load(moved).labels)
     (moved / "centroids/c/0/0").unlink()
-    with pytest.raises(dslsdp.DslsdpError, match="lost the values of 'centroids'"):
+    with pytest.raises(dslsdp.DslsdpError, match="centroids has lost its values"):
         dslsdp.load(moved)
 
 
