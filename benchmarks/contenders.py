@@ -26,10 +26,11 @@ def floor(path, K, seed):
 
 def ours(path, K, seed, workers=0, **options):
     import dslsdp
-    from benchmarks.harness import local_cluster
+    from benchmarks.harness import warm_client
+    from dslsdp.cli.scheduling import local_cluster
 
     warnings.simplefilter("ignore", dslsdp.DslsdpWarning)
-    client = local_cluster(workers) if workers else None
+    client = warm_client(local_cluster(workers)) if workers else None  # as --workers starts it
 
     def run():
         # Past 2^24 rows this is a further pass, since there is no `out` to keep the labels in.

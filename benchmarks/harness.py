@@ -27,13 +27,12 @@ def print_table(title, header, rows):
     sys.stdout.flush()
 
 
-def local_cluster(workers, **options):
-    """A client of single-thread workers with the package imported. It ends with the process."""
+def warm_client(cluster):
+    """A client whose workers have imported the package. Its cluster ends with the process."""
     from distributed import Client
 
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    client = Client(n_workers=workers, threads_per_worker=1, **loopback, **options)
-    for run in (client.run, client.run_on_scheduler):
-        run(lambda: __import__("dslsdp").__version__)
-    multiprocessing.util.Finalize(None, client.close, exitpriority=10)
+    client = Client(cluster)
+    client.run(lambda: __import__("dslsdp").__version__)
+    for priority, ending in enumerate((cluster, client), 10):
+        multiprocessing.util.Finalize(None, ending.close, exitpriority=priority)
     return client

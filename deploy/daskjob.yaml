@@ -11,8 +11,7 @@ spec:
       automountServiceAccountToken: false
       securityContext: &pod-security
         runAsNonRoot: true
-        runAsUser: 10001
-        fsGroup: 10001
+        runAsUser: 10001  # must be able to write to the volume
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: job

@@ -13,6 +13,7 @@ from dslsdp.io.labels import open_labels
 from dslsdp.io.opened import Reading
 from dslsdp.io.source import open_source
 from dslsdp.methods.proof import Proof, prove
+from dslsdp.passes.cluster import computing_on
 from dslsdp.passes.engine import Engine
 from dslsdp.passes.job import Job
 from dslsdp.result import Result
@@ -56,10 +57,11 @@ def certify(
         if blocks == "none":
             raise InputError('block_size does not apply to blocks="none". Leave one of them out.')
         blocks, block_size = "all", whole_number("block_size", block_size, 2)
-    source = open_source(data, Reading(key, missing, feature_axis, storage_options))
-    given = open_labels(labels, source, storage_options)
+    with computing_on(client, data, labels):
+        source = open_source(data, Reading(key, missing, feature_axis, storage_options))
+        given = open_labels(labels, source, storage_options)
     with Engine(client, progress) as engine:
-        job = Job(source, engine)
+        job = Job(source, engine, storage_options=storage_options)
         job.check(given)
         proof = prove(job, given, blocks, block_size)
     argument = max(proof.bounds, key=lambda name: proof.bounds[name])

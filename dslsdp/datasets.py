@@ -3,8 +3,7 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -14,6 +13,7 @@ import zarr
 from dslsdp.core.arrays import Array
 from dslsdp.core.shuffle import Permutation, generator
 from dslsdp.errors import InputError, StorageError
+from dslsdp.io.graphs import grid_array
 from dslsdp.io.grid import TASK_BYTES, Grid
 from dslsdp.io.location import Location
 from dslsdp.passes.engine import Engine, Pass
@@ -94,10 +94,9 @@ class Mixture:
         location.attempt("write", write)
 
     def _lazy(self, make: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> da.Array:
-        chunks = da.core.normalize_chunks((self._chunk_rows, *shape[1:]), shape)
-        numbers = da.arange(len(chunks[0]), chunks=1).reshape(-1, *(1,) * (len(shape) - 1))
-        block = partial(_block, make, Grid(shape[:1], 0, self._chunk_rows))
-        return numbers.map_blocks(block, chunks=chunks, meta=np.empty((0,) * len(shape), dtype))
+        grid = Grid(shape, 0, min(self._chunk_rows, shape[0]))
+        rows = replace(grid, shape=shape[:1]).rows
+        return grid_array(grid, dtype, lambda number: (make, rows(number)))
 
     def _labels(self, rows: range) -> Array:
         places = np.arange(rows.start, rows.stop)
@@ -116,10 +115,6 @@ class Mixture:
         values = pages.reshape(-1, p)[skipped : skipped + len(rows)].astype(self._dtype, copy=False)
         values[:, :K] += self.centres[:, :K].astype(self._dtype)[self._labels(rows)]
         return values
-
-
-def _block(make: Any, grid: Grid, number: Array) -> Array:
-    return make(grid.rows(number.item()))
 
 
 def mixture(

@@ -21,6 +21,7 @@ from dslsdp.methods.finish import finish
 from dslsdp.methods.multi_epoch import me_sl
 from dslsdp.methods.setup import Setup
 from dslsdp.methods.single_sketch import bcsl, full_sdp, mr_wsl, sl, wsl
+from dslsdp.passes.cluster import computing_on
 from dslsdp.passes.engine import Engine, log
 from dslsdp.passes.job import Job
 from dslsdp.passes.lazy import label_array
@@ -128,8 +129,9 @@ def fit(
 
 
 def _fit(data: Any, init: Any, settings: Settings, reading: Reading, output: Output) -> Result:
-    source = open_source(data, reading)
-    start = None if init is None else open_labels(init, source, reading.storage_options)
+    with computing_on(output.client, data, init):
+        source = open_source(data, reading)
+        start = None if init is None else open_labels(init, source, reading.storage_options)
     m = settings.rows_per_block(source.n, source.p)
     recorded = asdict(settings) | _recorded(source, reading)
     with _job(source, recorded, reading, output) as job:
@@ -151,7 +153,8 @@ def _fit(data: Any, init: Any, settings: Settings, reading: Reading, output: Out
 
 def label_with(model: Result, data: Any, reading: Reading, output: Output) -> Result:
     """The result of giving each row of `data` the nearest of the model's centroids."""
-    source = open_like(model, data, reading)
+    with computing_on(output.client, data):
+        source = open_like(model, data, reading)
     recorded = {"K": len(model.centroids), "method": "predict", **_recorded(source, reading)}
     recorded["centroids"] = digest(model.centroids.tobytes())
     with _job(source, recorded, reading, output) as job:
@@ -195,7 +198,8 @@ def _job(
         if output.out is not None:
             out = Location.of(output.out, reading.storage_options)
             workspace = stack.enter_context(Workspace(out, source, recorded, output.overwrite))
-        yield Job(source, stack.enter_context(Engine(output.client, output.progress)), workspace)
+        engine = stack.enter_context(Engine(output.client, output.progress))
+        yield Job(source, engine, workspace, reading.storage_options)
 
 
 def _check_block(job: Job, settings: Settings, m: int, n: int) -> None:

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 
 import dslsdp
 from tests.support.data import blobs, cost, store
@@ -176,8 +177,6 @@ def test_predict_checks_the_columns():
 
 
 def test_labels_do_not_change_with_the_data(tmp_path):
-    import zarr
-
     result = dslsdp.fit(store(tmp_path / "x", X), 3)
     zarr.open_array(tmp_path / "x")[:] = 0
     assert np.array_equal(result.labels, TRUTH)

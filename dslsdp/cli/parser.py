@@ -126,7 +126,7 @@ def _convert(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("table", metavar="TABLE", help="a CSV or TSV file, which may be compressed, or Parquet")
     add("target", metavar="OUT", nargs="?", help="the zarr array to create")
-    add("-o", "--out", help="the same as OUT")
+    add("-o", "--out", help="the same as OUT, spelled as the other commands spell it")
     add("--columns", metavar="A,B", help="names, or numbers from 1, to keep (default: all numeric)")
     add("--exclude", metavar="A,B", help="names or numbers to leave out, such as an identifier")
     add("--delimiter", help=r"default: detected; \t for a tab")

@@ -13,6 +13,16 @@ import distributed
 from dslsdp.errors import ClusterError, InputError, missing_extra
 from dslsdp.settings import whole_number
 
+# For workers started here. Nothing reads Dask's self-monitoring, which takes a tenth of a core,
+# and its eager return of freed memory costs each small solve hundreds of page faults.
+_LEAN = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**23,
+}
+
 
 @contextmanager
 def scheduling(arguments: Namespace) -> Iterator[Any]:
@@ -28,7 +38,7 @@ def scheduling(arguments: Namespace) -> Iterator[Any]:
             stack.enter_context(_quiet("distributed", "tornado", "asyncio"))
         if arguments.workers is not None:
             yield stack.enter_context(
-                _local_cluster(whole_number("--workers", arguments.workers, 1))
+                local_cluster(whole_number("--workers", arguments.workers, 1))
             )
         elif scheduler in ("threads", "ray"):
             get = stack.enter_context(_ray()) if scheduler == "ray" else "threads"
@@ -71,18 +81,19 @@ def _quiet(*names: str) -> Iterator[None]:
             log.setLevel(level)
 
 
-def _local_cluster(workers: int) -> Any:
+def local_cluster(workers: int) -> Any:
     # A scheduler runs any code sent to it, so every port, the HTTP ones too, is on loopback.
-    return distributed.LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        worker_dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-        memory_limit=distributed.system.MEMORY_LIMIT // workers,
-        silence_logs=logging.CRITICAL,
-    )
+    with dask.config.set(_LEAN):
+        return distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            worker_dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+            memory_limit=distributed.system.MEMORY_LIMIT // workers,
+            silence_logs=logging.CRITICAL,
+        )
 
 
 @contextmanager

@@ -51,6 +51,6 @@ def build_graph(calls: Mapping[Any, Call]) -> dict[Any, Any]:
 
 def grid_array(grid: Grid, dtype: Any, call: Callable[[int], Call]) -> da.Array:
     """A lazy array whose block for each cell of `grid` is the value of `call(number)`."""
-    name = f"labels-{uuid.uuid4().hex}"
+    name = f"dslsdp-{uuid.uuid4().hex}"
     graph = build_graph({(name, *grid.index(number)): call(number) for number in range(len(grid))})
     return da.Array(graph, name, da.core.normalize_chunks(grid.cell, grid.shape), dtype=dtype)

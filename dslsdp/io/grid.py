@@ -4,8 +4,6 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
 Region = tuple[slice, ...]
 
 # A task reads about this much: enough to dwarf its scheduling, and little for a small worker.
@@ -58,7 +56,11 @@ class Grid:
         return math.prod(self.counts)
 
     def index(self, number: int) -> tuple[int, ...]:
-        return tuple(int(i) for i in np.unravel_index(number, self.counts))
+        index = []
+        for count in reversed(self.counts):
+            number, i = divmod(number, count)
+            index.append(i)
+        return tuple(reversed(index))
 
     def region(self, number: int) -> Region:
         return tuple(

@@ -44,9 +44,18 @@ class _Unpacked(Reader):
     def __init__(self, stored: Reader, packing: Packing) -> None:
         self._stored, self._packing = stored, packing
         self.shape, self.dtype, self.chunks = stored.shape, np.dtype(np.float64), stored.chunks
+        self.location, self.travels = stored.location, stored.travels
 
-    def read(self, region: Region) -> Array:
-        return _unpack(self._packing, self._stored.read(region))
+    def check(self) -> None:
+        self._stored.check()
+
+    def pieces(self, cell: tuple[int, ...]) -> Callable[[Region], Piece]:
+        stored = self._stored.pieces(cell)
+        return lambda region: partial(_load_unpacked, self._packing, stored(region))
+
+
+def _load_unpacked(packing: Packing, piece: Any) -> Array:
+    return _unpack(packing, piece())
 
 
 def _unpack(packing: Packing, stored: Any) -> Array:

@@ -24,7 +24,8 @@ T = TypeVar("T")
 PARTIAL = ".dslsdp-partial-"
 # Seconds to wait before each further attempt at a read or write that failed.
 _RETRY_WAITS = (0.1, 0.5, 2.0)
-_USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
+# A password may itself hold a slash, as AWS secrets often do.
+_USER_INFO = re.compile(r"(?<=://)(?:[^/\s:@]*:(?!\d+/)[^\s]*|[^/\s]*)@")
 _QUERY = re.compile(r"(://[^\s?'\"]*)\?([^\s'\"]*)")
 
 
@@ -77,7 +78,8 @@ class Location:
         return redact(self.url)
 
     def __truediv__(self, name: str) -> "Location":
-        return replace(self, url=f"{self.url}/{name}") if name else self
+        path, mark, query = (self.url, "", "") if self.local else self.url.partition("?")
+        return replace(self, url=f"{path}/{name}{mark}{query}") if name else self
 
     @property
     def local(self) -> bool:
@@ -91,7 +93,7 @@ class Location:
         """Whether `other` is this place or lies inside it."""
         if self.local and other.local:
             return Path(other.url).resolve().is_relative_to(Path(self.url).resolve())
-        return f"{other!r}/".startswith(f"{self!r}/")
+        return f"{other.url.partition('?')[0]}/".startswith(f"{self.url.partition('?')[0]}/")
 
     @contextmanager
     def explained(self, action: str) -> Iterator[None]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 
@@ -119,7 +120,9 @@ class DaskReader(Reader):
 
     def pieces(self, cell: tuple[int, ...]) -> Callable[[Region], Piece]:
         array = self.array.rechunk(cell)
-        graph = dict(array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__()))
+        # Blockwise layers are still fused. Fusing task by task takes longer than it saves.
+        with dask.config.set({"optimization.fuse.active": False}):
+            graph = dict(array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__()))
 
         def piece(region: Region) -> Piece:
             index = (part.start // step for part, step in zip(region, cell, strict=True))

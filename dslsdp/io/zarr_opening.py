@@ -153,10 +153,12 @@ def _reader(array: Any, address: Address | None) -> Reader:
     if address is None:
         return HeldReader(array, chunk_shape(array))
     reader = ZarrReader(address, array)
-    # Plain HTTP cannot list files, and a rectilinear grid has no simple count.
+    if address.location.url.startswith(("http://", "https://")):  # it cannot list files
+        return reader
+    # Listing may not be allowed, and a rectilinear grid has no simple count.
     with suppress(StorageError, NotImplementedError):
         absent, total = reader.unwritten()
-        if absent > 0 and not address.location.url.startswith("http"):
+        if absent > 0:
             warnings.warn(
                 f"{absent} of the {total} {'shards' if array.shards else 'chunks'} of "
                 f"{address.whole} were never written, and read as {array.fill_value}. That is "

@@ -38,7 +38,7 @@ class Proof:
     block_seconds: float
 
 
-def default_block_size(K: int) -> int:
+def _bounding_block_size(K: int) -> int:
     return max(int(np.clip(_ROWS_PER_CLUSTER * K, *_BLOCK_SIZES)), 4 * K)
 
 
@@ -50,7 +50,7 @@ def seconds_per_block(m: int, p: int, K: int) -> float:
 def prove(job: Job, labels: Labels, blocks: str, block_size: int | None) -> Proof:
     clusters, counts = census(job, labels)
     p, n, K = job.source.p, int(clusters.sizes.sum()), len(clusters.sizes)
-    count = max(1, round(n / (block_size or default_block_size(K))))
+    count = max(1, round(n / (block_size or _bounding_block_size(K))))
     m = -(-n // count)
     seconds = count * seconds_per_block(m, p, K) / min(count, job.engine.backend.threads)
     wanted = blocks == "all" or (blocks == "auto" and seconds <= _AUTOMATIC_SECONDS)

@@ -3,8 +3,10 @@
 Blocks take rows from every chunk, so this is a shuffle. It goes through the driver when the rows
 are few, and otherwise through one scratch file for each chunk, sorted by position, of which each
 bucket reads its own range. Either way the tasks number chunks plus buckets, never their product.
+Only workers that share no storage at all need a pass for each load of the driver.
 """
 
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -13,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.errors import StorageError
+from dslsdp.errors import DslsdpWarning, StorageError
 from dslsdp.io.chunk import Chunk
 from dslsdp.io.graphs import Call
 from dslsdp.io.journal import Journal
@@ -78,6 +80,13 @@ def solve_dealt(
                 yield from job.engine.run(solve, journal)
                 return
     at_once = max(1, _DRIVER_NUMBERS // bucket_numbers)
+    if (passes := -(-(blocks.buckets - done) // at_once)) > 2:
+        warnings.warn(
+            f"The workers share no scratch storage, so gathering the blocks takes {passes:,} "
+            "passes over the data. Set the Dask config key dslsdp.scratch (--scratch) to avoid it.",
+            DslsdpWarning,
+            stacklevel=2,
+        )
     fetched: dict[int, tuple[Array, Array]] = {}
 
     def fetch(bucket: int) -> tuple[Array, Array]:

@@ -3,14 +3,16 @@
 import queue
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask
 import distributed
 from dask.utils import parse_timedelta
+from distributed.client import ClosedClientError
+from distributed.comm import CommClosedError
 from distributed.system import MEMORY_LIMIT
 
 from dslsdp.errors import ClusterError, InputError
@@ -51,6 +53,35 @@ def find_client(client: Any) -> tuple[distributed.Client | None, bool]:
         ) from None
 
 
+@contextmanager
+def computing_on(client: Any, *inputs: Any) -> Iterator[None]:
+    """Send to `client` what opening a Dask collection computes: the sizes of its chunks."""
+    with ExitStack() as stack:
+        if any(map(dask.is_dask_collection, inputs)):
+            found, owned = find_client(client)
+            if found is not None:
+                if owned:
+                    stack.callback(found.close)
+                stack.enter_context(dask.config.set(scheduler=found))
+        yield
+
+
+def _lost() -> ClusterError:
+    return ClusterError(
+        "The Dask scheduler went away or cancelled the job. Run the same command again; with "
+        "out= (--out) it resumes."
+    )
+
+
+@contextmanager
+def _connected() -> Iterator[None]:
+    """Around calls to the client, which fail in many ways once its scheduler is gone."""
+    try:
+        yield
+    except (OSError, AttributeError, RuntimeError, CancelledError, ClosedClientError):
+        raise _lost() from None
+
+
 class ClusterBackend:
     remote = True
 
@@ -69,7 +100,7 @@ class ClusterBackend:
         def installed() -> str:
             try:
                 from dslsdp.version import __version__ as version
-            except ImportError:
+            except Exception:
                 return ""
             return version
 
@@ -80,7 +111,8 @@ class ClusterBackend:
             raise ClusterError("The Dask client is closed. Open a new one, or pass none.")
         self._await_workers()
         found = {f"Worker {address}": version for address, version in self._run(installed).items()}
-        found["The scheduler"] = self._client.run_on_scheduler(installed)
+        with _connected():
+            found["The scheduler"] = self._client.run_on_scheduler(installed)
         for who, version in found.items():
             if version != __version__:
                 has = f"has dslsdp {version}" if version else "cannot import dslsdp"
@@ -91,12 +123,13 @@ class ClusterBackend:
         self._workers = list(self._run(capacity).values())
 
     def _await_workers(self) -> None:
-        if self._count_workers():
+        if self._threads_by_worker():
             return
-        demand = self._client.submit(int, pure=False)  # an adaptive cluster grows only on demand
+        with _connected():
+            demand = self._client.submit(int, pure=False)  # an adaptive cluster grows on demand
         deadline = time.monotonic() + self._wait
         try:
-            while not self._count_workers():
+            while not self._threads_by_worker():
                 if time.monotonic() > deadline:
                     raise ClusterError(
                         f"The Dask scheduler has had no workers for {self._wait:g} s. Start some, "
@@ -106,25 +139,25 @@ class ClusterBackend:
         finally:
             demand.release()
 
-    def _count_workers(self) -> int:
-        try:
-            return len(self._client.nthreads())
-        except (OSError, AttributeError, RuntimeError, CancelledError):
-            raise self._lost() from None
-
-    def _lost(self) -> ClusterError:
-        return ClusterError(
-            "The Dask scheduler went away or cancelled the job. Run the same command again; with "
-            "out= (--out) it resumes."
-        )
+    def _threads_by_worker(self) -> dict[str, int]:
+        with _connected():
+            return dict(self._client.nthreads())
 
     def _run(self, function: Callable[..., Any]) -> dict[str, Any]:
         """Answers from every worker, less any that die while being asked."""
-        return dict(self._client.run(function, on_error="ignore"))
+        with _connected():
+            answers = self._client.run(function, on_error="return")
+        for address, answer in answers.items():
+            if isinstance(answer, Exception) and not isinstance(answer, OSError):
+                raise ClusterError(
+                    f"Worker {address} failed a check with {type(answer).__name__}; its log has "
+                    "the details. Give it the same packages as this process."
+                )
+        return {who: answer for who, answer in answers.items() if not isinstance(answer, OSError)}
 
     @property
     def threads(self) -> int:
-        return max(1, sum(self._client.nthreads().values()))
+        return max(1, sum(self._threads_by_worker().values()))
 
     def memory_per_task(self, tasks: int) -> int:
         shares = (
@@ -139,8 +172,7 @@ class ClusterBackend:
     def compute(
         self, graph: dict[Any, Any], keys: list[Any], arrived: Callable[[Any], None]
     ) -> list[Any]:
-        self._count_workers()
-        with warnings.catch_warnings():
+        with _connected(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # waves bound its size
             futures = self._client.get(graph, keys, sync=False)
         done: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -151,29 +183,34 @@ class ClusterBackend:
             while len(results) < len(keys):
                 try:
                     future = done.get(timeout=1)
-                    results[future.key] = self._fetch(future)
                 except queue.Empty:
                     self._await_workers()
-                except TimeoutError:  # its worker died, and it is being computed again
-                    done.put(future)
-                    self._await_workers()
-                else:
-                    arrived(results[future.key])
+                    continue
+                results[future.key] = self._fetch(future)
+                arrived(results[future.key])
         finally:
             for future in futures:
                 future.release()
         return [results[key] for key in keys]
 
     def _fetch(self, future: Any) -> Any:
-        try:
-            return future.result(timeout=1)
-        except distributed.KilledWorker:
-            raise ClusterError(
-                "One task killed several workers in turn, most likely for lack of memory. Give "
-                "the workers more, or store the data in smaller chunks."
-            ) from None
-        except CancelledError:
-            raise self._lost() from None
+        patience = 5.0
+        while True:
+            try:
+                return future.result(timeout=patience)
+            except TimeoutError:
+                if future.status == "error":  # the task's own
+                    raise
+                # The transfer is slow, or its worker died and there may be none to redo it.
+                self._await_workers()
+                patience *= 2
+            except distributed.KilledWorker:
+                raise ClusterError(
+                    "One task killed several workers in turn, most likely for lack of memory. "
+                    "Give the workers more, or store the data in smaller chunks."
+                ) from None
+            except (CancelledError, CommClosedError):
+                raise _lost() from None
 
     def close(self) -> None:
         if self._owned:

@@ -2,9 +2,9 @@
 
 import tempfile
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -18,7 +18,7 @@ from dslsdp.io.journal import Journal
 from dslsdp.io.labels import Labels
 from dslsdp.io.location import Location
 from dslsdp.io.source import Source
-from dslsdp.io.workspace import Workspace
+from dslsdp.io.workspace import Workspace, digest
 from dslsdp.passes.engine import Engine, Pass
 from dslsdp.sdp.solve import largest_block
 
@@ -65,6 +65,7 @@ class Job:
     source: Source
     engine: Engine
     workspace: Workspace | None = None
+    storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
 
     def journal(self, name: str, record: type) -> Journal | None:
         return self.workspace.journal(name, record) if self.workspace else None
@@ -88,6 +89,8 @@ class Job:
         problems = [self.engine.complaints(r.check) for r in readers if r.location is not None]
         if self.workspace:
             problems.append(self._unshared(self.workspace.out))
+        if self._chosen_scratch:
+            problems.append(self._unshared(self._chosen_scratch))
         for address, complaint in (item for found in problems for item in found.items()):
             raise ClusterError(
                 f"Worker {address} cannot see a path that this process can. {complaint} Use "
@@ -106,17 +109,25 @@ class Job:
         finally:
             marker.remove()
 
+    @property
+    def _chosen_scratch(self) -> Location | None:
+        chosen = dask.config.get("dslsdp.scratch", None)
+        return Location.of(chosen, self.storage_options) if chosen else None
+
     @contextmanager
     def scratch(self) -> Iterator[Location | None]:
         """An empty folder that every worker shares, if there is one. It is removed afterwards."""
-        name = f"dslsdp-{uuid.uuid4().hex}"
-        if configured := dask.config.get("dslsdp.scratch", None):
-            folder = Location.of(configured) / name
+        if chosen := self._chosen_scratch:
+            # Named after `out`, so that a resumed job clears what a killed one left.
+            name = digest(repr(self.workspace.out).encode()) if self.workspace else uuid.uuid4().hex
+            folder = chosen / f"dslsdp-{name}"
+            folder.remove()
         elif self.workspace:
-            folder = self.workspace.scratch / name
+            folder = self.workspace.scratch / uuid.uuid4().hex
         else:
-            folder = Location.of(dask.config.get("temporary-directory") or tempfile.gettempdir())
-            folder /= name
+            parent = Location.of(dask.config.get("temporary-directory") or tempfile.gettempdir())
+            with parent.explained("make a scratch folder in"):  # one that only this user can read
+                folder = Location.of(tempfile.mkdtemp(prefix="dslsdp-", dir=parent.url))
         try:
             yield None if self._unshared(folder) else folder
         finally:

@@ -19,7 +19,7 @@ class LocalBackend:
         self._get = dask.base.get_scheduler() or dask.threaded.get
         self.threads = int(dask.config.get("num_workers", None) or CPU_COUNT)
         self._pool = ThreadPoolExecutor(self.threads, thread_name_prefix="dslsdp")
-        if self._get.__name__ == "ray_dask_get":
+        if getattr(self._get, "__name__", "") == "ray_dask_get":
             import ray
 
             if ray.is_initialized():

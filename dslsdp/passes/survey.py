@@ -71,7 +71,7 @@ def survey(job: Job, size: int, seed: int, labels: Labels | None = None) -> Samp
 
     values, found = np.empty((span, source.p)), np.zeros(span, dtype=bool)
     valid, checksums = 0, []
-    results = job.engine.run(chunk_pass(source, "sketch", work, labels))
+    results = job.engine.run(chunk_pass(source, "survey", work, labels))
     for positions, (kept, taken, count, checksum) in zip(wanted, results, strict=True):
         values[positions[kept]], found[positions[kept]] = taken, True
         valid += count

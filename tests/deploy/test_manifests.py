@@ -33,6 +33,7 @@ VALUES = {
         "volume": {"source": {"nfs": {"server": "files", "path": "/points"}}},
         "networkPolicy": {"allowFrom": [{"podSelector": {"matchLabels": {"app": "notebook"}}}]},
         "worker": PLACEMENT | {"resources": {"limits": {"cpu": 1.5}}},
+        "fsGroup": 2000,
         "scheduler": PLACEMENT,
         "fit": PLACEMENT,
     },

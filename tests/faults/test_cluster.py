@@ -3,6 +3,7 @@
 from itertools import count
 
 import dask
+import dask.array as da
 import numpy as np
 import pytest
 import zarr
@@ -35,7 +36,7 @@ def test_workers_that_die_and_join_in_every_pass_change_nothing(job, empty, monk
         kill(empty.workers[-1])
         empty.add_worker()
 
-    # The job starts with no worker. Then 10 sketch, 10 solve, 10 shuffle, 30 solve and 10 lift.
+    # The job starts with no worker. Then 10 survey, 10 solve, 10 shuffle, 30 solve and 10 lift.
     actions = dict.fromkeys([3, 13, 23, 45, 63], replace_the_worker)
     during_fetches(monkeypatch, actions)
     empty.add_worker()
@@ -99,6 +100,11 @@ def test_paths_that_only_the_driver_can_see(job, cluster):
         dslsdp.fit("memory://private/x", 3, client=cluster.client)
     with pytest.raises(dslsdp.DslsdpError, match=r"Worker .* cannot see .*memory://private/out"):
         job.fit(out="memory://private/out", client=cluster.client)
+    with (
+        dask.config.set({"dslsdp.scratch": "memory://private/scratch"}),
+        pytest.raises(dslsdp.DslsdpError, match=r"Worker .* cannot see .*private/scratch"),
+    ):
+        job.fit(client=cluster.client)
 
 
 def test_chunks_too_large_for_a_worker(empty, tmp_path):
@@ -106,6 +112,16 @@ def test_chunks_too_large_for_a_worker(empty, tmp_path):
     zarr.create_array(tmp_path / "x", shape=(10**6, 100), chunks=(10**6, 100), dtype="f4")
     with pytest.raises(dslsdp.DslsdpError, match=r"chunks of \(1000000, 100\).*smaller chunks"):
         dslsdp.fit(tmp_path / "x", 3, client=empty.client)
+
+
+def test_a_task_that_times_out_by_itself_is_not_waited_for(cluster):
+    def stalled(block):
+        raise TimeoutError("the user's own")
+
+    with pytest.raises(TimeoutError, match="own"):
+        dslsdp.fit(
+            da.zeros((9, 2)).map_blocks(stalled, meta=np.empty((0, 0))), 2, client=cluster.client
+        )
 
 
 def test_a_users_error_stops_the_other_tasks(job, cluster):

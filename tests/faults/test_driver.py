@@ -18,7 +18,7 @@ from tests.support.processes import kill, wait_until
 
 # Where the driver stops, and how many of the 40 blocks at most are then left to solve.
 PHASES = {
-    "sketch": ("passes.survey._survey", 4, 40),
+    "survey": ("passes.survey._survey", 4, 40),
     "first blocks": ("passes.solve.Solver.centroids", 9, 39),
     "shuffle": ("passes.blocks._Files.write", 5, 30),
     "solve": ("passes.solve.Solver.ballot", 30, 29),

@@ -70,6 +70,7 @@ def test_foreign_objects_are_not_replaced(url, s3):
         ("s3://bucket/none", {}),
         ("s3://no-bucket/x", {}),
         (f"s3://me:{SECRET}@bucket/x?token={SECRET}", {}),
+        (f"s3://me:a/{SECRET}/b@bucket/x", {}),
         ("s3://bucket/x.zarr", {"config_kwargs": {"signature_version": SECRET}}),
     ],
 )
@@ -77,6 +78,12 @@ def test_errors_hold_no_credentials(path, extra, s3):
     with pytest.raises(dslsdp.DslsdpError) as caught:
         dslsdp.fit(path, 3, storage_options=s3 | extra)
     assert SECRET not in "".join(traceback.format_exception(caught.value))
+
+
+def test_a_signed_url_keeps_its_query_at_the_end_and_out_of_sight():
+    inside = Location.of("https://host:8443/a@b/x.zarr?sig=abc") / "zarr.json"
+    assert inside.url == "https://host:8443/a@b/x.zarr/zarr.json?sig=abc"
+    assert repr(inside) == "https://host:8443/a@b/x.zarr/zarr.json"
 
 
 def test_a_library_error_that_quotes_a_secret_is_scrubbed():

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import dslsdp
+from dslsdp.core.shuffle import Permutation
 from dslsdp.methods import single_sketch
 from dslsdp.metrics import misclassification_rate
 from tests.support.data import blobs, nearest
@@ -39,8 +40,6 @@ def test_me_sl_recovers_the_baseline():
 
 
 def test_me_sl_is_the_plain_average_of_the_blocks():
-    from dslsdp.core.shuffle import Permutation
-
     X, truth = blobs(1030)
     result = dslsdp.fit(X, 3, block_size=100, epochs="all", refine=False, seed=4)
     blocks = Permutation(1030, 4).row_at(np.arange(1000)).reshape(10, 100)

@@ -6,6 +6,7 @@ from sklearn.cluster import KMeans
 from sklearn.datasets import load_digits
 
 import dslsdp
+from dslsdp.core.shuffle import Permutation
 from tests.support.data import blobs, cost, nearest
 
 
@@ -42,8 +43,6 @@ def test_a_far_cluster_that_the_whole_sample_misses_is_found(seed):
 
 @pytest.mark.usefixtures("small_sample")
 def test_an_outlier_that_the_sample_overstates_gets_no_cluster():
-    from dslsdp.core.shuffle import Permutation
-
     X, truth = blobs(60_000, spread=8.0)
     sampled = Permutation(60_000, 0).row_at(np.array([900]))
     X[sampled, 1] += 400  # alone it costs less than a merge; weighted sixty-fold, far more
@@ -65,7 +64,7 @@ def test_separated_clusters_take_two_passes_and_few_blocks(caplog):
     with caplog.at_level(logging.INFO, "dslsdp"):
         result = dslsdp.fit(X, 3, block_size=50)
     titles = [record.getMessage().partition(":")[0] for record in caplog.records]
-    assert [title for title in titles if title not in ("solve", "refine")] == ["sketch", "lift"]
+    assert [title for title in titles if title not in ("solve", "refine")] == ["survey", "lift"]
     assert (result.blocks.solved, result.blocks.total, result.warnings) == (8, 600, ())
     means = [X[truth == k].mean(axis=0) for k in range(3)]
     np.testing.assert_allclose(result.centroids, means, atol=1e-10)

@@ -1,8 +1,13 @@
 import io
+import json
 import pickle
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import dask
+import dask.array as da
+import distributed
 import numpy as np
 import pytest
 from distributed import Client
@@ -63,9 +68,23 @@ def test_dask_arrays_and_labels_work_on_a_cluster(cluster):
         assert dslsdp.certify(persisted, data.labels).optimal
 
 
-def test_levine_by_the_cli_on_two_workers(cluster, public, tmp_path):
-    import json
+def test_unknown_chunk_sizes_are_found_on_the_given_cluster(cluster):
+    def only_on_workers(block):
+        distributed.get_worker()
+        return block
 
+    rows = da.from_array(X, (700, 5)).map_blocks(only_on_workers, meta=X[:0])
+    assert np.array_equal(
+        dslsdp.fit(rows[rows[:, 0] < 99], 3, client=cluster.address).labels, TRUTH
+    )
+
+
+def test_an_executor_as_the_scheduler():
+    with ThreadPoolExecutor(2) as pool, dask.config.set(scheduler=pool):
+        assert np.array_equal(dslsdp.fit(X, 3).labels, TRUTH)
+
+
+def test_levine_by_the_cli_on_two_workers(cluster, public, tmp_path):
     path = store(tmp_path / "levine.zarr", public("levine")["X"])
     done = dslsdp_command("fit", path, "-k", 8, "--scheduler", cluster.address, "--json")
     summary = json.loads(done.stdout)
@@ -84,8 +103,6 @@ def test_the_address_in_the_environment_is_used(cluster, tmp_path):
     [(False, None, False), (False, True, True), (True, False, False), (True, None, True)],
 )
 def test_progress_bars(terminal, progress, shown, monkeypatch):
-    import time
-
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)

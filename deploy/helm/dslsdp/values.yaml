@@ -42,6 +42,7 @@ scheduler:
 
 worker:
   replicas: 2
+  # Threads in each worker's one process; to solve every block, more replicas beat more threads.
   # 0 takes the CPU limit, or else the request, rounded down to at least 1.
   threads: 0
   resources:
@@ -78,3 +79,6 @@ serviceAccountName: ""
 # The user and group that own the files written to the volume.
 runAsUser: 10001
 runAsGroup: 10001
+# If that user cannot write there, a group for Kubernetes to give to every file on the volume,
+# the input included. 0 leaves the files as they are.
+fsGroup: 0

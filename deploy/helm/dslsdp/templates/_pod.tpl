@@ -31,8 +31,10 @@ spec:
     runAsNonRoot: true
     runAsUser: {{ int64 $values.runAsUser }}
     runAsGroup: {{ int64 $values.runAsGroup }}
-    fsGroup: {{ int64 $values.runAsGroup }}
+    {{- with $values.fsGroup }}
+    fsGroup: {{ int64 . }}
     fsGroupChangePolicy: OnRootMismatch
+    {{- end }}
     seccompProfile:
       type: RuntimeDefault
   {{- range $field := list "nodeSelector" "tolerations" "affinity" }}
@@ -96,7 +98,6 @@ spec:
     - name: tls
       secret:
         secretName: {{ toJson . }}
-        defaultMode: 288  # 0440
     {{- end }}
 {{- end -}}
 
