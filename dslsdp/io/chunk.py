@@ -79,7 +79,7 @@ class Chunk:
         with np.errstate(all="ignore"):
             if float(np.vdot(tile, tile)) < (1e36 if tile.dtype == np.float32 else _LARGEST):
                 return None
-        missing = np.isnan(tile).any(axis=1)
+        missing = np.asarray(np.isnan(tile).any(axis=1))
         if missing.any() and not self._layout.skip_missing:
             row = missing.argmax()
             raise InputError(

@@ -120,9 +120,9 @@ def _survey(indices: Array, summed: bool, chunk: Chunk) -> tuple[Array, Array, i
         valid += len(at)
         if summed:
             for part in (at, tile):
-                checksum = zlib.crc32(part, checksum)
+                checksum = zlib.crc32(part.data, checksum)
     if summed:
-        checksum = zlib.crc32(np.ascontiguousarray(chunk.labels), checksum)
+        checksum = zlib.crc32(chunk.labels.tobytes(), checksum)
     return *chunk.take(indices), valid, checksum
 
 
