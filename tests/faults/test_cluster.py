@@ -125,8 +125,12 @@ def test_a_task_that_times_out_by_itself_is_not_waited_for(cluster):
 
 
 def test_a_users_error_stops_the_other_tasks(job, cluster):
+    def tracebacks():
+        return sum(worker.log.read_text().count("Traceback") for worker in cluster.workers)
+
+    before = tracebacks()
     zarr.open_array(job.data)[1234, 0] = np.nan
     with pytest.raises(dslsdp.DslsdpError, match=r"^Row 1234 "):
         job.fit(client=cluster.client)
     wait_until(lambda: cluster.tasks() == 0, 30)
-    assert "Traceback" not in "".join(worker.log.read_text() for worker in cluster.workers)
+    assert tracebacks() == before
