@@ -177,9 +177,14 @@ class Location:
 
         return self._do("list", names)
 
-    def files(self) -> list[str]:
-        """Paths of all the files below this folder, relative to it."""
-        return self._do("list", lambda fs, path: [name[len(path) + 1 :] for name in fs.find(path)])
+    def files(self) -> dict[str, int]:
+        """The size of each file below this folder, by its path relative to it."""
+
+        def sizes(fs: Any, path: str) -> dict[str, int]:
+            found = fs.find(path, detail=True)
+            return {name[len(path) + 1 :]: info["size"] for name, info in found.items()}
+
+        return self._do("list", sizes)
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes | None:
         """The file's bytes, or None if there is no such file."""

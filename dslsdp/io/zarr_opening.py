@@ -3,7 +3,6 @@
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import Any
 
 import zarr
@@ -155,15 +154,13 @@ def _reader(array: Any, address: Address | None) -> Reader:
     reader = ZarrReader(address, array)
     if address.location.url.startswith(("http://", "https://")):  # it cannot list files
         return reader
-    # Listing may not be allowed, and a rectilinear grid has no simple count.
-    with suppress(StorageError, NotImplementedError):
-        absent, total = reader.unwritten()
-        if absent > 0:
-            warnings.warn(
-                f"{absent} of the {total} {'shards' if array.shards else 'chunks'} of "
-                f"{address.whole} were never written, and read as {array.fill_value}. That is "
-                "right if they hold only that value; otherwise the copy or upload is unfinished.",
-                DslsdpWarning,
-                stacklevel=2,
-            )
+    absent, total = reader.unwritten()
+    if absent > 0:
+        warnings.warn(
+            f"{absent} of the {total} {'shards' if array.shards else 'chunks'} of {address.whole} "
+            f"were never written, and read as {array.fill_value}. That is right if they hold only "
+            "that value; otherwise the copy or upload is unfinished.",
+            DslsdpWarning,
+            stacklevel=2,
+        )
     return reader

@@ -53,13 +53,13 @@ class Address:
             inside = Location(f"zip://::{self.location.url}", {protocol: self.location.options})
             yield zarr.open(inside.store(), path=self.path, mode="r")
 
-    def files(self) -> list[str]:
+    def files(self) -> dict[str, int]:
         if not self.zipped:
             return self.whole.files()
         prefix = f"{self.path}/".lstrip("/")
         with self.location.open() as file, zipfile.ZipFile(file) as archive:
-            names = set(archive.namelist())
-        return [name.removeprefix(prefix) for name in names if name.startswith(prefix)]
+            sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
+        return {name[len(prefix) :]: n for name, n in sizes.items() if name.startswith(prefix)}
 
 
 def chunk_shape(array: Any) -> tuple[int, ...]:
@@ -111,10 +111,22 @@ class ZarrReader(Reader):
 
     def unwritten(self) -> tuple[int, int]:
         """How many of the array's files are absent, and how many it would have in all."""
-        with self.address.open() as array:
-            unit = array.shards or array.chunks
+        try:
+            files = self.address.files()
+            with self.address.open() as array:
+                unit = array.shards or array.chunks
+        except (StorageError, NotImplementedError):
+            return 0, 0  # listing may not be allowed, and a rectilinear grid has no simple count
+        sizes = {name: size for name, size in files.items() if _CHUNK_FILE.fullmatch(name)}
+        for key in (key for key, size in sizes.items() if size == 0):
+            # zarr 3.1 would read an empty shard as fill values.
+            first = int(re.findall(r"\d+", key)[0]) * unit[0]
+            raise StorageError(
+                f"The chunk {key} (rows {first} to {first + unit[0] - 1}) of {self.location} is an "
+                "empty file. Copy or write it again."
+            )
         total = math.prod(-(-size // side) for size, side in zip(self.shape, unit, strict=True))
-        return total - sum(bool(_CHUNK_FILE.fullmatch(f)) for f in self.address.files()), total
+        return total - len(sizes), total
 
 
 class CsrReader(Reader):

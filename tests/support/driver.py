@@ -7,6 +7,7 @@ on if the file is removed. Tasks and waves are small, so that little data makes 
 """
 
 import pkgutil
+import signal
 import sys
 import time
 from itertools import count
@@ -43,6 +44,8 @@ def pausing(function, call, flag):
 
 if __name__ == "__main__":
     target, call, flag, *arguments = sys.argv[1:]
+    # A suite that is run in the background passes on its own deafness to Ctrl-C.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     for name, value in SMALL.items():
         patch(name, value)
     target = f"{dslsdp.__name__}.{target}"
