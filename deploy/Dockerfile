@@ -10,6 +10,8 @@ FROM python:3.12-slim
 COPY --from=build /opt/dslsdp /opt/dslsdp
 RUN useradd --uid 10001 --no-create-home --home-dir /tmp dslsdp
 ENV PATH=/opt/dslsdp/bin:$PATH HOME=/tmp PYTHONUNBUFFERED=1
+# Dask's workers otherwise hand every freed buffer back to the system, and read at half the speed.
+ENV MALLOC_TRIM_THRESHOLD_=67108864 MALLOC_MMAP_THRESHOLD_=8388608
 USER 10001:10001
 WORKDIR /tmp
 CMD ["dslsdp", "--help"]

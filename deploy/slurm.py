@@ -35,6 +35,10 @@ def main():
         shared_temp_directory=".",
         scheduler_options={"dashboard_address": "127.0.0.1:0"},
         worker_extra_args=["--dashboard-address", "127.0.0.1:0"],
+        # Workers otherwise hand every freed buffer back to the system, and read at half the speed.
+        job_script_prologue=[
+            "export MALLOC_TRIM_THRESHOLD_=67108864 MALLOC_MMAP_THRESHOLD_=8388608"
+        ],
     )
     with cluster, dask.config.set({"dslsdp.wait": "2h"}):  # jobs may wait in the queue
         cluster.scale(jobs=arguments.jobs)
