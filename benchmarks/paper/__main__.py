@@ -40,12 +40,12 @@ def run(jobs, log, processes):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a few settings, two replicates")
-    parser.add_argument("--replicates", type=int, default=None, help="default: 20")
+    parser.add_argument("--replicates", type=int, default=None, help="default: 40")
     parser.add_argument("--processes", type=int, default=multiprocessing.cpu_count())
     parser.add_argument("--skip-times", action="store_true", help="if the machine is not idle")
     parser.add_argument("--work", type=Path, default=WORK, help="for the log and the plots")
     arguments = parser.parse_args()
-    replicates = arguments.replicates or (2 if arguments.quick else 20)
+    replicates = arguments.replicates or (2 if arguments.quick else 40)
     arguments.work.mkdir(parents=True, exist_ok=True)
     log, planned = arguments.work / "paper.jsonl", sweeps(arguments.quick)
     if arguments.skip_times:
