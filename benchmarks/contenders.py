@@ -24,13 +24,15 @@ def floor(path, K, seed):
     return run
 
 
-def ours(path, K, seed, workers=0, **options):
+def ours(path, K, seed, workers=0, plain=False, **options):
+    """Workers are as `--workers` starts them or, if `plain`, as Dask does."""
     import dslsdp
-    from benchmarks.harness import warm_client
+    from benchmarks.harness import plain_cluster, warm_client
     from dslsdp.cli.scheduling import local_cluster
 
     warnings.simplefilter("ignore", dslsdp.DslsdpWarning)
-    client = warm_client(local_cluster(workers)) if workers else None  # as --workers starts it
+    cluster = plain_cluster if plain else local_cluster
+    client = warm_client(cluster(workers)) if workers else None
 
     def run():
         # Past 2^24 rows this is a further pass, since there is no `out` to keep the labels in.
@@ -80,6 +82,8 @@ CONTENDERS = {
     "floor": floor,
     "dslsdp": ours,
     "dslsdp, with out": stored,
+    "--workers 2": partial(ours, workers=2),
+    "2 workers, Dask's defaults": partial(ours, workers=2, plain=True),
     "dslsdp, every block": partial(ours, epochs="all", block_size=200),
     "every block, 1 worker": partial(ours, epochs="all", block_size=200, workers=1),
     "every block, 2 workers": partial(ours, epochs="all", block_size=200, workers=2),

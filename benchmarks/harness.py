@@ -27,6 +27,14 @@ def print_table(title, header, rows):
     sys.stdout.flush()
 
 
+def plain_cluster(workers, **options):
+    """Single-thread workers on loopback, with Dask's default settings."""
+    from distributed import LocalCluster
+
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    return LocalCluster(n_workers=workers, threads_per_worker=1, **loopback, **options)
+
+
 def warm_client(cluster):
     """A client whose workers have imported the package. Its cluster ends with the process."""
     from distributed import Client

@@ -4,11 +4,10 @@ import argparse
 import time
 
 import numpy as np
-from distributed import LocalCluster
 
 import dslsdp
 from benchmarks.contenders import in_new_process, peak_megabytes
-from benchmarks.harness import WORK, print_table, warm_client
+from benchmarks.harness import WORK, plain_cluster, print_table, warm_client
 from benchmarks.peers import CHUNKS
 from benchmarks.stores import Store
 from dslsdp.core.shuffle import Permutation
@@ -24,10 +23,7 @@ from dslsdp.passes.lift import Labeller, Request, lift_pass
 
 
 def _on_small_workers(store, epochs):
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    client = warm_client(
-        LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="1GB", **loopback)
-    )
+    client = warm_client(plain_cluster(2, memory_limit="1GB"))
     before, start = client.nthreads(), time.perf_counter()
     result = dslsdp.fit(store.path, store.K, epochs=epochs, out=WORK / "limits.out", overwrite=True)
     seconds, driver = time.perf_counter() - start, peak_megabytes()

@@ -79,6 +79,11 @@ def every_block(repeats):
     compare("5,000 SDPs", Store(1_000_000, 64, 4), ["floor", *ours, "dask-ml"], repeats)
 
 
+def workers(repeats):
+    names = ["floor", "dslsdp", "--workers 2", "2 workers, Dask's defaults"]
+    compare("The default fit on workers", MAIN, names, repeats)
+
+
 def overlapping(repeats):
     names = ["floor", "dslsdp", "faiss", "MiniBatchKMeans", "KMeans", "KMeans, n_init=10"]
     compare("Levine resampled", Levine(), names, repeats)
@@ -112,7 +117,7 @@ def shapes(repeats):
 
 
 def main():
-    parts = {f.__name__: f for f in (main_store, every_block, overlapping, growth, shapes)}
+    parts = {f.__name__: f for f in (main_store, every_block, workers, overlapping, growth, shapes)}
     extra = {"beyond_memory": beyond_memory}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
