@@ -14,6 +14,7 @@ from tests.support.data import blobs, store
 from tests.support.processes import ROOT, run
 
 FRONT = {"fitting", "certification", "result", "estimator", "cli", "views", "tables"}
+FRONT |= {"one_block", "datasets", "metrics", "diagnostics", "certificate"}
 # What each room may not import.
 FORBIDDEN = {
     "core": FRONT | {"dask", "distributed", "zarr", "sdp", "io", "passes", "methods"},
