@@ -8,6 +8,8 @@ from hypothesis import settings
 os.environ.update(AWS_EC2_METADATA_DISABLED="true", RAY_USAGE_STATS_ENABLED="0", MPLBACKEND="Agg")
 os.environ.pop("DASK_SCHEDULER_ADDRESS", None)
 
+pytest_plugins = ["tests.support.helm"]
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

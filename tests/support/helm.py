@@ -1,3 +1,5 @@
+"""Fixtures that run helm on the chart."""
+
 import io
 import platform
 import shutil

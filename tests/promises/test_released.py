@@ -1,0 +1,91 @@
+"""What a release stored still opens, and what it accepted is still accepted."""
+
+import json
+import pickle
+from pathlib import Path
+
+import fsspec
+import numpy as np
+import pytest
+from sklearn.base import clone
+
+import dslsdp
+from tests.promises import record
+from tests.support.data import cost
+
+DATA, TRUTH = record.frame(), np.arange(60) // 20
+INERTIA = cost(DATA.to_numpy(), TRUTH)
+
+
+@pytest.fixture(params=[f.parent for f in Path(__file__).parent.glob("*/interface.json")])
+def release(request):
+    return request.param
+
+
+@pytest.fixture
+def interface(release):
+    return json.loads((release / "interface.json").read_text())
+
+
+@pytest.fixture
+def unpickled(release):
+    memory = fsspec.filesystem("memory")
+    memory.put(str(release / "result"), record.STORE, recursive=True)
+    yield lambda name: pickle.loads((release / f"{name}.pickle").read_bytes())
+    memory.rm(record.STORE, recursive=True)
+
+
+@pytest.mark.parametrize("kind", ["store", "result", "stored_result"])
+def test_results(kind, release, unpickled):
+    result = dslsdp.load(release / "result") if kind == "store" else unpickled(kind)
+    assert isinstance(result, dslsdp.Result)
+    assert np.array_equal(result.labels, TRUTH)
+    assert np.array_equal(result.predict(DATA), TRUTH)
+    assert (result.sizes.tolist(), result.columns) == ([20, 20, 20], ("a", "b"))
+    assert json.loads(json.dumps(result.to_dict()))["inertia"] == pytest.approx(INERTIA)
+    assert dslsdp.certify(DATA, result) is result.certificate
+    assert "3 clusters of 60 rows" in repr(result)
+    assert "Proved optimal" in result._repr_html_()
+    assert result.plot().axes
+
+
+# scikit-learn warns of any pickle from another of its own versions.
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_the_estimator(unpickled):
+    model = unpickled("estimator")
+    assert np.array_equal(model.predict(DATA), TRUTH)
+    assert np.array_equal(model.transform(DATA).argmin(axis=1), TRUTH)
+    assert model.score(DATA) == pytest.approx(-INERTIA)
+    assert np.array_equal(clone(model).fit(DATA).labels_, TRUTH)
+    assert np.array_equal(model.fit(DATA).labels_, TRUTH)
+
+
+def test_a_certificate_and_a_solution(unpickled):
+    certificate, solution = unpickled("certificate"), unpickled("solution")
+    assert isinstance(certificate, dslsdp.Certificate)
+    assert str(certificate).startswith("Proved optimal")
+    assert certificate.to_dict()["lower_bound"] == pytest.approx(INERTIA)
+    assert type(solution) is type(dslsdp.solve_sdp(DATA, 3))
+    assert (solution.cost, solution.certified) == (pytest.approx(INERTIA), True)
+
+
+def test_signatures_only_gain_optional_parameters(interface):
+    today = record.signatures()
+    for name, old in interface["signatures"].items():
+        positional = [p for p in old if p[1] != "KEYWORD_ONLY"]
+        assert today[name][: len(positional)] == positional, name
+        assert all(p in today[name] for p in old), name
+        assert all(p in old or p[2] is not None for p in today[name]), name
+
+
+def test_flags_and_config_keys(interface):
+    today = record.flags()
+    for command, flags in interface["flags"].items():
+        for flag, choices in flags.items():
+            assert set(choices) <= set(today[command][flag])
+    assert set(interface["config"]) <= set(record.config_keys())
+
+
+def test_chart_values(interface, render):
+    kinds = {manifest["kind"] for manifest in render(interface["chart"])}
+    assert kinds == {"Deployment", "Job", "NetworkPolicy", "Service"}
