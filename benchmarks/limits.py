@@ -10,16 +10,16 @@ from benchmarks.contenders import in_new_process, peak_megabytes
 from benchmarks.harness import WORK, plain_cluster, print_table, warm_client
 from benchmarks.peers import CHUNKS
 from benchmarks.stores import Store
-from dslsdp.core.shuffle import Permutation
-from dslsdp.io.location import Location
-from dslsdp.io.opened import Reading
-from dslsdp.io.source import open_source
+from dslsdp.core.randomness import Permutation
+from dslsdp.engine.runner import Engine
+from dslsdp.location import Location
 from dslsdp.metrics import misclassification_rate
 from dslsdp.passes.blocks import Blocks, shuffle_passes
 from dslsdp.passes.deal import Shuffled
-from dslsdp.passes.engine import Engine
 from dslsdp.passes.job import Job
 from dslsdp.passes.lift import Labeller, Request, lift_pass
+from dslsdp.sources.protocol import Reading
+from dslsdp.sources.rows import open_source
 
 
 def _on_small_workers(store, epochs):

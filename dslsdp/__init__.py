@@ -1,18 +1,20 @@
 """K-means for data too large for memory, by sketch-and-lift SDP on Dask and zarr."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
-from dslsdp import datasets, metrics, theory
-from dslsdp.certificate import Certificate
-from dslsdp.certification import certify
+from dslsdp.api.released import answer_to_old_names
 from dslsdp.errors import DslsdpError, DslsdpWarning
-from dslsdp.fitting import fit
-from dslsdp.one_block import solve_sdp
-from dslsdp.result import Result, load
 from dslsdp.version import __version__
 
 if TYPE_CHECKING:
-    from dslsdp.estimator import SketchLiftKMeans
+    from dslsdp import datasets, metrics, theory
+    from dslsdp.api.certifying import certify
+    from dslsdp.api.estimator import SketchLiftKMeans
+    from dslsdp.api.fitting import fit
+    from dslsdp.api.one_block import solve_sdp
+    from dslsdp.api.result import Result, load
+    from dslsdp.results.certificate import Certificate
 
 __all__ = [
     "Certificate",
@@ -30,10 +32,27 @@ __all__ = [
     "theory",
 ]
 
+# Each is imported when first used, since the libraries behind them take a second to load.
+_HOMES = {
+    "Certificate": "results.certificate",
+    "Result": "api.result",
+    "SketchLiftKMeans": "api.estimator",
+    "certify": "api.certifying",
+    "fit": "api.fitting",
+    "load": "api.result",
+    "solve_sdp": "api.one_block",
+}
+
+answer_to_old_names()
+
 
 def __getattr__(name: str) -> Any:
-    if name == "SketchLiftKMeans":  # importing scikit-learn takes a second
-        from dslsdp.estimator import SketchLiftKMeans
-
-        return SketchLiftKMeans
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"dslsdp.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"dslsdp.{name}")
     raise AttributeError(f"module 'dslsdp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -11,13 +11,13 @@ import numpy as np
 import zarr
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.shuffle import Permutation, generator
+from dslsdp.core.randomness import Permutation, generator
+from dslsdp.engine.runner import Engine, Pass
 from dslsdp.errors import InputError, StorageError
-from dslsdp.io.graphs import grid_array
-from dslsdp.io.grid import TASK_BYTES, Grid
-from dslsdp.io.location import Location
-from dslsdp.passes.engine import Engine, Pass
+from dslsdp.location import Location
 from dslsdp.settings import whole_number
+from dslsdp.sources.graphs import grid_array
+from dslsdp.sources.grid import TASK_BYTES, Grid
 from dslsdp.theory import full_threshold
 
 __all__ = ["Mixture", "mixture"]

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from dslsdp.engine.runner import Engine, Pass
 from dslsdp.errors import InputError
-from dslsdp.io.graphs import Call
-from dslsdp.io.grid import Grid
-from dslsdp.io.labels import line_up, open_label_array, whole_numbers
-from dslsdp.passes.engine import Engine, Pass
+from dslsdp.passes.labels import line_up, open_label_array, whole_numbers
+from dslsdp.sources.graphs import Call
+from dslsdp.sources.grid import Grid
 
 __all__ = ["misclassification_rate"]
 

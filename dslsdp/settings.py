@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 
 from dslsdp.errors import InputError
-from dslsdp.sdp.solve import SOLVERS
 from dslsdp.theory import default_block_size
 
+SOLVERS = ("auto", "admm", "scs")
 METHODS = ("me-sl", "sl", "bcsl", "wsl", "mr-wsl", "sdp")
 _SKETCHING, _WEIGHTED = METHODS[:-1], ("wsl", "mr-wsl")
 # Each option that only some methods take: its default, and those methods.

@@ -44,10 +44,10 @@ def s3(tmp_path_factory):
 @pytest.fixture
 def small_tasks(monkeypatch):
     """Tasks of a few hundred rows, so that small data takes the paths that large data does."""
-    monkeypatch.setattr("dslsdp.io.grid.TASK_BYTES", 64 * 150)
+    monkeypatch.setattr("dslsdp.sources.grid.TASK_BYTES", 64 * 150)
 
 
 @pytest.fixture
 def small_sample(monkeypatch):
     """A sample of 1,000 rows, so that small data does not fit in it."""
-    monkeypatch.setattr("dslsdp.fitting.sample_size", lambda p, K, m: max(1000, 4 * m))
+    monkeypatch.setattr("dslsdp.api.fitting.sample_size", lambda p, K, m: max(1000, 4 * m))

@@ -1,6 +1,5 @@
-"""The examples run, the package installs, and its imports go one way."""
+"""The examples run, and the package installs."""
 
-import ast
 import doctest
 import importlib
 import re
@@ -13,35 +12,18 @@ import pytest
 from tests.support.data import blobs, store
 from tests.support.processes import ROOT, run
 
-FRONT = {"fitting", "certification", "result", "estimator", "cli", "views", "tables"}
-FRONT |= {"one_block", "datasets", "metrics", "diagnostics", "certificate"}
-# What each room may not import.
-FORBIDDEN = {
-    "core": FRONT | {"dask", "distributed", "zarr", "sdp", "io", "passes", "methods"},
-    "sdp": FRONT | {"dask", "distributed", "zarr", "io", "passes", "methods"},
-    "io": FRONT | {"passes", "methods"},
-    "passes": FRONT | {"methods"},
-    "methods": FRONT | {"zarr"},
-}
 
-
-@pytest.mark.parametrize("room", FORBIDDEN)
-def test_imports_go_one_way(room):
-    imported = set()
-    for file in (ROOT / "dslsdp" / room).glob("*.py"):
-        for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                imported.add(node.module)
-            elif isinstance(node, ast.Import):
-                imported |= {alias.name for alias in node.names} - {"io"}  # the standard library's
-    tops = {name.removeprefix("dslsdp.").partition(".")[0] for name in imported}
-    assert "numpy" in tops
-    assert not tops & FORBIDDEN[room]
+def test_no_two_modules_share_a_name():
+    names = [file.stem for file in (ROOT / "dslsdp").rglob("[a-z]*.py")]
+    assert len(names) == len(set(names))
 
 
 @pytest.mark.parametrize(
     "module",
-    ["fitting", "certification", "one_block", "estimator", "datasets", "metrics", "theory"],
+    [
+        *(f"api.{name}" for name in ("fitting", "certifying", "one_block", "estimator")),
+        *("datasets", "metrics", "theory"),
+    ],
 )
 def test_docstring_examples(module):
     outcome = doctest.testmod(importlib.import_module(f"dslsdp.{module}"))

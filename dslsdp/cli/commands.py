@@ -11,13 +11,13 @@ from typing import Any
 import zarr
 
 import dslsdp
+from dslsdp.api.running import Output, label_with
 from dslsdp.cli.scheduling import scheduling
 from dslsdp.errors import InputError, StorageError
-from dslsdp.fitting import Output, label_with
-from dslsdp.io.location import Location
-from dslsdp.io.opened import Reading
-from dslsdp.io.store import read_root, write_root
+from dslsdp.location import Location
+from dslsdp.results.store import read_root, write_root
 from dslsdp.settings import Settings
+from dslsdp.sources.protocol import Reading
 from dslsdp.views.summary import printable
 
 
@@ -47,7 +47,7 @@ def predict(arguments: Namespace) -> None:
     with scheduling(arguments) as arguments.client:
         reading = Reading(**_keywords(arguments, Reading))
         output = Output(**_keywords(arguments, Output))
-        result = label_with(model, arguments.data, reading, output)
+        result = dslsdp.Result(**vars(label_with(model, arguments.data, reading, output)))
     _print(result, arguments)
 
 
@@ -87,8 +87,8 @@ def report(arguments: Namespace) -> None:
 
 
 def convert(arguments: Namespace) -> None:
-    from dslsdp.tables.convert import convert as run
-    from dslsdp.tables.table import Choices
+    from dslsdp.api.converting import convert as run
+    from dslsdp.sources.tables.choices import Choices
 
     if (arguments.target is None) == (arguments.out is None):
         raise InputError("Give one path to write: dslsdp convert TABLE OUT.")

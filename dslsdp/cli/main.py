@@ -11,7 +11,7 @@ from typing import Any
 
 from dslsdp.cli.parser import UsageError, build_parser
 from dslsdp.errors import DslsdpError
-from dslsdp.io.location import redact
+from dslsdp.location import redact
 from dslsdp.views.summary import printable
 
 

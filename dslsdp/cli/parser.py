@@ -6,8 +6,7 @@ from typing import Any, NoReturn
 
 from dslsdp.cli import commands
 from dslsdp.errors import DslsdpError
-from dslsdp.sdp.solve import SOLVERS
-from dslsdp.settings import METHODS
+from dslsdp.settings import METHODS, SOLVERS
 from dslsdp.version import __version__
 
 

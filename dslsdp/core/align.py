@@ -7,8 +7,8 @@ from scipy.optimize import linear_sum_assignment
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.descent import descend
-from dslsdp.core.lloyd import seed_centroids
 from dslsdp.core.points import Points, squared_distances
+from dslsdp.core.seeding import seed_centroids
 
 # A block that merges two clusters puts a centroid half way between them. A third is still near.
 _NEAR = 1 / 3

@@ -9,14 +9,14 @@ import numpy as np
 from dslsdp.core.align import Reference, Votes
 from dslsdp.core.arrays import Array
 from dslsdp.core.points import Partition
-from dslsdp.core.shuffle import Permutation, generator
+from dslsdp.core.randomness import Permutation, generator
 from dslsdp.errors import InputError
 from dslsdp.methods.setup import Estimate, Setup
 from dslsdp.methods.single_sketch import full_sdp
 from dslsdp.passes.blocks import Blocks, solve_dealt, solve_held
+from dslsdp.passes.buckets import Ballot, Centroids, Effort
 from dslsdp.passes.deal import Shuffled
 from dslsdp.passes.lift import Labeller
-from dslsdp.passes.solve import Ballot, Centroids, Effort
 
 _FIRST_WAVE = 4
 # Blocks are alike, so this many fix the reference as well as all of them would.

@@ -6,16 +6,16 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.moments import Clusters
-from dslsdp.io.labels import Labels
 from dslsdp.passes.blocks import Blocks, solve_dealt
+from dslsdp.passes.buckets import Bounded, Solver
+from dslsdp.passes.census import census, moments, tile_rows
 from dslsdp.passes.deal import Even
 from dslsdp.passes.job import Job
-from dslsdp.passes.moments import census, moments, tile_rows
-from dslsdp.passes.solve import Bounded, Solver
+from dslsdp.passes.labels import Labels
 from dslsdp.passes.survey import check_spread
 from dslsdp.sdp.bounds import Bounds
 from dslsdp.sdp.problem import EPS
-from dslsdp.sdp.solve import SolverOptions
+from dslsdp.sdp.solver import SolverOptions
 
 # A block of m rows fits its own centroids to noise, which costs the bound about K / m. The default
 # keeps that near 3%, between sizes that take 0.1 s and several seconds to solve.

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field
 
 from dslsdp.core.arrays import Array
-from dslsdp.io.labels import Labels
+from dslsdp.passes.buckets import Effort, Solver
 from dslsdp.passes.job import Job
+from dslsdp.passes.labels import Labels
 from dslsdp.passes.lift import Labeller
-from dslsdp.passes.solve import Effort, Solver
 from dslsdp.passes.survey import Sample
-from dslsdp.sdp.solve import SolverOptions
+from dslsdp.sdp.solver import SolverOptions
 from dslsdp.settings import Settings
 
 

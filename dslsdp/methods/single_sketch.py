@@ -9,16 +9,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.shuffle import generator
+from dslsdp.core.randomness import generator
+from dslsdp.engine.runner import Pass
 from dslsdp.errors import InputError
-from dslsdp.io.workspace import digest
-from dslsdp.methods.lloyd import kmeans_plus_plus
+from dslsdp.methods.polish import kmeans_plus_plus
 from dslsdp.methods.setup import Estimate, Setup
-from dslsdp.passes.engine import Pass
+from dslsdp.passes.buckets import Labelled
+from dslsdp.passes.census import census
 from dslsdp.passes.lift import Labeller, Request, lift
-from dslsdp.passes.moments import census
 from dslsdp.passes.sketch import Given, Weights, bernoulli_sketch
-from dslsdp.passes.solve import Labelled
+from dslsdp.results.workspace import digest
 
 
 @dataclass(frozen=True)

@@ -15,14 +15,14 @@ from typing import Any
 import numpy as np
 
 from dslsdp.core.arrays import Array
+from dslsdp.engine.runner import Pass
 from dslsdp.errors import DslsdpWarning, StorageError
-from dslsdp.io.chunk import Chunk
-from dslsdp.io.graphs import Call
-from dslsdp.io.journal import Journal
-from dslsdp.io.location import Location
+from dslsdp.location import Location
 from dslsdp.passes.deal import Dealer, Placing, gather, in_order, select
-from dslsdp.passes.engine import Pass
 from dslsdp.passes.job import Job, chunk_pass
+from dslsdp.results.journal import Journal
+from dslsdp.sources.chunk import Chunk
+from dslsdp.sources.graphs import Call
 
 # From the (number, rows) of each block in a bucket to one record.
 BucketWork = Callable[[list[tuple[int, Array]]], Any]

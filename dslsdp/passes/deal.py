@@ -8,10 +8,10 @@ from typing import Protocol
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.shuffle import Permutation
-from dslsdp.io.chunk import Chunk
-from dslsdp.io.labels import Labels
+from dslsdp.core.randomness import Permutation
 from dslsdp.passes.job import Job, chunk_pass
+from dslsdp.passes.labels import Labels
+from dslsdp.sources.chunk import Chunk
 
 Placing = Callable[[Chunk], Array]
 

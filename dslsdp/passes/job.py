@@ -11,16 +11,16 @@ from typing import Any
 import dask
 from dask.utils import format_bytes
 
+from dslsdp.engine.runner import Engine, Pass
 from dslsdp.errors import ClusterError, InputError, StorageError
-from dslsdp.io.chunk import Chunk, Layout
-from dslsdp.io.graphs import Call
-from dslsdp.io.journal import Journal
-from dslsdp.io.labels import Labels
-from dslsdp.io.location import Location
-from dslsdp.io.source import Source
-from dslsdp.io.workspace import Workspace, digest
-from dslsdp.passes.engine import Engine, Pass
-from dslsdp.sdp.solve import largest_block
+from dslsdp.location import Location
+from dslsdp.passes.labels import Labels
+from dslsdp.results.journal import Journal
+from dslsdp.results.workspace import Workspace, digest
+from dslsdp.sdp.solver import largest_block
+from dslsdp.sources.chunk import Chunk, Layout
+from dslsdp.sources.graphs import Call
+from dslsdp.sources.rows import Source
 
 # The function that a pass applies to a chunk, given the chunk's number.
 Work = Callable[[int], Callable[[Chunk], Any]]

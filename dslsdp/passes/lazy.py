@@ -8,13 +8,13 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from dslsdp.core.arrays import Array
-from dslsdp.io.chunk import Chunk
-from dslsdp.io.graphs import grid_array
-from dslsdp.io.grid import region_shape
-from dslsdp.io.source import Source
-from dslsdp.passes.blas import single_thread
+from dslsdp.engine.process import single_thread
 from dslsdp.passes.job import chunk_call
 from dslsdp.passes.lift import Labeller, Request, lift_chunk
+from dslsdp.sources.chunk import Chunk
+from dslsdp.sources.graphs import grid_array
+from dslsdp.sources.grid import region_shape
+from dslsdp.sources.rows import Source
 
 
 def label_array(source: Source, labeller: Labeller, held: Array | None) -> da.Array:

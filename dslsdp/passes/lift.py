@@ -8,12 +8,12 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.nearest import Assigner, Totals
-from dslsdp.io.chunk import Chunk
-from dslsdp.io.source import Source
-from dslsdp.io.store import LabelFolder
-from dslsdp.io.workspace import digest
-from dslsdp.passes.engine import Pass
+from dslsdp.engine.runner import Pass
 from dslsdp.passes.job import Job, chunk_pass
+from dslsdp.results.store import LabelFolder
+from dslsdp.results.workspace import digest
+from dslsdp.sources.chunk import Chunk
+from dslsdp.sources.rows import Source
 
 # Without `out`, the driver keeps up to this many labels, at a byte or two each. More stay lazy.
 HELD_LABELS = 2**24

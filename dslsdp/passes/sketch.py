@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.shuffle import uniform
-from dslsdp.io.chunk import Chunk
-from dslsdp.io.labels import Labels
+from dslsdp.core.randomness import uniform
 from dslsdp.passes.deal import in_order
 from dslsdp.passes.job import Job, chunk_pass
+from dslsdp.passes.labels import Labels
 from dslsdp.passes.lift import Labeller
+from dslsdp.sources.chunk import Chunk
 
 
 @dataclass(frozen=True)

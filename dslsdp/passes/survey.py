@@ -9,13 +9,13 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.core.distinct import novel_rows
 from dslsdp.core.points import Points
-from dslsdp.core.shuffle import Permutation
+from dslsdp.core.randomness import Permutation
 from dslsdp.errors import InputError
-from dslsdp.io.chunk import Chunk
-from dslsdp.io.labels import Labels
-from dslsdp.io.workspace import digest
 from dslsdp.passes.deal import Shuffled, gather
 from dslsdp.passes.job import Job, chunk_pass
+from dslsdp.passes.labels import Labels
+from dslsdp.results.workspace import digest
+from dslsdp.sources.chunk import Chunk
 
 # The sample holds about this many numbers (32 MB), within these limits on rows, and never more
 # than the last (256 MB) unless the blocks need it.

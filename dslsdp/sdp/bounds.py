@@ -9,7 +9,7 @@ from scipy import linalg
 from dslsdp.core.arrays import Array
 from dslsdp.core.moments import Clusters, Moments
 from dslsdp.core.points import squared_norms
-from dslsdp.sdp.certificate import BACK_OFF, coupling, level, separations
+from dslsdp.sdp.dual import BACK_OFF, coupling, level, separations
 from dslsdp.sdp.problem import EPS
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.lloyd import lloyd, seed_centroids
 from dslsdp.core.points import Points
+from dslsdp.core.seeding import lloyd, seed_centroids
 from dslsdp.sdp.problem import Problem
 
 _LLOYD_STEPS = 10

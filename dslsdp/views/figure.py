@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dslsdp.errors import missing_extra
-from dslsdp.result import Result
+from dslsdp.results.record import Clustering
 
 try:
     import matplotlib
@@ -19,7 +19,7 @@ FIGURE = {"figsize": (10.5, 5.2), "layout": "constrained"}
 _NUMBERED = 30
 
 
-def shown_figure(result: Result) -> Figure:
+def shown_figure(result: Clustering) -> Figure:
     """A figure that `pyplot.show()` shows, and that a notebook shows once, as the cell's value."""
     from matplotlib import pyplot
 
@@ -29,7 +29,7 @@ def shown_figure(result: Result) -> Figure:
     return figure
 
 
-def draw(result: Result, figure: Figure) -> Figure:
+def draw(result: Clustering, figure: Figure) -> Figure:
     K = len(result.sizes)
     colours = matplotlib.colormaps["tab10" if K <= 10 else "tab20"](np.arange(K) % 20)
     layout: Any = [["sample", "sizes"], ["sample", "agreement"]]
@@ -48,7 +48,7 @@ def draw(result: Result, figure: Figure) -> Figure:
     return figure
 
 
-def _sample(axes: Any, result: Result, colours: Any) -> None:
+def _sample(axes: Any, result: Clustering, colours: Any) -> None:
     preview, p = result._preview, result.centroids.shape[1]
     points, centroids = preview.points.copy(), preview.centroids.copy()
     names = ["first axis of the projection", "second axis"]
@@ -67,7 +67,7 @@ def _sample(axes: Any, result: Result, colours: Any) -> None:
     axes.set_ylabel(names[1], parse_math=False)
 
 
-def _agreement(axes: Any, result: Result) -> None:
+def _agreement(axes: Any, result: Clustering) -> None:
     blocks = result.blocks
     if not blocks.matched:
         axes.set_axis_off()

@@ -4,7 +4,7 @@ import base64
 import io
 from html import escape
 
-from dslsdp.result import Result
+from dslsdp.results.record import Clustering
 from dslsdp.views.figure import FIGURE, Figure, draw
 from dslsdp.views.summary import as_html
 
@@ -19,7 +19,7 @@ table { border-collapse: collapse } td { overflow-wrap: anywhere } .wide { overf
 """
 
 
-def report(result: Result) -> str:
+def report(result: Clustering) -> str:
     picture = io.BytesIO()
     figure = draw(result, Figure(**FIGURE))  # type: ignore[arg-type]
     figure.savefig(picture, format="png", dpi=150)
@@ -38,7 +38,7 @@ src="data:image/png;base64,{encoded}"></p>
 """
 
 
-def _quality(result: Result) -> str:
+def _quality(result: Clustering) -> str:
     if result.certificate is None:
         return (
             "<p>Not yet known. Run <code>dslsdp certify DATA RESULT --save</code> to find out.</p>"
@@ -46,7 +46,7 @@ def _quality(result: Result) -> str:
     return f'<pre style="white-space:pre-wrap">{escape(str(result.certificate))}</pre>'
 
 
-def _centroids(result: Result) -> str:
+def _centroids(result: Clustering) -> str:
     centroids, p = result.centroids, result.centroids.shape[1]
     shown = sorted((-centroids.var(axis=0)).argsort(kind="stable")[:_SHOWN_COLUMNS])
     names = ["cluster", "rows", *(result.columns[j] if result.columns else str(j) for j in shown)]

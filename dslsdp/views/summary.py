@@ -2,7 +2,7 @@
 
 from html import escape
 
-from dslsdp.result import Result
+from dslsdp.results.record import Clustering
 
 _LISTED = 12
 
@@ -12,12 +12,12 @@ def _listing(items: list[str]) -> str:
     return ", ".join(items[:_LISTED]) + more
 
 
-def _headline(result: Result) -> str:
+def _headline(result: Clustering) -> str:
     K, p = result.centroids.shape
     return f"{K:,} cluster{'s' * (K > 1)} of {result.sizes.sum():,} rows x {p:,} columns"
 
 
-def _facts(result: Result) -> list[tuple[str, str]]:
+def _facts(result: Clustering) -> list[tuple[str, str]]:
     settings, blocks = result.settings, result.blocks
     method = settings["method"]
     if method != "predict":
@@ -46,12 +46,12 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-def as_text(result: Result) -> str:
+def as_text(result: Clustering) -> str:
     lines = [f"{name:<10} {printable(value)}" for name, value in _facts(result)]
     return "\n".join([_headline(result), *lines])
 
 
-def as_html(result: Result) -> str:
+def as_html(result: Clustering) -> str:
     cell = 'style="text-align:left;vertical-align:top;padding:2px 14px 2px 0"'
     facts = [*_facts(result), *(("warning", message) for message in result.warnings)]
     rows = "".join(f"<tr><th {cell}>{n}</th><td {cell}>{escape(v)}</td></tr>" for n, v in facts)

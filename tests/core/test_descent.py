@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dslsdp.core.coarsen import coreset, merge, overlay
+from dslsdp.core.cells import coreset, merge, overlay
 from dslsdp.core.descent import descend
 from dslsdp.core.points import Points
 from tests.support.data import cost, nearest

@@ -9,7 +9,7 @@ import pytest
 import zarr
 
 import dslsdp
-from dslsdp.passes.cluster import ClusterBackend
+from dslsdp.engine.cluster import ClusterBackend
 from tests.support.processes import Cluster, free_port, kill, wait_until
 
 

@@ -12,24 +12,24 @@ import pytest
 import zarr
 
 import dslsdp
-from dslsdp.io.location import Location
-from dslsdp.passes import solve
+from dslsdp.location import Location
+from dslsdp.passes import buckets as solve
 from tests.support.processes import kill, wait_until
 
 # Where the driver stops, and how many of the 40 blocks at most are then left to solve.
 PHASES = {
     "survey": ("passes.survey._survey", 4, 40),
-    "first blocks": ("passes.solve.Solver.centroids", 9, 39),
+    "first blocks": ("passes.buckets.Solver.centroids", 9, 39),
     "shuffle": ("passes.blocks._Files.write", 5, 30),
-    "solve": ("passes.solve.Solver.ballot", 30, 29),
-    "refine": ("methods.finish.search", 1, 0),
-    "lift": ("io.store.LabelFolder.write", 7, 0),
-    "later lift": ("io.store.LabelFolder.write", 16, 0),
-    "store": ("io.workspace.write_array", 3, 0),
+    "solve": ("passes.buckets.Solver.ballot", 30, 29),
+    "refine": ("methods.refinement.search", 1, 0),
+    "lift": ("results.store.LabelFolder.write", 7, 0),
+    "later lift": ("results.store.LabelFolder.write", 16, 0),
+    "store": ("results.workspace.write_array", 3, 0),
 }
 LATE_PHASES = {
-    "move": ("io.location.Location.copy_files", 2),
-    "tidy": ("io.workspace.Workspace._clear", 2),
+    "move": ("location.Location.copy_files", 2),
+    "tidy": ("results.workspace.Workspace._clear", 2),
 }
 
 
@@ -76,7 +76,7 @@ def test_a_driver_killed_while_moving_its_result_into_place(phase, stored_job, s
 
 
 def test_other_settings_or_data_are_refused_and_lose_nothing(job, solved):
-    kill(job.paused_at("methods.finish.search", 1))
+    kill(job.paused_at("methods.refinement.search", 1))
     with pytest.raises(dslsdp.DslsdpError, match=r"other settings \(seed was 0, now 1\)"):
         job.fit(seed=1)
     array = zarr.open_array(job.data)
@@ -93,7 +93,7 @@ def test_other_settings_or_data_are_refused_and_lose_nothing(job, solved):
 def test_the_old_result_stays_until_the_new_one_is_complete(stored_job):
     job = stored_job
     old = np.asarray(job.fit(K=2).labels)
-    kill(job.paused_at("io.workspace.write_array", 5, "--overwrite"))
+    kill(job.paused_at("results.workspace.write_array", 5, "--overwrite"))
     assert np.array_equal(job.load().labels, old)
     with pytest.raises(dslsdp.DslsdpError, match="already holds a result"):
         job.fit()
@@ -128,7 +128,7 @@ def test_a_disk_that_fills_at_any_write_leaves_a_whole_result(job, monkeypatch):
 
 
 def test_on_a_disk_a_second_job_is_refused(job):
-    first = job.paused_at("io.store.LabelFolder.write", 5)
+    first = job.paused_at("results.store.LabelFolder.write", 5)
     with pytest.raises(dslsdp.DslsdpError, match="Another job is writing"):
         job.fit(K=2, overwrite=True)
     assert job.release(first) == 0
@@ -136,7 +136,7 @@ def test_on_a_disk_a_second_job_is_refused(job):
 
 
 @pytest.mark.parametrize(
-    "moment", [("io.store.LabelFolder.write", 5), ("io.workspace.write_array", 2)]
+    "moment", [("results.store.LabelFolder.write", 5), ("results.workspace.write_array", 2)]
 )
 def test_on_an_object_store_the_newer_job_takes_over(moment, job, s3, tmp_path):
     job.out, job.storage_options = f"s3://bucket/{tmp_path.name}", s3
@@ -150,7 +150,7 @@ def test_on_an_object_store_the_newer_job_takes_over(moment, job, s3, tmp_path):
 
 @pytest.mark.parametrize(("stop", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
 def test_a_signal_leaves_no_process_and_loses_nothing(stop, status, job, solved):
-    driver = job.paused_at("io.journal.Journal.append", 6, "--workers=2")
+    driver = job.paused_at("results.journal.Journal.append", 6, "--workers=2")
     family = [psutil.Process(driver.pid), *psutil.Process(driver.pid).children(recursive=True)]
     addresses = {c.laddr.ip for p in family for c in p.net_connections() if c.status == "LISTEN"}
     assert addresses == {"127.0.0.1"}
@@ -166,7 +166,7 @@ def test_a_signal_leaves_no_process_and_loses_nothing(stop, status, job, solved)
 
 def test_a_signal_leaves_no_task_on_a_shared_cluster(job, cluster):
     driver = job.paused_at(
-        "passes.cluster.ClusterBackend._fetch", 12, "--scheduler", cluster.address
+        "engine.cluster.ClusterBackend._fetch", 12, "--scheduler", cluster.address
     )
     assert cluster.tasks() > 0
     driver.terminate()

@@ -13,7 +13,7 @@ from tests.support.data import blobs, store
 
 @pytest.fixture(autouse=True)
 def no_waiting(monkeypatch):
-    monkeypatch.setattr("dslsdp.io.location._RETRY_WAITS", (0, 0, 0))
+    monkeypatch.setattr("dslsdp.location._RETRY_WAITS", (0, 0, 0))
 
 
 @pytest.mark.parametrize("operation", ["read_bytes", "write_bytes"])

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import dslsdp
-from dslsdp.core.shuffle import Permutation
+from dslsdp.core.randomness import Permutation
 from dslsdp.methods import single_sketch
 from dslsdp.metrics import misclassification_rate
 from tests.support.data import blobs, nearest

@@ -6,7 +6,7 @@ from sklearn.cluster import KMeans
 from sklearn.datasets import load_digits
 
 import dslsdp
-from dslsdp.core.shuffle import Permutation
+from dslsdp.core.randomness import Permutation
 from tests.support.data import blobs, cost, nearest
 
 

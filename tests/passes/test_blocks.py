@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 
 import dslsdp
-from dslsdp.core.shuffle import Permutation
-from dslsdp.io.labels import open_labels
-from dslsdp.io.location import Location
-from dslsdp.io.opened import Reading
-from dslsdp.io.source import open_source
+from dslsdp.core.randomness import Permutation
+from dslsdp.engine.runner import Engine
+from dslsdp.location import Location
 from dslsdp.passes.blocks import Blocks, shuffle_passes, solve_dealt
 from dslsdp.passes.deal import Even, Shuffled
-from dslsdp.passes.engine import Engine
 from dslsdp.passes.job import Job
+from dslsdp.passes.labels import open_labels
 from dslsdp.passes.lift import Labeller, Request, lift_pass
+from dslsdp.sources.protocol import Reading
+from dslsdp.sources.rows import open_source
 from tests.support.data import blobs
 
 

@@ -4,7 +4,7 @@ import pytest
 from dslsdp.core.moments import Census, Moments
 from dslsdp.core.points import Points
 from dslsdp.sdp.bounds import Bounds
-from dslsdp.sdp.certificate import BACK_OFF, proves
+from dslsdp.sdp.dual import BACK_OFF, proves
 from dslsdp.sdp.problem import Problem
 from tests.support.data import cost, nearest
 

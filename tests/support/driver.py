@@ -17,10 +17,10 @@ import dslsdp
 from dslsdp.cli.main import main
 
 SMALL = {
-    "dslsdp.io.grid.TASK_BYTES": 64 * 150,
-    "dslsdp.passes.engine._TASKS_PER_THREAD": 2,
+    "dslsdp.sources.grid.TASK_BYTES": 64 * 150,
+    "dslsdp.engine.runner._TASKS_PER_THREAD": 2,
     "dslsdp.passes.blocks._DRIVER_NUMBERS": 500,
-    "dslsdp.fitting.sample_size": lambda p, K, m: 1000,
+    "dslsdp.api.fitting.sample_size": lambda p, K, m: 1000,
 }
 
 

@@ -1,0 +1,1 @@
+"""The front doors: each checks its arguments and calls one method."""

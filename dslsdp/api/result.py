@@ -1,0 +1,85 @@
+"""What `fit` returns and `load` reads back."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from dslsdp.api.running import Output, label_with
+from dslsdp.location import Location
+from dslsdp.results.record import Clustering
+from dslsdp.results.store import read_result
+from dslsdp.sources.protocol import Reading
+from dslsdp.views.summary import as_html, as_text
+
+if TYPE_CHECKING:
+    import dask.array as da
+    from matplotlib.figure import Figure
+
+
+class Result(Clustering):
+    """A clustering. Get one from `fit` or `load`.
+
+    Attributes
+    ----------
+    labels : Dask array of int32, one for each row, and -1 for a skipped row. For an image it has
+        the image's shape. `numpy.asarray(result.labels)` brings it into memory.
+    centroids : (K, p) array.
+    sizes : (K,) rows in each cluster.
+    inertia : the sum of squared distances from the rows to their centroids.
+    blocks : how many SDPs were solved, proved exact and left unconverged.
+    settings : the arguments that decided the answer.
+    source : the name of the data, without credentials.
+    columns : the names of the features, if the data had any.
+    warnings : what the fit warned of.
+    certificate : what `certify(data, result)` found, once that has been run.
+    """
+
+    def predict(
+        self,
+        data: Any,
+        *,
+        key: str | None = None,
+        missing: str = "raise",
+        feature_axis: int | str | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+        out: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+        client: Any = None,
+        progress: bool | None = None,
+    ) -> "da.Array":
+        """The nearest centroid of each row of `data`, as a Dask array like `labels`.
+
+        The keywords are those of `fit`. With `out`, the labels are stored there as a result.
+        """
+        reading = Reading(key, missing, feature_axis, storage_options)
+        return label_with(self, data, reading, Output(out, overwrite, client, progress)).labels
+
+    def plot(self) -> "Figure":
+        """A figure of a sample in two dimensions, the cluster sizes and the blocks' agreement."""
+        from dslsdp.views.figure import shown_figure
+
+        return shown_figure(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the labels, as plain values ready for JSON."""
+        return {
+            **self._attributes(),
+            "centroids": self.centroids.tolist(),
+            "sizes": self.sizes.tolist(),
+            "blocks": asdict(self.blocks) | {"agreement": self.blocks.agreement},
+            "certificate": self.certificate and self.certificate.to_dict(),
+        }
+
+    def __repr__(self) -> str:
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
+
+def load(
+    out: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
+) -> Result:
+    """Open the result that `fit(..., out=out)` stored. Its labels are read only when asked for."""
+    return Result(**vars(read_result(Location.of(out, storage_options))))

@@ -1,0 +1,1 @@
+"""All the compiled code: plain loops over arrays, which release the GIL."""

@@ -1,1 +1,0 @@
-"""Any source as chunks of rows, and the result store."""

@@ -1,0 +1,1 @@
+"""The plain record of a clustering, and how it is stored and resumed."""

@@ -1,0 +1,81 @@
+"""The plain record of a clustering, which views show and stores keep."""
+
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+from dslsdp.core.arrays import Array
+from dslsdp.core.preview import Preview
+from dslsdp.results.certificate import Certificate
+
+if TYPE_CHECKING:
+    import dask.array as da
+
+
+@dataclass(frozen=True)
+class BlockCounts:
+    """The SDPs behind a result.
+
+    Attributes
+    ----------
+    size : rows in a block; the expected number, for a Bernoulli sketch.
+    total : blocks that there were to solve.
+    solved, certified, unconverged : how many were solved, proved exact, and stopped short.
+    workers : how many processes solved them.
+    matched : `matched[j]` blocks had j of their K centroids close to the consensus. Empty unless
+        blocks were averaged.
+    """
+
+    size: int = 0
+    total: int = 0
+    solved: int = 0
+    certified: int = 0
+    unconverged: int = 0
+    workers: int = 0
+    matched: tuple[int, ...] = ()
+
+    @property
+    def agreement(self) -> float | None:
+        """The share of the blocks' centroids that were close to the consensus."""
+        if not self.matched:
+            return None
+        close = sum(j * blocks for j, blocks in enumerate(self.matched))
+        return close / (sum(self.matched) * (len(self.matched) - 1))
+
+
+@dataclass(eq=False, repr=False)
+class Clustering:
+    """`dslsdp.Result` describes the fields."""
+
+    labels: "da.Array"
+    centroids: Array
+    sizes: Array
+    inertia: float
+    blocks: BlockCounts
+    settings: dict[str, Any]
+    source: str
+    columns: tuple[str, ...] | None
+    warnings: tuple[str, ...]
+    _preview: Preview
+    certificate: Certificate | None = None
+
+    def __getattribute__(self, name: str) -> Any:
+        # The labels may be given as a function that makes them. Importing `dask.array` takes
+        # longer than a small fit, and not every caller wants it.
+        value = super().__getattribute__(name)
+        if name == "labels" and callable(value):
+            self.labels = value = value()
+        return value
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"labels": self.labels}
+
+    def _attributes(self) -> dict[str, Any]:
+        """What a result store keeps beside its arrays."""
+        return {
+            "inertia": self.inertia,
+            "settings": self.settings,
+            "blocks": asdict(self.blocks),
+            "source": self.source,
+            "columns": self.columns,
+            "warnings": self.warnings,
+        }

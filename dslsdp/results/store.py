@@ -1,0 +1,188 @@
+"""The result store: a plain zarr v3 group. docs/results.md gives the format."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numcodecs
+import numpy as np
+import zarr
+import zarr.codecs
+
+from dslsdp.core.arrays import Array
+from dslsdp.core.preview import Preview
+from dslsdp.errors import StorageError
+from dslsdp.location import Location
+from dslsdp.results.certificate import Certificate
+from dslsdp.results.record import BlockCounts, Clustering
+from dslsdp.sources.graphs import grid_array
+from dslsdp.sources.grid import Grid, region_shape
+
+FORMAT, FORMAT_VERSION = "dslsdp-result", 1
+METADATA = "zarr.json"
+LABEL_DTYPE = np.dtype("<i4")
+# The small arrays of a result, with the names of their dimensions.
+DIMENSIONS = {
+    "centroids": ("cluster", "feature"),
+    "sizes": ("cluster",),
+    "preview": ("preview_row", "preview_axis"),
+    "preview_labels": ("preview_row",),
+    "preview_centroids": ("cluster", "preview_axis"),
+}
+ARRAYS = ("labels", *DIMENSIONS)
+
+
+def read_json(file: Location) -> dict[str, Any] | None:
+    content = file.read()
+    with file.explained("parse"):
+        return None if content is None else dict(json.loads(content))
+
+
+def read_root(out: Location) -> dict[str, Any] | None:
+    """The attributes of the result at `out`, finished or not; None if it is anything else."""
+    attributes = (read_json(out / METADATA) or {}).get("attributes", {})
+    return attributes if attributes.get("format") == FORMAT else None
+
+
+def write_root(out: Location, attributes: dict[str, Any]) -> None:
+    """Replace the group's metadata in one step, which is what changes the state of a result."""
+    attributes = {"format": FORMAT, "format_version": FORMAT_VERSION, **attributes}
+    root: dict[str, Any] = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    if attributes["complete"] and not attributes.get("pending"):
+        members = {name: read_json(out / name / METADATA) for name in ARRAYS}
+        root["consolidated_metadata"] = {
+            "kind": "inline",
+            "must_understand": False,
+            "metadata": members,
+        }
+    (out / METADATA).write(json.dumps(root, indent=2).encode())
+
+
+def write_array(folder: Location, **definition: Any) -> None:
+    """Create an array as `zarr.create_array` would, through writes that are retried."""
+    files: dict[str, Any] = {}
+    zarr.create_array(files, zarr_format=3, config={"write_empty_chunks": True}, **definition)
+    for name, content in files.items():
+        (folder / name).write(content.to_bytes())
+
+
+@dataclass(frozen=True)
+class LabelFolder:
+    """A `labels` array with one chunk for each cell of `grid`, so that no two tasks share one."""
+
+    location: Location
+    grid: Grid
+    result_id: str
+
+    def create(self, dimensions: tuple[str, ...] | None) -> None:
+        axes = len(self.grid.shape)
+        if not dimensions or {name for dims in DIMENSIONS.values() for name in dims} & {
+            *dimensions
+        }:
+            dimensions = ("row",) if axes == 1 else tuple(f"axis_{a}" for a in range(axes))
+        write_array(
+            self.location,
+            shape=self.grid.shape,
+            chunks=self.grid.cell,
+            dtype=LABEL_DTYPE,
+            fill_value=-1,
+            compressors=zarr.codecs.ZstdCodec(level=1, checksum=True),
+            dimension_names=dimensions,
+            attributes={"result_id": self.result_id},
+        )
+
+    def _file(self, number: int) -> Location:
+        return self.location / "/".join(["c", *map(str, self.grid.index(number))])
+
+    def write(self, number: int, labels: Array) -> None:
+        padded = np.full(self.grid.cell, -1, dtype=LABEL_DTYPE)
+        padded.ravel()[: len(labels)] = labels
+        self._file(number).write(numcodecs.Zstd(level=1, checksum=True).encode(padded))
+
+    def read(self, number: int) -> Array | None:
+        """One chunk, or None if this folder no longer holds this result's labels."""
+        file = self._file(number)
+        content = file.read()
+        # Checked after the read: a replacement removes the metadata before it touches a chunk.
+        metadata = read_json(self.location / METADATA) or {}
+        if content is None or metadata.get("attributes", {}).get("result_id") != self.result_id:
+            return None
+        shape = region_shape(self.grid.region(number))
+        with file.explained("read the damaged chunk"):
+            labels = np.frombuffer(numcodecs.Zstd().decode(content), LABEL_DTYPE)
+            return labels.reshape(self.grid.cell)[tuple(map(slice, shape))].astype(np.int32)
+
+
+def _read_labels(folders: list[LabelFolder], number: int) -> Array:
+    for folder in folders:
+        if (labels := folder.read(number)) is not None:
+            return labels
+    raise StorageError(
+        f"Chunk {number} of {folders[-1].location} is gone: the result was replaced, moved or "
+        "only partly copied. Load it again."
+    )
+
+
+def read_result(out: Location) -> Clustering:
+    """The complete result at `out`, even while a job is replacing it."""
+    while True:
+        before = _finished_root(out)
+        try:
+            contents = _contents(out, before)
+        except StorageError:
+            if read_root(out) == before:
+                raise
+        else:
+            if read_root(out) == before:
+                return contents
+
+
+def _finished_root(out: Location) -> dict[str, Any]:
+    root = read_root(out)
+    if root is None:
+        what = "is not a dslsdp result" if out.exists() else "does not exist"
+        raise StorageError(f"{out} {what}. Give the path that was passed as out= (--out).")
+    if root["format_version"] > FORMAT_VERSION:
+        raise StorageError(
+            f"{out} has format version {root['format_version']}, and this dslsdp reads up to "
+            f"{FORMAT_VERSION}. Upgrade dslsdp."
+        )
+    if not root["complete"]:
+        raise StorageError(
+            f"{out} is unfinished: its job is running or was stopped. Run the same command again "
+            "to finish it."
+        )
+    return root
+
+
+def _read_array(folder: Location) -> Array:
+    if len(folder.files()) < 2:  # zarr would read a missing chunk as zeros
+        raise StorageError(f"{folder} has lost its values. Copy the result again.")
+    return folder.attempt("read", lambda: np.asarray(zarr.open_array(folder.store(), mode="r")))
+
+
+def _contents(out: Location, root: dict[str, Any]) -> Clustering:
+    places = [out / root["pending"], out] if root.get("pending") else [out]
+    folder = places[0] / "labels"
+    labels = folder.attempt("read", lambda: zarr.open_array(folder.store(), mode="r"))
+    arrays = {name: _read_array(places[0] / name) for name in DIMENSIONS}
+    axis = root["label_axis"]
+    grid = Grid(labels.shape, axis, labels.chunks[axis])
+    read: Callable[[int], Array] = partial(
+        _read_labels, [LabelFolder(place / "labels", grid, root["id"]) for place in places]
+    )
+    return Clustering(
+        grid_array(grid, np.int32, lambda number: (read, number)),
+        arrays["centroids"],
+        arrays["sizes"],
+        root["inertia"],
+        BlockCounts(**root["blocks"] | {"matched": tuple(root["blocks"]["matched"])}),
+        root["settings"],
+        root["source"],
+        root["columns"] and tuple(root["columns"]),
+        tuple(root["warnings"]),
+        Preview(arrays["preview"], arrays["preview_labels"], arrays["preview_centroids"]),
+        Certificate(**root["certificate"]) if "certificate" in root else None,
+    )

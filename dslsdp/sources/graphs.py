@@ -1,0 +1,56 @@
+"""Turn calls on pieces of data into Dask graphs and arrays."""
+
+import uuid
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, TypeAlias
+
+import dask.array as da
+from dask.optimization import cull
+from dask.task_spec import Task, TaskRef
+
+from dslsdp.sources.grid import Grid
+from dslsdp.sources.readers import GraphBlock
+
+# A function followed by its arguments. A GraphBlock among them stands for that block's value.
+Call: TypeAlias = tuple[Any, ...]
+
+
+class _Bound:
+    """A call that Dask cannot look into, so that it neither walks nor logs the arguments."""
+
+    def __init__(
+        self, function: Callable[..., Any], arguments: list[Any], slots: list[int]
+    ) -> None:
+        self._function, self._arguments, self._slots = function, arguments, slots
+
+    def __call__(self, *blocks: Any) -> Any:
+        arguments = list(self._arguments)
+        for slot, block in zip(self._slots, blocks, strict=True):
+            arguments[slot] = block
+        return self._function(*arguments)
+
+    def __repr__(self) -> str:
+        return "<dslsdp task>"
+
+
+def build_graph(calls: Mapping[Any, Call]) -> dict[Any, Any]:
+    """One task for each call, and the parts of other graphs that they need."""
+    graph: dict[Any, Any] = {}
+    needed: dict[int, tuple[Mapping[Any, Any], list[Hashable]]] = {}
+    for key, (function, *arguments) in calls.items():
+        blocks = {i: a for i, a in enumerate(arguments) if isinstance(a, GraphBlock)}
+        for block in blocks.values():
+            needed.setdefault(id(block.graph), (block.graph, []))[1].append(block.key)
+        plain = [None if i in blocks else a for i, a in enumerate(arguments)]
+        references: list[Any] = [TaskRef(block.key) for block in blocks.values()]  # type: ignore[arg-type]
+        graph[key] = Task(key, _Bound(function, plain, list(blocks)), *references)
+    for upstream, keys in needed.values():
+        graph.update(cull(upstream, keys)[0])
+    return graph
+
+
+def grid_array(grid: Grid, dtype: Any, call: Callable[[int], Call]) -> da.Array:
+    """A lazy array whose block for each cell of `grid` is the value of `call(number)`."""
+    name = f"dslsdp-{uuid.uuid4().hex}"
+    graph = build_graph({(name, *grid.index(number)): call(number) for number in range(len(grid))})
+    return da.Array(graph, name, da.core.normalize_chunks(grid.cell, grid.shape), dtype=dtype)

@@ -1,0 +1,253 @@
+"""Work out the layout of a text table from its first lines, or say what is ambiguous."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from dslsdp.errors import InputError
+from dslsdp.sources.tables.choices import Choices, split_list
+from dslsdp.sources.tables.numbers import POINT, Spelling, could_be_number, decimal_mark
+
+_DELIMITERS = (",", ";", "\t", "|", " ")
+# UTF-32 comes first, since its little-endian mark begins like that of UTF-16.
+_MARKS = (
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+)
+# Rows are examined until they hold this many cells, but never fewer than the second number.
+_SNIFFED_CELLS, _SNIFFED_ROWS = 100_000, 40
+
+
+@dataclass(frozen=True)
+class Row:
+    line: int  # the lines before it
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class TextLayout:
+    """`first_line` lines, a header among them if there is one, come before the values."""
+
+    delimiter: str
+    spelling: Spelling
+    first_line: int
+    names: list[str]
+    unfit: dict[int, str]
+    notes: list[str]
+
+
+def detect_encoding(head: bytes) -> str:
+    for marks, name in _MARKS:
+        if head.startswith(marks):
+            return name
+    even, odd = head[:400:2].count(0), head[1:400:2].count(0)
+    if max(even, odd) > len(head[:400]) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8-sig"
+
+
+def sniff(text: str, choices: Choices) -> TextLayout:
+    """`text` is the start of the file, in whole lines."""
+    delimiter = _delimiter(text, choices)
+    rows = _rows(text, delimiter, choices)
+    if not rows:
+        raise InputError("The table has no rows.")
+    width = _usual_width(rows)
+    body = [row for row in rows if len(row.cells) == width]
+    cells = (cell for row in body for cell in row.cells)
+    spelling = Spelling(
+        choices.decimal or decimal_mark(cells, delimiter), split_list(choices.missing_values)
+    )
+    numeric = _numeric_columns(body[1:] or body, spelling)
+    start = next((i for i, r in enumerate(rows) if _is_data(r, width, numeric, spelling)), 0)
+    header, start = _header(rows, start, numeric, choices)
+    if start >= len(rows):
+        raise InputError("The table has a header, but no rows of values.")
+    if choices.delimiter is None:
+        _check_one_column(rows, start, delimiter)
+    data = [row for row in rows[start:] if len(row.cells) == width]
+    names = _names(header, width, trailing=not any(row.cells[-1].strip() for row in data))
+    unfit = _unfit(data, names if header else None, spelling)
+    notes = [
+        f"Skipped line {r.line + 1}: {delimiter.join(r.cells)[:60]}"
+        for r in rows[:start]
+        if r is not header
+    ]
+    notes += [] if header else ["Found no header, so the columns are numbered from 1."]
+    notes += ["Read commas as decimal marks."] if spelling.decimal == "," else []
+    numbered = [name or str(j + 1) for j, name in enumerate(names)]
+    return TextLayout(delimiter, spelling, rows[start].line, numbered, unfit, notes)
+
+
+def _rows(text: str, delimiter: str, choices: Choices) -> list[Row]:
+    """The first rows that are not blank."""
+    skipped = choices.skip_rows or 0
+    reader = csv.reader(islice(io.StringIO(text), skipped, None), delimiter=delimiter)
+    rows: list[Row] = []
+    line, cells_seen = skipped, 0
+    try:
+        for cells in reader:
+            if any(cell.strip() for cell in cells):
+                rows.append(Row(line, cells))
+                cells_seen += len(cells)
+            line = skipped + reader.line_num
+            if cells_seen > _SNIFFED_CELLS and len(rows) > _SNIFFED_ROWS:
+                break
+    except csv.Error:  # the wrong delimiter can make one enormous field
+        pass
+    return rows
+
+
+def _usual_width(rows: list[Row]) -> int:
+    widths = Counter(len(row.cells) for row in rows if any(map(could_be_number, row.cells)))
+    return max(widths, key=lambda width: (widths[width], width), default=len(rows[-1].cells))
+
+
+def _delimiter(text: str, choices: Choices) -> str:
+    if choices.delimiter is not None:
+        given = {r"\t": "\t", "tab": "\t"}.get(choices.delimiter, choices.delimiter)
+        if len(given) != 1 or not given.isascii() or given in '"\r\n':
+            raise InputError(f"--delimiter must be one ASCII character; got {given!r}.")
+        return given
+    if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's own line
+        return declared[1]
+
+    def fit(delimiter: str) -> tuple[bool, float, float]:
+        rows = _rows(text[: 2**18], delimiter, choices)[:200]
+        width = _usual_width(rows) if rows else 1
+        usual = [row.cells for row in rows if len(row.cells) == width]
+        numbers = sum(could_be_number(cell) for cells in usual for cell in cells)
+        # A cell that still holds a tab or a semicolon was not split where it should be.
+        clean = sum(not re.search("[\t;|]", "".join(cells)) for cells in usual)
+        share = numbers / max(1, width * len(usual))
+        return numbers > 0, round((len(usual) + clean) / max(1, len(rows)), 1), share * (width > 1)
+
+    best = max(_DELIMITERS[:-1], key=fit)
+    found, spaced = fit(best), fit(" ")
+    # A space can also group thousands or pad a cell, so it counts only if nothing else splits.
+    return " " if spaced > found and (not found[0] or not found[2]) else best
+
+
+def _numeric_columns(rows: list[Row], spelling: Spelling) -> list[int]:
+    """Those in which at least half of the values present are numbers."""
+    found = []
+    for j, column in enumerate(zip(*(row.cells for row in rows), strict=True)):
+        present = [cell for cell in column if not spelling.is_missing(cell)]
+        if present and 2 * sum(map(could_be_number, present)) >= len(present):
+            found.append(j)
+    return found
+
+
+def _is_data(row: Row, width: int, numeric: list[int], spelling: Spelling) -> bool:
+    if len(row.cells) != width:  # a short row of numbers is damaged data, not a title
+        return len(row.cells) > 1 and all(map(could_be_number, row.cells))
+    # A dash marks a missing value, but also a quantity without a unit in a row of units.
+    cells = [row.cells[j] for j in numeric if row.cells[j].strip() not in ("", "-")]
+    values = sum(could_be_number(cell) or spelling.is_missing(cell) for cell in cells)
+    return bool(cells) and 2 * values >= len(cells)
+
+
+def _header(
+    rows: list[Row], start: int, numeric: list[int], choices: Choices
+) -> tuple[Row | None, int]:
+    """The row of names, if any, and the index of the first row of values."""
+    width = _usual_width(rows)
+    if choices.header is not None and choices.skip_rows is not None:
+        return (rows[0], 1) if choices.header else (None, 0)
+    # R leaves out the name of its column of row names. A title padded with delimiters names few.
+    filled = [sum(bool(cell.strip()) for cell in row.cells) for row in rows[:start]]
+    able = [
+        (count, -i if width > 1 else i, row)
+        for i, (count, row) in enumerate(zip(filled, rows, strict=False))
+        if len(row.cells) in (width - 1, width) and count >= max(min(2, len(numeric)), 1)
+    ]
+    if able:
+        header = max(able, key=lambda entry: entry[:2])[2]
+        while rows[start - 1] is not header and _is_flawed_data(rows[start - 1], width, numeric):
+            start -= 1
+        return (None, rows.index(header)) if choices.header is False else (header, start)
+    if choices.header is None and _could_be_names(rows[start:], numeric):
+        raise InputError(
+            f"Line {rows[start].line + 1} ({', '.join(rows[start].cells[:6])}) could be column "
+            "names or values. Say which with --header or --no-header."
+        )
+    return (rows[start], start + 1) if choices.header else (None, start)
+
+
+def _is_flawed_data(row: Row, width: int, numeric: list[int]) -> bool:
+    """Whether a row below the header has empty or spoilt values, like <0.1, rather than units."""
+    if len(row.cells) != width or not numeric:
+        return False
+    cells = [row.cells[j].strip() for j in numeric]
+    return not any(cells) or any(re.match(r"#|\W*[\d.,]+\W*$", cell) for cell in cells)
+
+
+def _could_be_names(rows: list[Row], numeric: list[int]) -> bool:
+    """Whether the first row mixes words in, or rises like 0, 1, 2, years or wavelengths."""
+    if len(rows) < 2 or len(numeric) < 2 or len(rows[0].cells) <= max(numeric):
+        return False
+    words = [rows[0].cells[j].strip() for j in numeric]
+    if any(w.isalnum() and not could_be_number(w) and not POINT.is_missing(w) for w in words):
+        return True
+    full = [row.cells for row in rows[:200] if len(row.cells) > max(numeric)]
+    values = np.array([[_rough_value(cells[j]) for j in numeric] for cells in full])
+    values[np.isinf(values)] = np.nan
+    first, rest, steps = values[0], values[1:], np.diff(values)
+    if not len(rest) or not (steps[0] > 0).all():
+        return False
+    even = np.isclose(steps, steps[:, :1]).all(axis=1) & (steps[:, 0] > 0)
+    years = ((values >= 1800) & (values <= 2200) & (values == values.round())).all(axis=1)
+    low, high = np.fmin.reduce(rest), np.fmax.reduce(rest)
+    apart = len(rest) >= 5 and ((first < 2 * low - high) | (first > 2 * high - low)).all()
+    counting = (even[0] and not even[1] and len(numeric) > 2) or words == ["0", "1"]
+    return bool(counting or apart or (years[0] and not years[1:].any()))
+
+
+def _rough_value(cell: str) -> float:
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return np.nan
+
+
+def _check_one_column(rows: list[Row], start: int, delimiter: str) -> None:
+    """Under a single word, which may be a name or a title, "1,5" could be one value or two."""
+    lines = (delimiter.join(row.cells) for row in rows[start:])
+    titled = start > 0 and len(rows[start - 1].cells) == 1
+    if titled and all(re.fullmatch(r"-?\d+,\d+", line) for line in lines):
+        raise InputError(
+            f"Line {rows[start].line + 1} could be two whole numbers or one with a decimal comma. "
+            "Pass --delimiter , for two columns, or --delimiter ';' for one."
+        )
+
+
+def _names(header: Row | None, width: int, trailing: bool) -> list[str]:
+    """A name that is short is the last one if the rows end in a delimiter, else the first."""
+    names = [cell.strip() for cell in header.cells] if header else []
+    if len(names) > width:
+        raise InputError(
+            f"The header has {len(names)} names, but the rows have {width} values. Correct it."
+        )
+    unnamed = [""] * (width - len(names))
+    return names + unnamed if trailing else unnamed + names
+
+
+def _unfit(rows: list[Row], names: list[str] | None, spelling: Spelling) -> dict[int, str]:
+    numeric, unfit = _numeric_columns(rows, spelling), {}
+    for j, column in enumerate(zip(*(row.cells for row in rows), strict=True)):
+        text = [c.strip() for c in column if not spelling.is_missing(c) and not could_be_number(c)]
+        if j not in numeric:
+            unfit[j] = (
+                f"text, such as {text[0][:30]!r}"
+                if text
+                else f"empty in the first {len(rows)} rows"
+            )
+        elif j == 0 and names and names[0] in ("", "Unnamed: 0"):
+            unfit[j] = "has no name, so is taken for a row index"
+    return unfit

@@ -1,0 +1,157 @@
+"""A CSV or TSV file, streamed through pyarrow's reader."""
+
+import codecs
+import io
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import fsspec.compression
+import fsspec.utils
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from dslsdp.core.arrays import Array
+from dslsdp.errors import InputError
+from dslsdp.location import Location
+from dslsdp.sources.tables.choices import Choices
+from dslsdp.sources.tables.numbers import could_be_number
+from dslsdp.sources.tables.sniffing import detect_encoding, sniff
+
+_HEAD_CHARACTERS, _BLOCK_BYTES = 2**22, 2**23
+_TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
+
+
+class _Utf8(io.RawIOBase):
+    """Decoded text as UTF-8 bytes again, which is what pyarrow reads."""
+
+    def __init__(self, text: io.TextIOBase) -> None:
+        self._text = text
+
+    def readable(self) -> bool:
+        return True
+
+    def read(self, size: int = -1) -> bytes:
+        return self._text.read(size // 4 if size > 0 else -1).replace("\x1a", "").encode()
+
+
+class TextTable:
+    def __init__(self, location: Location, choices: Choices) -> None:
+        self._location = location
+        with self._bytes() as file:
+            start = file.read(1024)
+        if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            raise InputError(f"{location} is a workbook or an archive. Save the table as CSV.")
+        self._encoding = choices.encoding or detect_encoding(start)
+        try:
+            self._encoding = {"utf-8": "utf-8-sig"}.get(n := codecs.lookup(self._encoding).name, n)
+        except LookupError:
+            raise InputError(f"There is no encoding {self._encoding!r}. Try cp1252.") from None
+        if (choices.skip_rows or 0) < 0:
+            raise InputError(f"--skip-rows must be 0 or more; got {choices.skip_rows}.")
+        with self._text() as text:
+            self._layout = layout = sniff(text.read(_HEAD_CHARACTERS) + text.readline(), choices)
+        self.names, self.unfit, self.notes = layout.names, layout.unfit, list(layout.notes)
+        # Numbers are ASCII in every code page, so only the names can have been misread.
+        if any("\N{REPLACEMENT CHARACTER}" in name for name in self.names):
+            self.notes.append("Some column names are not UTF-8. To read them, pass --encoding.")
+
+    @contextmanager
+    def _bytes(self) -> Iterator[Any]:
+        unpack = fsspec.compression.compr[fsspec.utils.infer_compression(repr(self._location))]
+        with self._location.explained("read"), self._location.open() as file:
+            yield unpack(file, mode="rb")
+
+    @contextmanager
+    def _text(self) -> Iterator[Any]:
+        with self._bytes() as file:
+            yield io.TextIOWrapper(file, self._encoding, errors="replace")
+
+    def batches(self, columns: list[int]) -> Iterator[Array]:
+        rows = blanks = 0
+        for batch in self._cells():
+            self._check_quotes(batch, rows)
+            blank = self._blank(batch)
+            numbers = rows + np.flatnonzero(~blank)
+            rows, blanks = rows + len(batch), blanks + int(blank.sum())
+            if len(batch := batch.filter(pa.array(~blank))):
+                yield np.column_stack([self._values(batch, j, numbers) for j in columns])
+                last = [column[-1].as_py().strip() for column in batch.columns]
+        if blanks:
+            self.notes.append(f"Skipped {blanks} rows in which every field is empty.")
+        if rows > blanks and (word := next(filter(_TOTAL.fullmatch, last), None)):
+            raise InputError(
+                f"The last row is labelled {word!r}, so it looks like a sum of the others and not "
+                "a point. Remove that row, or rename it."
+            )
+
+    def _cells(self) -> Iterator[pa.RecordBatch]:
+        layout, ragged = self._layout, []
+        names = [str(j) for j in range(len(self.names))]
+
+        def on_ragged(row: Any) -> str:
+            if not row.text.replace(layout.delimiter, "").strip():
+                return "skip"
+            ragged.append(row)
+            return "error"
+
+        with self._text() as text:
+            for _ in range(layout.first_line):
+                text.readline()
+            try:
+                yield from pyarrow.csv.open_csv(
+                    _Utf8(text),
+                    pyarrow.csv.ReadOptions(
+                        use_threads=False, block_size=_BLOCK_BYTES, column_names=names
+                    ),
+                    pyarrow.csv.ParseOptions(
+                        delimiter=layout.delimiter,
+                        newlines_in_values=True,
+                        invalid_row_handler=on_ragged,
+                    ),
+                    pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+                )
+            except pa.ArrowInvalid:
+                if not ragged:
+                    raise
+                row = ragged[0]
+                raise InputError(
+                    f"Row {row.number} of the values ({row.text[:60]!r}) has {row.actual_columns} "
+                    f"fields, where the others have {row.expected_columns}. Correct or remove it."
+                ) from None
+
+    def _check_quotes(self, batch: pa.RecordBatch, before: int) -> None:
+        """A stray quote opens a cell that swallows the rows after it."""
+        for column in batch.columns:
+            spanning = pc.match_substring(column, "\n").to_numpy(zero_copy_only=False)
+            for row in np.flatnonzero(spanning):
+                lines = column[row].as_py().split("\n")[1:]
+                for cells in (line.split(self._layout.delimiter) for line in lines):
+                    if len(cells) == len(self.names) and any(map(could_be_number, cells)):
+                        raise InputError(
+                            f"Row {before + row + 1} of the values opens a quote that runs on "
+                            "over the next rows. Close or remove that quotation mark."
+                        )
+
+    def _blank(self, batch: pa.RecordBatch) -> Array:
+        blank = np.ones(len(batch), dtype=bool)
+        for column in batch.columns:
+            blank &= pc.equal(pc.utf8_trim_whitespace(column), "").to_numpy(zero_copy_only=False)
+            if not blank.any():
+                break
+        return blank
+
+    def _values(self, batch: pa.RecordBatch, j: int, numbers: Array) -> Array:
+        values, wrong = self._layout.spelling.parse(batch.column(j))
+        if wrong >= 0:
+            cell = batch.column(j)[wrong].as_py()[:40]
+            raise InputError(
+                f"Row {numbers[wrong] + 1} of the values has {cell!r} "
+                f"in column {self.names[j]!r}, which is not a number with the decimal mark "
+                f"{self._layout.spelling.decimal!r}. Correct it, list it in --missing-values, or "
+                "leave the column out with --exclude."
+            )
+        return values

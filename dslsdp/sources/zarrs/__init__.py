@@ -1,0 +1,1 @@
+"""Zarr stores of either format: in a folder, a zip file or an object store."""

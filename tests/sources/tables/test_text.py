@@ -1,0 +1,171 @@
+import gzip
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import zarr
+
+from dslsdp.cli.main import main
+
+TEXT = "name,größe,mass\na,1.5,1200.25\nb,-2.25,30\nc,4,0.5\n"
+VALUES = [[1.5, 1200.25], [-2.25, 30], [4, 0.5]]
+EUROPEAN = TEXT.replace(",", ";").replace(".", ",")
+NAN = float("nan")
+
+
+@pytest.fixture
+def convert(tmp_path, capsys):
+    """Returns (values, column names, what was printed); the first two are None after an error."""
+
+    def run(content, *flags, name="table.csv"):
+        if content is not None:
+            (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        status = main(["convert", str(tmp_path / name), str(tmp_path / "out"), *flags])
+        printed = "".join(capsys.readouterr())
+        assert not list(tmp_path.glob("*partial*"))
+        if status:
+            return None, None, printed
+        array = zarr.open_array(tmp_path / "out")
+        return array[:], array.attrs["columns"], printed
+
+    return run
+
+
+SPELLINGS = {
+    "plain": TEXT,
+    "byte-order mark": TEXT.encode("utf-8-sig"),
+    "utf-16": TEXT.encode("utf-16"),
+    "utf-16 unmarked": TEXT.encode("utf-16-be"),
+    "utf-32": TEXT.encode("utf-32"),
+    "windows lines": TEXT.replace("\n", "\r\n"),
+    "old mac lines": TEXT.replace("\n", "\r"),
+    "no last newline": TEXT.rstrip(),
+    "tabs": TEXT.replace(",", "\t"),
+    "spaces": TEXT.replace(",", " "),
+    "padding": TEXT.replace(",", " , "),
+    "semicolons": TEXT.replace(",", ";"),
+    "decimal commas": EUROPEAN,
+    "thousands points": EUROPEAN.replace("1200", "1.200"),
+    "thousands commas": TEXT.replace("1200.25", '"1,200.25"'),
+    "excel's sep line": "sep=;\n" + EUROPEAN,
+    "title rows": "Survey, 2024\nExported by the lab,,\n\n" + TEXT,
+    "units row": TEXT.replace("mass\n", "mass\n-,-,kg\n").replace("-,-,kg", "-,cm,kg"),
+    "dashes for units": TEXT.replace("mass\n", "mass\n-,-,-\n"),
+    "blank rows": TEXT.replace("\nb", "\n\n,,\n  \nb") + "\n\n",
+    "quoted newline": TEXT.replace("\nb,", '\n"b,\nand more",'),
+    "row names from R": TEXT.replace("name,", ""),
+    "index from pandas": ",größe,mass\n0,1.5,1200.25\n1,-2.25,30\n2,4,0.5\n",
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_the_same_table_however_it_was_saved(spelling, convert):
+    values, names, printed = convert(SPELLINGS[spelling])
+    assert (values.tolist(), names) == (VALUES, ["größe", "mass"])
+    assert "Left out column" in printed
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "expected"),
+    [
+        ("1.5,2\n3,7\n", [], [[1.5, 2], [3, 7]]),
+        ("1,5;2\n3;7,25\n", [], [[1.5, 2], [3, 7.25]]),
+        ("x\n1.5\n2\n", [], [[1.5], [2]]),
+        ("a,b\n0.5,100,\n7,2,\n", [], [[0.5, 100], [7, 2]]),
+        ("x y\n1 100\n2 300\n", [], [[1, 100], [2, 300]]),
+        ("1 100 700\n2 300 200\n", [], [[1, 100, 700], [2, 300, 200]]),
+        ("x\n1 100\n25\n7\n", [], [[1100], [25], [7]]),
+        ("a,b\n-999.0,1\n2,5\n", ["--missing-values=-999"], [[NAN, 1], [2, 5]]),
+        ("a,b\nNA,1\n2,\n3,4\n", [], [[NAN, 1], [2, NAN], [3, 4]]),
+        ("id,a,b\nx,,\ny,1,2\n", [], [[NAN, NAN], [1, 2]]),
+        ("a,b\n-999,1\n2,5\n", ["--missing-values=-999"], [[NAN, 1], [2, 5]]),
+        ("a,b\nTrue,1e3\nfalse,-.5\n", [], [[1, 1000], [0, -0.5]]),
+        ("0,1,2\n5,3,8\n", ["--header"], [[5, 3, 8]]),
+        ("0,1,2\n5,3,8\n", ["--no-header"], [[0, 1, 2], [5, 3, 8]]),
+        ("a;b\n1.234;2\n", ["--decimal", ","], [[1234, 2]]),
+        ("x\n1,5\n2,25\n", ["--delimiter", ";"], [[1.5], [2.25]]),
+        ("9,9\na,b\n1,5\n", ["--skip-rows", "1"], [[1, 5]]),
+        (TEXT, ["--columns", "mass,2"], [row[::-1] for row in VALUES]),
+        (TEXT, ["--exclude", "mass"], [row[:1] for row in VALUES]),
+        (TEXT.encode("cp1252"), ["--encoding=cp1252", "--columns=größe"], [r[:1] for r in VALUES]),
+    ],
+)
+def test_right_values(content, flags, expected, convert):
+    np.testing.assert_array_equal(convert(content, *flags)[0], expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "message"),
+    [
+        ("", [], "no rows"),
+        ("a,b\n", [], "None of the columns|no rows"),
+        ("0,1,2\n5,3,8\n", [], "names or values.*--header"),
+        ("country,2019,2020\nx,1.5,2\ny,3,1\n", [], "names or values"),
+        ("id,402.5,407\n" + "x,0.5,0.2\ny,0.1,0.3\n" * 3, [], "names or values"),
+        ("a,b\n<0.1,<0.1\n1,2\n3,1\n", [], "Row 1 .*'<0.1'"),
+        ('x,y,note\n1,2,ok\n3,4,"big\n5,6,ok\n7,8,ok\n', [], "Row 2 .*quot"),
+        ('x,y,note\n1,2,ok\n3,4,"\n5,6,"\n7,8,ok\n', [], "Row 2 .*quot"),
+        ("a;b\n1.234;2\n", [], "'1.234'.*--decimal"),
+        ("x\n1,5\n2,25\n", [], "decimal comma.*--delimiter"),
+        (TEXT + "d,1,oops\n", [], "Row 4 .*'oops' in column 'mass'"),
+        (TEXT + "d,1\n", [], "Row 4 .* has 2 fields"),
+        (TEXT + "Total,3.25,1230.75\n", [], "looks like a sum"),
+        (TEXT, ["--columns", "weight"], "no column 'weight'.*name, größe, mass"),
+        (TEXT, ["--columns", "name"], "'a' in column 'name'"),
+        ("a,b\n1e60,2\n", ["--dtype", "float32"], "too large for float32"),
+        (b"PK\x03\x04", [], "workbook"),
+    ],
+)
+def test_ambiguous_or_wrong_tables_are_refused(content, flags, message, convert, tmp_path):
+    values, _, printed = convert(content, *flags)
+    assert values is None
+    assert re.search(message, printed)
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_long_compressed_table_is_streamed_exactly(convert, monkeypatch):
+    monkeypatch.setattr("dslsdp.sources.tables.text._BLOCK_BYTES", 20_000)
+    monkeypatch.setattr("dslsdp.api.converting._CHUNK_BYTES", 10_000)
+    frame = pd.DataFrame(np.random.default_rng(0).standard_normal((3001, 3)), columns=list("abc"))
+    content = gzip.compress(frame.to_csv(index=False).encode())
+    assert np.array_equal(convert(content, name="table.csv.gz")[0], frame)
+
+
+@pytest.mark.parametrize("parts", [1, 12])
+def test_parquet(parts, convert, tmp_path):
+    import dask.dataframe as dd
+
+    numbers = pd.array([None, *range(1, 24)], dtype="Int64")
+    frame = pd.DataFrame({"n": numbers, "who": "x", "even": np.arange(24) % 2 == 0})
+    frame.index = np.arange(24) ** 2
+    (frame if parts == 1 else dd.from_pandas(frame, parts)).to_parquet(tmp_path / "t.parquet")
+    values, names, printed = convert(None, name="t.parquet")
+    np.testing.assert_array_equal(values, frame[names].astype(float))
+    assert names == ["n", "even"]
+    assert re.search("(?s)'who'.*row index.*1 rows have missing", printed)
+
+
+def test_parquet_columns_outside_the_first_file_are_named(convert, tmp_path):
+    frame = pd.DataFrame({"a": [1.0, 2.0], "year": [2020, 2021]})
+    frame.to_parquet(tmp_path / "t", partition_cols=["year"])
+    assert "Left out column 'year'" in convert(None, name="t")[2]
+    frame.to_parquet(tmp_path / "t/z.parquet")
+    assert "differ in the columns ['year']" in convert(None, "--overwrite", name="t")[2]
+
+
+def test_a_link_to_an_earlier_conversion_is_followed(convert, tmp_path):
+    convert(TEXT)
+    (tmp_path / "out").symlink_to((tmp_path / "out").rename(tmp_path / "real"))
+    convert("a,b\n1,5\n", "--overwrite")
+    assert zarr.open_array(tmp_path / "real")[:].tolist() == [[1, 5]]
+
+
+def test_only_an_earlier_conversion_is_replaced(convert, tmp_path):
+    convert(TEXT)
+    assert "--overwrite" in convert("a,b\n1,5\n")[2]
+    assert convert(TEXT + "d,1\n", "--overwrite")[0] is None
+    assert zarr.open_array(tmp_path / "out")[:].tolist() == VALUES
+    assert convert("a,b\n1,5\n", "--overwrite")[0].tolist() == [[1, 5]]
+    zarr.create_array(tmp_path / "out", data=np.eye(2), overwrite=True)
+    assert "not from dslsdp convert" in convert(TEXT, "--overwrite")[2]
