@@ -1,5 +1,12 @@
 """The errors and warnings that a user can meet."""
 
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_filters = threading.RLock()
+
 
 class DslsdpError(Exception):
     """Base of every error that a user can cause. The message names the cause and the cure."""
@@ -27,3 +34,11 @@ def missing_extra(purpose: str, extra: str) -> InputError:
         f"{purpose} needs the '{extra}' extra. Install it from the dslsdp source folder with: "
         f'pip install ".[{extra}]"'
     )
+
+
+@contextmanager
+def ignoring(message: str = "", category: type[Warning] = Warning) -> Iterator[None]:
+    """Hide another library's warning. The filters are shared, so threads take turns at them."""
+    with _filters, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message, category)
+        yield

@@ -1,6 +1,7 @@
 """A place on a disk or an object store, which never shows its credentials."""
 
 import errno
+import glob
 import os
 import re
 import shutil
@@ -10,14 +11,15 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import unquote
 
 import fsspec
-import zarr.storage
-from zarr.abc.store import Store
 
 from dslsdp.errors import DslsdpError, InputError, StorageError, missing_extra
+
+if TYPE_CHECKING:
+    from zarr.abc.store import Store
 
 T = TypeVar("T")
 
@@ -55,6 +57,22 @@ def _lasting(error: BaseException) -> bool:
     )
 
 
+def _walk(folder: str, above: tuple[str, ...] = ()) -> Iterator[tuple[str, int]]:
+    """Each file's path below `folder`, and its size. Links are followed; a broken one is empty."""
+    if (real := os.path.realpath(folder)) in above or not os.path.isdir(folder):
+        return
+    for entry in list(os.scandir(folder)):
+        if entry.is_dir():
+            yield from (
+                (f"{entry.name}/{name}", n) for name, n in _walk(entry.path, (*above, real))
+            )
+        elif entry.is_symlink() and not entry.is_file():
+            yield entry.name, 0
+        else:
+            with suppress(FileNotFoundError):
+                yield entry.name, entry.stat().st_size
+
+
 @dataclass(frozen=True)
 class Location:
     """An absolute path or an fsspec URL, with the options needed to reach it."""
@@ -72,7 +90,10 @@ class Location:
         if "://" in text:
             return cls(text.rstrip("/"), dict(options or {}))
         # Workers have their own working folder, so a relative path would mean another place.
-        return cls(os.path.abspath(os.path.expanduser(text)))
+        # After a link, ".." is the parent of its target, which `abspath` alone would get wrong.
+        before, up, after = f"/{os.path.expanduser(text)}/".rpartition("/../")
+        whole = os.path.realpath(f"{before}/.."[1:]) + f"/{after}" if up else after[1:]
+        return cls(os.path.abspath(whole))
 
     def __repr__(self) -> str:
         return redact(self.url)
@@ -88,6 +109,45 @@ class Location:
     @property
     def suffixes(self) -> list[str]:
         return [suffix.lower() for suffix in Path(repr(self)).suffixes]
+
+    @property
+    def name(self) -> str:
+        return repr(self).rpartition("/")[2]
+
+    def with_name(self, name: str) -> "Location":
+        path, mark, query = (self.url, "", "") if self.local else self.url.partition("?")
+        return replace(self, url=path.rpartition("/")[0] + mark + query) / name
+
+    @property
+    def listable(self) -> bool:
+        return not self.url.startswith(("http://", "https://"))
+
+    @property
+    def is_pattern(self) -> bool:
+        """Whether this is a glob, and not the name of something."""
+        wild = glob.has_magic(self.url) if self.local else self.listable and "*" in repr(self)
+        return wild and not self.exists()
+
+    def parts(self) -> list["Location"]:
+        """This file, the files that this pattern matches, or those in this folder, sorted.
+
+        In a folder, names that start with a dot or an underscore are not parts, as in pyarrow.
+        """
+        if self.is_file():
+            return [self]
+        if not self.is_pattern:
+            hidden = re.compile(r"(^|/)[._]")
+            return [self / name for name in sorted(self.files()) if not hidden.search(name)]
+        if self.local:
+            urls = sorted(glob.glob(self.url, recursive=True))
+        else:
+            start = self.url[: self.url.index("*")].rpartition("/")[0]
+            top = replace(self, url=start)._filesystem()[1]
+            found = self._do("list", lambda fs, path: fs.glob(path))
+            urls = [start + path[len(top) :] for path in sorted(found)]
+        if not urls:
+            raise StorageError(f"There is no file that matches {self}. Check the path.")
+        return [replace(self, url=url) for url in urls]
 
     def contains(self, other: "Location") -> bool:
         """Whether `other` is this place or lies inside it."""
@@ -149,7 +209,9 @@ class Location:
     def _do(self, action: str, work: Callable[[Any, str], T]) -> T:
         return self.attempt(action, lambda: work(*self._filesystem()))
 
-    def store(self, read_only: bool = True) -> Store:
+    def store(self, read_only: bool = True) -> "Store":
+        import zarr.storage
+
         if self.local:
             return zarr.storage.LocalStore(self.url, read_only=read_only)
         self._filesystem()
@@ -181,8 +243,10 @@ class Location:
         """The size of each file below this folder, by its path relative to it."""
 
         def sizes(fs: Any, path: str) -> dict[str, int]:
+            if self.local:
+                return dict(_walk(path))
             found = fs.find(path, detail=True)
-            return {name[len(path) + 1 :]: info["size"] for name, info in found.items()}
+            return {name[len(path) :].lstrip("/"): info["size"] for name, info in found.items()}
 
         return self._do("list", sizes)
 
@@ -235,7 +299,8 @@ class Location:
         def delete(fs: Any, path: str) -> None:
             with suppress(FileNotFoundError):
                 if self.local:  # `rm` would read brackets in the path as a pattern
-                    shutil.rmtree(path) if os.path.isdir(path) else os.unlink(path)
+                    folder = os.path.isdir(path) and not os.path.islink(path)
+                    shutil.rmtree(path) if folder else os.unlink(path)
                 else:
                     for name in fs.find(path):
                         fs.rm_file(name)

@@ -3,16 +3,19 @@
 import math
 from collections import Counter
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from dslsdp.engine.runner import Engine, Pass
+from dslsdp.api.labels import open_label_array
+from dslsdp.engine.runner import Engine, Pass, compute_on
 from dslsdp.errors import InputError
-from dslsdp.passes.labels import line_up, open_label_array, whole_numbers
+from dslsdp.sources.aligned import line_up, unpacked, whole_numbers
 from dslsdp.sources.graphs import Call
 from dslsdp.sources.grid import Grid
+from dslsdp.sources.protocol import Reading
 
 __all__ = ["misclassification_rate"]
 
@@ -32,16 +35,28 @@ def misclassification_rate(
     >>> misclassification_rate([0, 0, 1, 1], [5, 5, 5, 2])
     0.25
     """
-    first, second = (open_label_array(given, storage_options) for given in (truth, labels))
-    widest = max(first, second, key=lambda opened: len(opened.reader.shape))
+    reading = Reading(storage_options=storage_options, compute=partial(compute_on, client))
+    first, second = (open_label_array(given, reading) for given in (truth, labels))
+    widest = max(
+        first,
+        second,
+        key=lambda opened: (
+            sum(size > 1 for size in opened.reader.shape) - 0.1 * len(opened.reader.shape)
+        ),
+    )
     shaped = widest.reader
     if not shaped.shape or math.prod(shaped.shape) == 0:
         raise InputError("There are no labels to compare.")
     grid = Grid.plan(shaped.shape, shaped.chunks, 8, shaped.chunk_bytes)
-    both = [line_up(opened, grid, widest.dimensions) for opened in (first, second)]
+    both = [line_up(opened, grid, widest.dimensions, "label") for opened in (first, second)]
 
     def call(number: int) -> Call:
-        return _pairs, grid.rows(number).start, *(side.piece(number) for side in both)
+        return (
+            _pairs,
+            grid.rows(number).start,
+            [side.packing for side in both],
+            *(side.piece(number) for side in both),
+        )
 
     counts: Counter[tuple[int, int]] = Counter()
     with Engine(client, progress=False) as engine:
@@ -55,8 +70,8 @@ def misclassification_rate(
     return float((table.sum() - table[linear_sum_assignment(-table)].sum()) / table.sum())
 
 
-def _pairs(start: int, *pieces: Any) -> dict[tuple[int, int], int]:
-    sides = [np.ravel(piece() if callable(piece) else piece) for piece in pieces]
+def _pairs(start: int, packings: list[Any], *pieces: Any) -> dict[tuple[int, int], int]:
+    sides = list(map(unpacked, packings, pieces))
     rows = np.flatnonzero(np.all([(side != -1) & (side == side) for side in sides], axis=0))
     (a, in_a), (b, in_b) = (
         np.unique(whole_numbers(side[rows], rows + start), return_inverse=True) for side in sides

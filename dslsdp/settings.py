@@ -7,6 +7,9 @@ from dslsdp.errors import InputError
 from dslsdp.theory import default_block_size
 
 SOLVERS = ("auto", "admm", "scs")
+MOST_CLUSTERS = 2**16
+EFFORTS = ("quick", "normal", "thorough")
+METRICS, SCALES = ("euclidean", "cosine"), (None, "standard")
 METHODS = ("me-sl", "sl", "bcsl", "wsl", "mr-wsl", "sdp")
 _SKETCHING, _WEIGHTED = METHODS[:-1], ("wsl", "mr-wsl")
 # Each option that only some methods take: its default, and those methods.
@@ -37,7 +40,7 @@ def one_of(name: str, value: object, choices: tuple[object, ...]) -> None:
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `fit` that decide the answer. `init` says if start labels were given."""
+    """The arguments of `fit` that decide the answer. `init` and `start` say if they were given."""
 
     K: int
     method: str = "me-sl"
@@ -50,10 +53,13 @@ class Settings:
     refine: bool = True
     solver: str = "auto"
     seed: int = 0
+    effort: str = "normal"
+    start: bool = False
 
     def __post_init__(self) -> None:
         one_of("method", self.method, METHODS)
         one_of("solver", self.solver, SOLVERS)
+        one_of("effort", self.effort, EFFORTS)
         plain: dict[str, object] = {
             "K": whole_number("K", self.K, 1),
             "rounds": whole_number("rounds", self.rounds, 1),
@@ -80,6 +86,21 @@ class Settings:
                     f"{name} does not apply to method={self.method!r}. Leave it out, or use "
                     f"method={' or '.join(map(repr, methods))}."
                 )
+        if self.K > MOST_CLUSTERS:
+            raise InputError(f"K is {self.K:,}, and the limit is {MOST_CLUSTERS:,}. Choose fewer.")
+        if self.effort != "normal" and not self.refine:
+            raise InputError("effort does not apply to refine=False. Leave one of them out.")
+        if self.start and not self.automatic:
+            raise InputError(
+                "start takes the place of the blocks, so it goes with none of method, block_size, "
+                "gamma, epochs, solver and refine=False. Leave those out."
+            )
+
+    @property
+    def automatic(self) -> bool:
+        """Whether the user has left open how to find the first centroids."""
+        chosen = (self.method, self.block_size, self.gamma, self.epochs, self.solver, self.refine)
+        return chosen == ("me-sl", None, None, "auto", "auto", True)
 
     def rows_per_block(self, n: int, p: int) -> int:
         """The paper's m for n usable rows. It is n when there is to be one full SDP."""

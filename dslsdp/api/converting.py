@@ -6,36 +6,37 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
-import numcodecs
 import numpy as np
 import zarr.codecs
 
 from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError, StorageError
 from dslsdp.location import Location
-from dslsdp.results.store import METADATA, read_json, write_array
-from dslsdp.sources.tables.choices import Choices, Table, choose_columns
-from dslsdp.sources.tables.parquet import ParquetTable
+from dslsdp.results.store import METADATA, read_json, write_array, zstd
+from dslsdp.sources.protocol import Reading
+from dslsdp.sources.rows import table_source
+from dslsdp.sources.tables.choices import TEXT_CHOICES, Choices, choose_columns
+from dslsdp.sources.tables.parquet import open_parquet
 from dslsdp.sources.tables.text import TextTable
 
 _CHUNK_BYTES = 2**23
 _MARK = "converted_by"
 _LISTED = 40
+# Runs of rows, the names of their columns, and lines for the user.
+_Conversion = tuple[Iterator[Array], list[str], list[str]]
 
 
 def convert(source: Location, out: Location, choices: Choices) -> list[str]:
     """Write `out`, and return lines that say what was done and what was left out."""
-    if not source.exists():
+    if not source.is_pattern and not source.exists():
         raise StorageError(f"There is no file at {source}. Check the path.")
     _check_out(source, out, choices.overwrite)
     out = Location.of(os.path.realpath(out.url)) if out.local else out
     parquet = not source.is_file() or source.read(0, 4) == b"PAR1"
-    table: Table = ParquetTable(source, choices) if parquet else TextTable(source, choices)
-    kept, left_out = choose_columns(table, choices)
-    names = [table.names[j] for j in kept]
+    batches, names, notes = (_from_parquet if parquet else _from_text)(source, choices)
     staged = replace(out, url=f"{out.url}.partial-{uuid.uuid4().hex[:8]}")
     try:
-        rows, incomplete = _write(staged, table.batches(kept), names, np.dtype(choices.dtype))
+        rows, incomplete = _write(staged, batches, names, np.dtype(choices.dtype))
     except BaseException:
         with suppress(StorageError):
             staged.remove()
@@ -44,10 +45,45 @@ def convert(source: Location, out: Location, choices: Choices) -> list[str]:
     more = f", and {len(names) - _LISTED:,} more" * (len(names) > _LISTED)
     lines = [f"Wrote {rows:,} rows x {len(names):,} columns to {out}"]
     lines.append(f"Columns: {', '.join(names[:_LISTED])}{more}")
-    lines += [f"Left out column {table.names[j]!r}: {why}" for j, why in sorted(left_out.items())]
     if incomplete:
         lines.append(f"{incomplete:,} rows have missing values. Fit with --missing skip.")
-    return lines + table.notes
+    return lines + notes
+
+
+def _from_text(source: Location, choices: Choices) -> _Conversion:
+    table = TextTable(source, choices)
+    kept, left_out = choose_columns(table.names, table.unfit, choices)
+    batches = map(np.column_stack, table.columns(kept))
+    return batches, [table.names[j] for j in kept], _said(table.names, left_out) + table.notes
+
+
+def _from_parquet(source: Location, choices: Choices) -> _Conversion:
+    for name in TEXT_CHOICES:
+        if getattr(choices, name) is not None:
+            raise InputError(f"--{name.replace('_', '-')} does not apply to Parquet.")
+    table = open_parquet(source, Reading())
+    names = [column.name for column in table.columns]
+    unfit = {
+        j: "the row index" if column.index else column.holds
+        for j, column in enumerate(table.columns)
+        if column.index or column.dtype is None or column.width
+    }
+    kept, left_out = choose_columns(names, unfit, choices)
+    rows = table_source(table, Reading(columns=[names[j] for j in kept]))
+    batches = (
+        rows.reader.read((*rows.grid.region(i), slice(0, rows.p))) for i in range(len(rows.grid))
+    )
+    each = [
+        names[j]
+        if (w := table.columns[j].width) is None
+        else [f"{names[j]}[{i}]" for i in range(w)]
+        for j in kept
+    ]
+    return batches, np.hstack(each).tolist(), _said(names, left_out)
+
+
+def _said(names: list[str], left_out: dict[int, str]) -> list[str]:
+    return [f"Left out column {names[j]!r}: {why}" for j, why in sorted(left_out.items())]
 
 
 def _swap(staged: Location, out: Location) -> None:
@@ -91,7 +127,7 @@ def _write(
             chunk[: len(values)] = values
         if np.isinf(chunk).sum() > np.isinf(values).sum():
             raise InputError(f"Some values are too large for {dtype}. Use --dtype float64.")
-        (folder / f"c/{number}/0").write(numcodecs.Zstd(level=1, checksum=True).encode(chunk))
+        (folder / f"c/{number}/0").write(zstd().encode(chunk))
         rows, incomplete = rows + len(values), incomplete + int(np.isnan(values).any(axis=1).sum())
     if not rows:
         raise InputError("The table has no rows of values.")

@@ -2,34 +2,39 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
+from dslsdp.api.labels import open_labels, open_start
 from dslsdp.api.result import Result
-from dslsdp.api.running import Output, _job, _published, _recorded, _result, _stored
-from dslsdp.engine.cluster import computing_on
+from dslsdp.api.running import Output, how_read, published, record, started
 from dslsdp.errors import DslsdpWarning
-from dslsdp.methods.multi_epoch import me_sl
+from dslsdp.methods.choosing import first_estimate, plan, set_up
+from dslsdp.methods.polish import run_steps
 from dslsdp.methods.refinement import finish
-from dslsdp.methods.setup import Setup
-from dslsdp.methods.single_sketch import bcsl, full_sdp, mr_wsl, sl, wsl
-from dslsdp.passes.job import Job
-from dslsdp.passes.labels import open_labels
-from dslsdp.passes.survey import sample_size, survey, with_distinct_rows
+from dslsdp.methods.setup import Estimate
+from dslsdp.passes.checks import check_job
+from dslsdp.passes.lift import Labeller
 from dslsdp.results.record import Clustering
+from dslsdp.results.store import read_result
+from dslsdp.results.workspace import digest
 from dslsdp.settings import Settings
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import open_source
 from dslsdp.views.concerns import concerns, count_blocks
-
-_METHODS = {"me-sl": me_sl, "sl": sl, "bcsl": bcsl, "wsl": wsl, "mr-wsl": mr_wsl, "sdp": full_sdp}
 
 
 def fit(
     data: Any,
     K: int,
     *,
+    effort: str = "normal",
+    weights: Any = None,
+    metric: str = "euclidean",
+    scale: str | None = None,
+    start: Any = None,
+    columns: Sequence[str] | None = None,
     method: str = "me-sl",
     block_size: int | None = None,
     gamma: float | None = None,
@@ -53,9 +58,17 @@ def fit(
 
     Parameters
     ----------
-    data : a path or URL of a zarr array or group, or of a .npy file; or a zarr, NumPy, SciPy, Dask
-        or xarray array, or a data frame. Its shape is (n, p), unless `feature_axis` is given.
+    data : the path or URL of zarr, Parquet, CSV, .h5ad, .npy or .npz, or a pattern of Parquet or
+        .npy parts; or a zarr, NumPy, SciPy, Dask or xarray array, an AnnData, or a data frame.
+        Its shape is (n, p), unless `feature_axis` is given.
     K : the number of clusters.
+    effort : "quick", "normal" or "thorough". Each is an amount of work, never of time.
+    weights : how much each row counts: an array, a path, or the name of a column.
+    metric : "cosine" scales each row to unit length as it is read.
+    scale : "standard" gives each column unit variance. Centroids stay in the data's units.
+    start : centroids, a `Result` or the path of one, to go on from.
+    columns : the names of the columns or variables that are the features. By default, a table's
+        one column of vectors, or else its numeric columns that are not named like ids.
     method : "me-sl", "sl", "bcsl", "wsl", "mr-wsl", or "sdp" for the full SDP on small data.
     block_size, gamma : the rows in each SDP, as a number or as a share of n. By default,
         `dslsdp.theory.default_block_size`.
@@ -64,14 +77,14 @@ def fit(
     rounds : for "mr-wsl".
     init : for "wsl" and "mr-wsl", labels to take the first weights from instead of K-means++.
     bias_correction : for "wsl" and "mr-wsl", use BCSL's equal-size centroids.
-    refine : go on from the method's centroids with weighted SDPs and Lloyd steps. False gives the
+    refine : go on from the method's centroids with weighted SDPs and descent. False gives the
         paper's algorithm with nothing added.
     solver : "auto", "admm", or "scs" for the slow reference.
     seed : the same seed gives the same labels for any scheduler, worker count and chunking.
     key : the array to take from a group, such as "obsm/X_pca".
     missing : "skip" labels rows that have a NaN -1, instead of raising an error.
     feature_axis : the number or name of the axis that holds the features, for an image or cube.
-    storage_options : fsspec options for whichever of `data`, `init` and `out` are URLs.
+    storage_options : fsspec options for whichever of the paths are URLs.
     out : where to store the result as a zarr group. Progress is saved there, so the same call
         resumes a job that was stopped.
     overwrite : replace an earlier result at `out`, once the new one is complete.
@@ -97,38 +110,42 @@ def fit(
         refine=refine,
         solver=solver,
         seed=seed,
+        effort=effort,
+        start=start is not None,
     )
-    reading = Reading(key, missing, feature_axis, storage_options)
-    result = _fit(data, init, settings, reading, Output(out, overwrite, client, progress))
+    output = Output(out, overwrite, client, progress)
+    reading = Reading(key, missing, feature_axis, storage_options, columns, weights, metric, scale)
+    result = _fit(data, init, start, settings, output.opening(reading), output)
     for message in result.warnings:
         warnings.warn(message, DslsdpWarning, stacklevel=2)
     return Result(**vars(result))
 
 
-def _fit(data: Any, init: Any, settings: Settings, reading: Reading, output: Output) -> Clustering:
-    with computing_on(output.client, data, init):
-        source = open_source(data, reading)
-        start = None if init is None else open_labels(init, source, reading.storage_options)
-    m = settings.rows_per_block(source.n, source.p)
-    recorded = asdict(settings) | _recorded(source, reading)
-    with _job(source, recorded, reading, output) as job:
-        job.check(start)
-        _check_block(job, settings, m, source.n)
-        sample = survey(job, sample_size(source.p, settings.K, m), settings.seed, start)
-        m = settings.rows_per_block(sample.valid, source.p)
-        _check_block(job, settings, m, sample.valid)
-        setup = Setup(job, settings, with_distinct_rows(job, sample, settings.K), m, start)
-        if job.workspace and job.workspace.begin(sample.checksum):
-            return _stored(job.workspace)
-        estimate = _METHODS[settings.method](setup)
-        lifted = finish(setup, estimate)
-        blocks = count_blocks(setup, estimate)
-        result = _result(job, lifted, sample, recorded)
-        result.blocks, result.warnings = blocks, concerns(setup, blocks, result.sizes)
-        return _published(job, lifted, result)
-
-
-def _check_block(job: Job, settings: Settings, m: int, n: int) -> None:
-    cure = "Use the default method" if settings.method == "sdp" else "Lower block_size or gamma"
-    at_once = n // m if settings.method == "me-sl" else 1
-    job.check_block(m, settings.solver, at_once, f"{cure}; a few hundred rows a block is usual.")
+def _fit(
+    data: Any, init: Any, start: Any, settings: Settings, reading: Reading, output: Output
+) -> Clustering:
+    source = open_source(data, reading)
+    labels = None if init is None else open_labels(init, source, reading)
+    centroids = None if start is None else open_start(start, source, settings.K, reading)
+    rows = plan(source, settings)
+    recorded = asdict(settings) | how_read(source, reading)
+    if centroids is not None:
+        recorded["start"] = digest(centroids.tobytes())
+    with started(source, recorded, reading, output) as job:
+        check_job(job, labels)
+        setup = set_up(job, settings, rows, reading.scale, labels)
+        job = setup.job
+        if job.workspace and job.workspace.begin(setup.sample.checksum):
+            return read_result(job.workspace.out)
+        with job.engine.phase("refine"):
+            if centroids is None:
+                estimate = first_estimate(setup)
+            else:
+                estimate = Estimate(
+                    Labeller(centroids if job.scales is None else centroids * job.scales)
+                )
+            (lifted,) = run_steps(job, [finish(setup, estimate)])
+        result = record(job, lifted, setup.sample, recorded)
+        result.blocks = count_blocks(setup, estimate)
+        result.warnings = concerns(setup, result)
+        return published(job, lifted, result)

@@ -4,17 +4,18 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from distributed.system import MEMORY_LIMIT
 from scipy import sparse
 
 from dslsdp.core.distinct import novel_rows
+from dslsdp.engine.memory import memory_limit
 from dslsdp.engine.process import single_thread
 from dslsdp.errors import InputError
-from dslsdp.passes.job import check_block_fits
+from dslsdp.passes.checks import check_block_fits
 from dslsdp.passes.survey import check_distinct, check_spread
 from dslsdp.sdp.solver import SdpSolution, SolverOptions, solve_block
 from dslsdp.settings import SOLVERS, Settings, one_of
 from dslsdp.sources.chunk import Chunk, Layout
+from dslsdp.sources.readers import is_real
 
 # The iterations run in float32, which cannot resolve less.
 _TIGHTEST = 1e-5
@@ -56,14 +57,14 @@ def solve_sdp(
         X = X if sparse.issparse(X) else np.asanyarray(X)
     except ValueError:
         raise InputError("The rows of X differ in length, so they do not form an array.") from None
-    if X.ndim != 2 or X.dtype.kind not in "biuf" or 0 in X.shape:
+    if X.ndim != 2 or not is_real(X.dtype) or 0 in X.shape:
         raise InputError(
             f"X must be a 2-D array of real numbers; got shape {X.shape} and dtype {X.dtype}."
         )
     m = settings.rows_per_block(*X.shape)
-    check_block_fits(m, solver, MEMORY_LIMIT, "Use dslsdp.fit, which solves many small blocks.")
+    check_block_fits(m, solver, memory_limit(), "Use dslsdp.fit, which solves many small blocks.")
     with single_thread():
-        _, rows = Chunk(0, Layout(1, None, False), X).take(np.arange(m))
-        check_distinct("X", len(novel_rows(rows, rows[:0], settings.K)), settings.K)
+        rows = Chunk(0, Layout(1, None, False), X).take(np.arange(m))[1].values
+        check_distinct("X", len(novel_rows(rows, set(), settings.K)), settings.K)
         check_spread(float(np.square(rows - rows[0], dtype=np.float64).sum()), settings.K > 1)
         return solve_block(rows, settings.K, SolverOptions(solver, tolerance), settings.seed)

@@ -1,29 +1,35 @@
-"""What the front doors share: starting a job, and making a record of what it found."""
+"""What the front doors share: opening the data, starting a job, and recording what it found."""
 
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from dslsdp.core.arrays import Array
 from dslsdp.core.preview import PREVIEW_ROWS, Preview
-from dslsdp.engine.cluster import computing_on
-from dslsdp.engine.runner import Engine, log
+from dslsdp.engine.runner import Engine, compute_on, log
 from dslsdp.errors import InputError
 from dslsdp.location import Location
+from dslsdp.passes.checks import check_job
 from dslsdp.passes.job import Job
-from dslsdp.passes.lazy import label_array
+from dslsdp.passes.lazy import held_labels, lazy_labels
 from dslsdp.passes.lift import Labeller, Lifted, Request, lift
+from dslsdp.passes.spread import Spread
 from dslsdp.passes.survey import Sample, survey
-from dslsdp.results.record import BlockCounts, Clustering
+from dslsdp.results.record import BlockCounts, Clustering, Portrait
 from dslsdp.results.store import read_result
 from dslsdp.results.workspace import Workspace, digest
 from dslsdp.settings import one_of
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import Source, open_source
 from dslsdp.version import __version__
+
+# Typical rows are looked up by id for this many clusters at most, which is all that a report shows.
+_MOST_WITH_IDS = 256
 
 
 @dataclass(frozen=True)
@@ -40,48 +46,67 @@ class Output:
         if self.overwrite and self.out is None:
             raise InputError("overwrite does not apply without out. Give a path, or leave it out.")
 
+    def opening(self, reading: Reading) -> Reading:
+        """`reading`, with a way to compute the sizes of a Dask collection where the job runs."""
+        return replace(reading, compute=partial(compute_on, self.client))
 
-def label_with(model: Clustering, data: Any, reading: Reading, output: Output) -> Clustering:
-    """The result of giving each row of `data` the nearest of the model's centroids."""
-    with computing_on(output.client, data):
-        source = open_like(model, data, reading)
-    recorded = {"K": len(model.centroids), "method": "predict", **_recorded(source, reading)}
-    recorded["centroids"] = digest(model.centroids.tobytes())
-    with _job(source, recorded, reading, output) as job:
-        job.check()
-        # Only a stored result needs the checksum and the preview that a survey gives.
-        sample = survey(job, PREVIEW_ROWS, 0) if job.workspace else None
-        if job.workspace and sample and job.workspace.begin(sample.checksum):
-            return _stored(job.workspace)
-        lifted = lift(job, Request(Labeller(model.centroids)))
-        return _published(job, lifted, _result(job, lifted, sample, recorded))
+
+def as_fitted(model: Clustering, reading: Reading) -> Reading:
+    """`reading`, with the metric and the columns that the model had."""
+    columns = model.settings.get("columns") or model.columns
+    metric = model.settings.get("metric", "euclidean")
+    return replace(reading, columns=columns, metric=metric, scale=None, fitted=True)
 
 
 def open_like(model: Clustering, data: Any, reading: Reading) -> Source:
-    """Open `data`, which must have the columns that the model was fitted on."""
-    source, p = open_source(data, reading), model.centroids.shape[1]
+    """Open `data` with the features that the model was fitted on, matched by name if named."""
+    source, p = open_source(data, as_fitted(model, reading)), model.centroids.shape[1]
     if source.p != p:
         raise InputError(
             f"{source.name} has {source.p} columns, but the centroids have {p}. Give the same "
             "features as the fit had, in the same order."
         )
-    for got, expected in zip(source.columns or (), model.columns or (), strict=False):
-        if got != expected:
-            raise InputError(
-                f"{source.name} has the column {got!r} where the fit had {expected!r}. Select "
-                "result.columns, in that order."
-            )
     return source
 
 
-def _recorded(source: Source, reading: Reading) -> dict[str, Any]:
-    axis = source.layout.feature_axis
-    return {"missing": reading.missing, "feature_axis": axis, "version": __version__}
+def label_with(model: Clustering, data: Any, reading: Reading, output: Output) -> Clustering:
+    """The result of giving each row of `data` the nearest of the model's centroids."""
+    source = open_like(model, data, output.opening(reading))
+    recorded = {"K": len(model.centroids), "method": "predict", **how_read(source, reading)}
+    recorded |= {
+        name: model.settings[name] for name in ("metric", "scale") if name in model.settings
+    }
+    recorded["centroids"] = digest(model.centroids.tobytes())
+    with started(source, recorded, reading, output, hold=output.out is not None) as job:
+        job = replace(job, scales=model.scales)
+        check_job(job)
+        # Only a stored result needs the checksum and the preview that a survey gives.
+        sample = survey(job, PREVIEW_ROWS, 0) if job.workspace else None
+        if job.workspace and sample and job.workspace.begin(sample.checksum):
+            return read_result(job.workspace.out)
+        lifted = lift(job, Request(Labeller(model._posed)))
+        return published(job, lifted, record(job, lifted, sample, recorded))
+
+
+def how_read(source: Source, reading: Reading) -> dict[str, Any]:
+    """What a result remembers of the reading. Weights that were an array are only marked."""
+    weights: Any = reading.weights
+    if isinstance(weights, str | os.PathLike):
+        weights = repr(Location.of(weights)) if source.weights_are_a_file else weights
+    return {
+        "missing": reading.missing,
+        "feature_axis": source.layout.feature_axis,
+        "metric": reading.metric,
+        "scale": reading.scale,
+        "columns": list(source.selected) if source.selected and not source.columns else None,
+        "weights": weights if isinstance(weights, str) else weights is not None,
+        "version": __version__,
+    }
 
 
 @contextmanager
-def _job(
-    source: Source, recorded: dict[str, Any], reading: Reading, output: Output
+def started(
+    source: Source, recorded: dict[str, Any], reading: Reading, output: Output, hold: bool = True
 ) -> Iterator[Job]:
     with ExitStack() as stack:
         workspace = None
@@ -89,46 +114,68 @@ def _job(
             out = Location.of(output.out, reading.storage_options)
             workspace = stack.enter_context(Workspace(out, source, recorded, output.overwrite))
         engine = stack.enter_context(Engine(output.client, output.progress))
-        yield Job(source, engine, workspace, reading.storage_options)
+        yield Job(
+            source, engine, workspace, reading.storage_options, hold or source.reader.computed
+        )
 
 
-def _result(
-    job: Job, lifted: Lifted, sample: Sample | None, recorded: dict[str, Any]
-) -> Clustering:
-    source, labeller, totals = job.source, lifted.labeller, lifted.totals
+def record(job: Job, lifted: Lifted, sample: Sample | None, recorded: dict[str, Any]) -> Clustering:
+    source, labeller, scales = job.source, lifted.labeller, job.scales
     preview = Preview(np.empty((0, 2)), np.empty(0, dtype=np.intp), np.empty((0, 2)))
+    portrait, units = None, 1 if scales is None else scales
     if sample is not None:
-        rows = sample.points.X[:PREVIEW_ROWS] + sample.origin
-        labels = labeller.label(sample.rows[:PREVIEW_ROWS], rows)
-        preview = Preview.of(rows, labels, labeller.centroids)
+        front = sample.front[:PREVIEW_ROWS]
+        labels = labeller.label(front.rows, front.values)
+        own = units if source.p <= 2 else None  # the axes of so narrow a view are its columns
+        view = (
+            (front.values, labeller.centroids)
+            if own is None
+            else (front.values / own, labeller.centroids / own)
+        )
+        preview = Preview.of(view[0], labels, view[1])
+        spreads = Spread.of(front.values, front.weights).deviations / units
+        portrait = Portrait(lifted.typical, spreads, *_ids(source, lifted.typical))
+    labels_later: Any = partial(lazy_labels, source, scales, labeller)
     return Clustering(
-        labels=label_array(source, labeller, lifted.held),
-        centroids=labeller.centroids,
-        sizes=totals.sizes,
-        inertia=totals.inertia,
+        labels=labels_later
+        if lifted.held is None
+        else partial(held_labels, source.grid, lifted.held),  # type: ignore[arg-type]
+        centroids=labeller.centroids / units,
+        sizes=lifted.totals.sizes,
+        inertia=lifted.totals.inertia,
         blocks=BlockCounts(),
         settings=recorded,
         source=source.name,
         columns=source.columns,
         warnings=(),
         _preview=preview,
+        scales=scales,
+        other_columns=source.other_columns,
+        _portrait=portrait,
     )
 
 
-def _published(job: Job, lifted: Lifted, result: Clustering) -> Clustering:
+def _ids(source: Source, typical: Array) -> tuple[str | None, list[list[str]]]:
+    """The column that best names the rows, and its cells at the typical ones."""
+    table = source.beside
+    if table is None or source.reader.computed or len(typical) > _MOST_WITH_IDS:
+        return None, []
+    able = [j for j in source.others if table.columns[j].is_id]
+    able += [j for j in source.others if "text" in table.columns[j].holds]
+    if not able:
+        return None, []
+    rows = np.unique(typical[typical >= 0]).tolist()
+    cells = {
+        row: np.asarray(table.cells(able[0], slice(row, row + 1)), dtype=object)[0] for row in rows
+    }
+    return table.columns[able[0]].name, [
+        [str(cells[row])[:200] for row in own if row >= 0] for own in typical.tolist()
+    ]
+
+
+def published(job: Job, lifted: Lifted, result: Clustering) -> Clustering:
     if job.workspace is None:
         return result
     log.info("store: writing %s", job.workspace.out)
-    arrays = {
-        "centroids": result.centroids,
-        "sizes": result.sizes,
-        "preview": result._preview.points,
-        "preview_labels": result._preview.labels.astype(np.int32),
-        "preview_centroids": result._preview.centroids,
-    }
-    job.workspace.publish(lifted.name, arrays, result._attributes())
-    return _stored(job.workspace)
-
-
-def _stored(workspace: Workspace) -> Clustering:
-    return read_result(workspace.out)
+    job.workspace.publish(lifted.name, result)
+    return read_result(job.workspace.out)

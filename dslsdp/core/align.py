@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.batch import Batch
 from dslsdp.core.descent import descend
-from dslsdp.core.points import Points, squared_distances
+from dslsdp.core.points import squared_distances
 from dslsdp.core.seeding import seed_centroids
 
 # A block that merges two clusters puts a centroid half way between them. A third is still near.
@@ -48,15 +48,16 @@ class Reference:
     ) -> "Reference":
         """Weighted K-means of the pooled (blocks, K, p) centroids, whose blocks cost `cost`."""
         blocks, K, p = centroids.shape
-        pooled, origin = Points.centred(centroids.reshape(-1, p), sizes.ravel())
-        starts = [*pooled.X.reshape(blocks, K, p)[:_SEEDINGS]]
+        batch = Batch(np.arange(blocks * K), centroids.reshape(-1, p), sizes.ravel().astype(float))
+        pooled = batch.points
+        starts = [*pooled.X.reshape(blocks, K, -1)[:_SEEDINGS]]
         starts += [seed_centroids(pooled, K, rng) for _ in range(_SEEDINGS)]
         best = min((descend(pooled, pooled.assign(c), K) for c in starts), key=lambda q: q.cost)
         apart = squared_distances(best.centroids, best.centroids)
         np.fill_diagonal(apart, np.inf)
         noise = cost / sizes.sum() * blocks / best.masses
         reach = np.maximum(_NEAR**2 * apart.min(axis=1), _NOISE * noise)
-        return cls(best.centroids + origin, reach)
+        return cls(batch.means(best.labels, K), reach)
 
     def vote(self, centroids: Array) -> Votes:
         """Match each block of (blocks, K, p) centroids one to one with the centres."""
@@ -68,7 +69,7 @@ class Reference:
             D = squared_distances(self.centres - origin, block - origin)
             # With every bad match costing the same, a stray centroid cannot displace a good one.
             near = self.reach[:, None] >= D
-            order = linear_sum_assignment(np.where(near, D, 2 * K * D[near].max(initial=0) or 1))[1]
+            order = _match(np.where(near, D, 2 * K * D[near].max(initial=0) or 1), near)
             good = near[np.arange(K), order]
             sums[good] += block[order[good]] - self.centres[good]
             counts += good
@@ -78,3 +79,14 @@ class Reference:
     def average(self, votes: Votes) -> Array:
         """The mean of the votes. A centre that nothing matched stays where it is."""
         return self.centres + votes.sums / np.maximum(votes.counts, 1)[:, None]
+
+
+def _match(costs: Array, near: Array) -> Array:
+    """The cheapest one-to-one matching, as far as the pairs that are `near` go."""
+    order = costs.argmin(axis=1)
+    wanted = order[near.any(axis=1)]
+    if len(np.unique(wanted)) == len(wanted):
+        return order
+    from scipy.optimize import linear_sum_assignment  # slower to import than a small fit is
+
+    return linear_sum_assignment(costs)[1]

@@ -3,11 +3,14 @@
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.points import Points
+from dslsdp.core.kernels import grouping
+from dslsdp.core.points import Partition, Points, residual_squares, squared_norms
 from dslsdp.core.seeding import draw
+from dslsdp.core.threads import checkpoint
 
 # Cell centres are drawn in this many batches; each batch sees the ground the last one covered.
 _BATCHES = 4
+_HALVING_STEPS = 4
 
 
 def micro_clusters(points: Points, centres: Array, count: int, rng: np.random.Generator) -> Array:
@@ -26,16 +29,6 @@ def micro_clusters(points: Points, centres: Array, count: int, rng: np.random.Ge
         centres = np.vstack([centres, added])
     means, masses = points.means(labels, len(centres))
     return points.nearest(means[masses > 0])[0]
-
-
-def overlay(partitions: list[Array], most: int) -> Array:
-    """Cells whose rows are together in all of the first few `partitions`: as many as fit."""
-    cells = partitions[0]
-    for labels in partitions[1:]:
-        codes, finer = np.unique(cells * (labels.max() + 1) + labels, return_inverse=True)
-        if len(codes) <= most:
-            cells = finer
-    return cells
 
 
 def merge(points: Points, cells: Array) -> Points:
@@ -59,3 +52,56 @@ def coreset(points: Points, centroids: Array, size: int, rng: np.random.Generato
     chances = np.minimum(size * sensitivity / 3, 1.0)
     kept = rng.random(len(points)) < chances
     return Points(points.X[kept], points.weights[kept] / chances[kept])
+
+
+def halve(points: Points, partition: Partition, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Cut every cluster in two by a few Lloyd steps. Returns each row's side, and each cut's gain.
+
+    The first cut is across the line from the centroid to a row drawn in proportion to its cost.
+    """
+    X, weights, labels, centroids = points.X, points.weights, partition.labels, partition.centroids
+    K, sides = len(centroids), np.empty(len(X), dtype=np.int64)
+    keys = weights * residual_squares(X, labels, centroids) / rng.exponential(size=len(X))
+    highest, drawn = np.zeros(K), np.zeros(K, dtype=np.int64)
+    np.maximum.at(highest, labels, keys)
+    winners = np.flatnonzero(keys == highest[labels])
+    drawn[labels[winners]] = winners
+    axes, middles = X[drawn] - centroids, centroids
+    for _ in range(_HALVING_STEPS):
+        checkpoint()
+        sums, masses = np.zeros_like(centroids), np.zeros(K)
+        axes = (axes / np.maximum(np.linalg.norm(axes, axis=1), 1e-300)[:, None]).astype(X.dtype)
+        grouping.cut(
+            X, weights, labels, axes, np.einsum("ij,ij->i", axes, middles), sides, sums, masses
+        )
+        rest = partition.masses - masses
+        both = (masses > 0) & (rest > 1e-9 * masses)
+        axes = (sums - masses[:, None] * centroids) * both[:, None]
+        ahead, behind = 1 / np.where(both, masses, 1), 1 / np.where(both, rest, 1)
+        middles = centroids + axes * ((ahead - behind) / 2)[:, None]
+    return sides * both[labels], squared_norms(axes) * (ahead + behind)
+
+
+def subdivide(
+    points: Points, labels: Array, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Halve the clusters that gain most by it, again and again, until there are `count` cells.
+
+    Returns each row's cell, and each cell's cluster. Equal rows are never parted, so there may be
+    fewer cells.
+    """
+    labels, parents = labels.copy(), np.arange(labels.max() + 1)
+    while (K := len(parents)) < count:
+        sides, gains = halve(points, points.partition(labels, K), rng)
+        ranked = np.argsort(-gains, kind="stable")[: min(count - K, np.count_nonzero(gains))]
+        if not len(ranked):
+            break
+        # A cut that gains far less than the usual one can wait for the halves of the best.
+        chosen = ranked[gains[ranked] >= gains[ranked].mean() / 4]
+        numbers = np.arange(K)
+        numbers[chosen] = K + np.arange(len(chosen))
+        labels, parents = (
+            np.where(sides, numbers[labels], labels),
+            np.append(parents, parents[chosen]),
+        )
+    return labels, parents

@@ -1,4 +1,4 @@
-"""Descent to a local optimum of K-means, by Hartigan's rule applied to many rows at once.
+"""Descent to a local optimum of K-means, by Hartigan's rule.
 
 Moving a row of weight w from cluster a to cluster b changes the cost by
 
@@ -6,111 +6,128 @@ Moving a row of weight w from cluster a to cluster b changes the cost by
 
 where m is a cluster's total weight. Every Lloyd move lowers it, and so do others, so the descent
 stops in fewer and better optima than Lloyd's.
+
+One matrix product, a screen, finds three rivals for each row. Sweeps then try only those, and only
+for the rows that the centroids' drift could have brought to a boundary.
 """
 
 import numpy as np
 
-from dslsdp.core.arrays import Array
-from dslsdp.core.points import Partition, Points, group_sums, squared_norms
+from dslsdp.core.arrays import Array, Values
+from dslsdp.core.kernels import moves
+from dslsdp.core.neighbours import nearest_others
+from dslsdp.core.points import Partition, Points, Ranking, members, squared_norms, three_nearest
+from dslsdp.core.threads import checkpoint, spread
 
-# Below this many rows, screening for the rows near a boundary costs more than it saves.
-_SCREEN_FROM = 1024
-# Moves made among the screened rows before the boundaries have drifted and are screened again.
-_MOVES_PER_SCREEN = 12
-# A gain below this share of a row's own cost is rounding error.
-_NOISE = 1e-12
+# Below this many pairs of a row and a cluster, trying them all costs less than screening.
+_SCREEN_FROM = 2**12
+_MOST_SCREENS = 200
+# A centroid that moves by d seldom comes nearer to a row by more than this share of d.
+_CAUTION = 0.7
+# Sweeps after one screen, and the most numbers that they may touch between two checkpoints.
+_SWEEPS, _SWEEP_NUMBERS = 40, 2**29
+# With more clusters than the first, most screens look only at the second many nearest centroids.
+_NEAR_FROM, _NEAR = 512, 96
+_SPARSE_SWEEPS = 30
 
 
-def descend(points: Points, labels: Array, K: int, tolerance: float = 0.0) -> Partition:
-    """Improve `labels`, which use all K clusters, until no move gains `tolerance` of the cost."""
-    start = points.partition(labels.copy(), K)
+def descend(
+    points: Points, labels: Array, K: int, tolerance: float = 0.0, screens: int = _MOST_SCREENS
+) -> Partition:
+    """Improve `labels`, which use all K clusters, until a screen gains `tolerance` of the cost."""
+    start = points.partition(labels.astype(np.int64), K)
     if K == 1:
         return start
-    clusters = _Clusters(points, start)
-    for _ in range(200):
-        rows = clusters.near_boundary()
-        gain, settled = clusters.improve(rows)
-        if gain <= tolerance * start.cost or (settled and len(rows) == len(points)):
+    Descent(points, start).run(tolerance * start.cost, screens)
+    return points.partition(start.labels, K)
+
+
+def descend_sparse(
+    X: Values, weights: Array, labels: Array, centroids: Array, masses: Array, enough: float
+) -> Array:
+    """The centroids after sweeps over the rows of a CSR matrix. Changes `labels` and `masses`."""
+    K, stored = len(masses), (X.data.astype(np.float64), X.indices.astype(np.int64))
+    sums, starts = np.multiply(centroids.T, masses, order="C"), X.indptr.astype(np.int64)
+    counts, step = (
+        np.bincount(labels, minlength=K),
+        max(1, _SWEEP_NUMBERS * len(labels) // (K * X.nnz + 1)),
+    )
+    for _ in range(_SPARSE_SWEEPS):
+        gain, state = 0.0, (sums, squared_norms(sums.T), masses, counts)
+        for at in range(0, len(labels), step):
+            checkpoint()
+            part = starts[at : at + step + 1], weights[at : at + step], labels[at : at + step]
+            gain += moves.sweep_sparse(*stored, *part, *state)
+        if gain <= enough:
             break
-    return points.partition(clusters.labels, K)
+    return np.ascontiguousarray((sums / masses).T)
 
 
-class _Clusters:
-    """A partition that is being changed in place."""
+class Descent:
+    """Changes a partition's arrays in place. Its clusters may have further rows, which stay put."""
 
-    def __init__(self, points: Points, start: Partition) -> None:
-        self.points = points
-        self.labels = start.labels
-        self.centroids = start.centroids.copy()
-        self.masses = start.masses.copy()
-        self.counts = np.bincount(self.labels, minlength=len(self.masses))
+    def __init__(self, points: Points, partition: Partition) -> None:
+        self._points, self._labels = points, partition.labels
+        self._centroids, self._masses = partition.centroids, partition.masses
+        self._counts = np.bincount(self._labels, minlength=len(self._masses))
+        # Rows that stay put count as one more, which lets the last of the others leave.
+        own = np.bincount(self._labels, points.weights, len(self._masses))
+        self._counts += self._masses > own * (1 + 1e-6)
+        self._rounded = self._centroids.astype(points.X.dtype)
 
-    def near_boundary(self) -> Array:
-        """Every row that could gain by a move, and those most likely to follow them."""
-        points, masses, n = self.points, self.masses, len(self.points)
-        everyone = np.arange(n)
-        if n < _SCREEN_FROM:
-            return everyone
-        weights, heaviest = points.weights, points.weights.max()
-        joining = masses / (masses + heaviest)
-        table = points.rough_distances(self.centroids, joining)
-        own_at = self.labels * n + everyone
-        own_mass = masses[self.labels]
-        leaving = table.take(own_at) / joining[self.labels]
-        leaving *= own_mass / np.maximum(own_mass - weights, _NOISE * own_mass)
-        table.put(own_at, np.inf)
-        best = table.min(axis=0)
-        # The last term covers the rounding error and the underflow of float32.
-        slack = best - leaving - (4e-6 * (points.norms / points.unit**2 + leaving) + 1e-30)
-        movers = int(np.count_nonzero(slack < 0))
-        wanted = max(4 * movers, n // 32)
-        if movers == 0 or wanted >= n:
-            return everyone[: n if movers else 0]
-        return np.sort(np.argpartition(slack / np.sqrt(np.abs(best) + 1e-30), wanted)[:wanted])
+    def run(self, enough: float, screens: int = _MOST_SCREENS) -> None:
+        (n, p), K = self._points.X.shape, len(self._masses)
+        if n * K <= _SCREEN_FROM:
+            others = (self._labels[:, None] + np.arange(1, K)) % K
+            self._sweep(others.astype(np.int32), np.zeros(n), 0.0, 0.0, 5 * _MOST_SCREENS)
+            return
+        near = K > _NEAR_FROM and n >= 16 * K
+        for _ in range(screens):
+            sweeps = int(np.clip(_SWEEP_NUMBERS // (n * p), 8, _SWEEPS))
+            rivals, slack = self._screen(near)
+            gain = self._sweep(rivals, slack, _CAUTION, enough / 16, sweeps)
+            if gain <= enough:
+                return
 
-    def improve(self, rows: Array) -> tuple[float, bool]:
-        """Move some of `rows`. Returns the gain, and whether none of them is left to move."""
-        X, weights, norms = self.points.X[rows], self.points.weights[rows], self.points.norms[rows]
-        columns, gain = np.arange(len(rows)), 0.0
-        for _ in range(_MOVES_PER_SCREEN):
-            labels, masses = self.labels[rows], self.masses[:, None]
-            D = (-2 * self.centroids) @ X.T
-            D += norms
-            D += squared_norms(self.centroids)[:, None]
-            own, own_mass = D[labels, columns], self.masses[labels]
-            leaving = own * own_mass / np.maximum(own_mass - weights, _NOISE * own_mass)
-            joining = D * (masses / (masses + weights))
-            joining[labels, columns] = np.inf
-            profit = leaving - joining.min(axis=0)
-            movers = np.flatnonzero((profit > _NOISE * (own + norms)) & (self.counts[labels] > 1))
-            movers = movers[np.argsort(-(weights * profit)[movers], kind="stable")]
-            targets = joining[:, movers].argmin(axis=0)
-            raised = weights[movers] * (D[targets, movers] - own[movers])
-            step = self._move(rows[movers], targets, raised)
-            if step == 0:
-                return gain, True
-            gain += step
-        return gain, False
+    def _screen(self, near: bool) -> tuple[Array, Array]:
+        """Each row's three best other clusters, and how far it is from preferring the first."""
+        points, labels, masses = self._points, self._labels, self._masses
+        joining = masses / (masses + points.weights.mean())
+        rank = _among_near if near else three_nearest
+        least, rivals, own = rank(points.X, self._rounded, labels, joining)
+        error = 8 * float(np.finfo(points.X.dtype).eps)  # of the product, for each unit of norm
+        moves.slack(
+            least, rivals, own, labels, points.weights, points.norms, masses, joining, error
+        )
+        return np.ascontiguousarray(rivals[:, : len(masses) - 1]), own
 
-    def _move(self, rows: Array, targets: Array, raised: Array) -> float:
-        """Make these moves, best first, or as many of them as gain when made together.
+    def _sweep(
+        self, rivals: Array, slack: Array, caution: float, enough: float, sweeps: int
+    ) -> float:
+        checkpoint()
+        X, weights = self._points.X, self._points.weights
+        noise = 16 * float(np.finfo(X.dtype).eps)  # a smaller share of a row's cost is no gain
+        state = self._centroids, self._rounded, self._masses, self._counts
+        return moves.sweep(
+            X, weights, self._labels, rivals, slack, *state, caution, noise, enough, sweeps
+        )[0]
 
-        `raised` is what each move would add to the cost if the centroids stood still.
-        """
-        K, count = len(self.masses), len(rows)
-        while count:
-            rows, targets = rows[:count], targets[:count]
-            X, weights, sources = self.points.X[rows], self.points.weights[rows], self.labels[rows]
-            counts = self.counts + np.bincount(targets, None, K) - np.bincount(sources, None, K)
-            inflow = np.bincount(targets, weights, K) - np.bincount(sources, weights, K)
-            masses = self.masses + inflow
-            if counts.min() > 0 and masses.min() > 0:
-                pull = group_sums(X, weights, targets, K) - group_sums(X, weights, sources, K)
-                pull -= inflow[:, None] * self.centroids
-                gain = float((squared_norms(pull) / masses).sum() - raised[:count].sum())
-                if gain > 0:
-                    self.labels[rows], self.counts, self.masses = targets, counts, masses
-                    self.centroids += pull / masses[:, None]
-                    return gain
-            count //= 2
-        return 0.0
+
+def _among_near(X: Array, centroids: Array, labels: Array, factors: Array) -> Ranking:
+    """`three_nearest`, where a cluster's rows look only at the centroids nearest to its own."""
+    K, n = len(centroids), len(X)
+    graph = np.column_stack([np.arange(K), nearest_others(centroids, _NEAR)])
+    rows, found = (
+        members(labels, K),
+        Ranking(np.empty((n, 3), X.dtype), np.empty((n, 3), np.int32), np.empty(n)),
+    )
+
+    def part(first: int) -> None:
+        for at, near in zip(rows[first : first + 64], graph[first:], strict=False):
+            least, which, own = three_nearest(
+                X[at], centroids[near], np.zeros_like(at), factors[near]
+            )
+            found.least[at], found.which[at], found.own[at] = least, near[which], own
+
+    spread(part, range(0, K, 64))
+    return found

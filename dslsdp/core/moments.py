@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
 
-from dslsdp.core.arrays import Array
+from dslsdp.core.arrays import Array, Values
+from dslsdp.core.nearest import Assigner
 from dslsdp.core.points import squared_norms
 
 # The most numbers kept for the scatter matrix (64 MB). Wider data keeps its diagonal blocks.
@@ -23,53 +26,64 @@ def _groups(labels: Array) -> Iterator[tuple[int, slice]]:
 
 
 class Census:
-    """The size and mean of each cluster, whatever the values of its labels.
+    """The rows, weight and mean of each cluster, whatever the values of its labels.
 
     A mean is kept as one of the cluster's rows plus an offset, so that it loses no digits far from
     the origin and is exact when all the rows are equal.
     """
 
     def __init__(self) -> None:
-        self.clusters: dict[int, tuple[int, Array, Array]] = {}
+        self.clusters: dict[int, tuple[int, float, Array, Array]] = {}
 
-    def add(self, tile: Array, labels: Array) -> None:
+    def add(self, tile: Values, weights: Array, labels: Array) -> None:
         order = np.argsort(labels, kind="stable")
-        tile = tile[order].astype(np.float64, copy=False)
+        tile, weights = tile[order].astype(np.float64, copy=False), weights[order]
         for label, run in _groups(labels[order]):
-            anchor = tile[run.start].copy()
-            self._count(label, run.stop - run.start, anchor, (tile[run] - anchor).mean(axis=0))
+            own, mass = weights[run], float(weights[run].sum())
+            if sparse.issparse(tile):
+                anchor, offset = own @ tile[run] / mass, np.zeros(1)
+            else:
+                anchor = tile[run.start].copy()
+                offset = own @ (tile[run] - anchor) / mass
+            self._count(label, len(own), mass, anchor, offset)
 
     def merge(self, other: "Census") -> None:
         for label, cluster in other.clusters.items():
             self._count(label, *cluster)
 
-    def _count(self, label: int, size: int, anchor: Array, offset: Array) -> None:
+    def _count(self, label: int, size: int, mass: float, anchor: Array, offset: Array) -> None:
         if label in self.clusters:
-            before, first, mean = self.clusters[label]
-            offset = mean + ((anchor - first) + offset - mean) * (size / (before + size))
-            size, anchor = before + size, first
-        self.clusters[label] = (size, anchor, offset)
+            rows, before, first, mean = self.clusters[label]
+            offset = mean + ((anchor - first) + offset - mean) * (mass / (before + mass))
+            size, mass, anchor = rows + size, before + mass, first
+        self.clusters[label] = (size, mass, anchor, offset)
 
     def result(self) -> "Clusters":
         values = sorted(self.clusters)
-        sizes, anchors, offsets = zip(*(self.clusters[value] for value in values), strict=True)
-        return Clusters(np.array(values), np.array(sizes), np.array(anchors), np.array(offsets))
+        sizes, masses, anchors, offsets = zip(*(self.clusters[value] for value in values), strict=True)
+        whole = [np.broadcast_to(offset, anchors[0].shape) for offset in offsets]
+        return Clusters(*map(np.array, (values, sizes, masses, anchors, whole)))
 
 
 @dataclass(frozen=True)
 class Clusters:
-    """Label values in rising order, with the size of each cluster and its mean in two parts."""
+    """Label values in rising order, with each cluster's rows, its weight, and its mean in parts."""
 
     values: Array
     sizes: Array
+    masses: Array
     anchors: Array
     offsets: Array
 
     @property
+    def means(self) -> Array:
+        return self.anchors + self.offsets
+
+    @cached_property
     def centroids(self) -> Array:
         """The means, measured from the mean of all the rows."""
         centroids = (self.anchors - self.anchors[0]) + self.offsets
-        return centroids - self.sizes / self.sizes.sum() @ centroids
+        return centroids - self.masses / self.masses.sum() @ centroids
 
     @property
     def unit(self) -> float:
@@ -86,16 +100,18 @@ class Clusters:
 class Moments:
     """Second moments of the residuals r_i, and of their reach h_ib = r_i . (c_a - c_b) / unit.
 
+    All but `lowest` are weighted sums. Sparse rows give only the inertia.
+
     scatter[g]    sum of r r^T, within column group g
     lowest[a, b]  least h_ib over the rows of a
     energy[a, b]  sum of h_ib^2 over the rows of a
     cross[a]      sum of (r_i, h_i) h_i^T over the rows of a, where it is small enough to keep
     """
 
-    def __init__(self, clusters: Clusters) -> None:
+    def __init__(self, clusters: Clusters, only_inertia: bool = False) -> None:
         K, p = clusters.anchors.shape
-        groups = clusters.column_groups
-        side = K if K <= _COARSE_SIDE else 0
+        groups = [] if only_inertia else clusters.column_groups
+        side = K if K <= _COARSE_SIDE and groups else 0
         self.inertia = 0.0
         self.identical = True
         self.additions = 0
@@ -109,23 +125,29 @@ class Moments:
     def nbytes(self) -> int:
         return sum(part.nbytes for part in (*self.scatter, self.lowest, self.energy, self.cross))
 
-    def add(self, clusters: Clusters, tile: Array, labels: Array) -> None:
+    def add(self, clusters: Clusters, tile: Values, weights: Array, labels: Array) -> None:
+        self.additions += 1
+        if sparse.issparse(tile):
+            own = np.searchsorted(clusters.values, labels)
+            self.inertia += float(weights @ Assigner(clusters.means).distances(tile, own))
+            self.identical = False
+            return
         order = np.argsort(labels, kind="stable")
-        R = tile[order].astype(np.float64, copy=False)
-        centroids = clusters.centroids / clusters.unit
+        R, roots = tile[order].astype(np.float64, copy=False), np.sqrt(weights[order])
+        centroids = clusters.centroids / clusters.unit if len(self.lowest) else clusters.centroids
         for a, run in _groups(np.searchsorted(clusters.values, labels[order])):
             rows = R[run]
             rows -= clusters.anchors[a]
             rows -= clusters.offsets[a]
+            rows *= roots[run, None]
             if len(self.lowest):
                 reach = (centroids[a] - centroids) @ rows.T
-                self.lowest[a] = np.minimum(self.lowest[a], reach.min(axis=1))
+                self.lowest[a] = np.minimum(self.lowest[a], (reach / roots[run]).min(axis=1))
                 self.energy[a] += squared_norms(reach)
                 if len(self.cross):
                     self.cross[a] += np.hstack([reach @ rows, reach @ reach.T]).T
         self.inertia += float(squared_norms(R).sum())
         self.identical = self.identical and not R.any()
-        self.additions += 1
         for scatter, group in zip(self.scatter, clusters.column_groups, strict=True):
             scatter += R[:, group].T @ R[:, group]
 

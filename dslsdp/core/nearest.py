@@ -1,52 +1,74 @@
 """The kernel of the lift: label tiles of rows by their nearest centroid, and total the clusters.
 
-Scores are computed in the precision of the tile, for speed. A row whose two best scores are within
+Scores are computed in the precision of the tile, for speed. A row whose best scores are within
 rounding error of each other is scored again more exactly, so its label does not depend on the tile
 it is in, nor on how far the data lie from the origin. Residuals and sums are always in float64.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from dslsdp.core.arrays import Array
-from dslsdp.core.points import group_sums, squared_norms
+from dslsdp.core.arrays import Array, Values
+from dslsdp.core.kernels import scoring
+from dslsdp.core.points import group_sums, residual_squares, squared_norms
+from dslsdp.core.threads import spread
 
 # Squares of lengths in this range neither overflow nor vanish in float32.
 _FLOAT32_LENGTHS = (1e-14, 1e15)
+_SPARSE_SCORES = 2**19
 
 
 @dataclass(frozen=True)
 class Totals:
     """What some rows add up to under one set of centroids.
 
-    `pull[k]` is the sum of x - c_k over cluster k. `margin` is the least amount by which any row
-    is closer to its own centroid than to another.
+    Cluster k has `sizes[k]` rows that weigh `masses[k]`, and `pull[k]` is their sum of w (x - c_k).
+    `margin` is the least amount by which any row is closer to its own centroid than to another.
     """
 
     sizes: Array
+    masses: Array
     pull: Array
     inertia: float
     margin: float
 
+    @classmethod
+    def of(cls, found: "Nearest", weights: Array, pull: Array) -> "Totals":
+        labels, distances, leads = found
+        margin = (np.sqrt(distances + leads) - np.sqrt(distances)).min(initial=np.inf)
+        sizes, masses = (
+            np.bincount(labels, minlength=len(pull)),
+            np.bincount(labels, weights, len(pull)),
+        )
+        return cls(sizes, masses.astype(float), pull, float(weights @ distances), float(margin))
+
     def __add__(self, other: "Totals") -> "Totals":
         return Totals(
             self.sizes + other.sizes,
+            self.masses + other.masses,
             self.pull + other.pull,
             self.inertia + other.inertia,
             min(self.margin, other.margin),
         )
 
-    @property
+    @cached_property
     def shift(self) -> Array:
         """From each centroid to the mean of its cluster."""
-        return self.pull / np.maximum(self.sizes, 1)[:, None]
+        return self.pull / np.where(self.masses > 0, self.masses, 1)[:, None]
 
     @property
     def gain(self) -> float:
         """How much the inertia falls when the centroids make that shift."""
-        return float(self.sizes @ squared_norms(self.shift))
+        return float(self.masses @ squared_norms(self.shift))
+
+    @property
+    def cost(self) -> float:
+        """The inertia about the clusters' own means."""
+        return max(0.0, self.inertia - self.gain)
 
     @property
     def settled(self) -> bool:
@@ -54,81 +76,101 @@ class Totals:
         return bool(self.margin > 2 * np.sqrt(squared_norms(self.shift).max()))
 
 
+class Nearest(NamedTuple):
+    """Each row's centroid, its squared distance, and how much more that to any other is."""
+
+    labels: Array
+    distances: Array
+    leads: Array
+
+
 class _Scorer:
-    """Squared distances to the centroids, less a constant for each row, in one precision."""
+    """What `scoring.rank` needs to find squared distances to the centroids, in one precision."""
 
     def __init__(self, centroids: Array, dtype: Any) -> None:
-        origin = centroids.mean(axis=0)
-        around = centroids - origin
-        spread = float(np.sqrt(squared_norms(around).max()))
+        centre = np.median(centroids[:: -(-len(centroids) // 63)], axis=0).astype(dtype)
         # Centring a tile costs a sweep over it, so do it only when the origin is far away.
-        self.centre = origin.astype(dtype) if np.linalg.norm(origin) > 4 * spread else None
-        rest = origin if self.centre is None else origin - self.centre
-        self.table = (-2 * around).astype(dtype)
-        self.bias = (squared_norms(around) + 2 * around @ rest).astype(dtype)[:, None]
-        noise = 8 * float(np.finfo(dtype).eps) * (2 + centroids.shape[1] ** 0.5)
-        self.error = noise * spread * (spread + float(np.linalg.norm(rest)))
-        self.tally = np.stack([np.arange(len(centroids)), np.ones(len(centroids))]).astype(dtype)
+        far = squared_norms(centroids).min() > 16 * np.median(squared_norms(centroids - centre))
+        self.centre = centre if far else None
+        around = centroids - centre if far else centroids
+        self.table, self.bias = (-2 * around).astype(dtype), squared_norms(around).astype(dtype)
+        self.reach, self.ones = 2 * np.sqrt(squared_norms(around)), np.ones(len(around), dtype)
+        self.noise = float(np.finfo(dtype).eps) * (2 + centroids.shape[1] ** 0.5)
 
-    def scores(self, tile: Array) -> Array:
-        scores = self.table @ (tile if self.centre is None else tile - self.centre).T
-        scores += self.bias
-        return scores
+    def rank(self, tile: Array) -> tuple[Array, Array]:
+        n, moved = len(tile), tile if self.centre is None else tile - self.centre
+        least, which = np.empty((n, 3), tile.dtype), np.empty((n, 3), np.int32)
+        none, own = np.full(n, -1), np.empty(0)
+        scoring.rank(moved, self.table, self.bias, self.ones, none, own, least, which)
+        return least, which
 
 
 class Assigner:
-    """Labels tiles against fixed centroids, and keeps the running `totals`."""
+    """Finds nearest centroids. An exact tie goes to the lower number.
 
-    def __init__(self, centroids: Array) -> None:
-        self._centroids = centroids
-        self._scorers: dict[Any, _Scorer] = {np.dtype(np.float64): _Scorer(centroids, np.float64)}
-        spread = float(np.abs(centroids - centroids[0]).max())
-        if spread > _FLOAT32_LENGTHS[0] and np.abs(centroids).max() < _FLOAT32_LENGTHS[1]:
-            self._scorers[np.dtype(np.float32)] = _Scorer(centroids, np.float32)
-        K = len(centroids)
-        self.totals = Totals(np.zeros(K, dtype=np.int64), np.zeros_like(centroids), 0.0, np.inf)
+    A lead is exact if it is below `within` times the row's squared distance, and otherwise a bound.
+    """
 
-    def label(self, tile: Array) -> Array:
-        """The nearest centroid of each row. An exact tie goes to the lower number."""
-        return self._nearest(tile)[0]
+    def __init__(self, centroids: Array, within: float = 0.0) -> None:
+        self._centroids, self._within = np.ascontiguousarray(centroids, np.float64), within
+        self._scorers: dict[Any, _Scorer] = {}
 
-    def add(self, tile: Array, pinned: Array | None = None) -> tuple[Array, Array]:
-        """Count a tile in, and return its labels and squared distances.
+    def nearest(self, tile: Values) -> Nearest:
+        if sparse.issparse(tile):
+            step = max(1, _SPARSE_SCORES // len(self._centroids))
+            starts = range(0, max(tile.shape[0], 1), step)
+            parts = spread(lambda at: _two_least(self.all_distances(tile[at : at + step])), starts)
+            return Nearest(*map(np.concatenate, zip(*parts, strict=True)))
+        narrow = tile.dtype == np.float32 and self._suits_float32
+        tile = np.ascontiguousarray(tile, np.float32 if narrow else np.float64)
+        if tile.dtype not in self._scorers:
+            self._scorers[tile.dtype] = _Scorer(self._centroids, tile.dtype)
+        scorer, n = self._scorers[tile.dtype], len(tile)
+        found = Nearest(np.empty(n, np.int64), np.empty(n), np.empty(n))
+        ranked, errors = scorer.rank(tile), (scorer.reach, scorer.noise, self._within)
+        if scoring.settle(tile, self._centroids, *ranked, *errors, *found):
+            unsure = np.flatnonzero(found.labels < 0)
+            rows = tile[unsure].astype(np.float64)
+            again = self.nearest(rows) if narrow else _two_least(self.all_distances(rows))
+            for whole, part in zip(found, again, strict=True):
+                whole[unsure] = part
+        return found
 
-        Where `pinned` is not negative, it is the row's label whatever the distances.
-        """
-        labels, gaps = self._nearest(tile, self.totals.margin > 0 and pinned is None)
-        if pinned is not None:
-            labels = np.where(pinned < 0, labels, pinned)
-        K = len(self._centroids)
-        residuals = self._centroids.take(labels, axis=0, mode="clip")
-        np.subtract(tile, residuals, out=residuals)
-        distances = squared_norms(residuals)
-        pull = group_sums(residuals, np.ones(len(tile)), labels, K)
-        margin = 0.0 if gaps is None else (np.sqrt(distances + gaps) - np.sqrt(distances)).min()
-        sizes = np.bincount(labels, minlength=K)
-        self.totals += Totals(sizes, pull, float(distances.sum()), float(margin))
-        return labels, distances
+    def distances(self, tile: Values, labels: Array) -> Array:
+        """Each row's squared distance to the centroid of its label."""
+        if sparse.issparse(tile):
+            rows = np.repeat(np.arange(len(labels)), np.diff(tile.indptr))
+            own = self._centroids[labels[rows], tile.indices]
+            stored = np.bincount(rows, (tile.data - own) ** 2 - own**2, len(labels))
+            return np.maximum(stored + squared_norms(self._centroids)[labels], 0)
+        return residual_squares(tile, labels, self._centroids)
 
-    def _nearest(self, tile: Array, with_gaps: bool = False) -> tuple[Array, Array | None]:
-        """Labels, and each row's lead over the runner-up if that is asked for and clear."""
-        tile = tile if tile.dtype in self._scorers else tile.astype(np.float64)
-        scorer = self._scorers[tile.dtype]
-        scores = scorer.scores(tile)
-        cut = scores.min(axis=0) + scorer.error
-        # A product finds the one close score in each column far faster than argmin does.
-        numbers, counts = scorer.tally @ (scores <= cut).astype(tile.dtype)
-        labels = numbers.astype(np.intp)
-        if counts.max() > 1:
-            unclear = np.flatnonzero(counts > 1)
-            labels[unclear] = self._more_exactly(tile[unclear])
-            return labels, None
-        if not with_gaps:
-            return labels, None
-        scores[labels, np.arange(len(tile))] = np.inf
-        return labels, scores.min(axis=0) - cut
+    def all_distances(self, tile: Values) -> Array:
+        """The (rows, K) squared distances."""
+        if not sparse.issparse(tile):
+            return np.column_stack([squared_norms(tile - c) for c in self._centroids])
+        tile, (table, lengths) = tile.astype(np.float64, copy=False), self._sparse_table
+        return np.maximum(tile @ table + lengths + tile.power(2).sum(axis=1)[:, None], 0)
 
-    def _more_exactly(self, rows: Array) -> Array:
-        if rows.dtype == np.float32:
-            return self.label(rows.astype(np.float64))
-        return np.argmin([squared_norms(rows - centroid) for centroid in self._centroids], axis=0)
+    def add_pull(self, tile: Values, weights: Array, labels: Array, pull: Array) -> None:
+        if sparse.issparse(tile):
+            pull += group_sums(tile, weights, labels, len(pull))
+            pull -= np.bincount(labels, weights, len(pull))[:, None] * self._centroids
+        else:
+            scoring.add_residuals(tile, weights, labels, self._centroids, pull)
+
+    @cached_property
+    def _suits_float32(self) -> bool:
+        width = float(np.abs(self._centroids - self._centroids[0]).max())
+        return width > _FLOAT32_LENGTHS[0] and np.abs(self._centroids).max() < _FLOAT32_LENGTHS[1]
+
+    @cached_property
+    def _sparse_table(self) -> tuple[Array, Array]:
+        return np.multiply(self._centroids.T, -2, order="C"), squared_norms(self._centroids)
+
+
+def _two_least(distances: Array) -> Nearest:
+    labels, rows = distances.argmin(axis=1), np.arange(len(distances))
+    best = distances[rows, labels]
+    distances[rows, labels] = np.inf
+    return Nearest(labels, best, distances.min(axis=1) - best)

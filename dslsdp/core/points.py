@@ -2,26 +2,28 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from dslsdp.core.arrays import Array
+from dslsdp.core.arrays import Array, Values
+from dslsdp.core.kernels import scoring
+from dslsdp.core.threads import spread
 
-# Up to this many entries, a dense indicator matrix beats building a sparse one.
-_DENSE_INDICATOR = 2**14
-# Rows scored at a time, so that the table of scores stays in the cache.
-_SCORE_ROWS = 2048
+# One thread ranks rows until it has done about this many multiplications: about a millisecond.
+_RANKING_WORK = 2**25
 
 
-def group_sums(X: Array, weights: Array, labels: Array, K: int) -> Array:
+def group_sums(X: Values, weights: Array, labels: Array, K: int) -> Array:
     """The weighted sum of the rows of X in each of K groups, in float64."""
-    n = len(labels)
-    if n * K <= _DENSE_INDICATOR:
-        indicator = np.zeros((K, n))
-        indicator[labels, np.arange(n)] = weights
-        return indicator @ X
-    return np.asarray(sparse.csc_array((weights, labels, np.arange(n + 1)), shape=(K, n)) @ X)
+    if sparse.issparse(X):
+        places = np.repeat(labels * X.shape[1], counts := np.diff(X.indptr)) + X.indices
+        stored = np.repeat(weights, counts) * X.data
+        return np.bincount(places, stored, K * X.shape[1]).astype(float, copy=False).reshape(K, -1)
+    sums = np.zeros((K, X.shape[1]))
+    scoring.add_residuals(np.ascontiguousarray(X), weights, labels, np.zeros_like(sums), sums)
+    return sums
 
 
 def squared_norms(X: Array) -> Array:
@@ -36,6 +38,46 @@ def squared_distances(A: Array, B: Array) -> Array:
     return np.maximum(D, 0, out=D)
 
 
+def residual_squares(X: Array, labels: Array, centroids: Array) -> Array:
+    """Each row's squared distance to its own centroid, in float64."""
+    distances = np.empty(len(X))
+    scoring.measure(X, labels, np.ascontiguousarray(centroids), distances)
+    return distances
+
+
+class Ranking(NamedTuple):
+    """(n, 3) squared distances, the centroids that they are to, and each row's to its own."""
+
+    least: Array
+    which: Array
+    own: Array
+
+
+def three_nearest(
+    X: Array, centroids: Array, labels: Array | None = None, factors: Array | None = None
+) -> Ranking:
+    """Rough distances by the expanded formula, in the precision of X. Centre X first.
+
+    A row passes over the centroid of its label. Distances to centroid k count `factors[k]` times.
+    """
+    n, K, dtype = len(X), len(centroids), X.dtype
+    table, bias = (
+        np.multiply(centroids, -2, dtype=dtype, order="C"),
+        squared_norms(centroids).astype(dtype),
+    )
+    factors = np.ones(K, dtype) if factors is None else factors.astype(dtype)
+    skipped = np.full(n, -1) if labels is None else labels
+    least, which, own = np.empty((n, 3), dtype), np.empty((n, 3), np.int32), np.zeros(n)
+    step = max(512, _RANKING_WORK // ((K + 16) * (X.shape[1] + 16)) // 512 * 512)
+
+    def part(start: int) -> None:
+        at = slice(start, start + step)
+        scoring.rank(X[at], table, bias, factors, skipped[at], own[at], least[at], which[at])
+
+    spread(part, range(0, n, step))
+    return Ranking(least, which, own)
+
+
 @dataclass(frozen=True)
 class Partition:
     """K non-empty clusters of some points, with their K-means cost."""
@@ -48,15 +90,18 @@ class Partition:
 
 @dataclass(frozen=True)
 class Points:
-    """Rows near the origin, in float64, each with a positive weight."""
+    """Rows near the origin, in float32 or float64, each with a positive float64 weight."""
 
     X: Array
     weights: Array
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "X", np.ascontiguousarray(self.X))
+
     @classmethod
     def centred(cls, X: Array, weights: Array | None = None) -> tuple["Points", Array]:
-        """The points moved to their weighted mean, and that mean."""
-        weights = np.ones(len(X)) if weights is None else np.asarray(weights, dtype=np.float64)
+        """The points in float64, moved to their weighted mean; and that mean."""
+        weights = np.ones(len(X)) if weights is None else np.array(weights, dtype=np.float64)
         first = X[0].astype(np.float64)
         moved = X - first
         mean = weights @ moved / weights.sum()
@@ -66,10 +111,15 @@ class Points:
     def __len__(self) -> int:
         return len(self.X)
 
+    def __getitem__(self, rows: Array | slice) -> "Points":
+        X = self.X[rows] if isinstance(rows, slice) else self.X.take(rows, axis=0)
+        return Points(X, self.weights[rows])
+
     @cached_property
     def norms(self) -> Array:
-        """Squared length of each row."""
-        return squared_norms(self.X)
+        """Squared length of each row, in float64."""
+        origin = np.zeros((1, self.X.shape[1]))
+        return residual_squares(self.X, np.zeros(len(self), dtype=np.int64), origin)
 
     @cached_property
     def total(self) -> float:
@@ -78,35 +128,13 @@ class Points:
 
     @cached_property
     def unit(self) -> float:
-        """A length that brings every row into the range of float32."""
+        """The length of the longest row."""
         return float(np.sqrt(self.norms.max())) or 1.0
 
-    @cached_property
-    def _lifted(self) -> Array:
-        """Rows (x, |x|^2, 1) in float32: one product then gives squared distances."""
-        n, p = self.X.shape
-        lifted = np.ones((n, p + 2), dtype=np.float32)
-        np.multiply(self.X, 1 / self.unit, out=lifted[:, :p], casting="same_kind")
-        lifted[:, p] = self.norms / self.unit**2
-        return lifted
-
-    def rough_distances(self, centroids: Array, factors: Array) -> Array:
-        """(K, n) squared distances in float32 and in units of `unit`, each row times a factor."""
-        C = centroids / self.unit
-        table = np.column_stack([-2 * C, np.ones(len(C)), squared_norms(C)]) * factors[:, None]
-        return table.astype(np.float32) @ self._lifted.T
-
     def nearest(self, centroids: Array) -> tuple[Array, Array]:
-        """Each row's nearest centroid, and its squared distance."""
-        labels, best = np.empty(len(self), dtype=np.intp), np.empty(len(self))
-        table, lengths = -2 * centroids.T, squared_norms(centroids)
-        for start in range(0, len(self), _SCORE_ROWS):
-            rows = slice(start, start + _SCORE_ROWS)
-            scores = self.X[rows] @ table
-            scores += lengths
-            labels[rows] = scores.argmin(axis=1)
-            best[rows] = scores[np.arange(len(scores)), labels[rows]]
-        return labels, np.maximum(best + self.norms, 0)
+        """Each row's nearest centroid and its squared distance, to within rounding error."""
+        least, which, _ = three_nearest(self.X, centroids)
+        return which[:, 0].astype(np.int64), np.maximum(least[:, 0], 0, dtype=np.float64)
 
     def means(self, labels: Array, K: int) -> tuple[Array, Array]:
         """Centroid and total weight of each cluster. An empty cluster sits at the origin."""
@@ -123,15 +151,24 @@ class Points:
         centroids, masses = self.means(labels, K)
         cost = self.total - float(masses @ squared_norms(centroids))
         if cost < 1e-4 * self.total:  # the subtraction has lost digits: sum the residuals
-            cost = float(self.weights @ squared_norms(self.X - centroids[labels]))
+            cost = float(self.weights @ residual_squares(self.X, labels, centroids))
         return Partition(labels, centroids, masses, cost)
 
 
 def fill_empty(labels: Array, costs: Array, K: int) -> Array:
     """Give each empty cluster the costliest row that is not alone in its own."""
     counts = np.bincount(labels, minlength=K)
+    if counts.all():
+        return labels
+    costliest = iter(np.argsort(-costs, kind="stable"))
     for k in np.flatnonzero(counts == 0):
-        row = np.where(counts[labels] > 1, costs, -1).argmax()
+        row = next(row for row in costliest if counts[labels[row]] > 1)
         counts[labels[row]] -= 1
         labels[row], counts[k] = k, 1
     return labels
+
+
+def members(labels: Array, K: int) -> list[Array]:
+    """The rows of each cluster, in order."""
+    order = np.argsort(labels.astype(np.min_scalar_type(K)), kind="stable")
+    return np.split(order, np.cumsum(np.bincount(labels, minlength=K))[:-1])

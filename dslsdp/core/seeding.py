@@ -3,6 +3,7 @@
 import numpy as np
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.kernels import grouping
 from dslsdp.core.points import Points
 
 
@@ -15,15 +16,9 @@ def draw(scores: Array, count: int, rng: np.random.Generator) -> Array:
 
 def seed_centroids(points: Points, K: int, rng: np.random.Generator) -> Array:
     """Greedy K-means++: each new centre is the best of a few drawn by squared distance."""
-    X, weights, norms = points.X, points.weights, points.norms
-    tries = 2 + int(np.log(K))
-    chosen, closest = [], np.full(len(X), np.inf)
-    for k in range(K):
-        picks = draw(weights * closest, tries, rng) if k else draw(weights, 1, rng)
-        options = np.clip(norms[picks, None] + norms - 2 * (X[picks] @ X.T), 0, closest)
-        best = (options @ weights).argmin()
-        chosen.append(picks[best])
-        closest = options[best]
+    chosen = np.zeros(K, dtype=np.int64)
+    X = points.X.astype(np.float64, copy=False)
+    grouping.seed(X, points.weights, rng.random((K, 2 + int(np.log(K)))), chosen)
     return X[chosen]
 
 

@@ -2,10 +2,9 @@
 
 import queue
 import time
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import dask
@@ -13,9 +12,9 @@ import distributed
 from dask.utils import parse_timedelta
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
-from distributed.system import MEMORY_LIMIT
 
-from dslsdp.errors import ClusterError, InputError
+from dslsdp.engine.memory import free_memory, memory_limit
+from dslsdp.errors import ClusterError, InputError, ignoring
 from dslsdp.location import redact
 from dslsdp.version import __version__
 
@@ -24,22 +23,26 @@ DEFAULT_WAIT = "60s"
 
 def find_client(client: Any) -> tuple[distributed.Client | None, bool]:
     """The given, current or configured client, if any, and whether it was opened here."""
-    if isinstance(client, distributed.Client):
-        return client, False
     if client is None:
         with suppress(ValueError):
             # A client that failed to connect can be left behind as the current one.
             if (current := distributed.Client.current()).status != "closed":
-                return current, False
-        client = dask.config.get("scheduler-address", None)
+                client = current
+        client = client or dask.config.get("scheduler-address", None)
         if not client:
             return None, False
+    if getattr(client, "asynchronous", False) or getattr(client, "_asynchronous", False):
+        raise ClusterError(
+            "The Dask client is asynchronous, and dslsdp waits for its answers. Pass the "
+            "scheduler's address as client=, and make the call with asyncio.to_thread."
+        )
+    if isinstance(client, distributed.Client):
+        return client, False
     address = getattr(client, "scheduler_address", client)
     if not isinstance(address, str):
         raise InputError(f"client must be a Dask Client, cluster or address; got {client!r:.60}.")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", distributed.versions.VersionMismatchWarning)
+        with ignoring(category=distributed.versions.VersionMismatchWarning):
             timeout = dask.config.get("dslsdp.wait", None)
             patience = {} if timeout is None else {"timeout": timeout}
             return distributed.Client(client, set_as_default=False, **patience), True
@@ -53,17 +56,19 @@ def find_client(client: Any) -> tuple[distributed.Client | None, bool]:
         ) from None
 
 
+def in_task() -> bool:
+    """Whether this thread is running a task for a Dask worker."""
+    return hasattr(distributed.worker.thread_state, "key")
+
+
 @contextmanager
-def computing_on(client: Any, *inputs: Any) -> Iterator[None]:
-    """Send to `client` what opening a Dask collection computes: the sizes of its chunks."""
-    with ExitStack() as stack:
-        if any(map(dask.is_dask_collection, inputs)):
-            found, owned = find_client(client)
-            if found is not None:
-                if owned:
-                    stack.callback(found.close)
-                stack.enter_context(dask.config.set(scheduler=found))
+def seat_given_up() -> Iterator[None]:
+    """A task that waits for other tasks must not keep one of the worker's threads from them."""
+    distributed.secede()
+    try:
         yield
+    finally:
+        distributed.rejoin()
 
 
 def _lost() -> ClusterError:
@@ -82,13 +87,20 @@ def _connected() -> Iterator[None]:
         raise _lost() from None
 
 
+def _capacity(dask_worker: Any) -> tuple[int, int, int]:
+    """A worker's threads, its limit on memory, and how much of that is free."""
+    limit = dask_worker.memory_manager.memory_limit
+    return dask_worker.state.nthreads, limit or memory_limit(), free_memory(limit)
+
+
 class ClusterBackend:
     remote = True
 
     def __init__(self, client: distributed.Client, owned: bool) -> None:
-        self._client, self._owned = client, owned
+        self._client, self._owned, self.scheduler = client, owned, client.get
         self._wait = float(parse_timedelta(dask.config.get("dslsdp.wait", DEFAULT_WAIT)))
-        self._workers: list[tuple[int, int]] = []
+        self._workers: list[tuple[int, int, int]] = []
+        self.held: dict[Any, Any] = {}
         try:
             self._check()
         except BaseException:
@@ -96,16 +108,13 @@ class ClusterBackend:
             raise
 
     def _check(self) -> None:
-        # Nested, so that they are sent whole and run where the package is absent.
+        # Nested, so that it is sent whole and runs where the package is absent.
         def installed() -> str:
             try:
                 from dslsdp.version import __version__ as version
             except Exception:
                 return ""
             return version
-
-        def capacity(dask_worker: Any) -> tuple[int, int]:
-            return dask_worker.state.nthreads, dask_worker.memory_manager.memory_limit
 
         if self._client.status != "running":
             raise ClusterError("The Dask client is closed. Open a new one, or pass none.")
@@ -120,7 +129,7 @@ class ClusterBackend:
                     f"{who} {has}, and this process has {__version__}. Install the same version "
                     "on the scheduler and every worker."
                 )
-        self._workers = list(self._run(capacity).values())
+        self._workers = list(self._run(_capacity).values())
 
     def _await_workers(self) -> None:
         if self._threads_by_worker():
@@ -160,21 +169,31 @@ class ClusterBackend:
         return max(1, sum(self._threads_by_worker().values()))
 
     def memory_per_task(self, tasks: int) -> int:
-        shares = (
-            (memory or MEMORY_LIMIT) // min(threads, tasks) for threads, memory in self._workers
-        )
-        return int(min(shares, default=MEMORY_LIMIT))
+        shares = (memory // min(threads, tasks) for threads, memory, _ in self._workers)
+        return min(shares, default=memory_limit())
+
+    def free_memory(self) -> int:
+        """For holding. Dask spreads chunks evenly, so the fullest worker sets the amount."""
+        return len(self._workers) * min((free for *_, free in self._workers), default=0)
 
     def everywhere(self, probe: Callable[[], str | None]) -> dict[str, str]:
         """What `probe` complains of on each worker where it complains."""
         return {address: said for address, said in self._run(probe).items() if said}
 
     def compute(
-        self, graph: dict[Any, Any], keys: list[Any], arrived: Callable[[Any], None]
+        self,
+        graph: dict[Any, Any],
+        keys: list[Any],
+        arrived: Callable[[Any], None],
+        hold: Sequence[Any] = (),
     ) -> list[Any]:
-        with _connected(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")  # waves bound its size
-            futures = self._client.get(graph, keys, sync=False)
+        """The scheduler keeps the task of a held value, and runs it again if that is lost."""
+        new = [key for key in hold if key not in self.held]
+        graph |= {key: self.held[key] for key in hold if key in self.held}
+        with _connected(), ignoring("Sending large graph"):  # waves bound its size
+            futures = self._client.get(graph, [*keys, *new], sync=False)
+        self.held.update(zip(new, futures[len(keys) :], strict=True))
+        futures = futures[: len(keys)]
         done: queue.SimpleQueue[Any] = queue.SimpleQueue()
         results: dict[Any, Any] = {}
         try:
@@ -213,5 +232,7 @@ class ClusterBackend:
                 raise _lost() from None
 
     def close(self) -> None:
+        while self.held:
+            self.held.popitem()[1].release()
         if self._owned:
             self._client.close()

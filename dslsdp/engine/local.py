@@ -1,55 +1,69 @@
 """Run graphs on threads, or on the scheduler set in Dask's config, such as Ray."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
-import dask
 import dask.base
 import dask.threaded
 from dask.callbacks import Callback
 from dask.system import CPU_COUNT
-from distributed.system import MEMORY_LIMIT
+from dask.task_spec import DataNode
+
+from dslsdp.engine.memory import free_memory, memory_limit
 
 
 class LocalBackend:
+    """With `alone`, Dask's config is passed over, and tasks run in `pool`."""
+
     remote = False
 
-    def __init__(self) -> None:
-        self._get = dask.base.get_scheduler() or dask.threaded.get
-        self.threads = int(dask.config.get("num_workers", None) or CPU_COUNT)
-        self._pool = ThreadPoolExecutor(self.threads, thread_name_prefix="dslsdp")
-        if getattr(self._get, "__name__", "") == "ray_dask_get":
+    def __init__(self, pool: Executor, threads: int, alone: bool) -> None:
+        self.scheduler = (not alone and dask.base.get_scheduler()) or dask.threaded.get
+        self._pool, self.threads = pool, threads
+        self.held: dict[Any, Any] = {}
+        if getattr(self.scheduler, "__name__", "") == "ray_dask_get":
             import ray
 
             if ray.is_initialized():
                 self.threads = int(ray.cluster_resources().get("CPU", self.threads))
 
     def memory_per_task(self, tasks: int) -> int:
-        return int(MEMORY_LIMIT) // min(tasks, self.threads, CPU_COUNT)
+        return memory_limit() // min(tasks, self.threads, CPU_COUNT)
+
+    def free_memory(self) -> int:
+        """For holding. Only tasks in this process can use what it holds."""
+        return free_memory() if self.scheduler in (dask.threaded.get, dask.local.get_sync) else 0
 
     def compute(
-        self, graph: dict[Any, Any], keys: list[Any], arrived: Callable[[Any], None]
+        self,
+        graph: dict[Any, Any],
+        keys: list[Any],
+        arrived: Callable[[Any], None],
+        hold: Sequence[Any] = (),
     ) -> list[Any]:
-        if self._get is not dask.threaded.get:
-            results = list(self._get(graph, keys))
-            for result in results:
-                arrived(result)
-            return results
         wanted = set(keys)
 
         def finished(key: Any, result: Any, *_: Any) -> None:
             if key in wanted:
                 arrived(result)
 
-        # Passed by hand, since Dask's list of active callbacks is shared between threads.
-        callbacks = [*Callback.active, (None, None, None, finished, None)]
-        return list(self._get(graph, keys, pool=self._pool, callbacks=callbacks))
+        graph |= {key: DataNode(key, self.held[key]) for key in hold if key in self.held}
+        if self.scheduler is dask.threaded.get:
+            # Passed by hand, since Dask's list of active callbacks is shared between threads.
+            callbacks = [*Callback.active, (None, None, None, finished, None)]
+            results = self.scheduler(graph, [*keys, *hold], pool=self._pool, callbacks=callbacks)
+        else:
+            results = self.scheduler(graph, [*keys, *hold])
+            for result in results[: len(keys)]:
+                arrived(result)
+        self.held.update(zip(hold, results[len(keys) :], strict=True))
+        return list(results[: len(keys)])
 
     def everywhere(self, probe: Callable[[], str | None]) -> dict[str, str]:
         """What `probe` complains of, if anything, where tasks run."""
-        complaint = self._get({"probe": (probe,)}, ["probe"])[0]
+        complaint = self.scheduler({"probe": (probe,)}, ["probe"])[0]
         return {"of the Dask scheduler": complaint} if complaint else {}
 
     def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
+        self.held.clear()

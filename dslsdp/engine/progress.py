@@ -1,8 +1,11 @@
 """Progress bars: shown in a terminal or a notebook, and quiet when the output is piped."""
 
 import sys
-import warnings
 from typing import Any
+
+from tqdm import tqdm
+
+from dslsdp.errors import ignoring
 
 
 def _in_notebook() -> bool:
@@ -10,21 +13,21 @@ def _in_notebook() -> bool:
     return hasattr(shell, "kernel")
 
 
-def progress_bar(title: str, total: int, done: int, wanted: bool | None) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # without ipywidgets it says so, and draws text instead
-        from tqdm.auto import tqdm
+def progress_bar(title: str, wanted: bool | None, total: int | None = None, done: int = 0) -> Any:
+    """Without a `total` it counts steps, and shows the time that they have taken."""
+    bar: Any = tqdm
+    if notebook := _in_notebook():
+        with ignoring("IProgress not found"):  # it then draws text instead
+            from tqdm.auto import tqdm as bar
 
     terminal = sys.stderr is not None and sys.stderr.isatty()
-    shown = terminal or _in_notebook() if wanted is None else wanted
-    # Unless bars were asked for, a pass that is over at once draws none.
-    delay = 0.0 if wanted else 0.3
-    return tqdm(
+    return bar(
         desc=title,
         total=total,
         initial=done,
-        unit="task",
+        unit="task" if total else "step",
         leave=False,
-        delay=delay,
-        disable=not shown,
+        # Unless bars were asked for, a pass that is over at once draws none.
+        delay=0.0 if wanted and total else 0.3,
+        disable=not (terminal or notebook if wanted is None else wanted),
     )

@@ -1,20 +1,30 @@
 """The one place that runs Dask graphs: in waves, with results in task order."""
 
 import logging
+import sys
+import threading
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from dslsdp.engine.cluster import ClusterBackend, find_client
+import dask.config
+from dask.system import CPU_COUNT
+
+from dslsdp.core.threads import helped_by, watch
 from dslsdp.engine.local import LocalBackend
-from dslsdp.engine.process import single_thread
+from dslsdp.engine.memory import hold_share
+from dslsdp.engine.process import reuse_freed_memory, single_thread
 from dslsdp.engine.progress import progress_bar
 from dslsdp.errors import DslsdpError, InputError
 from dslsdp.results.journal import Journal
-from dslsdp.sources.graphs import Call, build_graph
+from dslsdp.sources.graphs import Call, GraphBlock, build_graph
+
+if TYPE_CHECKING:
+    from dslsdp.engine.cluster import ClusterBackend
 
 log = logging.getLogger("dslsdp")
 
@@ -22,6 +32,14 @@ log = logging.getLogger("dslsdp")
 _TASKS_PER_THREAD = 16
 # What a wave may carry to or from the driver.
 _WAVE_BYTES = 2**27
+
+
+@dataclass(frozen=True)
+class Held:
+    """An argument that stands for the value of `call()`, which stays where it was computed."""
+
+    key: tuple[str, int]
+    call: Callable[[], Call]
 
 
 @dataclass(frozen=True)
@@ -33,17 +51,27 @@ class Pass:
     call: Callable[[int], Call]
     task_bytes: int = 0
 
-    def graph(self, numbers: range) -> tuple[dict[Any, Any], list[Any]]:
-        name = f"{self.title}-{uuid.uuid4().hex}"
-        calls = {(name, number): (_guarded, *self.call(number)) for number in numbers}
-        return build_graph(calls), list(calls)
+    def graph(
+        self, numbers: range, held: Mapping[Any, Any] | None = None
+    ) -> tuple[dict[Any, Any], list[Any], list[Any]]:
+        """The graph, the keys of its results, and the keys of the held values that it uses."""
+        name, calls, hold = f"{self.title}-{uuid.uuid4().hex}", {}, {}
+        for number in numbers:
+            call = self.call(number)
+            hold |= {part.key: part for part in call if isinstance(part, Held)}
+            parts = (GraphBlock(part.key, {}) if isinstance(part, Held) else part for part in call)
+            calls[name, number] = (_guarded, *parts)
+        new = {k: (_guarded, *part.call()) for k, part in hold.items() if k not in (held or ())}
+        return build_graph(calls | new), list(calls), list(hold)
 
 
 def _guarded(function: Callable[..., Any], *arguments: Any) -> Any:
     # A user's error comes back as a value, so that no scheduler wraps it or logs a traceback.
+    reuse_freed_memory()
     try:
         with single_thread():
-            return function(*arguments)
+            failed = [argument for argument in arguments if isinstance(argument, DslsdpError)]
+            return failed[0] if failed else function(*arguments)
     except DslsdpError as error:
         return type(error)(str(error))
 
@@ -56,35 +84,82 @@ def _complaint(check: Callable[[], None]) -> str | None:
 class Engine:
     """Runs passes on the given or current cluster, else on Dask's configured scheduler."""
 
-    backend: ClusterBackend | LocalBackend
+    backend: "ClusterBackend | LocalBackend"
 
     def __init__(self, client: Any = None, progress: bool | None = None) -> None:
         if progress not in (None, True, False):
             raise InputError(f"progress must be True, False or None; got {progress!r}.")
-        self._client, self._progress = client, progress
-        self._exits = ExitStack()
+        self._client, self._progress, self._share = client, progress, hold_share()
+        self._stopped = threading.Event()
 
     def __enter__(self) -> "Engine":
-        client, owned = find_client(self._client)
-        self.backend = LocalBackend() if client is None else ClusterBackend(client, owned)
-        self._exits.enter_context(single_thread())
-        self._exits.callback(self.backend.close)
+        with ExitStack() as exits:
+            cluster, in_task = self._find_cluster(exits)
+            # A task has one of its worker's cores, and other tasks have the rest.
+            threads = 1 if in_task else int(dask.config.get("num_workers", None) or CPU_COUNT)
+            exits.enter_context(single_thread())
+            pool = ThreadPoolExecutor(threads, "dslsdp", watch, (self._stop_if_asked,))
+            exits.callback(pool.shutdown, cancel_futures=True)
+            exits.callback(self._stopped.set)
+            exits.enter_context(helped_by(pool))
+            self.backend = cluster or LocalBackend(pool, threads, alone=in_task)
+            if not cluster:
+                exits.callback(self.backend.close)
+            self._exits = exits.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._exits.close()
 
+    def _find_cluster(self, exits: ExitStack) -> tuple["ClusterBackend | None", bool]:
+        """The cluster to use, if any, and whether this is itself a task of one."""
+        named = self._client is not None or dask.config.get("scheduler-address", None)
+        if not named and "distributed" not in sys.modules:  # slower to import than a small fit is
+            return None, False
+        from dslsdp.engine.cluster import ClusterBackend, find_client, in_task, seat_given_up
+
+        if inside := in_task():
+            if self._client is None:
+                return None, True
+            exits.enter_context(seat_given_up())
+        client, owned = find_client(self._client)
+        if client is None:
+            return None, False
+        cluster = ClusterBackend(client, owned)
+        exits.callback(cluster.close)
+        return cluster, inside
+
+    def _stop_if_asked(self) -> None:
+        if self._stopped.is_set():
+            raise CancelledError
+
+    @property
+    def room(self) -> int:
+        """The bytes that may be held."""
+        return int(self._share * self.backend.free_memory())
+
     def complaints(self, check: Callable[[], None]) -> dict[str, str]:
         """The message of the error that `check` raises, on each worker where it raises one."""
         return self.backend.everywhere(partial(_complaint, check))
 
+    @contextmanager
+    def phase(self, title: str) -> Iterator[Any]:
+        """A progress bar for work on the driver, which advances at every checkpoint."""
+        log.info("%s", title)
+        with progress_bar(title, self._progress) as bar:
+            before = watch(bar.update)
+            try:
+                yield bar
+            finally:
+                watch(before)
+
     def run(self, work: Pass, journal: Journal | None = None) -> Iterator[Any]:
         """The result of each task in order. Those in `journal` are not computed again."""
-        done = journal.done if journal else 0
+        done, backend = journal.done if journal else 0, self.backend
         log.info("%s: %d tasks%s", work.title, work.count, f", {done} saved" if done else "")
         if journal:
             yield from journal.replay()
-        with progress_bar(work.title, work.count, done, self._progress) as bar:
+        with progress_bar(work.title, self._progress, work.count, done) as bar:
 
             def arrived(result: Any) -> None:
                 if isinstance(result, DslsdpError):
@@ -92,14 +167,20 @@ class Engine:
                 bar.update()
 
             while done < work.count:
-                threads = self.backend.threads
+                threads = backend.threads
                 affordable = max(_WAVE_BYTES // max(work.task_bytes, 1), min(threads, 2))
-                wave = range(
-                    done, min(work.count, done + min(_TASKS_PER_THREAD * threads, affordable))
-                )
-                results = self.backend.compute(*work.graph(wave), arrived)
+                size = min(_TASKS_PER_THREAD * threads, affordable)
+                wave = range(done, min(work.count, done + size))
+                graph, keys, hold = work.graph(wave, backend.held)
+                results = backend.compute(graph, keys, arrived, hold)
                 if journal:
                     journal.append(results)
                     log.info("%s: saved %d of %d", work.title, wave.stop, work.count)
                 yield from results
                 done = wave.stop
+
+
+def compute_on(client: Any, *collections: Any) -> tuple[Any, ...]:
+    """The values of Dask collections, computed where a job with this `client` would run."""
+    with Engine(client, progress=False) as engine:
+        return dask.compute(*collections, scheduler=engine.backend.scheduler)

@@ -1,89 +1,126 @@
-"""Lloyd steps on all the data, each of which costs a pass."""
+"""Descent on all the data, each step of which costs a pass.
+
+The sums of a pass are exact. The rows that it brings back from the borders tell how those sums
+change as the centroids go on moving, so one pass does the work of many Lloyd steps.
+"""
+
+from collections.abc import Generator
 
 import numpy as np
 
-from dslsdp.core.arrays import Array
-from dslsdp.core.nearest import Totals
-from dslsdp.core.points import squared_norms
+from dslsdp.core.arrays import Array, dense
+from dslsdp.core.nearest import Assigner
 from dslsdp.core.randomness import generator
 from dslsdp.core.seeding import lloyd, seed_centroids
 from dslsdp.methods.setup import Setup
-from dslsdp.passes.lift import Labeller, Lifted, Request, lift, lift_again, recentred
-from dslsdp.passes.survey import Sample
+from dslsdp.passes.draw import Draw
+from dslsdp.passes.job import Job
+from dslsdp.passes.lift import Labeller, Lifted, Request, lift, lift_each
 
-# A step pays for its pass while it lowers the inertia by this share.
-_WORTH_A_PASS = 2e-6
+# Work that asks for lifts, so that several fits can share their passes. It returns its last lift.
+Steps = Generator[Request, Lifted, Lifted]
+
+# The border is the rows with the least lead: this share of them, or more if there is room.
+_BORDER_SHARES = (0.1, 0.25)
+_BORDER_ROWS = 2  # for each row of the coreset
 # WSL needs only rough cluster sizes from its start.
-_WORTH_A_PASS_FOR_WEIGHTS = 1e-3
-_MOST_PASSES = 20
-_SAMPLE_STEPS, _LOOK_AHEAD_STEPS = 100, 12
+_WORTH_A_PASS_FOR_WEIGHTS, _PASSES_FOR_WEIGHTS, _SAMPLE_STEPS = 1e-3, 20, 100
+
+
+def run_steps(job: Job, fits: list[Steps]) -> list[Lifted]:
+    """Take every fit to its end, with one pass for the next lift of each."""
+    requests, done = {i: next(steps) for i, steps in enumerate(fits)}, {}
+    step, earlier = 0, ""
+    while requests:
+        lifts = lift_each(job, list(requests.values()), step := step + 1)
+        if job.workspace and earlier:
+            job.workspace.drop_labels(earlier)
+        for i, lifted in zip(list(requests), lifts, strict=True):
+            earlier = lifted.name
+            try:
+                requests[i] = fits[i].send(lifted)
+            except StopIteration as end:
+                done[i] = end.value
+                del requests[i]
+    return [done[i] for i in range(len(fits))]
+
+
+def polish(setup: Setup, lifted: Lifted) -> Steps:
+    """Step until the labels are sure not to change, or a step is not worth its pass."""
+    effort, by_border = setup.effort, not setup.sample.whole
+    for step in range(effort.passes):
+        before, totals = lifted, lifted.totals
+        enough = effort.worth_a_pass * totals.inertia
+        if totals.settled or not totals.masses.all():
+            break
+        centroids, gain = before.means, totals.gain
+        if by_border and before.drawn and len(before.drawn.labels):
+            centroids, gain = _across_borders(setup, before, enough)
+        if gain <= enough:
+            break
+        again = by_border and gain > 4 * enough and step + 1 < effort.passes
+        lifted = (
+            yield border_request(setup, centroids, step + 1)
+            if again
+            else Request(Labeller(centroids).in_order())
+        )
+        if by_border and lifted.totals.cost > totals.cost:
+            by_border, lifted = False, (yield Request(Labeller(before.means).in_order()))
+    return lifted.recentred() if lifted.totals.settled else lifted
+
+
+def _across_borders(setup: Setup, lifted: Lifted, enough: float) -> tuple[Array, float]:
+    """Where the moves of the border's rows lead, and about how much that gains."""
+    assert lifted.drawn
+    border, labels, totals = lifted.drawn.weighted, lifted.drawn.labels, lifted.totals
+    # A sample can overstate the border of a small cluster, which must not come to weigh nothing.
+    excess = np.bincount(labels, border.weights, setup.K) / totals.masses
+    border.weights[:] /= np.maximum(excess, 1)[labels]
+    centroids = border.descend(
+        labels, lifted.means, totals.masses, enough / 4, setup.effort.screens
+    )
+    moved = np.square(centroids - lifted.means).sum(axis=1)
+    return centroids, totals.gain + float(totals.masses @ moved)
+
+
+def border_request(setup: Setup, centroids: Array, step: int = 0) -> Request:
+    """A lift that brings back the border, or a weighted sample of it if it is too large."""
+    labeller, front = Labeller(centroids).in_order(), setup.sample.front
+    size = _BORDER_ROWS * setup.effort.rows(setup.K, setup.job.source.row_numbers)
+    share = float(np.clip(size / setup.n, *_BORDER_SHARES))
+    _, distances, leads = front.nearest(labeller.centroids)
+    ratios = np.divide(leads, distances, out=np.full(len(front), np.inf), where=distances > 0)
+    within = min(float(np.quantile(ratios, share, method="lower")), 4.0) or 1e-9
+    chance = 1.25 * size / share / setup.sample.batch.weights.sum()
+    key = int(generator(setup.settings.seed, "border", step).integers(2**63))
+    return Request(labeller, Draw(size, key, 0.0, np.full(setup.K, chance), within))
+
+
+def fill_empty_clusters(setup: Setup, lifted: Lifted) -> Steps:
+    """Move the centroid of each empty cluster to a row that is far from all the others."""
+    batch = setup.sample.batch
+    for _ in range(setup.K):
+        if not (empty := np.flatnonzero(lifted.totals.masses == 0)).size:
+            break
+        centroids, zeros = lifted.labeller.centroids.copy(), np.zeros(len(batch), dtype=np.int64)
+        distances = batch.nearest(centroids).distances
+        for k in empty:
+            centroids[k] = dense(batch.values[[distances.argmax()]])[0]
+            distances = np.minimum(
+                distances, Assigner(centroids[[k]]).distances(batch.values, zeros)
+            )
+        lifted = yield Request(Labeller(centroids))
+    return lifted
 
 
 def kmeans_plus_plus(setup: Setup) -> Lifted:
     """K-means++ seeding and Lloyd steps on the sample, then Lloyd steps on all the data."""
-    points, K = setup.sample.points, setup.K
-    seeds = seed_centroids(points, K, generator(setup.settings.seed, "k-means++"))
-    centroids = points.means(lloyd(points, seeds, _SAMPLE_STEPS), K)[0] + setup.sample.origin
-    lifted = lift(setup.job, Request(Labeller(centroids), keep_labels=False))
-    return lloyd_passes(setup, lifted, _WORTH_A_PASS_FOR_WEIGHTS, keep_labels=False)
-
-
-def lloyd_passes(
-    setup: Setup, lifted: Lifted, worth: float = _WORTH_A_PASS, keep_labels: bool = True
-) -> Lifted:
-    """Step until the labels are sure not to change, or a step is not worth its pass."""
-
-    def step(centroids: Array) -> Lifted:
-        return lift_again(setup.job, lifted, Request(Labeller(centroids), keep_labels=keep_labels))
-
-    looking_ahead = not setup.sample.whole
-    for _ in range(_MOST_PASSES):
-        before = lifted
-        if before.totals.settled or before.totals.gain <= worth * before.totals.inertia:
+    batch, K = setup.sample.batch, setup.K
+    seeds = seed_centroids(batch.points, K, generator(setup.settings.seed, "k-means++"))
+    centroids = batch.means(lloyd(batch.points, seeds, _SAMPLE_STEPS), K)
+    for _ in range(_PASSES_FOR_WEIGHTS):
+        lifted = lift(setup.job, Request(Labeller(centroids), keep_labels=False))
+        if lifted.totals.gain <= _WORTH_A_PASS_FOR_WEIGHTS * lifted.totals.inertia:
             break
-        lifted = step(_look_ahead(setup.sample, before) if looking_ahead else before.means)
-        if looking_ahead and cost_at_means(lifted.totals) > cost_at_means(before.totals):
-            looking_ahead, lifted = False, step(before.means)
-    return recentred(lifted) if lifted.totals.settled else lifted
-
-
-def cost_at_means(totals: Totals) -> float:
-    return totals.inertia - totals.gain
-
-
-def _look_ahead(sample: Sample, lifted: Lifted) -> Array:
-    """Where several Lloyd steps would lead, for the price of one pass.
-
-    The sums of the last pass are exact. The sample estimates only how they change as rows cross
-    the moving boundaries, so its noise vanishes as the steps get small.
-    """
-    points, K = sample.points, len(lifted.means)
-    centroids, masses = lifted.means - sample.origin, lifted.totals.sizes.astype(np.float64)
-    labels = points.nearest(lifted.labeller.centroids - sample.origin)[0]
-    for _ in range(_LOOK_AHEAD_STEPS):
-        previous, labels = labels, points.nearest(centroids)[0]
-        moved = np.flatnonzero(labels != previous)
-        flow = np.zeros((K, len(moved)))
-        flow[labels[moved], np.arange(len(moved))] = points.weights[moved]
-        flow[previous[moved], np.arange(len(moved))] = -points.weights[moved]
-        inflow = flow.sum(axis=1)
-        if not len(moved) or (masses + 2 * inflow).min() <= 0:
-            break
-        masses += inflow
-        centroids += (flow @ points.X[moved] - inflow[:, None] * centroids) / masses[:, None]
-    return centroids + sample.origin
-
-
-def fill_empty_clusters(setup: Setup, lifted: Lifted) -> Lifted:
-    """Move the centroid of each empty cluster to a row that is far from all the others."""
-    for _ in range(setup.K):
-        if not (empty := np.flatnonzero(lifted.totals.sizes == 0)).size:
-            break
-        centroids = lifted.labeller.centroids.copy()
-        rows = setup.sample.points.X + setup.sample.origin
-        distances = np.min([squared_norms(rows - centroid) for centroid in centroids], axis=0)
-        for k in empty:
-            centroids[k] = rows[distances.argmax()]
-            distances = np.minimum(distances, squared_norms(rows - centroids[k]))
-        lifted = lift_again(setup.job, lifted, Request(Labeller(centroids)))
+        centroids = lifted.means
     return lifted

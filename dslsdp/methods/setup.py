@@ -3,22 +3,26 @@
 from dataclasses import dataclass, field
 
 from dslsdp.core.arrays import Array
-from dslsdp.passes.buckets import Effort, Solver
+from dslsdp.methods.efforts import Effort
+from dslsdp.passes.buckets import Solver, Tally
 from dslsdp.passes.job import Job
-from dslsdp.passes.labels import Labels
 from dslsdp.passes.lift import Labeller
+from dslsdp.passes.neighbourhoods import Groups
 from dslsdp.passes.survey import Sample
 from dslsdp.sdp.solver import SolverOptions
 from dslsdp.settings import Settings
+from dslsdp.sources.aligned import Aligned
 
 
 @dataclass(frozen=True)
 class Setup:
     job: Job
     settings: Settings
+    effort: Effort
     sample: Sample
+    groups: Groups
     m: int
-    init: Labels | None = None
+    init: Aligned | None = None
 
     @property
     def K(self) -> int:
@@ -31,8 +35,10 @@ class Setup:
 
     @property
     def solver(self) -> Solver:
+        """For blocks. Those that nobody asked for are only a start, so they get few steps."""
         settings = self.settings
-        options = SolverOptions(settings.solver, polish=settings.refine, bound=False)
+        steps = self.effort.arranger.options.steps if settings.automatic else None
+        options = SolverOptions(settings.solver, polish=settings.refine, bound=False, steps=steps)
         return Solver(self.K, options, settings.seed)
 
 
@@ -40,11 +46,11 @@ class Setup:
 class Estimate:
     """A method's answer before the lift.
 
-    `effort` has an entry for each task that solved SDPs. `matched` is that of `Votes`, where
+    `tallies` has an entry for each task that solved blocks. `matched` is that of `Votes`, where
     blocks were averaged. `others` are further centroids that the refinement may start from.
     """
 
     labeller: Labeller
-    effort: list[Effort]
+    tallies: list[Tally] = field(default_factory=list)
     matched: Array | None = None
     others: list[Array] = field(default_factory=list)

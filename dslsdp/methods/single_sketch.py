@@ -1,7 +1,7 @@
 """The methods that solve one SDP at a time: the paper's Algorithms 1, 2, 4, 5 and 6.
 
 Each returns centroids and the SDP's labels for the sketched rows. The lift, which gives every
-other row its nearest centroid, is the same for all methods and follows in `finish`.
+other row its nearest centroid, is the same for all methods and follows in `refinement.py`.
 """
 
 from dataclasses import dataclass, replace
@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.batch import Batch
 from dslsdp.core.randomness import generator
 from dslsdp.engine.runner import Pass
 from dslsdp.errors import InputError
@@ -23,8 +24,7 @@ from dslsdp.results.workspace import digest
 
 @dataclass(frozen=True)
 class Sketch:
-    rows: Array
-    values: Array
+    batch: Batch
     round: int = 0
 
 
@@ -51,15 +51,13 @@ def mr_wsl(setup: Setup) -> Estimate:
     for r in range(1, setup.settings.rounds):
         sizes = lift(setup.job, Request(estimate.labeller, keep_labels=False)).totals.sizes
         latest = _weighted_round(setup, _weights(setup, estimate.labeller, sizes), r)
-        estimate = replace(latest, effort=estimate.effort + latest.effort)
+        estimate = replace(latest, tallies=estimate.tallies + latest.tallies)
     return estimate
 
 
 def full_sdp(setup: Setup) -> Estimate:
     """The SDP on all the rows, which the sample then holds."""
-    sample = setup.sample
-    order = np.argsort(sample.rows)
-    return _solve(setup, Sketch(sample.rows[order], sample.points.X[order] + sample.origin))
+    return _solve(setup, Sketch(setup.sample.batch.in_order()))
 
 
 def _weighted_round(setup: Setup, weights: Weights, r: int) -> Estimate:
@@ -79,7 +77,7 @@ def _first_weights(setup: Setup) -> Weights:
     if setup.init is None:
         start = kmeans_plus_plus(setup)
         return _weights(setup, start.labeller, start.totals.sizes)
-    clusters, _ = census(setup.job, setup.init)
+    clusters = census(setup.job, setup.init)
     if len(clusters.values) > setup.K:
         raise InputError(
             f"init has {len(clusters.values)} different labels, but K is {setup.K}. Give at most K."
@@ -90,17 +88,17 @@ def _first_weights(setup: Setup) -> Weights:
 def _sketch(setup: Setup, weights: Weights, r: int = 0) -> Sketch:
     """Bernoulli sampling. A sketch of fewer than K rows is widened by doubling every chance."""
     key = int(generator(setup.settings.seed, "sketch", r).integers(2**63))
-    while len((drawn := bernoulli_sketch(setup.job, weights, key))[0]) < setup.K:
+    while len(drawn := bernoulli_sketch(setup.job, weights, key)) < setup.K:
         weights = replace(weights, chances=2 * weights.chances)
-    return Sketch(*drawn, r)
+    return Sketch(drawn, r)
 
 
 def _solve(setup: Setup, sketch: Sketch) -> Estimate:
     """Solve and round the SDP, and take the centroids of its partition."""
-    work = Pass("solve", 1, lambda _: (setup.solver.labelled, sketch.round, sketch.values))
-    name = f"sketch-{sketch.round}-{digest(sketch.rows.tobytes())}"
+    work = Pass("solve", 1, lambda _: (setup.solver.labelled, sketch.round, sketch.batch))
+    name = f"sketch-{sketch.round}-{digest(sketch.batch.rows.tobytes())}"
     (solved,) = setup.job.engine.run(work, setup.job.journal(name, Labelled))
-    return Estimate(Labeller(solved.centroids, sketch.rows, solved.labels), [solved])
+    return Estimate(Labeller(solved.centroids, sketch.batch.rows, solved.labels), [solved])
 
 
 def _equal_size_centroids(setup: Setup, sketch: Sketch, estimate: Estimate) -> Estimate:
@@ -108,5 +106,6 @@ def _equal_size_centroids(setup: Setup, sketch: Sketch, estimate: Estimate) -> E
     rng = generator(setup.settings.seed, "equal sizes", sketch.round)
     smallest = np.bincount(labels).min()
     subsets = [rng.permutation(np.flatnonzero(labels == k))[:smallest] for k in range(setup.K)]
-    centroids = np.array([sketch.values[rows].mean(axis=0, dtype=np.float64) for rows in subsets])
+    rows = np.concatenate(subsets)
+    centroids = sketch.batch[rows].means(labels[rows], setup.K)
     return replace(estimate, labeller=replace(estimate.labeller, centroids=centroids))

@@ -9,11 +9,12 @@ import numpy as np
 
 from dslsdp.core.align import Reference, Votes
 from dslsdp.core.arrays import Array
+from dslsdp.core.batch import Batch
 from dslsdp.sdp.solver import SdpSolution, SolverOptions, solve_block
 
 
 @dataclass(frozen=True)
-class Effort:
+class Tally:
     """How many SDPs one process solved, proved exact, and left unconverged."""
 
     solved: int
@@ -23,7 +24,7 @@ class Effort:
 
 
 @dataclass(frozen=True)
-class Centroids(Effort):
+class Centroids(Tally):
     """Each block's (K, p) centroids and K sizes, and the blocks' costs."""
 
     centroids: Array
@@ -32,30 +33,14 @@ class Centroids(Effort):
 
 
 @dataclass(frozen=True)
-class Ballot(Effort):
-    """The fields of `Votes`, flat so that they can be saved."""
-
-    sums: Array
-    counts: Array
-    matched: Array
-
-    @property
-    def votes(self) -> Votes:
-        return Votes(self.sums, self.counts, self.matched)
+class Ballot(Tally):
+    votes: Votes
 
 
 @dataclass(frozen=True)
-class Labelled(Effort):
+class Labelled(Tally):
     labels: Array
     centroids: Array
-
-
-@dataclass(frozen=True)
-class Bounded(Effort):
-    """Sums over the blocks of the SDP's lower bound, and of the cost of its rounding."""
-
-    bound: float
-    cost: float
 
 
 @dataclass(frozen=True)
@@ -64,42 +49,41 @@ class Solver:
     options: SolverOptions
     seed: int
 
-    def _solve(self, blocks: list[tuple[int, Array]]) -> list[SdpSolution]:
+    def _solve(self, blocks: list[tuple[int, Batch]]) -> list[SdpSolution]:
         # Skipped rows can leave a block too small to say anything.
         return [
-            solve_block(rows, self.K, self.options, self.seed, number)
+            solve_block(rows.values, self.K, self.options, self.seed, number, rows.weights)
             for number, rows in blocks
             if len(rows) >= self.K
         ]
 
-    def centroids(self, blocks: list[tuple[int, Array]]) -> Centroids:
+    def centroids(self, blocks: list[tuple[int, Batch]]) -> Centroids:
         solutions = self._solve(blocks)
         return Centroids(
-            *_effort(solutions),
+            *_tally(solutions),
             np.array([solution.centroids for solution in solutions]),
             np.array([solution.sizes for solution in solutions]),
             np.array([solution.cost for solution in solutions]),
         )
 
-    def ballot(self, reference: Reference, blocks: list[tuple[int, Array]]) -> Ballot:
+    def ballot(self, reference: Reference, blocks: list[tuple[int, Batch]]) -> Ballot:
         solutions = self._solve(blocks)
         votes = reference.vote(np.array([solution.centroids for solution in solutions]))
-        return Ballot(*_effort(solutions), votes.sums, votes.counts, votes.matched)
+        return Ballot(*_tally(solutions), votes)
 
-    def labelled(self, number: int, rows: Array) -> Labelled:
+    def labelled(self, number: int, rows: Batch) -> Labelled:
         solutions = self._solve([(number, rows)])
-        return Labelled(*_effort(solutions), solutions[0].labels, solutions[0].centroids)
-
-    def bounded(self, blocks: list[tuple[int, Array]]) -> Bounded:
-        solutions = self._solve(blocks)
-        bound = sum(solution.lower_bound for solution in solutions)
-        return Bounded(*_effort(solutions), bound, sum(solution.cost for solution in solutions))
+        return Labelled(*_tally(solutions), solutions[0].labels, solutions[0].centroids)
 
 
-def _effort(solutions: list[SdpSolution]) -> tuple[int, int, int, int]:
+def _tally(solutions: list[SdpSolution]) -> tuple[int, int, int, int]:
     return (
         len(solutions),
         sum(solution.certified for solution in solutions),
         sum(not solution.converged for solution in solutions),
-        zlib.crc32(f"{socket.gethostname()}:{os.getpid()}".encode()),
+        this_worker(),
     )
+
+
+def this_worker() -> int:
+    return zlib.crc32(f"{socket.gethostname()}:{os.getpid()}".encode())

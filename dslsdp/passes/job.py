@@ -1,141 +1,136 @@
 """What every pass needs: the data, the engine and, if there is an `out`, its workspace."""
 
-import tempfile
 import uuid
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import dask
-from dask.utils import format_bytes
-
-from dslsdp.engine.runner import Engine, Pass
-from dslsdp.errors import ClusterError, InputError, StorageError
-from dslsdp.location import Location
-from dslsdp.passes.labels import Labels
+from dslsdp.core.arrays import Array
+from dslsdp.engine.runner import Engine, Held, Pass
+from dslsdp.errors import InputError
 from dslsdp.results.journal import Journal
-from dslsdp.results.workspace import Workspace, digest
-from dslsdp.sdp.solver import largest_block
+from dslsdp.results.workspace import Workspace
+from dslsdp.sources.aligned import Aligned, unpacked
 from dslsdp.sources.chunk import Chunk, Layout
 from dslsdp.sources.graphs import Call
+from dslsdp.sources.packing import Packing
 from dslsdp.sources.rows import Source
 
 # The function that a pass applies to a chunk, given the chunk's number.
 Work = Callable[[int], Callable[[Chunk], Any]]
 
-
-def chunk_call(source: Source, work: Work, labels: Labels | None, number: int) -> Call:
-    pieces = [source.piece(number), *([labels.piece(number)] if labels else [])]
-    return _on_chunk, work(number), source.grid.rows(number), source.p, source.layout, *pieces
-
-
-def _on_chunk(
-    work: Callable[[Chunk], Any], rows: range, p: int, layout: Layout, *pieces: Any
-) -> Any:
-    chunk = Chunk(rows.start, layout, *(piece() if callable(piece) else piece for piece in pieces))
-    if (len(chunk), chunk.columns) != (len(rows), p):
-        raise InputError(
-            f"The block at row {rows.start} is {len(chunk)} x {chunk.columns}, but its array "
-            f"declares {len(rows)} x {p}. Give Dask the right chunks= where the array is made."
-        )
-    return work(chunk)
-
-
-def chunk_pass(
-    source: Source, title: str, work: Work, labels: Labels | None = None, result_bytes: int = 0
-) -> Pass:
-    """One task for each chunk."""
-    carried = source.task_bytes if source.reader.travels else 0
-    call = partial(chunk_call, source, work, labels)
-    return Pass(title, len(source.grid), call, result_bytes + carried)
-
-
-def check_block_fits(rows: int, solver: str, memory: int, cure: str) -> None:
-    if rows > (limit := largest_block(memory, solver)):
-        raise InputError(
-            f"An SDP of {rows:,} rows does not fit in memory: the limit here is {limit:,} rows "
-            f"with solver={solver!r}. {cure}"
-        )
+# Holding less of the data than this saves too little to be worth the memory.
+_WORTH_HOLDING = 0.25
+# A scheduler keeps the task of a held chunk, and so a copy of any values that travel in it.
+_MOST_HELD_IN_TASKS = 2**29
 
 
 @dataclass(frozen=True)
 class Job:
+    """Every pass multiplies the columns by `scales`. A job of one pass need not `hold` chunks."""
+
     source: Source
     engine: Engine
     workspace: Workspace | None = None
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
+    hold: bool = False
+    scales: Array | None = None
+    _holding: dict[str, Any] = field(default_factory=dict, repr=False)
 
-    def journal(self, name: str, record: type) -> Journal | None:
+    def journal(self, name: str, record: Any) -> Journal | None:
         return self.workspace.journal(name, record) if self.workspace else None
 
-    def check(self, labels: Labels | None = None) -> None:
-        """Before any work: the workers can see the paths, and can hold a chunk."""
-        backend, source = self.engine.backend, self.source
-        # A task holds its rows, and one stored chunk both compressed and decoded.
-        need = source.task_bytes + (0 if source.reader.travels else 2 * source.reader.chunk_bytes)
-        if source.reader.chunk_bytes >= source.task_bytes:
-            need -= source.task_bytes // 2
-        if need > (have := backend.memory_per_task(len(source.grid))):
-            raise ClusterError(
-                f"Reading {source.name}, stored in chunks of {source.reader.chunks}, needs about "
-                f"{format_bytes(need)} for each task, and a worker thread has {format_bytes(have)}."
-                " Store it in smaller chunks, or use more memory or fewer threads for each worker."
-            )
-        if not backend.remote:
-            return
-        readers = [source.reader, *([labels.reader] if labels else [])]
-        problems = [self.engine.complaints(r.check) for r in readers if r.location is not None]
-        if self.workspace:
-            problems.append(self._unshared(self.workspace.out))
-        if self._chosen_scratch:
-            problems.append(self._unshared(self._chosen_scratch))
-        for address, complaint in (item for found in problems for item in found.items()):
-            raise ClusterError(
-                f"Worker {address} cannot see a path that this process can. {complaint} Use "
-                "storage that every worker shares, at the same path."
-            )
+    def chunk_pass(
+        self, title: str, work: Work, labels: Aligned | None = None, result_bytes: int = 0
+    ) -> Pass:
+        """One task for each chunk."""
+        source, (name, held) = self.source, self._held
 
-    def check_block(self, rows: int, solver: str, at_once: int, cure: str) -> None:
-        check_block_fits(rows, solver, self.engine.backend.memory_per_task(at_once), cure)
+        def call(number: int) -> Call:
+            if number >= held:
+                return chunk_call(source, self.scales, work, labels, number)
+            chunk = Held((name, number), partial(_load_call, source, number))
+            return _on_chunk, work(number), self.scales, *_aligned(labels, number), chunk
 
-    def _unshared(self, folder: Location) -> dict[str, str]:
-        """The workers that cannot read and write a file that the driver puts in `folder`."""
-        marker = folder / f"{uuid.uuid4().hex}.probe"
-        marker.write(b"")
-        try:
-            return self.engine.complaints(partial(_touch, marker))
-        finally:
-            marker.remove()
+        carried = source.task_bytes if source.reader.travels and self.engine.backend.remote else 0
+        return Pass(title, len(source.grid), call, result_bytes + carried)
+
+    def each_chunk(
+        self,
+        title: str,
+        work: Callable[[Chunk], Any],
+        labels: Aligned | None = None,
+        result_bytes: int = 0,
+    ) -> Iterator[Any]:
+        """`work` of every chunk, in order."""
+        return self.engine.run(self.chunk_pass(title, lambda _: work, labels, result_bytes))
 
     @property
-    def _chosen_scratch(self) -> Location | None:
-        chosen = dask.config.get("dslsdp.scratch", None)
-        return Location.of(chosen, self.storage_options) if chosen else None
-
-    @contextmanager
-    def scratch(self) -> Iterator[Location | None]:
-        """An empty folder that every worker shares, if there is one. It is removed afterwards."""
-        if chosen := self._chosen_scratch:
-            # Named after `out`, so that a resumed job clears what a killed one left.
-            name = digest(repr(self.workspace.out).encode()) if self.workspace else uuid.uuid4().hex
-            folder = chosen / f"dslsdp-{name}"
-            folder.remove()
-        elif self.workspace:
-            folder = self.workspace.scratch / uuid.uuid4().hex
-        else:
-            parent = Location.of(dask.config.get("temporary-directory") or tempfile.gettempdir())
-            with parent.explained("make a scratch folder in"):  # one that only this user can read
-                folder = Location.of(tempfile.mkdtemp(prefix="dslsdp-", dir=parent.url))
-        try:
-            yield None if self._unshared(folder) else folder
-        finally:
-            with suppress(StorageError):  # must not hide the error that ended the job
-                folder.remove()
+    def _held(self) -> tuple[str, int]:
+        """The name that held chunks have, and how many there are. Copies of a job share them."""
+        if not self._holding:
+            source, room = self.source, self.engine.room if self.hold else 0
+            if source.reader.travels and self.engine.backend.remote:
+                room = min(room, _MOST_HELD_IN_TASKS)
+            count = room // source.task_bytes
+            worth = count >= _WORTH_HOLDING * len(source.grid)
+            self._holding.update(name=f"chunk-{uuid.uuid4().hex}", count=count * worth)
+        return self._holding["name"], self._holding["count"]
 
 
-def _touch(marker: Location) -> None:
-    if not marker.exists():
-        raise StorageError(f"It does not find {marker}.")
-    marker.write(b"")
+def chunk_call(
+    source: Source, scales: Array | None, work: Work, labels: Aligned | None, number: int
+) -> Call:
+    """The call that reads a chunk and works on it, without holding it."""
+    return (
+        _read_and_work,
+        work(number),
+        scales,
+        *_aligned(labels, number),
+        *_load_call(source, number)[1:],
+    )
+
+
+def _aligned(column: Aligned | None, number: int) -> tuple[Packing | None, Any]:
+    return (column.packing, column.piece(number)) if column else (None, None)
+
+
+def _load_call(source: Source, number: int) -> Call:
+    rows, weights = source.grid.rows(number), _aligned(source.weights, number)
+    return _load, rows, source.stored_p, source.layout, source.piece(number), *weights
+
+
+def _load(
+    rows: range, p: int, layout: Layout, piece: Any, packing: Packing | None, weights: Any
+) -> Chunk:
+    values = piece() if callable(piece) else piece
+    chunk = Chunk(
+        rows.start, layout, values, None if weights is None else unpacked(packing, weights)
+    )
+    if chunk.shape != (len(rows), p):
+        raise InputError(
+            f"The block at row {rows.start} is {len(chunk)} x {chunk.shape[1]}, but its array "
+            f"declares {len(rows)} x {p}. Give Dask the right chunks= where the array is made."
+        )
+    return chunk
+
+
+def _on_chunk(
+    work: Callable[[Chunk], Any],
+    scales: Array | None,
+    packing: Packing | None,
+    labels: Any,
+    chunk: Chunk,
+) -> Any:
+    return work(chunk.for_pass(scales, None if labels is None else unpacked(packing, labels)))
+
+
+def _read_and_work(
+    work: Callable[[Chunk], Any],
+    scales: Array | None,
+    packing: Packing | None,
+    labels: Any,
+    *loading: Any,
+) -> Any:
+    return _on_chunk(work, scales, packing, labels, _load(*loading))

@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from dslsdp.core.arrays import Array
-from dslsdp.core.nearest import Assigner, Totals
+from dslsdp.core.arrays import Array, Values
+from dslsdp.core.kernels import scoring
+from dslsdp.core.nearest import Assigner, Nearest, Totals
 from dslsdp.engine.runner import Pass
-from dslsdp.passes.job import Job, chunk_pass
+from dslsdp.passes.draw import Draw, Drawn
+from dslsdp.passes.job import Job
 from dslsdp.results.store import LabelFolder
 from dslsdp.results.workspace import digest
 from dslsdp.sources.chunk import Chunk
-from dslsdp.sources.rows import Source
 
-# Without `out`, the driver keeps up to this many labels, at a byte or two each. More stay lazy.
-HELD_LABELS = 2**24
-# The most far rows that a lift reports, and the most numbers in them.
-FAR_ROWS, _FAR_NUMBERS = 1024, 2**20
+# Without `out`, the driver keeps up to this many labels, at a byte or two each. More stay lazy,
+# but far later for a Dask collection, whose graph may need a cluster that is gone by then.
+HELD_LABELS, _HELD_LABELS_OF_A_GRAPH = 2**24, 2**30
+TYPICAL_ROWS, _SORTING_COLUMNS = 3, 4096
 
 
 def _no_rows() -> Array:
@@ -35,7 +36,7 @@ class Labeller:
 
     def in_order(self) -> "Labeller":
         """Clusters renumbered by their centroids, so equal clusterings get equal labels."""
-        order = np.lexsort(self.centroids.T[::-1])
+        order = np.lexsort(self.centroids.T[:_SORTING_COLUMNS][::-1])
         return Labeller(self.centroids[order], self.rows, np.argsort(order)[self.labels])
 
     def pinned(self, rows: Array) -> Array | None:
@@ -45,43 +46,28 @@ class Labeller:
         at = np.minimum(np.searchsorted(self.rows, rows), len(self.rows) - 1)
         return np.where(self.rows[at] == rows, self.labels[at], -1)
 
-    def label(self, rows: Array, values: Array) -> Array:
-        nearest, pinned = Assigner(self.centroids).label(values), self.pinned(rows)
+    def label(self, rows: Array, values: Values) -> Array:
+        nearest, pinned = Assigner(self.centroids).nearest(values).labels, self.pinned(rows)
         return nearest if pinned is None else np.where(pinned < 0, nearest, pinned)
 
 
 @dataclass(frozen=True)
-class FarRows:
-    """The rows farthest from their centroids, farthest first."""
+class Request:
+    """What to lift, and which rows to bring back."""
 
-    rows: Array
-    distances: Array
-    values: Array
-
-    def top(self) -> "FarRows":
-        most = max(1, min(FAR_ROWS, _FAR_NUMBERS // self.values.shape[1]))
-        order = np.lexsort((self.rows, -self.distances))[:most]
-        return FarRows(self.rows[order], self.distances[order], self.values[order])
-
-    def __add__(self, other: "FarRows") -> "FarRows":
-        if not len(other.rows):
-            return self
-        rows, distances = (
-            np.append(self.rows, other.rows),
-            np.append(self.distances, other.distances),
-        )
-        return FarRows(rows, distances, np.vstack([self.values, other.values])).top()
+    labeller: Labeller
+    draw: Draw | None = None
+    keep_labels: bool = True
 
 
 @dataclass(frozen=True)
 class Lifted:
-    """The outcome of a lift. `rivals` are the totals of the other centroids that were tried."""
+    """`typical[k]` is the rows nearest to centroid k, or -1. `name` is that of its saved labels."""
 
     labeller: Labeller
     totals: Totals
-    rivals: list[Totals]
-    far: FarRows
-    far_excess: float  # their squared distances beyond the one that was asked for
+    drawn: Drawn | None
+    typical: Array
     name: str
     held: Array | None
 
@@ -89,103 +75,121 @@ class Lifted:
     def means(self) -> Array:
         return self.labeller.centroids + self.totals.shift
 
-
-@dataclass(frozen=True)
-class Request:
-    """What to lift. `rivals` are only totalled; rows beyond the squared distance `far` return."""
-
-    labeller: Labeller
-    rivals: tuple[Array, ...] = ()
-    far: float = np.inf
-    keep_labels: bool = True
-
-    @property
-    def name(self) -> str:
-        arrays = (
-            *vars(self.labeller).values(),
-            *self.rivals,
-            np.array([self.far, self.keep_labels]),
+    def recentred(self) -> "Lifted":
+        """The same labels, with each centroid at the mean of its cluster."""
+        totals = replace(
+            self.totals, pull=np.zeros_like(self.totals.pull), inertia=self.totals.cost
         )
-        return "lift-" + digest(*(array.tobytes() for array in arrays))
+        return replace(self, labeller=replace(self.labeller, centroids=self.means), totals=totals)
 
 
 @dataclass(frozen=True)
 class _Record:
-    """One chunk's `Totals` for each set of centroids, its `FarRows`, and any labels sent back."""
+    """What one chunk gives for one request. `closest` is that of `scoring.keep_closest`."""
 
-    sizes: Array
-    pull: Array
-    inertia: Array
-    margin: Array
-    rows: Array
-    distances: Array
-    values: Array
+    totals: Totals
+    drawn: list[Drawn]
+    closest: Array
     labels: Array
 
-    def totals(self) -> list[Totals]:
-        parts = zip(self.sizes, self.pull, self.inertia.tolist(), self.margin.tolist(), strict=True)
-        return [Totals(*part) for part in parts]
 
+def lift_pass(job: Job, requests: list[Request], folder: LabelFolder | None) -> Pass:
+    most = _HELD_LABELS_OF_A_GRAPH if job.source.reader.computed else HELD_LABELS
+    send = folder is None and job.source.n * len(requests) <= most
 
-def lift_pass(source: Source, request: Request, folder: LabelFolder | None) -> Pass:
-    send = request.keep_labels and folder is None and source.n <= HELD_LABELS
+    def work(number: int) -> partial[list[_Record]]:
+        return partial(_lift_chunk, requests, folder and partial(folder.write, number), send)
 
-    def work(number: int) -> partial[_Record]:
-        return partial(lift_chunk, request, folder and partial(folder.write, number), send)
-
-    returned = (1 + len(request.rivals)) * request.labeller.centroids.nbytes
-    return chunk_pass(source, "lift", work, result_bytes=2 * returned)
+    returned = sum(request.labeller.centroids.nbytes for request in requests)
+    return job.chunk_pass("lift", work, result_bytes=2 * returned)
 
 
 def lift(job: Job, request: Request) -> Lifted:
-    keeper = job.workspace if request.keep_labels else None
-    folder = keeper.label_folder(request.name) if keeper else None
-    records = job.engine.run(
-        lift_pass(job.source, request, folder), job.journal(request.name, _Record)
-    )
-    first = next(records)
-    totals, labels = first.totals(), [first.labels]
-    far = FarRows(first.rows, first.distances, first.values)
-    for record in records:
-        totals = [so_far + more for so_far, more in zip(totals, record.totals(), strict=True)]
-        far += FarRows(record.rows, record.distances, record.values)
-        labels.append(record.labels)
-    held = np.concatenate(labels) if len(first.labels) else None
-    excess = float((far.distances - request.far).sum())
-    return Lifted(request.labeller, totals[0], totals[1:], far, excess, request.name, held)
+    return lift_each(job, [request])[0]
 
 
-def lift_again(job: Job, earlier: Lifted, request: Request) -> Lifted:
-    """A lift whose labels replace those of an earlier one."""
-    lifted = lift(job, request)
-    if job.workspace and lifted.name != earlier.name:
-        job.workspace.drop_labels(earlier.name)
-    return lifted
+def lift_each(job: Job, requests: list[Request], step: int = 0) -> list[Lifted]:
+    """Several lifts in one pass. A job with `out` makes one at a time."""
+    name, folder = "", None
+    if job.workspace:
+        (request,) = requests
+        parts = [
+            *vars(request.labeller).values(),
+            *(vars(request.draw).values() if request.draw else ()),
+        ]
+        name = "lift-" + digest(
+            *(np.asarray(part).tobytes() for part in (*parts, step, request.keep_labels))
+        )
+        folder = job.workspace.label_folder(name) if request.keep_labels else None
+    results = job.engine.run(lift_pass(job, requests, folder), job.journal(name, list[_Record]))
+    sums = [_Sum(request, record) for request, record in zip(requests, next(results), strict=True)]
+    for records in results:
+        for so_far, record in zip(sums, records, strict=True):
+            so_far.add(record)
+    return [so_far.lifted(name) for so_far in sums]
 
 
-def recentred(lifted: Lifted) -> Lifted:
-    """The same labels, with each centroid at the mean of its cluster."""
-    totals = lifted.totals
-    inertia = max(0.0, totals.inertia - totals.gain)
-    moved = replace(totals, pull=np.zeros_like(totals.pull), inertia=inertia)
-    return replace(lifted, labeller=replace(lifted.labeller, centroids=lifted.means), totals=moved)
+class _Sum:
+    def __init__(self, request: Request, first: _Record) -> None:
+        self._labeller, self._most = request.labeller, request.draw.most if request.draw else 0
+        self._totals, self._drawn, self._closest = (
+            first.totals,
+            [*first.drawn],
+            first.closest.copy(),
+        )
+        self._labels, self._waiting = [first.labels], 0
+
+    def add(self, record: _Record) -> None:
+        self._totals += record.totals
+        self._labels.append(record.labels)
+        K, pairs = len(self._closest), record.closest.reshape(-1, 2)
+        clusters, rows = np.repeat(np.arange(K), TYPICAL_ROWS), pairs[:, 1].astype(np.int64)
+        scoring.keep_closest(clusters, pairs[:, 0].copy(), rows, self._closest)
+        self._drawn += record.drawn
+        self._waiting += sum(len(drawn.keys) for drawn in record.drawn)
+        if self._waiting > 2 * self._most:
+            self._drawn, self._waiting = [Drawn.joined(self._drawn, self._most)], 0
+
+    def lifted(self, name: str) -> Lifted:
+        drawn = Drawn.joined(self._drawn, self._most) if self._drawn else None
+        held = np.concatenate(self._labels) if len(self._labels[0]) else None
+        typical = self._closest[:, 1::2].astype(np.int64)
+        return Lifted(self._labeller, self._totals, drawn, typical, name, held)
 
 
-def lift_chunk(request: Request, write: Any, send: bool, chunk: Chunk) -> _Record:
-    labeller, K = request.labeller, len(request.labeller.centroids)
-    own, *rivals = assigners = [Assigner(c) for c in (labeller.centroids, *request.rivals)]
-    labels = np.full(len(chunk), -1, dtype=np.min_scalar_type(-K))
-    far = FarRows(_no_rows(), np.empty(0), np.empty((0, chunk.columns)))
-    for at, tile in chunk.tiles(K):
-        labels[at], distances = own.add(tile, labeller.pinned(at + chunk.start))
-        for rival in rivals:
-            rival.add(tile)
-        if distances.max() > request.far:
-            beyond = distances > request.far
-            far += FarRows(at[beyond] + chunk.start, distances[beyond], tile[beyond])
-    if write:
-        write(labels)
-    totals = zip(*(vars(assigner.totals).values() for assigner in assigners), strict=True)
-    sizes, pull, inertia, margin = map(np.array, totals)
-    sent = labels if send else labels[:0].copy()
-    return _Record(sizes, pull, inertia, margin, far.rows, far.distances, far.values, sent)
+def _lift_chunk(requests: list[Request], write: Any, send: bool, chunk: Chunk) -> list[_Record]:
+    records = []
+    for request in requests:
+        K, draw = len(request.labeller.centroids), request.draw
+        rows, found, pull = nearest_in(chunk, request.labeller, draw.within if draw else 0.0)
+        weights = chunk.weights if len(rows) == len(chunk) else chunk.weights[rows]
+        closest = np.tile([np.inf, -1], (K, TYPICAL_ROWS))
+        scoring.keep_closest(found.labels, found.distances, rows + chunk.start, closest)
+        labels = np.full(len(chunk) * request.keep_labels, -1, dtype=np.min_scalar_type(-K))
+        if request.keep_labels:
+            labels[rows if len(rows) < len(chunk) else ...] = found.labels
+        if write:
+            write(labels)
+        drawn = [draw(chunk, rows, weights, found)] if draw else []
+        sent = labels if send else labels[:0].copy()
+        records.append(_Record(Totals.of(found, weights, pull), drawn, closest, sent))
+    return records
+
+
+def nearest_in(
+    chunk: Chunk, labeller: Labeller, within: float = 0.0
+) -> tuple[Array, Nearest, Array]:
+    """The chunk's rows that are not skipped, their centroids, and the `pull` of `Totals`."""
+    assigner, pull = Assigner(labeller.centroids, within), np.zeros(labeller.centroids.shape)
+    rows, weights, count = np.empty(len(chunk), np.int64), chunk.weights, 0
+    found = Nearest(np.empty_like(rows), np.empty(len(rows)), np.empty(len(rows)))
+    for at, tile in chunk.tiles():
+        part = assigner.nearest(tile)
+        if (pinned := labeller.pinned(at + chunk.start)) is not None:
+            labels = np.where(pinned < 0, part.labels, pinned)
+            part = Nearest(labels, assigner.distances(tile, labels), np.zeros(len(at)))
+        assigner.add_pull(tile, weights[at], part.labels, pull)
+        for whole, values in zip((rows, *found), (at, *part), strict=True):
+            whole[count : count + len(at)] = values
+        count += len(at)
+    return rows[:count], Nearest(*(whole[:count] for whole in found)), pull

@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.batch import Batch
 from dslsdp.core.randomness import uniform
-from dslsdp.passes.deal import in_order
-from dslsdp.passes.job import Job, chunk_pass
-from dslsdp.passes.labels import Labels
+from dslsdp.passes.job import Job
 from dslsdp.passes.lift import Labeller
+from dslsdp.sources.aligned import Aligned
 from dslsdp.sources.chunk import Chunk
 
 
@@ -18,7 +18,7 @@ from dslsdp.sources.chunk import Chunk
 class Given:
     """A user's labels, which take the sorted `values`."""
 
-    labels: Labels
+    labels: Aligned
     values: Array
 
 
@@ -30,26 +30,22 @@ class Weights:
     guide: Labeller | Given | None = None
 
 
-def bernoulli_sketch(job: Job, weights: Weights, key: int) -> tuple[Array, Array]:
-    """The sorted numbers of the rows drawn, and their values."""
+def bernoulli_sketch(job: Job, weights: Weights, key: int) -> Batch:
+    """The rows drawn, in order."""
     guide = weights.guide
     labels = guide.labels if isinstance(guide, Given) else None
     work = partial(_draw, weights.chances, guide.values if isinstance(guide, Given) else guide, key)
-    return in_order(list(job.engine.run(chunk_pass(job.source, "sketch", lambda _: work, labels))))
+    return Batch.joined(list(job.each_chunk("sketch", work, labels)))
 
 
-def _draw(
-    chances: Array, guide: Labeller | Array | None, key: int, chunk: Chunk
-) -> tuple[Array, Array]:
+def _draw(chances: Array, guide: Labeller | Array | None, key: int, chunk: Chunk) -> Batch:
     draws = uniform(np.arange(chunk.start, chunk.start + len(chunk)), key)
-    indices = np.flatnonzero(draws < chances.max())  # no other row needs a label
-    kept, values = chunk.take(indices)
-    indices = indices[kept]
-    if guide is None or not len(indices):
-        return indices + chunk.start, values
+    _, batch = chunk.take(np.flatnonzero(draws < chances.max()))  # no other row needs a label
+    if guide is None or not len(batch):
+        return batch
+    indices = batch.rows - chunk.start
     if isinstance(guide, Labeller):
-        clusters = guide.label(indices + chunk.start, values.astype(np.float64))
+        clusters = guide.label(batch.rows, batch.values)
     else:
         clusters = np.searchsorted(guide, chunk.labels[indices].astype(np.int64))
-    drawn = draws[indices] < chances[clusters]
-    return indices[drawn] + chunk.start, values[drawn]
+    return batch[draws[indices] < chances[clusters]]

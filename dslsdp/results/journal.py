@@ -1,21 +1,18 @@
-"""Saved results of finished waves of tasks, as .npz files with no pickle."""
+"""Saved results of finished waves of tasks, one .npz file for each."""
 
-import io
 from collections.abc import Callable, Iterator
-from dataclasses import fields
+from types import GenericAlias
 from typing import Any
 
-import numpy as np
-
+from dslsdp.core.flat import from_bytes, to_bytes
 from dslsdp.location import Location
 
 
 class Journal:
-    """The results of one pass, in task order. Each is a flat dataclass of arrays and numbers."""
+    """The results of one pass, in task order. Each is a record of the type `record`."""
 
-    def __init__(self, folder: Location, record: type, guard: Callable[[], None]) -> None:
+    def __init__(self, folder: Location, record: Any, guard: Callable[[], None]) -> None:
         self._folder, self._record, self._guard = folder, record, guard
-        self._names = [field.name for field in fields(record)]
         # A file "<first>-<end>.npz" holds the results of that range of tasks.
         files = [name.removesuffix(".npz") for name in folder.children() if name.endswith(".npz")]
         ends = {int(first): int(end) for first, end in (name.split("-") for name in files)}
@@ -32,19 +29,11 @@ class Journal:
         for wave in self._waves:
             file = self._file(wave)
             with file.explained("resume from (delete it to redo that work)"):
-                saved = dict(np.load(io.BytesIO(file.read() or b""), allow_pickle=False))
-            for number in wave:
-                values = (saved[f"{number}.{name}"] for name in self._names)
-                yield self._record(*(value if value.ndim else value.item() for value in values))
+                saved = from_bytes(GenericAlias(list, self._record), file.read() or b"")
+            yield from saved
 
     def append(self, results: list[Any]) -> None:
         self._guard()
-        wave, content = range(self.done, self.done + len(results)), io.BytesIO()
-        values: dict[str, Any] = {
-            f"{number}.{name}": getattr(result, name)
-            for number, result in zip(wave, results, strict=True)
-            for name in self._names
-        }
-        np.savez(content, **values)
-        self._file(wave).write(content.getvalue())
+        wave = range(self.done, self.done + len(results))
+        self._file(wave).write(to_bytes(results))
         self.done = wave.stop

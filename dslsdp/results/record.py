@@ -1,5 +1,6 @@
 """The plain record of a clustering, which views show and stores keep."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +24,7 @@ class BlockCounts:
     workers : how many processes solved them.
     matched : `matched[j]` blocks had j of their K centroids close to the consensus. Empty unless
         blocks were averaged.
+    searched : the further, smaller SDPs that divided the rows or rearranged neighbourhoods.
     """
 
     size: int = 0
@@ -32,6 +34,7 @@ class BlockCounts:
     unconverged: int = 0
     workers: int = 0
     matched: tuple[int, ...] = ()
+    searched: int = 0
 
     @property
     def agreement(self) -> float | None:
@@ -40,6 +43,20 @@ class BlockCounts:
             return None
         close = sum(j * blocks for j, blocks in enumerate(self.matched))
         return close / (sum(self.matched) * (len(self.matched) - 1))
+
+
+@dataclass(frozen=True)
+class Portrait:
+    """What a report needs to say what each cluster is.
+
+    `typical[k]` has the numbers of the rows nearest to centroid k, or -1, and `ids[k]` their ids,
+    from the column `id_column`. `spreads` is each feature's standard deviation in a sample.
+    """
+
+    typical: Array
+    spreads: Array
+    id_column: str | None = None
+    ids: Sequence[Sequence[str]] = ()
 
 
 @dataclass(eq=False, repr=False)
@@ -57,6 +74,9 @@ class Clustering:
     warnings: tuple[str, ...]
     _preview: Preview
     certificate: Certificate | None = None
+    scales: Array | None = None
+    other_columns: tuple[str, ...] = ()
+    _portrait: Portrait | None = None
 
     def __getattribute__(self, name: str) -> Any:
         # The labels may be given as a function that makes them. Importing `dask.array` takes
@@ -78,4 +98,10 @@ class Clustering:
             "source": self.source,
             "columns": self.columns,
             "warnings": self.warnings,
+            "other_columns": self.other_columns,
         }
+
+    @property
+    def _posed(self) -> Array:
+        """The centroids in the units in which distances are measured."""
+        return self.centroids if self.scales is None else self.centroids * self.scales

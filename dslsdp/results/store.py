@@ -6,21 +6,18 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numcodecs
 import numpy as np
-import zarr
-import zarr.codecs
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.preview import Preview
 from dslsdp.errors import StorageError
 from dslsdp.location import Location
 from dslsdp.results.certificate import Certificate
-from dslsdp.results.record import BlockCounts, Clustering
+from dslsdp.results.record import BlockCounts, Clustering, Portrait
 from dslsdp.sources.graphs import grid_array
 from dslsdp.sources.grid import Grid, region_shape
 
-FORMAT, FORMAT_VERSION = "dslsdp-result", 1
+FORMAT, FORMAT_VERSION = "dslsdp-result", 2
 METADATA = "zarr.json"
 LABEL_DTYPE = np.dtype("<i4")
 # The small arrays of a result, with the names of their dimensions.
@@ -30,8 +27,39 @@ DIMENSIONS = {
     "preview": ("preview_row", "preview_axis"),
     "preview_labels": ("preview_row",),
     "preview_centroids": ("cluster", "preview_axis"),
+    "typical_rows": ("cluster", "typical_rank"),
+    "spreads": ("feature",),
+    "scales": ("feature",),
 }
 ARRAYS = ("labels", *DIMENSIONS)
+# Version 1 always had just these. Later, the root lists the ones that are there.
+_VERSION_1_ARRAYS = ARRAYS[:6]
+
+
+def arrays_in(root: dict[str, Any]) -> tuple[str, ...]:
+    return tuple(name for name in ARRAYS if name in root.get("arrays", _VERSION_1_ARRAYS))
+
+
+def arrays_of(result: Clustering) -> dict[str, Array]:
+    """The small arrays that a store keeps."""
+    preview, portrait = result._preview, result._portrait
+    arrays = {
+        "centroids": result.centroids,
+        "sizes": result.sizes,
+        "preview": preview.points,
+        "preview_labels": preview.labels.astype(np.int32),
+        "preview_centroids": preview.centroids,
+        "typical_rows": portrait and portrait.typical,
+        "spreads": portrait and portrait.spreads,
+        "scales": result.scales,
+    }
+    return {name: values for name, values in arrays.items() if values is not None}
+
+
+def attributes_of(result: Clustering) -> dict[str, Any]:
+    portrait = result._portrait
+    ids = {"id_column": portrait.id_column, "typical_ids": portrait.ids} if portrait else {}
+    return result._attributes() | ids
 
 
 def read_json(file: Location) -> dict[str, Any] | None:
@@ -51,7 +79,7 @@ def write_root(out: Location, attributes: dict[str, Any]) -> None:
     attributes = {"format": FORMAT, "format_version": FORMAT_VERSION, **attributes}
     root: dict[str, Any] = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
     if attributes["complete"] and not attributes.get("pending"):
-        members = {name: read_json(out / name / METADATA) for name in ARRAYS}
+        members = {name: read_json(out / name / METADATA) for name in arrays_in(attributes)}
         root["consolidated_metadata"] = {
             "kind": "inline",
             "must_understand": False,
@@ -62,10 +90,18 @@ def write_root(out: Location, attributes: dict[str, Any]) -> None:
 
 def write_array(folder: Location, **definition: Any) -> None:
     """Create an array as `zarr.create_array` would, through writes that are retried."""
+    import zarr  # slower to import than a small fit is
+
     files: dict[str, Any] = {}
     zarr.create_array(files, zarr_format=3, config={"write_empty_chunks": True}, **definition)
     for name, content in files.items():
         (folder / name).write(content.to_bytes())
+
+
+def zstd() -> Any:
+    import numcodecs
+
+    return numcodecs.Zstd(level=1, checksum=True)
 
 
 @dataclass(frozen=True)
@@ -77,6 +113,8 @@ class LabelFolder:
     result_id: str
 
     def create(self, dimensions: tuple[str, ...] | None) -> None:
+        import zarr.codecs
+
         axes = len(self.grid.shape)
         if not dimensions or {name for dims in DIMENSIONS.values() for name in dims} & {
             *dimensions
@@ -99,7 +137,7 @@ class LabelFolder:
     def write(self, number: int, labels: Array) -> None:
         padded = np.full(self.grid.cell, -1, dtype=LABEL_DTYPE)
         padded.ravel()[: len(labels)] = labels
-        self._file(number).write(numcodecs.Zstd(level=1, checksum=True).encode(padded))
+        self._file(number).write(zstd().encode(padded))
 
     def read(self, number: int) -> Array | None:
         """One chunk, or None if this folder no longer holds this result's labels."""
@@ -111,7 +149,7 @@ class LabelFolder:
             return None
         shape = region_shape(self.grid.region(number))
         with file.explained("read the damaged chunk"):
-            labels = np.frombuffer(numcodecs.Zstd().decode(content), LABEL_DTYPE)
+            labels = np.frombuffer(zstd().decode(content), LABEL_DTYPE)
             return labels.reshape(self.grid.cell)[tuple(map(slice, shape))].astype(np.int32)
 
 
@@ -160,21 +198,27 @@ def _finished_root(out: Location) -> dict[str, Any]:
 def _read_array(folder: Location) -> Array:
     if len(folder.files()) < 2:  # zarr would read a missing chunk as zeros
         raise StorageError(f"{folder} has lost its values. Copy the result again.")
-    return folder.attempt("read", lambda: np.asarray(zarr.open_array(folder.store(), mode="r")))
+    return folder.attempt("read", lambda: np.asarray(_open_array(folder)))
+
+
+def _open_array(folder: Location) -> Any:
+    import zarr
+
+    return zarr.open_array(folder.store(), mode="r")
 
 
 def _contents(out: Location, root: dict[str, Any]) -> Clustering:
     places = [out / root["pending"], out] if root.get("pending") else [out]
     folder = places[0] / "labels"
-    labels = folder.attempt("read", lambda: zarr.open_array(folder.store(), mode="r"))
-    arrays = {name: _read_array(places[0] / name) for name in DIMENSIONS}
+    labels = folder.attempt("read", lambda: _open_array(folder))
+    arrays = {name: _read_array(places[0] / name) for name in arrays_in(root)[1:]}
     axis = root["label_axis"]
     grid = Grid(labels.shape, axis, labels.chunks[axis])
     read: Callable[[int], Array] = partial(
         _read_labels, [LabelFolder(place / "labels", grid, root["id"]) for place in places]
     )
     return Clustering(
-        grid_array(grid, np.int32, lambda number: (read, number)),
+        partial(grid_array, grid, np.int32, lambda number: (read, number)),  # type: ignore[arg-type]
         arrays["centroids"],
         arrays["sizes"],
         root["inertia"],
@@ -185,4 +229,9 @@ def _contents(out: Location, root: dict[str, Any]) -> Clustering:
         tuple(root["warnings"]),
         Preview(arrays["preview"], arrays["preview_labels"], arrays["preview_centroids"]),
         Certificate(**root["certificate"]) if "certificate" in root else None,
+        arrays.get("scales"),
+        tuple(root.get("other_columns", ())),
+        Portrait(arrays["typical_rows"], arrays["spreads"], root["id_column"], root["typical_ids"])
+        if "typical_rows" in arrays
+        else None,
     )

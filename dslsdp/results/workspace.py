@@ -13,15 +13,18 @@ import uuid
 from contextlib import suppress
 from typing import Any
 
-from dslsdp.core.arrays import Array
 from dslsdp.errors import DslsdpError, InputError, StorageError
 from dslsdp.location import PARTIAL, Location
 from dslsdp.results.journal import Journal
+from dslsdp.results.record import Clustering
 from dslsdp.results.store import (
     ARRAYS,
     DIMENSIONS,
     METADATA,
     LabelFolder,
+    arrays_in,
+    arrays_of,
+    attributes_of,
     read_json,
     read_root,
     write_array,
@@ -78,9 +81,10 @@ class Workspace:
             self._lock = None
 
     def _refuse_foreign(self) -> None:
-        out, data = self.out, self._source.reader.location
-        if data is not None and (out.contains(data) or data.contains(out)):
-            raise InputError(f"out ({out}) overlaps the input ({data}). Choose another path.")
+        out, weights = self.out, self._source.weights
+        for data in self._source.reader.locations + (weights.reader.locations if weights else []):
+            if out.contains(data) or data.contains(out):
+                raise InputError(f"out ({out}) overlaps the input ({data}). Choose another path.")
         if out.is_file() or (
             any(not name.startswith(PARTIAL) for name in out.children()) and read_root(out) is None
         ):
@@ -173,7 +177,7 @@ class Workspace:
     def scratch(self) -> Location:
         return self._own / "scratch"
 
-    def journal(self, name: str, record: type) -> Journal:
+    def journal(self, name: str, record: Any) -> Journal:
         return Journal(self._own / "journal" / name, record, self._guard)
 
     def label_folder(self, name: str) -> LabelFolder:
@@ -187,8 +191,8 @@ class Workspace:
         self._guard()
         (self._own / name).remove()
 
-    def publish(self, name: str, arrays: dict[str, Array], attributes: dict[str, Any]) -> None:
-        """Make the labels of the pass called `name`, with these arrays, the result at `out`."""
+    def publish(self, name: str, result: Clustering) -> None:
+        """Make the labels of the pass called `name`, with the rest of `result`, the one at `out`."""
         self._guard()
         staged, grid = self._own / name, self._source.grid
         chunks = sum(f.startswith("c/") and PARTIAL not in f for f in (staged / "labels").files())
@@ -197,11 +201,12 @@ class Workspace:
                 f"Only {chunks} of {len(grid)} label chunks reached {self.out}. Check that every "
                 f"worker sees the same storage there, delete {self._own}, and run the job again."
             )
-        for key, values in arrays.items():
+        for key, values in (arrays := arrays_of(result)).items():
             write_array(
                 staged / key, data=values, chunks=values.shape, dimension_names=DIMENSIONS[key]
             )
-        root = attributes | {"complete": True, "id": self.id, "label_axis": grid.axis}
+        root = attributes_of(result) | {"complete": True, "id": self.id, "label_axis": grid.axis}
+        root["arrays"] = ["labels", *arrays]
         root["pending"] = f"work/{self.id}/{name}"
         self._guard()
         write_root(self.out, root)
@@ -214,6 +219,8 @@ class Workspace:
             self._guard()
             (final / METADATA).remove()
             final.remove()
+            if name not in arrays_in(root):
+                continue
             chunks = [f for f in staged.files() if f != METADATA and PARTIAL not in f]
             batches = [chunks[i : i + _COPY_BATCH] for i in range(0, len(chunks), _COPY_BATCH)]
             for batch in [*batches, [METADATA]]:

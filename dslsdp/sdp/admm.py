@@ -10,48 +10,40 @@ recomputed from the multiplier in float64.
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import lapack
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.kernels import iterations
+from dslsdp.core.kernels.iterations import SPARE
 from dslsdp.core.points import Partition, group_sums, squared_norms
 from dslsdp.core.subspace import orthonormal
+from dslsdp.core.threads import checkpoint
+from dslsdp.sdp.cuts import Cuts
 from dslsdp.sdp.problem import Problem, Relaxed
 
 # The penalty starts at this multiple of what splitting one cluster could gain. The total
 # variance would be the wrong scale: it dwarfs the cost when the clusters are far apart.
 _PENALTY = 3.0
-_OVER_RELAXATION = 1.6
-# Eigenvectors tracked beyond the rank of the iterate, which is also how fast the rank can grow.
-_SPARE = 4
 _POWER_STEPS = 6
 # The penalty doubles or halves when one residual is this many times the other.
 _IMBALANCE = 10.0
 # Costs are capped at this many penalties. A pair so far apart never shares a cluster, and its
 # true cost would use up the digits of float32.
 _FAR = 30.0
+_CUTS_PER_ROW = 10
+# The multiplications between two checkpoints: about a tenth of a second.
+_STEP_WORK = 2**30
 
 
 def iterate(problem: Problem, start: Partition, rng: np.random.Generator) -> Iterator[Relaxed]:
     """Run for ever, and report at intervals that grow with the work already done."""
-    state = _State(problem, start, rng)
-    done = 0
+    state, done = State(problem, start, rng), 0
     while True:
         steps = min(50, max(10, done // 3))
-        for _ in range(steps - 1):
-            state.step()
-        before = np.maximum(state.V, 0)
-        factor, change = state.step()
-        primal = float(np.linalg.norm(change)) / _OVER_RELAXATION
-        dual = float(np.linalg.norm(np.maximum(state.V, 0) - before))
-        yield Relaxed(factor[:, ::-1].astype(np.float64), state.multiplier(), primal)
-        if primal > _IMBALANCE * dual:
-            state.scale_penalty(2.0)
-        elif dual > _IMBALANCE * primal:
-            state.scale_penalty(0.5)
+        yield state.advance(steps)
         done += steps
 
 
-class _State:
+class State:
     def __init__(self, problem: Problem, start: Partition, rng: np.random.Generator) -> None:
         labels, roots, m = start.labels, problem.roots, len(problem.roots)
         R = problem.points.X - start.centroids[labels]
@@ -71,37 +63,46 @@ class _State:
         self.V = np.where(together, pairs / start.masses[labels], np.minimum(self.gain, 0))
         self.V = self.V.astype(np.float32)
 
-        self.e = problem.e.astype(np.float32)[:, None]
         members = (labels[:, None] == np.arange(1, self.K)) * roots[:, None]
-        basis = np.hstack([self.e, members, loose, rng.standard_normal((m, _SPARE))])
-        self.basis = orthonormal(basis)[:, 1:].astype(np.float32)
+        basis = np.hstack([problem.e[:, None], members, loose, rng.standard_normal((m, SPARE))])
+        self._basis = orthonormal(basis).T.astype(np.float32, order="C")
+        self.cuts = Cuts(problem.roots)
 
-    def step(self) -> tuple[Array, Array]:
-        """One iteration. Returns the factor of Z, smallest column first, and the change in V."""
-        target = np.abs(self.V)
-        target += self.gain
-        # One Rayleigh-Ritz step on the span of Q and target @ Q, inside the complement of e.
-        span = orthonormal(np.hstack([self.e, self.basis, target @ self.basis]))[:, 1:]
-        values, vectors, _ = lapack.ssyevd(span.T @ (target @ span))
-        shares = _capped_simplex(values.astype(np.float64), self.K - 1)
-        rank = int(np.count_nonzero(shares))
-        self.basis = span @ vectors[:, -(rank + _SPARE) :]
-        factor = self.basis[:, -rank:] * np.sqrt(shares[-rank:], dtype=np.float32)
-        whole = np.hstack([self.e, factor])
-        change = (whole * np.float32(_OVER_RELAXATION)) @ whole.T
-        np.maximum(self.V, 0, out=target)
-        target *= np.float32(_OVER_RELAXATION)
-        change -= target
-        self.V += change
-        return factor, change
+    def advance(self, steps: int) -> Relaxed:
+        """Take some steps, and then rebalance the penalty."""
+        cuts, at_once = self.cuts, max(1, _STEP_WORK // (len(self.V) ** 2 * len(self._basis)))
+        for done in range(0, steps, at_once):
+            checkpoint()
+            self._basis, factor, primal, dual = iterations.iterate(
+                self.V,
+                self.gain,
+                self._basis,
+                self.K,
+                min(at_once, steps - done),
+                cuts.triples,
+                cuts.scales,
+                cuts.prices,
+            )
+        if primal > _IMBALANCE * dual:
+            self._scale_penalty(2.0)
+        elif dual > _IMBALANCE * primal:
+            self._scale_penalty(0.5)
+        return Relaxed(factor[1:].T.astype(np.float64), self._multipliers, primal)
 
-    def multiplier(self) -> Array:
-        return self.excess - self.penalty * np.minimum(self.V, 0).astype(np.float64)
+    def tighten(self, steps: int, rng: np.random.Generator) -> Relaxed:
+        """Add the cuts that the iterate violates most, and take some steps."""
+        self.cuts.renew(self.V, _CUTS_PER_ROW * len(self.V), rng)
+        return self.advance(steps)
 
-    def scale_penalty(self, factor: float) -> None:
+    def _multipliers(self) -> tuple[Array, Array | None]:
+        signs = self.excess - self.penalty * np.minimum(self.V, 0).astype(np.float64)
+        return signs, self.cuts.matrix(self.penalty)
+
+    def _scale_penalty(self, factor: float) -> None:
         if self._limits[0] <= self.penalty * factor <= self._limits[1]:
             self.penalty *= factor
             self.gain /= factor
+            self.cuts.prices /= factor
             self.V = np.where(self.V < 0, self.V / factor, self.V)
 
 
@@ -116,11 +117,4 @@ def _loosest(R: Array, labels: Array, K: int, rng: np.random.Generator) -> tuple
         axes /= np.maximum(np.linalg.norm(axes, axis=1, keepdims=True), np.finfo(float).tiny)
         scores = np.einsum("ij,ij->i", R, axes[labels])
     gains = np.bincount(labels, scores**2, K)
-    return (labels[:, None] == np.argsort(-gains)[:_SPARE]) * scores[:, None], float(gains.max())
-
-
-def _capped_simplex(values: Array, total: int) -> Array:
-    """The nearest vector with entries in [0, 1] that sum to `total`."""
-    knots = np.sort(np.concatenate([values, values - 1]))[::-1]
-    sums = np.minimum(np.maximum(values - knots[:, None], 0), 1).sum(axis=1)
-    return np.minimum(np.maximum(values - np.interp(total, sums, knots), 0), 1)
+    return (labels[:, None] == np.argsort(-gains)[:SPARE]) * scores[:, None], float(gains.max())

@@ -1,85 +1,61 @@
-"""Look for a better partition of many points by solving weighted SDPs on a few cells of them.
+"""Arrange many points into a few clusters by one weighted SDP on cells of them.
 
 A uniform block can miss a small, far cluster that carries much of the cost. Cells drawn in
 proportion to cost cannot, and a hundred of them are few enough for one SDP to arrange globally.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.cells import coreset, merge, micro_clusters, overlay
+from dslsdp.core.cells import coreset, merge, micro_clusters, subdivide
 from dslsdp.core.descent import descend
 from dslsdp.core.points import Partition, Points
 from dslsdp.core.seeding import draw
+from dslsdp.sdp.problem import Problem
 from dslsdp.sdp.solver import Run, SolverOptions
 
-# The search runs on at most about this many numbers, within these limits on rows.
-_SEARCH_NUMBERS, _SEARCH_ROWS = 2**21, (4096, 2**15)
-# Enough cells to place a boundary well, and few enough for an SDP of some 30 ms.
-_CELLS, _CELLS_PER_CLUSTER = 128, 4
-# Two rounds on fresh cells, then one that recombines the best partitions so far; and again.
-_ROUNDS, _CYCLE = 6, 3
-# Partitions taken from each stage to the next.
-_KEPT = 3
-# Candidates are ranked at this relative accuracy. Only the winner is worth running to the end.
-_RANKING = 1e-5
-# On a coreset, a candidate within this share of the best may be the better one on all the points.
-_CLOSE = 0.02
+# The most clusters that one SDP arranges. Its price grows as their cube, or faster.
+MOST_CLUSTERS = 16
+_LEAST_CELLS = 48
+# Cells are cut from, and roundings are compared on, a coreset of this many rows a cluster.
+_ROWS_PER_CLUSTER = 256
 
 
-def search(
-    points: Points, starts: list[Array], solver: str, rng: np.random.Generator
-) -> list[Partition]:
-    """The best few local optima found from the `starts` (centroids) and beyond, best first."""
-    K = len(starts[0])
-    size = max(int(np.clip(_SEARCH_NUMBERS // points.X.shape[1], *_SEARCH_ROWS)), 64 * K)
-    pool = _Pool(points, K)
-    if len(points) > 2 * size:
-        small = _Pool(coreset(points, starts[0], size, rng), K)
-        _explore(small, starts, solver, rng)
-        for found in small.ranked()[:_KEPT]:
-            if found.cost <= small.ranked()[0].cost * (1 + _CLOSE):
-                pool.add(found.centroids)
-    else:
-        _explore(pool, starts, solver, rng)
-    best, *others = pool.ranked()[:_KEPT]
-    return [descend(points, best.labels, K), *others]
+@dataclass(frozen=True)
+class Arranger:
+    """The SDP's best `polished` roundings descend on the rows themselves, to `tolerance`."""
 
+    options: SolverOptions
+    cells_per_cluster: int
+    polished: int
+    tolerance: float
 
-class _Pool:
-    """Distinct local optima of some points."""
+    def arrange(self, points: Points, K: int, rng: np.random.Generator) -> Partition:
+        """The best partition found of at least K points."""
+        centres = points.X[draw(points.weights, K // 2 + 1, rng)]
+        few = coreset(points, centres, _ROWS_PER_CLUSTER * max(K, 8), rng)
+        count = max(_LEAST_CELLS, self.cells_per_cluster * K)
+        cells = merge(few, micro_clusters(few, centres, count, rng))
+        if len(cells) <= K:  # nearly all the rows are equal
+            return self._descend(points, np.resize(cells.X, (K, cells.X.shape[1])))
+        run = Run(Problem.of(cells.X, cells.weights, K), self.options, rng)
+        roundings = [run.found[cost].labels for cost in sorted(run.found)[: self.polished]]
+        found = (self._descend(few, cells.means(labels, K)[0]) for labels in roundings)
+        best = min(found, key=lambda partition: partition.cost)
+        return best if few is points else self._descend(points, best.centroids)
 
-    def __init__(self, points: Points, K: int) -> None:
-        self.points, self.K = points, K
-        self._found: dict[float, Partition] = {}
+    def divide(self, points: Points, K: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Labels of a few groups, and how many of the K clusters each group should have."""
+        if K <= MOST_CLUSTERS:
+            return self.arrange(points, K, rng).labels, np.ones(K, dtype=np.int64)
+        groups = min(MOST_CLUSTERS, -(-2 * K // MOST_CLUSTERS))
+        labels = self.arrange(points, groups, rng).labels
+        shares = np.bincount(subdivide(points, labels, K, rng)[1])
+        # Equal rows are never parted by a cut, so clusters may be left over.
+        room = np.bincount(labels) - shares
+        return labels, shares + np.clip(K - shares.sum() - (np.cumsum(room) - room), 0, room)
 
-    def add(self, centroids: Array) -> None:
-        found = descend(self.points, self.points.assign(centroids), self.K, _RANKING)
-        self._found.setdefault(float(f"{found.cost:.7e}"), found)
-
-    def ranked(self) -> list[Partition]:
-        return [self._found[cost] for cost in sorted(self._found)]
-
-
-def _explore(pool: _Pool, starts: list[Array], solver: str, rng: np.random.Generator) -> None:
-    points, K = pool.points, pool.K
-    for centroids in starts:
-        pool.add(centroids)
-    count = max(_CELLS, _CELLS_PER_CLUSTER * K)
-    for turn in range(_ROUNDS if K > 1 else 0):
-        ranked = pool.ranked()
-        # Independent SDPs that keep leading to one partition leave nothing to look for.
-        if ranked[0].cost == 0 or (turn >= _CYCLE - 1 and len(ranked) == 1):
-            return
-        if turn % _CYCLE == _CYCLE - 1:
-            labels = overlay([found.labels for found in ranked], 2 * count)
-        else:
-            centres = points.X[draw(points.weights, K // 2 + 1, rng)]
-            labels = micro_clusters(points, centres, count, rng)
-        cells = merge(points, labels)
-        if len(cells) > K:
-            run = Run(cells, K, SolverOptions(solver), rng)
-            for cost in sorted(run.found)[:_KEPT]:
-                pool.add(cells.means(run.found[cost].labels, K)[0])
-            if run.certified and len(pool.ranked()) == 1:
-                return
+    def _descend(self, points: Points, centroids: Array) -> Partition:
+        return descend(points, points.assign(centroids), len(centroids), self.tolerance)

@@ -30,7 +30,7 @@ class Bounds:
 
     @cached_property
     def _allowance(self) -> float:
-        between = float(self.clusters.sizes @ squared_norms(self.clusters.centroids))
+        between = float(self.clusters.masses @ squared_norms(self.clusters.centroids))
         return self._relative_error * (self.moments.inertia + between)
 
     @property
@@ -41,8 +41,8 @@ class Bounds:
     def spectral(self) -> float:
         """Total variance minus the top K - 1 principal variances, in each group of columns."""
         clusters, bound = self.clusters, 0.0
-        between = clusters.centroids * np.sqrt(clusters.sizes)[:, None]
-        for scatter, group in zip(self.moments.scatter, clusters.column_groups, strict=True):
+        between = clusters.centroids * np.sqrt(clusters.masses)[:, None]
+        for scatter, group in zip(self.moments.scatter, clusters.column_groups, strict=False):
             spare = len(scatter) - (len(between) - 1)
             if spare > 0:
                 total = scatter + between[:, group].T @ between[:, group]
@@ -52,11 +52,11 @@ class Bounds:
     def certificate(self) -> tuple[float, bool]:
         """The bound from the dual certificate, and whether it proves the labels optimal."""
         K, moments = len(self.clusters.sizes), self.moments
-        if K == 1 or moments.identical:
+        if (K == 1 and moments.scatter) or moments.identical:
             return self.ceiling, True
         if not len(moments.lowest):
             return 0.0, False
-        sizes = self.clusters.sizes.astype(np.float64)
+        sizes = self.clusters.masses
         separation, unit = separations(self.clusters.centroids), self.clusters.unit
         z, doubt = level(sizes, separation, moments.lowest * unit), self._allowance / BACK_OFF
         strength = coupling(sizes, separation, z)

@@ -1,12 +1,11 @@
 """A quick partition for the certificate to prove, or for ADMM to start from."""
 
 import numpy as np
-from scipy.cluster import hierarchy
-from scipy.spatial.distance import pdist
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.descent import descend
-from dslsdp.core.points import Partition
+from dslsdp.core.kernels import grouping
+from dslsdp.core.points import Partition, squared_distances
 from dslsdp.core.subspace import principal_axes
 from dslsdp.sdp.problem import Problem
 
@@ -19,15 +18,13 @@ def guess(problem: Problem, rng: np.random.Generator) -> Partition:
     view = points.X
     if view.shape[1] > K:
         view = view @ principal_axes(view * problem.roots[:, None], K - 1, rng)
-    return descend(points, _ward(view, K), K)
+    return descend(points, ward(view, points.weights, K), K)
 
 
-def _ward(X: Array, K: int) -> Array:
-    """Exactly K groups, even where merges tie."""
-    m = len(X)
-    merges = hierarchy.ward(pdist(X))[: m - K, :2].astype(np.intp)
-    parent = np.arange(2 * m - K)
-    parent[merges] = np.arange(m, 2 * m - K)[:, None]
-    for _ in range(m.bit_length()):
-        parent = parent[parent]
-    return np.unique(parent[:m], return_inverse=True)[1]
+def ward(X: Array, weights: Array, K: int) -> Array:
+    """Labels of exactly K groups, even where merges tie."""
+    costs = squared_distances(X, X)
+    costs /= 1 / weights[:, None] + 1 / weights
+    groups = np.empty(len(X), dtype=np.int64)
+    grouping.ward(np.minimum(costs, costs.T), weights.copy(), K, groups)
+    return np.unique(groups, return_inverse=True)[1]

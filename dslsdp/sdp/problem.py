@@ -7,24 +7,29 @@ With e the unit vector along sqrt(w), and C_ij = sqrt(w_i w_j) |x_i - x_j|^2 / 2
 With unit weights this is the paper's SDP, written so that its value is a K-means cost.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy import sparse
 
-from dslsdp.core.arrays import Array
-from dslsdp.core.points import Points, squared_distances
+from dslsdp.core.arrays import Array, Values
+from dslsdp.core.points import Points, squared_distances, squared_norms
+from dslsdp.core.subspace import compact
 
 EPS = float(np.finfo(np.float64).eps)
 
 
 @dataclass(frozen=True)
 class Relaxed:
-    """A solver's current answer: Z = e e^T + factor factor^T, largest column first."""
+    """A solver's current answer: Z = e e^T + factor factor^T, largest column first.
+
+    `multipliers` gives the arguments of `Problem.lower_bound`, as the solver has them by then.
+    """
 
     factor: Array
-    multiplier: Array
+    multipliers: Callable[[], tuple[Array, Array | None]]
     residual: float
 
 
@@ -33,6 +38,21 @@ class Problem:
     points: Points
     K: int
     columns: int  # of the rows as given, which sets the rounding error in their distances
+    scale: float = 1.0  # costs here, times this, are those of the rows as given
+    uncentred: float = 0.0  # their sum of squares, if their products were taken before centring
+
+    @classmethod
+    def of(cls, X: Values, weights: Array, K: int) -> "Problem":
+        """The SDP of these rows: centred, near unit size, and with no more columns than rows."""
+        uncentred, columns = 0.0, X.shape[1]
+        if sparse.issparse(X):
+            X = compact(X.astype(np.float64))
+            uncentred = float(weights @ squared_norms(X))
+        points, _ = Points.centred(X, weights)
+        # Dividing by a power of two is exact, and keeps high powers of the data in range.
+        unit, heavy = (2.0 ** np.round(np.log2(size)) for size in (points.unit, weights.mean()))
+        scaled, scale = Points(compact(points.X / unit), weights / heavy), unit**2 * heavy
+        return cls(scaled, K, columns, scale, uncentred / scale)
 
     @cached_property
     def roots(self) -> Array:
@@ -53,24 +73,27 @@ class Problem:
     @cached_property
     def allowance(self) -> float:
         """Covers the rounding error of inner products and eigenvalues, for data of this scale."""
-        return 4 * EPS * (self.columns + len(self.points)) * self.points.total
+        return 4 * EPS * (self.columns + len(self.points)) * (self.points.total + self.uncentred)
 
-    def lower_bound(self, multiplier: Array) -> float:
+    def lower_bound(self, multiplier: Array, cuts: Array | None = None) -> float:
         """A bound on the cost of every partition, from any matrix, converged or not.
 
         For N >= 0, <C, Z> >= <C - N, Z>. On the complement of e, Z has eigenvalues in [0, 1]
         that sum to K - 1, so the least value of <C - N, Z> is e^T (C - N) e plus the sum of the
-        K - 1 smallest eigenvalues there.
+        K - 1 smallest eigenvalues there. `cuts` is the matrix of `Cuts`, and adds to N.
         """
         e, K = self.e, self.K
         slack = self.costs - np.maximum(multiplier + multiplier.T, 0) / 2
         size = float(np.linalg.norm(slack))
+        if cuts is not None:
+            slack -= cuts
+            size += float(np.linalg.norm(cuts))
         pull = slack @ e
         along = float(e @ pull)
         # Project e out, and park its eigenvalue above all the others.
         pull -= (along / 2 + size) * e
         slack -= np.outer(pull, e)
         slack -= np.outer(e, pull)
-        smallest = linalg.eigvalsh(slack, overwrite_a=True, check_finite=False)[: K - 1]
+        smallest = np.linalg.eigvalsh(slack)[: K - 1]
         error = self.allowance + 4 * EPS * K * len(e) * size
         return max(0.0, along + float(smallest.sum()) - error)

@@ -30,4 +30,6 @@ def solve_with_scs(problem: Problem, tolerance: float | None) -> tuple[Relaxed, 
     rank = max(problem.K - 1, int(np.count_nonzero(values > 1e-6)))
     multiplier = scale * np.asarray(non_negative.dual_value)
     residual = float(np.linalg.norm(np.minimum(solution, 0)))
-    return Relaxed(factor[:, :rank], multiplier, residual), program.status == cvxpy.OPTIMAL
+    return Relaxed(
+        factor[:, :rank], lambda: (multiplier, None), residual
+    ), program.status == cvxpy.OPTIMAL

@@ -5,11 +5,12 @@ from itertools import islice
 
 import numpy as np
 
-from dslsdp.core.arrays import Array
+from dslsdp.core.arrays import Array, Values
+from dslsdp.core.batch import Batch
 from dslsdp.core.descent import descend
-from dslsdp.core.points import Partition, Points, group_sums, squared_norms
+from dslsdp.core.nearest import Assigner
+from dslsdp.core.points import Partition, squared_norms
 from dslsdp.core.randomness import generator
-from dslsdp.core.subspace import compact
 from dslsdp.sdp import admm
 from dslsdp.sdp.dual import proves
 from dslsdp.sdp.guess import guess
@@ -24,6 +25,7 @@ _ROUNDABLE = 0.01
 # ADMM's reports before it gives up: about 300 iterations, or 2,000 when a tolerance is asked for.
 _REPORTS, _REPORTS_TO_TOLERANCE = 13, 46
 _ROUNDINGS = 3
+_ROUNDABLE_START, _CUT_ROUNDS = 0.03, 3
 
 
 @dataclass(frozen=True)
@@ -32,12 +34,16 @@ class SolverOptions:
 
     `polish=False` keeps the paper's rounding with nothing after it. `bound=False` saves an
     eigendecomposition, and reports a lower bound of 0 unless the partition is certified.
+    `steps` fixes the number of ADMM's iterations, for a partition that is only a start; with
+    `cuts`, further rounds of as many follow with cutting planes.
     """
 
     solver: str = "auto"
     tolerance: float | None = None
     polish: bool = True
     bound: bool = True
+    steps: int | None = None
+    cuts: bool = False
 
 
 @dataclass(frozen=True)
@@ -70,42 +76,50 @@ def largest_block(memory: int, solver: str) -> int:
 
 
 def solve_block(
-    X: Array, K: int, options: SolverOptions, seed: int, number: int = 0
+    X: Values,
+    K: int,
+    options: SolverOptions,
+    seed: int,
+    number: int = 0,
+    weights: Array | None = None,
 ) -> SdpSolution:
     """Solve and round the SDP of at least K finite rows."""
-    points, _ = Points.centred(X)
-    run = Run(points, K, options, generator(seed, "block", number))
+    m = X.shape[0]
+    batch = Batch(np.arange(m), X, np.ones(m) if weights is None else weights)
+    run = Run(Problem.of(X, batch.weights, K), options, generator(seed, "block", number))
     labels = run.best.labels
-    # Measure from a member of each cluster, so that a far cluster costs no digits.
-    members = np.empty(K, dtype=np.intp)
-    members[labels] = np.arange(len(X))
-    anchors = X[members].astype(np.float64)
-    residuals = X - anchors[labels]
-    sizes = np.bincount(labels, minlength=K)
-    offsets = group_sums(residuals, points.weights, labels, K) / sizes[:, None]
-    residuals -= offsets[labels]
-    cost = float(squared_norms(residuals).sum())
+    centroids = batch.means(labels, K)
+    cost = _cost(batch, labels, centroids)
     certified = cost == 0 or (run.certified and (K == 1 or run.best.cost > 0))
     ceiling = cost * (1 - 4 * EPS * sum(X.shape))
     bound = ceiling if certified else min(ceiling, run.lower_bound() if options.bound else 0.0)
-    return SdpSolution(labels, anchors + offsets, sizes, cost, bound, certified, run.converged)
+    sizes = np.bincount(labels, weights, K)
+    return SdpSolution(labels, centroids, sizes, cost, bound, certified, run.converged)
+
+
+def _cost(batch: Batch, labels: Array, centroids: Array) -> float:
+    """About the true means, which far from the origin the rounded `centroids` are not."""
+    assigner, pull = Assigner(centroids), np.zeros_like(centroids)
+    assigner.add_pull(
+        values := batch.values if batch.sparse else np.ascontiguousarray(batch.values),
+        batch.weights,
+        labels,
+        pull,
+    )
+    excess = float(squared_norms(pull) @ (1 / np.bincount(labels, batch.weights)))
+    return max(0.0, float(batch.weights @ assigner.distances(values, labels)) - excess)
 
 
 class Run:
     """The solve of one weighted SDP. `found` holds every partition it met, by scaled cost."""
 
-    def __init__(
-        self, points: Points, K: int, options: SolverOptions, rng: np.random.Generator
-    ) -> None:
-        # Dividing by a power of two is exact, and keeps high powers of the data in range.
-        self._unit = 2.0 ** np.round(np.log2(points.unit))
-        scaled = Points(compact(points.X / self._unit), points.weights)
-        self._problem = Problem(scaled, K, points.X.shape[1])
+    def __init__(self, problem: Problem, options: SolverOptions, rng: np.random.Generator) -> None:
+        self._problem, K = problem, problem.K
         self._options, self._rng = options, rng
         self._relaxed: Relaxed | None = None
         self.found: dict[float, Partition] = {}
         start = guess(self._problem, rng)
-        trivial = K == 1 or start.cost <= EPS**2 * scaled.total
+        trivial = K == 1 or start.cost <= EPS**2 * problem.points.total
         self.certified = (trivial or options.solver == "auto") and proves(self._problem, start)
         self.converged = True
         if self.certified or trivial or (options.polish and options.solver != "scs"):
@@ -124,12 +138,14 @@ class Run:
         return self.found[min(self.found)]
 
     def lower_bound(self) -> float:
-        bound = self._problem.lower_bound(self._relaxed.multiplier) if self._relaxed else 0.0
-        return float(bound * self._unit**2)
+        bound = self._problem.lower_bound(*self._relaxed.multipliers()) if self._relaxed else 0.0
+        return float(bound * self._problem.scale)
 
     def _iterate(self, start: Partition) -> bool:
         """Run ADMM until the rounded partition is settled, or to the tolerance if there is one."""
         tolerance = self._options.tolerance
+        if self._options.steps:
+            return self._step(start, self._options.steps)
         reports = admm.iterate(self._problem, start, self._rng)
         for relaxed in islice(reports, _REPORTS_TO_TOLERANCE if tolerance else _REPORTS):
             self._relaxed = relaxed
@@ -145,13 +161,23 @@ class Run:
         self._round(relaxed)
         return False
 
+    def _step(self, start: Partition, steps: int) -> bool:
+        state = admm.State(self._problem, start, self._rng)
+        self._round(relaxed := state.advance(steps))
+        if self._options.cuts:
+            for _ in range(_CUT_ROUNDS):
+                relaxed = state.tighten(steps, self._rng)
+            self._round(relaxed)
+        return relaxed.residual <= _ROUNDABLE_START * self._problem.K**0.5
+
     def _within(self, relaxed: Relaxed, tolerance: float) -> bool:
         """Whether Z is nearly feasible, and nearly the best answer to the multiplier."""
         if relaxed.residual > tolerance * self._problem.K**0.5:
             return False
         whole = np.column_stack([self._problem.e, relaxed.factor])
-        bound = self._problem.lower_bound(relaxed.multiplier)
-        value = np.vdot((self._problem.costs - relaxed.multiplier) @ whole, whole)
+        multiplier, _ = relaxed.multipliers()
+        bound = self._problem.lower_bound(multiplier)
+        value = np.vdot((self._problem.costs - multiplier) @ whole, whole)
         return bool(bound >= value * (1 - tolerance) - self._problem.allowance)
 
     def _round(self, relaxed: Relaxed) -> None:

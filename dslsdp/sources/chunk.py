@@ -1,5 +1,6 @@
-"""The rows that one task holds, served as small dense tiles of floats."""
+"""The rows that one task holds, served as tiles of floats: unpacked, picked, checked and scaled."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -7,98 +8,211 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dslsdp.core.arrays import Array
+from dslsdp.core.arrays import Array, Values, dense
+from dslsdp.core.batch import Batch
+from dslsdp.core.threads import checkpoint
 from dslsdp.errors import InputError
-from dslsdp.sources.packing import Packing
+from dslsdp.sources.packing import BandPacking, Packing
 
 # A tile of this many numbers stays in the cache. Smaller ones make threads queue for the GIL.
-_TILE_NUMBERS = 2**19
+_TILE_NUMBERS = 2**18
 _TILE_ROWS = (64, 2**15)
 # Sums of squares of larger values could overflow in float64.
 _LARGEST = 1e100
+_SKIP = 'pass missing="skip" (--missing skip) to label such rows -1'
 
 
 @dataclass(frozen=True)
 class Layout:
-    """How stored values become rows."""
+    """How stored values become rows. With `sparse`, tiles are CSR arrays."""
 
     feature_axis: int
-    packing: Packing | None
+    packing: Packing | BandPacking | None
     skip_missing: bool
+    picked: tuple[int, ...] | None = None
+    weight_column: int | None = None
+    cosine: bool = False
+    sparse: bool = False
 
 
 class Chunk:
-    """A run of rows that starts at row `start`, with their `labels` if the pass has any."""
+    """A run of rows that starts at row `start`, with their weights, and any `labels` of a pass."""
 
-    def __init__(self, start: int, layout: Layout, values: Any, labels: Any = None) -> None:
+    def __init__(
+        self, start: int, layout: Layout, values: Any, weights: Array | None = None
+    ) -> None:
         self.start, self._layout = start, layout
         if sparse.issparse(values):
             self._values = sparse.csr_array(values if layout.feature_axis else values.T)
+            if not self._values.has_canonical_format:
+                self._values = self._values.astype(np.result_type(values.dtype, "f4"))
+                self._values.sum_duplicates()
         else:
             moved = np.moveaxis(_unmasked(values), layout.feature_axis, -1)
             self._values = moved.reshape(-1, moved.shape[-1])
-        self.labels = np.empty(0) if labels is None else np.ravel(labels)
+        self.labels: Array = np.empty(0)
+        self._scales: Array | None = None
+        # Set once every value has passed the checks. The chunk's copies share it.
+        self._clean = [False]
+        if layout.weight_column is not None:
+            weights = self.stored_columns([layout.weight_column])[:, 0]
+        self._weights = None if weights is None else self._checked(weights.astype(np.float64))
 
     def __len__(self) -> int:
         return int(self._values.shape[0])
 
+    def __sizeof__(self) -> int:
+        """Dask's workers spill by this."""
+        stored = (
+            self._values.data.nbytes * 2 if sparse.issparse(self._values) else self._values.nbytes
+        )
+        return int(stored) + (0 if self._weights is None else self._weights.nbytes)
+
     @property
-    def columns(self) -> int:
-        return int(self._values.shape[1])
+    def shape(self) -> tuple[int, ...]:
+        """As stored."""
+        return self._values.shape
 
-    def take(self, indices: Array) -> tuple[Array, Array]:
-        """Those of the rows at `indices` that are not skipped: a mask, and their values."""
-        rows = self._floats(self._values[indices])
-        kept = self._usable(rows, indices)
-        return (np.ones(len(rows), dtype=bool), rows) if kept is None else (kept, rows[kept])
+    @property
+    def weights(self) -> Array:
+        return np.ones(len(self)) if self._weights is None else self._weights
 
-    def tiles(self, width: int = 1, rows: int | None = None) -> Iterator[tuple[Array, Array]]:
+    def for_pass(self, scales: Array | None, labels: Array | None) -> "Chunk":
+        """The same rows, with each column multiplied by its scale."""
+        chunk = copy.copy(self)
+        chunk._scales, chunk.labels = scales, self.labels if labels is None else labels
+        return chunk
+
+    def stored_columns(self, columns: list[int]) -> Array:
+        if self._layout.packing:
+            return self._layout.packing.unpack(dense(self._values))[:, columns]
+        return dense(self._values[:, columns])
+
+    def take(self, indices: Array) -> tuple[Array, Batch]:
+        """Those rows at `indices` that are not skipped and have weight: a mask, and the rows."""
+        kept, values = self._tile(self._values[indices], indices)
+        kept = np.ones(len(indices), dtype=bool) if kept is None else kept
+        indices = indices[kept]
+        if self._weights is None:
+            return kept, Batch(indices + self.start, values, np.ones(len(indices)))
+        batch = Batch(indices + self.start, values, self._weights[indices])
+        kept[kept] = batch.weights > 0
+        return kept, batch[batch.weights > 0]
+
+    def tiles(self, width: int = 1, rows: int | None = None) -> Iterator[tuple[Array, Values]]:
         """Indices and values of the rows that are not skipped, a tile at a time.
 
         `width` is the number of values that the caller will compute for each row.
         """
-        rows = rows or int(np.clip(_TILE_NUMBERS // max(self.columns, width), *_TILE_ROWS))
+        columns = len(self._layout.picked or ()) or self.shape[1]
+        rows = rows or int(np.clip(_TILE_NUMBERS // max(columns, width), *_TILE_ROWS))
+        rows, clean = max(len(self), 1) if self._layout.sparse else rows, True
         for start in range(0, len(self), rows):
-            tile = self._floats(self._values[start : start + rows])
-            indices = np.arange(start, start + len(tile))
-            kept = self._usable(tile, indices)
-            if kept is None:
-                yield indices, tile
-            elif kept.any():
-                yield indices[kept], tile[kept].astype(np.float64)
+            checkpoint()
+            indices = np.arange(start, min(start + rows, len(self)))
+            stored = self._values if rows >= len(self) else self._values[start : start + rows]
+            kept, tile = self._tile(stored, indices)
+            clean = clean and kept is None
+            if tile.shape[0]:
+                yield indices if kept is None else indices[kept], tile
+        self._clean[0] = clean
 
-    def _floats(self, stored: Any) -> Array:
-        stored = stored.toarray() if sparse.issparse(stored) else stored
-        if self._layout.packing:
-            stored = self._layout.packing.unpack(stored)
-        narrow = np.can_cast(stored.dtype, np.float32)
-        return np.ascontiguousarray(stored, dtype=np.float32 if narrow else np.float64)
+    def _tile(self, stored: Any, indices: Array) -> tuple[Array | None, Values]:
+        """Which rows are kept, or None if all of them are; and their values."""
+        layout = self._layout
+        if layout.packing:
+            stored = layout.packing.unpack(dense(stored))
+        if layout.picked is not None:
+            stored = stored[:, list(layout.picked)]
+        dtype = np.float32 if np.can_cast(stored.dtype, np.float32) else np.float64
+        if layout.sparse:
+            tile = sparse.csr_array(stored).astype(dtype, copy=False)
+        else:
+            tile = np.ascontiguousarray(dense(stored), dtype=dtype)
+        kept = None if self._clean[0] else self._usable(tile, indices)
+        if kept is not None:
+            tile = tile[kept].astype(np.float64)
+        if self._scales is not None:
+            tile = _times(tile, self._scales, 1)
+        return self._unit_rows(tile, kept, indices) if layout.cosine else (kept, tile)
 
-    def _usable(self, tile: Array, indices: Array) -> Array | None:
+    def _usable(self, tile: Values, indices: Array) -> Array | None:
         """None if the tile is fit for use as it is; else which rows to keep, in float64."""
+        values = tile.data if self._layout.sparse else tile
         with np.errstate(all="ignore"):
-            if float(np.vdot(tile, tile)) < (1e36 if tile.dtype == np.float32 else _LARGEST):
+            if float(np.vdot(values, values)) < (1e36 if tile.dtype == np.float32 else _LARGEST):
                 return None
-        missing = np.asarray(np.isnan(tile).any(axis=1))
-        if missing.any() and not self._layout.skip_missing:
-            row = missing.argmax()
-            raise InputError(
-                f"Row {self.start + indices[row]} has a missing value (NaN) in column "
-                f'{np.isnan(tile[row]).argmax()}. Fill it in, or pass missing="skip" '
-                "(--missing skip) to label such rows -1."
+        missing = np.zeros(len(indices), dtype=bool)
+        rows, columns = _where(tile, np.isnan(values))
+        missing[rows] = True
+        if len(rows) and not self._layout.skip_missing:
+            declared = ", or one that the array's attributes mark as missing" * bool(
+                self._layout.packing
             )
-        huge = (np.abs(tile, dtype=np.float64) > _LARGEST) & ~missing[:, None]
-        if huge.any():
-            row, column = np.argwhere(huge)[0]
+            raise InputError(
+                f"Row {self.start + indices[rows[0]]} has a missing value (NaN{declared}) in column "
+                f"{columns[0]}. Fill it in, or {_SKIP}."
+            )
+        rows, columns = _where(tile, np.abs(values, dtype=np.float64) > _LARGEST)
+        for row, column in zip(rows[~missing[rows]], columns[~missing[rows]], strict=True):
             what = "infinite" if np.isinf(tile[row, column]) else f"beyond {_LARGEST:g}"
             raise InputError(
                 f"Row {self.start + indices[row]} is {what} in column {column}, so its distances "
-                'cannot be computed. Correct the value, or make it NaN and pass missing="skip".'
+                f"cannot be computed. Correct the value, or make it NaN and {_SKIP}."
             )
         return ~missing
+
+    def _unit_rows(
+        self, tile: Values, kept: Array | None, indices: Array
+    ) -> tuple[Array | None, Values]:
+        if self._layout.sparse:
+            lengths = np.sqrt(tile.astype(np.float64).power(2).sum(axis=1))
+        else:
+            lengths = np.sqrt(np.einsum("ij,ij->i", tile, tile, dtype=np.float64))
+        if not lengths.all():
+            kept = np.ones(len(indices), dtype=bool) if kept is None else kept
+            if not self._layout.skip_missing:
+                raise InputError(
+                    f"Row {self.start + indices[kept][lengths.argmin()]} is all zeros, so it has no "
+                    f'direction for metric="cosine". Drop it, or {_SKIP}.'
+                )
+            kept[kept] = lengths > 0
+            tile, lengths = tile[lengths > 0], lengths[lengths > 0]
+        # Rounded once from float64, so that a row's values do not depend on the tile that has it.
+        dtype = np.float32 if self._narrow else np.float64
+        return kept, _times(tile, 1 / lengths, 0).astype(dtype, copy=False)
+
+    @property
+    def _narrow(self) -> bool:
+        return not self._layout.packing and np.can_cast(self._values.dtype, np.float32)
+
+    def _checked(self, weights: Array) -> Array:
+        wrong = ~((weights >= 0) & (weights < _LARGEST))
+        if wrong.any():
+            raise InputError(
+                f"Row {self.start + wrong.argmax()} has the weight {weights[wrong.argmax()]}, but a "
+                "weight must be a finite number, 0 or more. Use 0 for a row that should not count."
+            )
+        return weights
+
+
+def _where(tile: Values, marked: Array) -> tuple[Array, ...]:
+    """The rows and columns of the stored values that are `marked`."""
+    if not sparse.issparse(tile):
+        return np.nonzero(marked)
+    at = np.flatnonzero(marked)
+    return np.searchsorted(tile.indptr, at, side="right") - 1, tile.indices[at]
+
+
+def _times(tile: Values, factors: Array, axis: int) -> Values:
+    """The tile with each row (axis 0) or column (axis 1) multiplied by its factor."""
+    if not sparse.issparse(tile):
+        return tile * (factors if axis else factors[:, None])
+    each = factors[tile.indices] if axis else np.repeat(factors, np.diff(tile.indptr))
+    return sparse.csr_array((tile.data * each, tile.indices, tile.indptr), shape=tile.shape)
 
 
 def _unmasked(values: Any) -> Array:
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.filled(values.astype(np.float64), np.nan)
-    return np.asarray(values)
+    return np.asarray(values.todense() if hasattr(values, "todense") else values)

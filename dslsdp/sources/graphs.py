@@ -2,17 +2,27 @@
 
 import uuid
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, TypeAlias
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-import dask.array as da
 from dask.optimization import cull
 from dask.task_spec import Task, TaskRef
 
 from dslsdp.sources.grid import Grid
-from dslsdp.sources.readers import GraphBlock
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 # A function followed by its arguments. A GraphBlock among them stands for that block's value.
 Call: TypeAlias = tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class GraphBlock:
+    """The output of a task in another graph, which is empty if the caller adds that task."""
+
+    key: Hashable
+    graph: Mapping[Any, Any] = field(repr=False)
 
 
 class _Bound:
@@ -45,12 +55,14 @@ def build_graph(calls: Mapping[Any, Call]) -> dict[Any, Any]:
         references: list[Any] = [TaskRef(block.key) for block in blocks.values()]  # type: ignore[arg-type]
         graph[key] = Task(key, _Bound(function, plain, list(blocks)), *references)
     for upstream, keys in needed.values():
-        graph.update(cull(upstream, keys)[0])
+        graph.update(cull(upstream, keys)[0] if upstream else {})
     return graph
 
 
-def grid_array(grid: Grid, dtype: Any, call: Callable[[int], Call]) -> da.Array:
+def grid_array(grid: Grid, dtype: Any, call: Callable[[int], Call]) -> "da.Array":
     """A lazy array whose block for each cell of `grid` is the value of `call(number)`."""
+    import dask.array as da
+
     name = f"dslsdp-{uuid.uuid4().hex}"
     graph = build_graph({(name, *grid.index(number)): call(number) for number in range(len(grid))})
     return da.Array(graph, name, da.core.normalize_chunks(grid.cell, grid.shape), dtype=dtype)

@@ -1,144 +1,99 @@
-"""Recognise what a user passed as data. Optional libraries are used only if already imported."""
+"""The kinds of input. A new one is a file with a `Kind` function, and a line in a table here.
 
-import math
+A kind's module is imported only when such data is met, since its library may be slow or absent.
+"""
+
 import os
-import shlex
+import pkgutil
 import sys
-from dataclasses import replace
-from pathlib import Path
-from typing import Any
-
-import dask.array as da
-import numpy as np
-import zarr
-from scipy import sparse
 
 from dslsdp.errors import InputError, StorageError
 from dslsdp.location import Location
-from dslsdp.sources.protocol import Opened, Reading
-from dslsdp.sources.readers import DaskReader, HeldReader, NpyReader
-from dslsdp.sources.zarrs.finding import choose, open_node, open_store
+from dslsdp.sources.columns import Table
+from dslsdp.sources.protocol import Kind, Opened, Reading
 
-_TABLES = {".csv", ".tsv", ".txt", ".tab", ".parquet", ".pq"}
+# By class. Anything else is left to NumPy, unless it offers itself as an Arrow table.
+OBJECTS = {
+    "zarr.Array zarr.Group": "zarrs.finding:open_node",
+    "dask.array.Array dask.dataframe.Series": "arrays:open_dask_array",
+    "xarray.DataArray": "xarrays:open_data_array",
+    "xarray.Dataset": "xarrays:open_dataset",
+    "anndata.AnnData": "annotated:open_anndata",
+    "pandas.DataFrame": "frames:open_pandas",
+    "dask.dataframe.DataFrame": "frames:open_dask_frame",
+    "polars.DataFrame polars.LazyFrame": "frames:open_polars",
+}
+# By the end of the name: of the file, of the pattern, or of the parts in a folder. Else zarr.
+FILES = {
+    ".npy": "numpy_files:open_npy",
+    ".npz": "numpy_files:open_npz",
+    ".h5ad": "annotated:open_h5ad",
+    ".parquet .pq .parq": "tables.parquet:open_parquet",
+    ".csv .tsv .txt .tab": "tables.text:open_text",
+}
+# Files that another library opens, with the Python that does so.
+ELSEWHERE = {
+    ".tif .tiff": "import rioxarray; data = rioxarray.open_rasterio({}, chunks=True)\n"
+    'dslsdp.fit(data, K, feature_axis="band")',
+    ".nc .nc4": "import xarray; data = xarray.open_dataset({}, chunks={{}})\n"
+    'dslsdp.fit(data, K, columns=["first_variable", "second_variable"])',
+    ".h5 .hdf5": 'import h5py; data = h5py.File({})["name_of_dataset"]\ndslsdp.fit(data, K)',
+    ".fcs": "import fcsparser; _, data = fcsparser.parse({})\ndslsdp.fit(data, K)",
+}
+_COMPRESSED = (".gz", ".bz2", ".zst", ".xz")
+_ZARR_METADATA = {"zarr.json", ".zarray", ".zgroup"}
 
 
-def open_array(data: object, reading: Reading) -> Opened:
+def open_any(data: object, reading: Reading) -> Opened | Table:
     if isinstance(data, str | os.PathLike):
-        return _open_path(Location.of(data, reading.storage_options), reading)
-    if isinstance(data, zarr.Array | zarr.Group):
-        return open_node(data, reading)
-    if _is(data, "xarray", "Dataset"):
-        return _open_dataset(data, reading)
-    if _is(data, "anndata", "AnnData"):
-        return _open_anndata(data, reading.key or "X")
-    if reading.key is not None:
-        raise InputError(f"key= picks an array from a group, but this is a {type(data).__name__}.")
-    return _open_object(data)
+        data = Location.of(data, reading.storage_options)
+    kind: Kind = pkgutil.resolve_name(f"dslsdp.sources.{kind_of(data)}")
+    return kind(data, reading)
 
 
-def _is(data: object, module: str, name: str) -> bool:
-    return module in sys.modules and isinstance(data, getattr(sys.modules[module], name, ()))
+def kind_of(data: object) -> str:
+    if isinstance(data, Location):
+        return _kind_of_file(data)
+    for classes, kind in OBJECTS.items():
+        for module, _, name in (item.rpartition(".") for item in classes.split()):
+            if isinstance(data, getattr(sys.modules.get(module), name, ())):
+                return kind
+    if hasattr(data, "__arrow_c_stream__") and hasattr(type(data), "columns"):
+        return "tables.arrow:open_arrow"
+    return "arrays:open_object"
 
 
-def _open_object(data: Any) -> Opened:
-    if _is(data, "xarray", "DataArray"):
-        return _open_data_array(data)
-    if _is(data, "pandas", "DataFrame") or _is(data, "dask.dataframe", "DataFrame"):
-        return _open_frame(data)
-    if _is(data, "dask.dataframe", "Series"):
-        data = data.to_dask_array()
-    if isinstance(data, da.Array):
-        if any(math.isnan(size) for size in data.shape):
-            data = data.copy().compute_chunk_sizes()
-        return Opened(DaskReader(data), "The Dask array")
-    if sparse.issparse(data):
-        return Opened(HeldReader(sparse.csr_array(data)), "The sparse matrix")
-    if hasattr(data, "shape") and isinstance(getattr(data, "dtype", None), np.dtype):
-        sliceable = np.asarray(data) if _is(data, "pandas", "Series") else data
-        return Opened(HeldReader(sliceable), "The array")
-    try:
-        array = np.asarray(data)
-    except (ValueError, TypeError):
-        raise InputError("The rows differ in length, so they do not form an array.") from None
-    if array.ndim == 0:
-        raise InputError(
-            f"Cannot read a {type(data).__name__} as data. Pass a path or URL, an array (zarr, "
-            "NumPy, SciPy, Dask or xarray) or a data frame."
-        )
-    return Opened(HeldReader(array), "The array")
-
-
-def _open_path(location: Location, reading: Reading) -> Opened:
-    suffixes = location.suffixes[-2:]
-    last = suffixes[-1] if suffixes else ""
-    if location.local and not location.exists():
+def _kind_of_file(location: Location) -> str:
+    if location.local and not location.is_pattern and not location.exists():
         raise StorageError(f"There is no file or folder at {location}. Check the path.")
-    if last in _TABLES or (last in (".gz", ".bz2", ".zst") and suffixes[0] in _TABLES):
-        target = Path(repr(location)).name.partition(".")[0] + ".zarr"
-        command = shlex.join(["dslsdp", "convert", repr(location), f"./{target}"])
-        raise InputError(f"{location} is a table. Convert it to zarr first: {command}")
-    if last == ".h5ad":
-        raise InputError(
-            f"{location} is HDF5. Save it as zarr first: anndata.read_h5ad(path).write_zarr(out)."
+    if location.is_pattern:
+        ending = _ending(location.parts()[0])
+        if ending not in (".npy", ".parquet", ".pq", ".parq"):
+            raise InputError(f"A pattern such as {location} must match .npy or Parquet files.")
+        return _look_up(FILES, ending) or ""
+    ending = _ending(location)
+    if ending not in (".zarr", ".zip") and location.listable and not location.is_file():
+        if _ZARR_METADATA & set(location.children()):
+            return "zarrs.finding:open_store"
+        endings = {_ending(part) for part in location.parts()}
+        ending = (
+            ".parquet"
+            if endings & {".parquet", ".pq", ".parq"}
+            else ".npy"
+            if endings == {".npy"}
+            else ""
         )
-    if last == ".npz":
-        with location.explained("read"), location.open() as file, np.load(file) as archive:
-            key = reading.key or choose(location, [k for k in archive if archive[k].ndim > 1])
-            if key not in archive:
-                raise InputError(f"{location} has no array {key!r}. It holds: {list(archive)}.")
-            return Opened(HeldReader(archive[key]), f"{location}/{key}")
-    if last == ".npy":
-        if reading.key is not None:
-            raise InputError(f"key= picks an array from a group, but {location} is one array.")
-        if not location.local:
-            raise InputError(f"{location} cannot be mapped. Download it, or store it as zarr.")
-        return Opened(NpyReader(location), repr(location))
-    return open_store(location, reading)
-
-
-def _open_frame(frame: Any) -> Opened:
-    others = [str(name) for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]
-    if others:
+    if recipe := _look_up(ELSEWHERE, ending):
         raise InputError(
-            f"These columns of the data frame are not numeric: {', '.join(others)}. Drop them, "
-            'for example with frame.select_dtypes(["number", "bool"]).'
+            f"dslsdp does not read {ending} files itself. Open it in Python:\n"
+            + recipe.format(repr(repr(location)))
         )
-    plain = len(frame.dtypes) and all(isinstance(dtype, np.dtype) for dtype in frame.dtypes)
-    dtype = np.result_type(*frame.dtypes) if plain else np.dtype(np.float64)
-    if _is(frame, "pandas", "DataFrame"):
-        values = frame.to_numpy(dtype) if plain else frame.to_numpy(dtype, na_value=np.nan)
-    else:
-        values = frame.astype(dtype).to_dask_array()
-    named = all(isinstance(name, str) for name in frame.columns)
-    names = {1: tuple(frame.columns)} if named else {}
-    return replace(_open_object(values), name="The data frame", names=names)
+    return _look_up(FILES, ending) or "zarrs.finding:open_store"
 
 
-def _open_data_array(array: Any) -> Opened:
-    # Slicing a variable is lazy, so one that is backed by a file is read a region at a time.
-    opened = _open_object(array.variable if array.chunks is None else array.data)
-    dimensions = tuple(map(str, array.dims))
-    names = {
-        axis: tuple(map(str, array[dimension].values))
-        for axis, dimension in enumerate(array.dims)
-        if dimension in array.indexes and array[dimension].dtype.kind in "OUT"
-    }
-    return Opened(opened.reader, "The DataArray", array.attrs, dimensions, names)
+def _ending(location: Location) -> str:
+    return next((s for s in reversed(location.suffixes[-2:]) if s not in _COMPRESSED), "")
 
 
-def _open_dataset(dataset: Any, reading: Reading) -> Opened:
-    names = [str(k) for k, v in dataset.items() if v.ndim > 1 and v.dtype.kind in "biuf"]
-    key = reading.key or choose("The Dataset", names)
-    if key not in dataset:
-        raise InputError(f"The Dataset has no variable {key!r}. Set key= to one of: {names}.")
-    return _open_data_array(dataset[key])
-
-
-def _open_anndata(cells: Any, key: str) -> Opened:
-    matrices = {"X": cells.X} if cells.X is not None else {}
-    for part in ("obsm", "layers"):
-        matrices |= {f"{part}/{name}": m for name, m in getattr(cells, part).items() if name}
-    if key not in matrices:
-        raise InputError(f"The AnnData has no {key!r}. Set key= to one of: {list(matrices)}.")
-    names = {} if key.startswith("obsm") else {1: tuple(cells.var_names)}
-    return replace(_open_object(matrices[key]), names=names)
+def _look_up(table: dict[str, str], ending: str) -> str | None:
+    return next((value for endings, value in table.items() if ending in endings.split()), None)

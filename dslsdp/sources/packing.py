@@ -1,8 +1,8 @@
-"""The CF conventions for packed and missing values, applied as xarray applies them."""
+"""Packed and missing values, as CF, GDAL and rioxarray declare them."""
 
 import base64
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,60 +11,157 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
 
+_MARKERS = ("_FillValue", "missing_value", "nodata", "_nodata", "NODATA", "NoData", "no_data", "nodata_value", "NODATA_VALUE", "noDataValue", "GDAL_NODATA", "nodatavals")  # fmt: skip
+_SCALES, _OFFSETS = ("scale_factor", "scales"), ("add_offset", "offsets")
+_VALID = ("valid_range", "valid_min", "valid_max")
+# A list in one of these has one value for each band.
+_BY_BAND = (*_SCALES, *_OFFSETS, "nodatavals", "nodata", "_FillValue")
+# Ours: the scale and offset that xarray has applied, to values but not to these attributes.
+_APPLIED = "dslsdp:applied"
+
 
 @dataclass(frozen=True)
 class Packing:
-    """Stored values equal to one of `missing` are NaN; the rest mean value * scale + offset."""
+    """Stored values that are `missing` or outside `valid` are NaN; the rest mean v * scale + offset.
+
+    Markers and limits refer to (v - applied[1]) / applied[0], rounded, if `applied` is set.
+    """
 
     missing: tuple[float, ...]
     scale: float
     offset: float
     reinterpret: str | None
+    valid: tuple[float, float] = (-np.inf, np.inf)
+    applied: tuple[float, float] | None = None
 
     @classmethod
     def of(cls, attrs: Mapping[str, Any], dtype: np.dtype[Any]) -> "Packing | None":
         """The packing that `attrs` declare, or None if they leave the values as they are."""
-        try:
-            missing = [
-                value
-                for name in ("_FillValue", "missing_value")
-                if attrs.get(name) is not None
-                for value in map(_number, np.ravel(attrs[name]).tolist())
-                if not np.isnan(value)
-            ]
-            scale = float(np.ravel(attrs.get("scale_factor", 1))[0])
-            offset = float(np.ravel(attrs.get("add_offset", 0))[0])
-        except (ValueError, TypeError, struct.error):
-            raise InputError(
-                "The array's _FillValue, missing_value, scale_factor or add_offset attribute is "
-                "not a number. Correct or remove it."
-            ) from None
+        markers = [value for name in _MARKERS for value in _numbers(attrs, name)]
+        with np.errstate(over="ignore"):  # a marker was rounded with the values that it marks
+            markers += [float(dtype.type(m)) for m in markers if dtype.kind == "f"]
+        missing = tuple({m for m in markers if not np.isnan(m)})
+        scale, offset = (
+            next((value for name in names for value in _numbers(attrs, name)), default)
+            for names, default in ((_SCALES, 1.0), (_OFFSETS, 0.0))
+        )
         flips = {("i", "true"): "u", ("u", "false"): "i"}
         kind = flips.get((dtype.kind, str(attrs.get("_Unsigned")).lower()))
-        if not missing and scale == 1 and offset == 0 and kind is None:
+        valid = _valid(attrs, dtype, scale, offset, kind == "u")
+        if not missing and (scale, offset, kind, valid) == (1, 0, None, cls.valid):
             return None
-        return cls(tuple(missing), scale, offset, kind and f"{kind}{dtype.itemsize}")
+        reinterpret = kind and f"{kind}{dtype.itemsize}"
+        return cls(missing, scale, offset, reinterpret, valid, attrs.get(_APPLIED))
 
     def unpack(self, stored: Array) -> Array:
         meant = stored.astype(self.reinterpret) if self.reinterpret else stored
         values = meant.astype(np.float64) * self.scale + self.offset
+        if self.applied:
+            meant = np.rint((values - self.applied[1]) / self.applied[0])
         for marker in self.missing:
-            values[(stored == marker) | (meant == marker)] = np.nan
+            values[(stored == np.float64(marker)) | (meant == np.float64(marker))] = np.nan
+        if self.valid != Packing.valid:
+            values[(meant < np.float64(self.valid[0])) | (meant > np.float64(self.valid[1]))] = (
+                np.nan
+            )
         return values
 
 
+@dataclass(frozen=True)
+class BandPacking:
+    """One packing for each column."""
+
+    bands: tuple[Packing | None, ...]
+
+    def unpack(self, stored: Array) -> Array:
+        pairs = zip(self.bands, stored.T, strict=True)
+        return np.column_stack([band.unpack(v) if band else v.astype(float) for band, v in pairs])
+
+
+def packing_of(
+    attrs: Mapping[str, Any] | Sequence[Mapping[str, Any]],
+    dtype: np.dtype[Any],
+    shape: tuple[int, ...],
+    axis: int,
+    dimensions: Sequence[str] | None,
+) -> Packing | BandPacking | None:
+    """The packing of an array whose features lie along `axis`."""
+    if isinstance(attrs, Mapping):
+        lists = {name: np.ravel(attrs[name]).tolist() for name in _BY_BAND if name in attrs}
+        lists = {name: values for name, values in lists.items() if len(set(map(str, values))) > 1}
+        if not lists:
+            return Packing.of(attrs, dtype)
+        bands = dimensions.index("band") if dimensions and "band" in dimensions else axis
+        for name, values in lists.items():
+            if len(values) != shape[axis] or bands != axis:
+                raise InputError(
+                    f"The attribute {name} has {len(values)} values, one for each band, but the "
+                    f"features are {shape[axis]} along axis {axis}. Check feature_axis=, or unpack "
+                    "the values first."
+                )
+        attrs = [{**attrs, **{name: v[j] for name, v in lists.items()}} for j in range(shape[axis])]
+    each = tuple(Packing.of(band, dtype) for band in attrs)
+    return BandPacking(each) if len(set(each)) > 1 else each[0]
+
+
+def _valid(
+    attrs: Mapping[str, Any], dtype: np.dtype[Any], scale: float, offset: float, unsigned: bool
+) -> tuple[float, float]:
+    """CF's limits are on the stored values, unless they are floats and those are integers."""
+    both, least, most = (_numbers(attrs, name) for name in _VALID)
+    limits = both if len(both) == 2 else [*(least or [-np.inf])[:1], *(most or [np.inf])[:1]]
+    given = [np.asarray(attrs[name]).dtype.kind for name in _VALID if name in attrs]
+    if dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            limits = [float(dtype.type(limit)) for limit in limits]
+    elif "f" in given and scale and (scale, offset) != (1, 0):
+        low, high = sorted((limit - offset) / scale for limit in limits)
+        limits = [low - 0.5, high + 0.5]
+    elif unsigned:
+        limits = [x + 2 ** (8 * dtype.itemsize) if x < 0 else x for x in limits]
+    return limits[0], limits[1]
+
+
+def _numbers(attrs: Mapping[str, Any], name: str) -> list[float]:
+    try:
+        return [
+            _number(v) for v in np.ravel(attrs.get(name)).tolist() if v not in (None, "", "None")
+        ]
+    except (ValueError, TypeError, struct.error):
+        raise InputError(
+            f"The array's {name} attribute is not a number. Correct or remove it."
+        ) from None
+
+
 def _number(value: Any) -> float:
-    if not isinstance(value, str):
-        return value
     try:
         return float(value)
     except ValueError:  # in zarr v3, xarray writes a float as the base64 of its eight bytes
         return struct.unpack("<d", base64.standard_b64decode(value))[0]
 
 
+def after_decoding(attrs: Mapping[str, Any], encoding: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes of a variable that xarray may have unpacked already, as `encoding` tells."""
+    kept = dict(attrs)
+    if "scale_factor" not in encoding and "add_offset" not in encoding:
+        return kept
+    for name in (*_SCALES[1:], *_OFFSETS[1:]):
+        kept.pop(name, None)
+    for name in _VALID:
+        if np.asarray(kept.get(name, 0)).dtype.kind == "f":  # which units they are in is unclear
+            del kept[name]
+    scale, offset = (
+        _numbers(encoding, "scale_factor") or [1.0],
+        _numbers(encoding, "add_offset") or [0.0],
+    )
+    return kept | {_APPLIED: (scale[0], offset[0])}
+
+
 def zarr_attributes(array: Any) -> dict[str, Any]:
-    """An array's attributes as xarray reads them: in v2, its `fill_value` is the `_FillValue`."""
-    attrs = dict(array.attrs)
-    if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attrs:
-        attrs.setdefault("_FillValue", array.metadata.fill_value)
+    """An array's attributes, with its `fill_value` where xarray or GDAL mean it as missing."""
+    attrs, fill = dict(array.attrs), array.metadata.fill_value
+    in_version_2 = array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attrs
+    # In version 3 every array has one, so GDAL writes 0 for a raster with no missing value.
+    if array.dtype.kind in "biuf" and (in_version_2 or ("_CRS" in attrs and fill)):
+        attrs.setdefault("_FillValue", fill)
     return attrs

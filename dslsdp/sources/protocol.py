@@ -1,22 +1,34 @@
-"""What a user asks of the reading, and what opening an input yields."""
+"""What a user asks of the reading, and what opening any kind of input yields."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
+from typing import Any, Protocol
 
 from dslsdp.errors import InputError
+from dslsdp.settings import METRICS, SCALES, one_of
+from dslsdp.sources.columns import Table
 from dslsdp.sources.readers import Reader
 
 
 @dataclass(frozen=True)
 class Reading:
-    """The keywords that say how to read the data."""
+    """The keywords that say how to read the data.
+
+    With `fitted`, the `columns` are those of a result, and data without names goes by position.
+    `compute` runs Dask collections where the job will, for their sizes.
+    """
 
     key: str | None = None
     missing: str = "raise"
     feature_axis: int | str | None = None
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
+    columns: Sequence[str] | None = None
+    weights: Any = field(default=None, repr=False)
+    metric: str = "euclidean"
+    scale: str | None = None
+    fitted: bool = False
+    compute: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         if self.missing not in ("raise", "skip"):
@@ -25,6 +37,29 @@ class Reading:
             raise InputError(f"key must be the name of an array; got {self.key!r}.")
         if not isinstance(self.feature_axis, Integral | str | None):
             raise InputError(f"feature_axis must be a number or a name; got {self.feature_axis!r}.")
+        one_of("metric", self.metric, METRICS)
+        one_of("scale", self.scale, SCALES)
+        if self.scale and self.metric == "cosine":
+            raise InputError(
+                'scale does not apply to metric="cosine", which compares directions from the '
+                "origin. Leave one of them out."
+            )
+        if self.columns is not None:
+            given: Any = self.columns
+            names = (
+                tuple(given)
+                if isinstance(given, Iterable) and not isinstance(given, str)
+                else (given,)
+            )
+            if not names or not all(isinstance(name, str) for name in names):
+                raise InputError(f"columns must be a list of names; got {given!r:.60}.")
+            if len(set(names)) < len(names) and not self.fitted:
+                raise InputError("columns has a name twice. Give each once.")
+            object.__setattr__(self, "columns", tuple(map(str, names)))
+
+    def refuse_key(self, name: object) -> None:
+        if self.key is not None:
+            raise InputError(f"key= picks an array from a group, but {name} is not a group.")
 
 
 @dataclass(frozen=True)
@@ -33,6 +68,31 @@ class Opened:
 
     reader: Reader
     name: str
-    attrs: Mapping[str, Any] = field(default_factory=dict)
+    # Its packing and missing values: one mapping for all the features, or one for each.
+    attrs: Mapping[str, Any] | Sequence[Mapping[str, Any]] = field(default_factory=dict)
     dimensions: tuple[str, ...] | None = None
     names: Mapping[int, tuple[str, ...]] = field(default_factory=dict)  # along each named axis
+    feature_axis: int | None = None  # if the format says
+    beside: Table | None = None  # further columns about the rows, such as ids
+    sibling: Callable[[str], "Opened | None"] | None = None  # another variable of its group
+
+
+class Kind(Protocol):
+    """Opens one kind of input, without reading its values. `kinds.py` lists them.
+
+    `data` is an object, or a `Location`. A kind whose features are columns gives a `Table`.
+    """
+
+    def __call__(self, data: Any, reading: Reading) -> Opened | Table: ...
+
+
+def choose(holder: object, candidates: list[str], variables: bool = False) -> str:
+    """The only candidate, or an error that lists them."""
+    if len(candidates) == 1:
+        return candidates[0]
+    if not candidates:
+        raise InputError(f"{holder} holds no numeric array with rows and columns.")
+    also = " If each is one feature, name them with columns= (--columns)." * variables
+    raise InputError(
+        f"{holder} holds several arrays. Choose one with key= (--key): {', '.join(candidates)}.{also}"
+    )

@@ -1,29 +1,28 @@
 """Readers: each turns a region of an array into a piece that a task can load."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import dask
-import dask.array as da
 import numpy as np
+from scipy import sparse
 
 from dslsdp.core.arrays import Array
 from dslsdp.location import Location
+from dslsdp.sources.graphs import GraphBlock
 from dslsdp.sources.grid import Region
 
-
-@dataclass(frozen=True)
-class GraphBlock:
-    """A piece that is the output of a task in someone's Dask graph."""
-
-    key: Hashable
-    graph: Mapping[Any, Any] = field(repr=False)
-
+if TYPE_CHECKING:
+    import dask.array as da
 
 Piece = Callable[[], Any] | GraphBlock
+
+
+def is_real(dtype: np.dtype[Any]) -> bool:
+    """NumPy's real numbers, and the short floats of ml_dtypes."""
+    return dtype.kind in "biuf" or dtype.name.startswith(("bfloat", "float"))
 
 
 class Reader:
@@ -35,6 +34,17 @@ class Reader:
     location: Location | None = None
     # Whether the values travel inside the tasks, for want of an address that workers can open.
     travels = False
+    # Whether the values are computed anew for each pass, and so could differ between passes.
+    computed = False
+    # For a sparse matrix, the mean number of values stored in a row.
+    stored_per_row: float | None = None
+    # How many of its files were never written, and how many it would have in all.
+    unwritten = (0, 0)
+
+    @property
+    def locations(self) -> list[Location]:
+        """The places that it reads."""
+        return [self.location] if self.location else []
 
     @property
     def bytes_per_value(self) -> int:
@@ -56,6 +66,18 @@ class Reader:
 
     def check(self) -> None:
         """Raise if the array at `location` cannot be opened from this process."""
+
+
+@dataclass(frozen=True)
+class Sliced:
+    """An array in this process, whose regions `make` builds when they are wanted."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    make: Callable[[Region], Any]
+
+    def __getitem__(self, region: Region) -> Any:
+        return self.make(region)
 
 
 class _Held:
@@ -80,6 +102,8 @@ class HeldReader(Reader):
         self._array = array
         self.shape, self.dtype = tuple(array.shape), np.dtype(array.dtype)
         self.chunks = chunks or (1,) * len(self.shape)
+        if sparse.issparse(array):
+            self.stored_per_row = array.nnz / max(self.shape[0], 1)
 
     def pieces(self, cell: tuple[int, ...]) -> Callable[[Region], Piece]:
         return partial(_Held, self._array)
@@ -88,44 +112,103 @@ class HeldReader(Reader):
         return self._array[region]
 
 
-class NpyReader(Reader):
-    """A .npy file, mapped by each task for itself."""
+class JoinedReader(Reader):
+    """Readers of one shape along a new last axis, or, with `end_to_end`, one below another."""
 
-    location: Location
+    def __init__(self, parts: Sequence[Reader], end_to_end: bool) -> None:
+        self._parts, first = parts, parts[0]
+        self.dtype = np.result_type(*{part.dtype for part in parts})
+        self.location, self.travels = first.location, any(part.travels for part in parts)
+        self._ends = np.cumsum([part.shape[0] for part in parts]) if end_to_end else None
+        if self._ends is None:
+            self.shape, self.chunks = (*first.shape, len(parts)), (*first.chunks, 1)
+        else:
+            self.shape, self.chunks = (int(self._ends[-1]), *first.shape[1:]), first.chunks
 
-    def __init__(self, location: Location) -> None:
-        self.location = location
-        with location.explained("read the .npy file"):
-            mapped = self._map()
-        self.shape, self.dtype, self.chunks = mapped.shape, mapped.dtype, (1,) * mapped.ndim
-
-    def _map(self) -> Array:
-        return np.load(self.location.url, mmap_mode="r", allow_pickle=False)
+    @property
+    def locations(self) -> list[Location]:
+        return [place for part in self._parts for place in part.locations]
 
     def check(self) -> None:
-        with self.location.explained("open"):
-            self._map()
+        self._parts[0].check()
+
+    def pieces(self, cell: tuple[int, ...]) -> Callable[[Region], Piece]:
+        if self.travels:
+            return partial(_Held, Sliced(self.shape, self.dtype, self.read))
+        return lambda region: partial(_join, self._needed(region), self.dtype, self._ends is None)
 
     def read(self, region: Region) -> Array:
-        return self.location.attempt("read", lambda: np.asarray(self._map()[region]))
+        return _join(self._needed(region), self.dtype, self._ends is None)
+
+    def _needed(self, region: Region) -> list[tuple[Reader, Region]]:
+        if self._ends is None:
+            return [(part, region[:-1]) for part in self._parts[region[-1]]]
+        rows, found = region[0], []
+        first, last = np.searchsorted(self._ends, [rows.start, rows.stop - 1], side="right")
+        for part, end in zip(
+            self._parts[first : last + 1], self._ends[first:].tolist(), strict=False
+        ):
+            start = end - part.shape[0]
+            own = slice(max(rows.start - start, 0), min(rows.stop, end) - start)
+            found.append((part, (own, *region[1:])))
+        return found
+
+
+def _join(needed: list[tuple[Reader, Region]], dtype: np.dtype[Any], stacked: bool) -> Array:
+    values = [np.asarray(part.read(region), dtype) for part, region in needed]
+    if stacked:
+        return np.stack(values, axis=-1)
+    return values[0] if len(values) == 1 else np.concatenate(values)
 
 
 class DaskReader(Reader):
     """A Dask array with known chunks. Its own graph makes the pieces."""
 
-    def __init__(self, array: da.Array) -> None:
+    computed = True
+
+    def __init__(self, array: "da.Array") -> None:
         self.array = array
         self.shape, self.dtype = tuple(array.shape), array.dtype
         self.chunks = tuple(max(1, *sizes) for sizes in array.chunks)
+        if sparse.issparse(array._meta):  # how many it stores is unknown, so guess
+            self.stored_per_row = min(self.shape[1], 2**22 / self.chunks[0])
+
+    @property
+    def locations(self) -> list[Location]:
+        """The zarr arrays and mapped files that its graph holds, as far as they can be seen."""
+        layers = self.array.__dask_graph__().layers.values()
+        held = [
+            value
+            for layer in layers
+            if layer.is_materialized() and len(layer) <= 64
+            for value in layer.values()
+        ]
+        return [place for value in held if (place := _origin(value))]
 
     def pieces(self, cell: tuple[int, ...]) -> Callable[[Region], Piece]:
-        array = self.array.rechunk(cell)
-        # Blockwise layers are still fused. Fusing task by task takes longer than it saves.
-        with dask.config.set({"optimization.fuse.active": False}):
-            graph = dict(array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__()))
+        from dask.blockwise import optimize_blockwise
+
+        # Dask's other way to rechunk, P2P, works only while the cluster that planned it lives.
+        array = self.array.rechunk(cell, method="tasks")
+        keys = [(array.name, *index) for index in np.ndindex(array.numblocks)]
+        graph = dict(optimize_blockwise(array.__dask_graph__(), keys=keys).cull(set(keys)))
 
         def piece(region: Region) -> Piece:
             index = (part.start // step for part, step in zip(region, cell, strict=True))
             return GraphBlock((array.name, *index), graph)
 
         return piece
+
+
+def _origin(value: Any) -> Location | None:
+    """Where the zarr array or mapped file is that `value` wraps, as Dask and xarray wrap them."""
+    for _ in range(12):
+        if type(value).__module__.startswith("zarr.") and hasattr(value, "store_path"):
+            place = str(value.store_path)
+            return Location.of(place) if place.startswith(("file://", "s3://")) else None
+        if isinstance(value, np.memmap) and value.filename:
+            return Location.of(value.filename)
+        value = next(
+            (getattr(value, a) for a in ("value", "array", "_array") if hasattr(value, a)), None
+        )
+    return None

@@ -3,63 +3,132 @@
 import math
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 from dslsdp.errors import InputError
+from dslsdp.sources.aligned import Aligned, line_up, open_column
 from dslsdp.sources.chunk import Layout
+from dslsdp.sources.columns import Table, features, find_columns
 from dslsdp.sources.grid import Grid, Region
-from dslsdp.sources.kinds import open_array
-from dslsdp.sources.packing import Packing
+from dslsdp.sources.kinds import open_any
+from dslsdp.sources.packing import packing_of
 from dslsdp.sources.protocol import Opened, Reading
-from dslsdp.sources.readers import Piece, Reader
+from dslsdp.sources.readers import Piece, Reader, is_real
+
+# Sparse rows with more columns than this stay sparse. Narrower ones are faster as dense tiles.
+_SPARSE_FROM = 2048
+_BYTES_PER_STORED_VALUE = 16
+_MOST_CHUNKS = 2**22
+# Beyond this many, the columns of an array that were not picked are features too, and not ids.
+_MOST_SPARE = 256
 
 
 @dataclass(frozen=True)
 class Source:
+    """`columns` names each feature. `selected` is what `columns=` would be to pick them again."""
+
     reader: Reader
     layout: Layout
     name: str
     dimensions: tuple[str, ...] | None  # of the labels
     columns: tuple[str, ...] | None
+    selected: tuple[str, ...] | None = None
+    beside: Table | None = None
+    others: tuple[int, ...] = ()  # the columns of `beside` that are not features
+    spare: tuple[tuple[str, int], ...] = ()  # named columns of the array that are not features
+    weights: Aligned | None = None
+    weights_are_a_file: bool = False
+
+    @property
+    def stored_p(self) -> int:
+        return self.reader.shape[self.layout.feature_axis]
 
     @property
     def p(self) -> int:
-        return self.reader.shape[self.layout.feature_axis]
+        return self.stored_p if self.layout.picked is None else len(self.layout.picked)
 
     @property
     def n(self) -> int:
         return math.prod(self.grid.shape)
 
     @property
+    def other_columns(self) -> tuple[str, ...]:
+        if self.beside is None:
+            return tuple(name for name, _ in self.spare)
+        return tuple(self.beside.columns[j].name for j in self.others)
+
+    @property
+    def weighted(self) -> bool:
+        return self.weights is not None or self.layout.weight_column is not None
+
+    @property
+    def row_numbers(self) -> int:
+        """The numbers that one row takes in memory."""
+        if self.layout.sparse:
+            return 2 * math.ceil(self.reader.stored_per_row or 0) + 1
+        return self.p
+
+    @property
     def row_bytes(self) -> int:
-        return self.p * self.reader.bytes_per_value
+        """As it is read."""
+        if self.reader.stored_per_row is None or self.stored_p <= _SPARSE_FROM:
+            return self.stored_p * self.reader.bytes_per_value
+        return _BYTES_PER_STORED_VALUE * math.ceil(self.reader.stored_per_row + 1)
 
     @property
     def task_bytes(self) -> int:
         return math.prod(self.grid.cell) * self.row_bytes
 
+    @property
+    def chunk_bytes(self) -> int:
+        return self.reader.chunk_bytes if self.reader.stored_per_row is None else 0
+
     @cached_property
     def grid(self) -> Grid:
         axis = self.layout.feature_axis
         shape, chunks = (s[:axis] + s[axis + 1 :] for s in (self.reader.shape, self.reader.chunks))
-        return Grid.plan(shape, chunks, self.row_bytes, self.reader.chunk_bytes)
+        return Grid.plan(shape, chunks, self.row_bytes, self.chunk_bytes)
 
     @cached_property
     def _pieces(self) -> Callable[[Region], Piece]:
         axis, cell = self.layout.feature_axis, self.grid.cell
-        return self.reader.pieces((*cell[:axis], self.p, *cell[axis:]))
+        return self.reader.pieces((*cell[:axis], self.stored_p, *cell[axis:]))
 
     def piece(self, number: int) -> Piece:
         axis, region = self.layout.feature_axis, self.grid.region(number)
-        return self._pieces((*region[:axis], slice(0, self.p), *region[axis:]))
+        return self._pieces((*region[:axis], slice(0, self.stored_p), *region[axis:]))
 
 
 def open_source(data: object, reading: Reading) -> Source:
-    """Open `data` and check its shape and type, without reading its values."""
-    opened = open_array(data, reading)
-    reader, name = opened.reader, opened.name
-    if reader.dtype.kind not in "biuf":
+    """Open `data`, settle its features and weights, and check it without reading its values."""
+    found = open_any(data, reading)
+    if isinstance(found, Table):
+        source, sibling = table_source(found, reading), None
+    else:
+        source, sibling = _from_array(found, reading), found.sibling
+    _check_size(source)
+    return source if reading.weights is None else _weighted(source, sibling, reading)
+
+
+def table_source(table: Table, reading: Reading) -> Source:
+    if reading.feature_axis in (0, -2):
+        raise InputError(
+            "The features of a table are its columns. Transpose it, or leave feature_axis out."
+        )
+    chosen = features(table, reading.columns, reading.fitted, reading.weights)
+    opened = Opened(table.reader(chosen), table.name, beside=table)
+    source = _from_array(opened, replace(reading, columns=None))
+    names = tuple(table.columns[j].name for j in chosen) if table.named else None
+    vectors = any(table.columns[j].width is not None for j in chosen)
+    others = tuple(sorted(set(source.others) - set(chosen)))
+    return replace(source, columns=None if vectors else names, selected=names, others=others)
+
+
+def _from_array(opened: Opened, reading: Reading) -> Source:
+    reader, name, beside = opened.reader, opened.name, opened.beside
+    if not is_real(reader.dtype):
         raise InputError(
             f"{name} has dtype {reader.dtype}, but K-means needs real numbers (float, integer or "
             "bool). Convert it first."
@@ -67,12 +136,69 @@ def open_source(data: object, reading: Reading) -> Source:
     axis = _feature_axis(opened, reading.feature_axis)
     if 0 in reader.shape:
         raise InputError(f"{name} is empty: its shape is {reader.shape}.")
-    layout = Layout(axis, Packing.of(opened.attrs, reader.dtype), reading.missing == "skip")
-    dimensions = opened.dimensions and opened.dimensions[:axis] + opened.dimensions[axis + 1 :]
-    columns = opened.names.get(axis, ())
-    return Source(
-        reader, layout, name, dimensions, columns if len(columns) == reader.shape[axis] else None
+    names = opened.names.get(axis, ())
+    names = names if len(names) == reader.shape[axis] else ()
+    weight = names.index(reading.weights) if _is_one_of(reading.weights, names) else None
+    picked = [j for j in range(len(names)) if j != weight]
+    if reading.columns is not None and names:
+        picked = find_columns(name, names, reading.columns, reading.fitted)
+    elif reading.columns is not None and not reading.fitted:
+        raise InputError(f"columns= picks features by name, and those of {name} have no names.")
+    everything = picked == list(range(len(names)))
+    p = reader.shape[axis] if everything else len(picked)
+    layout = Layout(
+        axis,
+        packing_of(opened.attrs, reader.dtype, reader.shape, axis, opened.dimensions),
+        skip_missing=reading.missing == "skip",
+        picked=None if everything else tuple(picked),
+        weight_column=weight,
+        cosine=reading.metric == "cosine",
+        sparse=reader.stored_per_row is not None and axis == 1 and p > _SPARSE_FROM,
     )
+    dimensions = opened.dimensions and opened.dimensions[:axis] + opened.dimensions[axis + 1 :]
+    columns = tuple(names[j] for j in picked) or None
+    beside = beside if axis == 1 else None
+    others = tuple(range(len(beside.columns))) if beside else ()
+    spare = tuple((names[j], j) for j in sorted({*range(len(names))} - {*picked}))
+    spare = () if beside or len(spare) > _MOST_SPARE else spare
+    return Source(reader, layout, name, dimensions, columns, columns, beside, others, spare)
+
+
+def _is_one_of(weights: Any, names: Any) -> bool:
+    return isinstance(weights, str) and weights in names
+
+
+def _weighted(
+    source: Source, sibling: Callable[[str], Opened | None] | None, reading: Reading
+) -> Source:
+    """`weights` is the name of a column or variable, or else an array or the path of one."""
+    weights, table = reading.weights, source.beside
+    if source.layout.weight_column is not None:
+        return source
+    if table and _is_one_of(weights, [column.name for column in table.columns]):
+        found = Opened(table.reader(features(table, [weights], False, None)), table.name)
+    else:
+        variable = sibling(weights) if sibling and isinstance(weights, str) else None
+        found = variable or open_column(weights, reading, "weights")
+        source = replace(source, weights_are_a_file=variable is None)
+    if not is_real(found.reader.dtype):
+        raise InputError(f"The weights have dtype {found.reader.dtype}. Give real numbers.")
+    return replace(source, weights=line_up(found, source.grid, source.dimensions, "weight"))
+
+
+def _check_size(source: Source) -> None:
+    absent, total = source.reader.unwritten
+    values = source.n * source.stored_p * absent // max(total, 1)
+    if (absent == total and values > 2**24) or (values > 2**36 and absent > 0.999 * total):
+        raise InputError(
+            f"{absent:,} of the {total:,} chunks of {source.name} were never written, so nearly "
+            "all its rows are the fill value. Finish writing it, or resize it to its data."
+        )
+    if len(source.grid) > _MOST_CHUNKS:
+        raise InputError(
+            f"{source.name} would take {len(source.grid):,} tasks to read, and the limit is "
+            f"{_MOST_CHUNKS:,}. Cluster a part of it."
+        )
 
 
 def _feature_axis(opened: Opened, axis: int | str | None) -> int:
@@ -82,8 +208,8 @@ def _feature_axis(opened: Opened, axis: int | str | None) -> int:
             f"{opened.name} has shape {shape}, but K-means needs rows and columns. For a single "
             "feature, reshape it to (n, 1)."
         )
-    if axis is None and len(shape) == 2:
-        return 1
+    if axis is None and (opened.feature_axis is not None or len(shape) == 2):
+        return 1 if opened.feature_axis is None else opened.feature_axis
     if axis in names:
         return names.index(axis)
     if axis is not None and not isinstance(axis, str) and -len(shape) <= axis < len(shape):

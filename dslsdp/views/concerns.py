@@ -1,13 +1,14 @@
 """Count what a fit solved, and put into words what deserves the user's attention."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from dslsdp.core.arrays import Array
 from dslsdp.methods.setup import Estimate, Setup
-from dslsdp.results.record import BlockCounts
+from dslsdp.results.record import BlockCounts, Clustering
 
+_DOMINANT = 0.95
 # Below this, a typical block misplaces more than one centroid in four.
 _AGREEMENT = 0.75
 # A cluster with fewer rows expected is missing altogether from one block in twenty, or more.
@@ -16,27 +17,51 @@ _SUGGESTED_ROWS, _LARGEST_SUGGESTION = 8, 2000
 
 
 def count_blocks(setup: Setup, estimate: Estimate) -> BlockCounts:
-    solved = sum(task.solved for task in estimate.effort)
+    tallies = estimate.tallies
+    solved = sum(task.solved for task in tallies)
     return BlockCounts(
-        size=setup.m,
-        total=setup.n // setup.m if setup.settings.method == "me-sl" else solved,
+        size=setup.m if solved else 0,
+        total=setup.n // setup.m if setup.settings.method == "me-sl" and solved else solved,
         solved=solved,
-        certified=sum(task.certified for task in estimate.effort),
-        unconverged=sum(task.unconverged for task in estimate.effort),
-        workers=len({task.worker for task in estimate.effort}),
+        certified=sum(task.certified for task in tallies),
+        unconverged=sum(task.unconverged for task in tallies),
+        workers=len({task.worker for task in tallies} | setup.groups.workers),
         matched=() if estimate.matched is None else tuple(estimate.matched.tolist()),
+        searched=setup.groups.solved,
     )
 
 
-def concerns(setup: Setup, blocks: BlockCounts, sizes: Array) -> tuple[str, ...]:
-    found, settings = [], setup.settings
-    refining = "" if settings.refine else " Or let refine=True correct for it."
+def concerns(setup: Setup, result: Clustering) -> tuple[str, ...]:
+    """Only what the user should act on. Refinement repairs whatever the blocks got wrong."""
+    about_blocks = [] if setup.settings.refine else _about_blocks(setup, result)
+    return (*_about_columns(setup, result), *about_blocks)
+
+
+def _about_columns(setup: Setup, result: Clustering) -> Iterator[str]:
+    source, portrait = setup.job.source, result._portrait
+    assert portrait
+    variances, p = (portrait.spreads / (portrait.spreads.max() or 1)) ** 2, source.p
+    widest = int(variances.argmax())
+    name = repr(source.columns[widest]) if source.columns else f"{widest}"
+    if result.scales is None and p > 1 and variances[widest] > _DOMINANT * variances.sum() > 0:
+        # Clusters that lie far apart along one column give it the variance too, and rightly.
+        weight = float(setup.sample.batch.weights.sum())
+        within = result.inertia / weight / portrait.spreads[widest] ** 2
+        if within > 10 * (variances.sum() - variances[widest]) > 0:
+            yield (
+                f"Column {name} has nearly all the variance, so the clusters are little more than "
+                "ranges of it. If it is an id or a time, leave it out with columns= (--columns); "
+                'if the units differ, pass scale="standard" (--scale standard).'
+            )
+
+
+def _about_blocks(setup: Setup, result: Clustering) -> Iterator[str]:
+    blocks, sizes, settings = result.blocks, result.sizes, setup.settings
     if blocks.agreement is not None and blocks.agreement < _AGREEMENT:
-        found.append(
+        yield (
             f"The blocks disagree: only {blocks.agreement:.0%} of their centroids match the "
-            f"consensus, so the data may not have {setup.K} distinct clusters. Try another K, or "
-            f"block_size={2 * setup.m}; certify will bound how much better any answer could be."
-            + refining
+            f"consensus, so their average may be poor. Leave out refine=False, or try "
+            f"block_size={2 * setup.m}."
         )
     smallest = int(np.argmin(sizes))
     share = max(int(sizes[smallest]), 1) / setup.n
@@ -44,9 +69,8 @@ def concerns(setup: Setup, blocks: BlockCounts, sizes: Array) -> tuple[str, ...]
     if uniform and share * setup.m < _ROWS_PER_BLOCK:
         enough = math.ceil(_SUGGESTED_ROWS / share)
         larger = f"block_size={enough} or " if enough <= _LARGEST_SUGGESTION else ""
-        found.append(
+        yield (
             f"Cluster {smallest} has {sizes[smallest]:,} of {setup.n:,} rows, too few for blocks "
-            f"of {setup.m}: many miss it, and could miss others like it. If such clusters matter, "
-            f'compare with {larger}method="mr-wsl"; if they are outliers, remove them.' + refining
+            f"of {setup.m}: many miss it, and could miss others like it. Leave out refine=False, "
+            f'or try {larger}method="mr-wsl".'
         )
-    return tuple(found)

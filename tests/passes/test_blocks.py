@@ -4,6 +4,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+from dslsdp.passes.labels import open_labels
 
 import dslsdp
 from dslsdp.core.randomness import Permutation
@@ -12,7 +13,6 @@ from dslsdp.location import Location
 from dslsdp.passes.blocks import Blocks, shuffle_passes, solve_dealt
 from dslsdp.passes.deal import Even, Shuffled
 from dslsdp.passes.job import Job
-from dslsdp.passes.labels import open_labels
 from dslsdp.passes.lift import Labeller, Request, lift_pass
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import open_source

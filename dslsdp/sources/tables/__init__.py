@@ -1,8 +1,8 @@
-"""`dslsdp convert`: CSV, TSV and Parquet tables to zarr. It needs pyarrow, the `convert` extra."""
+"""Parquet, Arrow and text tables. They need pyarrow, which is the `convert` extra."""
 
 from importlib.util import find_spec
 
 from dslsdp.errors import missing_extra
 
 if find_spec("pyarrow") is None:
-    raise missing_extra("dslsdp convert", "convert")
+    raise missing_extra("Reading or writing a table", "convert")

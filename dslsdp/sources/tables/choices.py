@@ -1,11 +1,8 @@
-"""What the user asks of a conversion, and what each kind of table offers."""
+"""What the user asks of a conversion."""
 
 import csv
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
 
-from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
 
 TEXT_CHOICES = ("delimiter", "decimal", "encoding", "header", "skip_rows", "missing_values")
@@ -27,36 +24,25 @@ class Choices:
     overwrite: bool = False
 
 
-class Table(Protocol):
-    """`unfit` gives the reason why a column is left out by default; `notes` what was assumed."""
-
-    names: list[str]
-    unfit: dict[int, str]
-    notes: list[str]
-
-    def batches(self, columns: list[int]) -> Iterator[Array]:
-        """The values of those columns, as float64 rows."""
-
-
 def split_list(text: str | None) -> list[str]:
     return [item.strip() for item in next(csv.reader([text]))] if text else []
 
 
-def choose_columns(table: Table, choices: Choices) -> tuple[list[int], dict[int, str]]:
-    """The columns to keep, and the reason for leaving out each of the others."""
-    everything = range(len(table.names))
+def choose_columns(
+    names: list[str], unfit: dict[int, str], choices: Choices
+) -> tuple[list[int], dict[int, str]]:
+    """The columns to keep, and why each other is left out. `unfit` has the usual reasons."""
+    everything = range(len(names))
     wanted, excluded = (
-        [_find(table.names, item) for item in split_list(listed)]
+        [_find(names, item) for item in split_list(listed)]
         for listed in (choices.columns, choices.exclude)
     )
-    left_out = (
-        {j: "not chosen" for j in everything if j not in wanted} if wanted else {**table.unfit}
-    )
+    left_out = {j: "not chosen" for j in everything if j not in wanted} if wanted else {**unfit}
     left_out |= dict.fromkeys(excluded, "excluded")
     kept = [j for j in wanted or everything if j not in left_out]
     if not kept:
         raise InputError(
-            f"None of the columns ({', '.join(table.names[:20])}) is left to convert: they must "
+            f"None of the columns ({', '.join(names[:20])}) is left to convert: they must "
             "hold numbers. If they do, check --delimiter and --decimal."
         )
     return kept, left_out

@@ -1,69 +1,206 @@
-"""A Parquet file, or a folder of them."""
+"""A Parquet file, a folder of them or a pattern, with the rows in the order that pyarrow has."""
 
 import re
+import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dslsdp.core.arrays import Array
-from dslsdp.errors import InputError
+from dslsdp.core.threads import checkpoint
+from dslsdp.errors import DslsdpWarning, InputError, StorageError
 from dslsdp.location import Location
-from dslsdp.sources.tables.choices import TEXT_CHOICES, Choices
+from dslsdp.sources.columns import Column, Table, side_by_side
+from dslsdp.sources.grid import Region
+from dslsdp.sources.numpy_files import natural
+from dslsdp.sources.protocol import Reading
+from dslsdp.sources.readers import JoinedReader, Reader
+from dslsdp.sources.tables.arrow import as_numbers, describe
 
-_BATCH_NUMBERS = 2**21
-_NUMERIC = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal)
-
-
-class ParquetTable:
-    def __init__(self, location: Location, choices: Choices) -> None:
-        for name in TEXT_CHOICES:
-            if getattr(choices, name) is not None:
-                raise InputError(f"--{name.replace('_', '-')} does not apply to Parquet.")
-        self._files, self.notes = [location], []
-        if not location.is_file():
-            parts = [name for name in location.files() if name.endswith((".parquet", ".pq"))]
-            if not parts:
-                raise InputError(f"{location} is a folder with no Parquet files. Name a table.")
-            self._files = [location / name for name in sorted(parts, key=_natural)]
-            self.notes.append(f"Read {len(parts)} files in the order of their names.")
-            keys = sorted({key for part in parts for key in re.findall(r"([^/=]+)=[^/]*/", part)})
-            self.notes += [f"Left out column {key!r}: only in the folders' names" for key in keys]
-        with location.explained("read"), self._files[0].open() as file:
-            self._schema = schema = pq.read_schema(file)
-        self.names = list(schema.names)
-        index = (schema.pandas_metadata or {}).get("index_columns", [])
-        self.unfit = {
-            j: "the row index" if field.name in index else str(field.type)
-            for j, field in enumerate(schema)
-            if field.name in index or not _is_numeric(field.type)
-        }
-
-    def batches(self, columns: list[int]) -> Iterator[Array]:
-        names = [self.names[j] for j in columns]
-        for j in columns:
-            if not _is_numeric(kind := self._schema.field(j).type):
-                raise InputError(
-                    f"Column {self.names[j]!r} holds {kind}, not numbers. Leave it out."
-                )
-        for location in self._files:
-            with location.explained("read"), location.open() as file:
-                rows, reader = max(1, _BATCH_NUMBERS // len(names)), pq.ParquetFile(file)
-                if odd := set(reader.schema_arrow.names) ^ set(self.names):
-                    raise InputError(
-                        f"{location} and {self._files[0]} differ in the columns {sorted(odd)}. "
-                        "Give every file the same columns."
-                    )
-                for batch in reader.iter_batches(rows, columns=names):
-                    floats = (batch[name].cast(pa.float64(), safe=False) for name in names)
-                    yield np.column_stack([f.to_numpy(zero_copy_only=False) for f in floats])
+# Decoded at a time, so that a row group of any size takes little memory.
+_BATCH_NUMBERS, _BUFFER_BYTES = 2**19, 2**20
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
-def _is_numeric(kind: pa.DataType) -> bool:
-    return any(test(kind) for test in _NUMERIC)
+@dataclass(frozen=True)
+class _File:
+    """`ends` has the row at which each row group ends."""
+
+    location: Location
+    ends: tuple[int, ...]
+
+    @property
+    def n(self) -> int:
+        return self.ends[-1] if self.ends else 0
+
+    def batches(self, names: list[str], rows: slice, size: int) -> Iterator[pa.RecordBatch]:
+        first, last = np.searchsorted(self.ends, [rows.start, rows.stop - 1], side="right")
+        at = self.ends[first - 1] if first else 0
+        with _opened(self.location) as file:
+            if file.metadata.num_rows != self.n:
+                raise StorageError(f"{self.location} changed while it was being read.")
+            for batch in file.iter_batches(size, range(first, last + 1), names, use_threads=False):
+                checkpoint()
+                if at + len(batch) > rows.start:
+                    yield batch[max(rows.start - at, 0) : rows.stop - at]
+                if (at := at + len(batch)) >= rows.stop:
+                    return
 
 
-def _natural(name: str) -> list[int | str]:
-    """Sorts part.2 before part.10."""
-    return [int(piece) if piece.isdecimal() else piece for piece in re.split(r"(\d+)", name)]
+@contextmanager
+def _opened(location: Location) -> Iterator[pq.ParquetFile]:
+    with pa.OSFile(location.url) if location.local else location.open() as file:
+        yield pq.ParquetFile(
+            file, buffer_size=_BUFFER_BYTES, pre_buffer=False, page_checksum_verification=True
+        )
+
+
+class _FileReader(Reader):
+    location: Location
+
+    def __init__(
+        self, file: _File, columns: dict[str, Column], p: int, dtype: np.dtype[Any]
+    ) -> None:
+        self._file, self._columns, self.location = file, columns, file.location
+        self.shape, self.dtype, self.chunks = (file.n, p), dtype, (max((*file.ends[:1], 1)), p)
+
+    @property
+    def chunk_bytes(self) -> int:
+        return _BUFFER_BYTES
+
+    def check(self) -> None:
+        with self.location.explained("open"), _opened(self.location):
+            pass
+
+    def read(self, region: Region) -> Array:
+        return self.location.attempt("read", lambda: self._read(region[0]))
+
+    def _read(self, rows: slice) -> Array:
+        values, at = np.empty((rows.stop - rows.start, self.shape[1]), self.dtype), 0
+        size = max(_BATCH_NUMBERS // self.shape[1], 4096 if len(self._columns) > 1 else 1)
+        for batch in self._file.batches([*self._columns], rows, size) if len(values) else ():
+            parts = [
+                as_numbers(c, batch[name], rows.start + at) for name, c in self._columns.items()
+            ]
+            values[at : at + len(batch)] = side_by_side(parts, self.dtype)
+            at += len(batch)
+        return values
+
+
+class _PartsReader(JoinedReader):
+    @property
+    def chunk_bytes(self) -> int:
+        return _BUFFER_BYTES
+
+
+@dataclass(eq=False)
+class ParquetTable(Table):
+    """Columns beyond the `stored` ones are in the names of folders, as `key=value`."""
+
+    files: list[_File]
+    stored: list[str]
+    types: list[pa.DataType]
+
+    def __post_init__(self) -> None:
+        self._starts = [0, *accumulate(file.n for file in self.files)]
+        # For each column, the next row of a read that is under way, its file and its batches.
+        self._reads: dict[int, tuple[int, _File, Any, Iterator[pa.RecordBatch]]] = {}
+
+    def reader(self, chosen: list[int]) -> Reader:
+        (_, p), dtype = self.describe(chosen)
+        columns = {self.stored[j]: self.columns[j] for j in chosen}
+        parts = [_FileReader(file, columns, p, dtype) for file in self.files]
+        return _PartsReader(parts, end_to_end=True) if parts[1:] else parts[0]
+
+    def cells(self, j: int, rows: slice) -> Any:
+        first, last = np.searchsorted(self._starts[1:], [rows.start, rows.stop - 1], side="right")
+        parts = []
+        for file, start in zip(self.files[first : last + 1], self._starts[first:], strict=False):
+            own = slice(max(rows.start - start, 0), min(rows.stop - start, file.n))
+            if j >= len(self.stored):
+                value = _partition(file.location, self.name).get(self.columns[j].name)
+                parts.append(pa.array([value] * (own.stop - own.start), pa.string()))
+            elif own.start < own.stop:
+                with file.location.explained("read"):
+                    parts += self._stored_cells(j, file, own)
+        return pa.chunked_array([part.cast(self.types[j]) for part in parts], self.types[j])
+
+    def _stored_cells(self, j: int, file: _File, rows: slice) -> list[pa.Array]:
+        """Goes on from the last read if it can, since a row group is decoded from its start."""
+        at, current, left, batches = self._reads.get(j, (0, None, None, iter(())))
+        group = np.searchsorted(file.ends, [at + len(left or ()), rows.start], side="right")
+        if current is not file or at > rows.start or group[0] < group[1]:
+            size = max(_BATCH_NUMBERS // (self.columns[j].width or 64), 1)
+            at, left = rows.start, None
+            batches = file.batches([self.stored[j]], slice(rows.start, file.n), size)
+        parts = []
+        while at < rows.stop:
+            left = left if left is not None and len(left) else next(batches).column(0)
+            taken = min(len(left), rows.stop - at)
+            parts.append(left[max(rows.start - at, 0) : taken])
+            at, left = at + taken, left[taken:]
+        self._reads[j] = at, file, left, batches
+        return parts
+
+
+def _partition(file: Location, top: str) -> dict[str, str | None]:
+    below = repr(file).removeprefix(top.partition("*")[0].rpartition("/")[0] if "*" in top else top)
+    pairs = re.findall(r"([^/=]+)=([^/]*)/", below)
+    return {unquote(k): None if v == _NULL_PARTITION else unquote(v) for k, v in pairs}
+
+
+def open_parquet(location: Location, reading: Reading) -> Table:
+    reading.refuse_key(location)
+    files, schema = [], None
+    if not (parts := location.parts()):
+        raise InputError(f"{location} is a folder with no Parquet files. Name a table.")
+    for part in parts:
+        with part.explained("read the Parquet file"), _opened(part) as file:
+            groups = (file.metadata.row_group(i).num_rows for i in range(file.num_row_groups))
+            files.append(_File(part, tuple(accumulate(groups))))
+            schema = _agreed(schema, file.schema_arrow, parts[0], part)
+    assert schema is not None
+    if len(set(schema.names)) < len(schema.names):
+        raise InputError(f"{location} has several columns of one name. Rename them.")
+    if parts != sorted(parts, key=natural):
+        warnings.warn(
+            f"The files of {location} are read in the order of their names as text, as pyarrow and "
+            "pandas read them, so part 10 comes before part 2. Dask has the other order; pad the "
+            "numbers with zeros to make the two agree.",
+            DslsdpWarning,
+            stacklevel=2,
+        )
+
+    def head(j: int) -> Iterator[Any]:
+        for file in (file for file in files if file.n):
+            with file.location.explained("read"):
+                for batch in file.batches([schema.names[j]], slice(0, file.n), 64):
+                    yield from batch.column(0)
+
+    keys = {key: None for part in parts for key in _partition(part, repr(location))}
+    columns = describe(schema, head)
+    columns += [Column(key, None, "a part of the path") for key in keys if key not in schema.names]
+    types = schema.types + [pa.string()] * (len(columns) - len(schema))
+    n = sum(file.n for file in files)
+    return ParquetTable(repr(location), columns, n, files, schema.names, types)
+
+
+def _agreed(so_far: pa.Schema | None, own: pa.Schema, first: Location, part: Location) -> pa.Schema:
+    if so_far is None or so_far.equals(own):
+        return so_far or own
+    if odd := set(own.names) ^ set(so_far.names):
+        raise InputError(
+            f"{part} and {first} differ in the columns {sorted(odd)}. Give every file the same "
+            "columns."
+        )
+    try:
+        return pa.unify_schemas([so_far, own], promote_options="permissive")
+    except (pa.ArrowInvalid, pa.ArrowTypeError) as error:
+        raise InputError(f"{part} and {first} differ in their types: {error}") from None

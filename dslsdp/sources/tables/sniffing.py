@@ -15,6 +15,7 @@ from dslsdp.sources.tables.choices import Choices, split_list
 from dslsdp.sources.tables.numbers import POINT, Spelling, could_be_number, decimal_mark
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
+_WORD = re.compile(r'(?:"[^"]*"|\S)+')
 # UTF-32 comes first, since its little-endian mark begins like that of UTF-16.
 _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
@@ -28,11 +29,15 @@ _SNIFFED_CELLS, _SNIFFED_ROWS = 100_000, 40
 class Row:
     line: int  # the lines before it
     cells: list[str]
+    end: int  # the lines up to its end
 
 
 @dataclass(frozen=True)
 class TextLayout:
-    """`first_line` lines, a header among them if there is one, come before the values."""
+    """`first_line` lines, a header among them if there is one, come before the values.
+
+    If it is `aligned`, the lines go through `single_spaced` first.
+    """
 
     delimiter: str
     spelling: Spelling
@@ -40,6 +45,8 @@ class TextLayout:
     names: list[str]
     unfit: dict[int, str]
     notes: list[str]
+    aligned: bool
+    titled: bool
 
 
 def detect_encoding(head: bytes) -> str:
@@ -54,7 +61,9 @@ def detect_encoding(head: bytes) -> str:
 
 def sniff(text: str, choices: Choices) -> TextLayout:
     """`text` is the start of the file, in whole lines."""
-    delimiter = _delimiter(text, choices)
+    aligned = _is_aligned(text, choices)
+    text = single_spaced(text) if aligned else text
+    delimiter = " " if aligned else _delimiter(text, choices)
     rows = _rows(text, delimiter, choices)
     if not rows:
         raise InputError("The table has no rows.")
@@ -82,7 +91,48 @@ def sniff(text: str, choices: Choices) -> TextLayout:
     notes += [] if header else ["Found no header, so the columns are numbered from 1."]
     notes += ["Read commas as decimal marks."] if spelling.decimal == "," else []
     numbered = [name or str(j + 1) for j, name in enumerate(names)]
-    return TextLayout(delimiter, spelling, rows[start].line, numbered, unfit, notes)
+    # Rows of empty fields count from the header on, so that no later row moves up.
+    first = rows[start - 1].end if start else choices.skip_rows or 0
+    first = first if header or not start else rows[start].line
+    return TextLayout(delimiter, spelling, first, numbered, unfit, notes, aligned, bool(header))
+
+
+def single_spaced(text: str) -> str:
+    """With one space for each run of spaces and tabs outside quotes, and none at a line's ends."""
+    if '"' not in text:
+        return "\n".join(" ".join(line.split()) for line in text.split("\n"))
+    return "\n".join(" ".join(_WORD.findall(line)) for line in text.split("\n"))
+
+
+def _is_aligned(text: str, choices: Choices) -> bool:
+    """Whether spaces pad the columns. They do not if a run of them stands for an empty field."""
+    head = text[: text.rfind("\n", 0, 2**18) + 1] or text
+    if _delimiter(text, choices) != " " and (choices.delimiter or _split_cleanly(head, choices)):
+        return False
+
+    def even(sample: str) -> tuple[int, bool]:
+        rows = _rows(sample, " ", choices)[:200]
+        width = _usual_width(rows) if rows else 0
+        return sum(len(row.cells) == width for row in rows), width > 1
+
+    tidy = single_spaced(head)
+    if tidy == head or not even(tidy)[1] or _delimiter(tidy, choices) != " ":
+        return False
+    padded = re.search(r"(?m)^[ \t]+\S.*\n[ \t]+\S|   |\t", head)
+    return even(tidy) >= even(head) or bool(padded)
+
+
+def _split_cleanly(text: str, choices: Choices) -> bool:
+    """Whether the likeliest delimiter other than a space yields columns of numbers."""
+    rows = _rows(text, _delimiter(text, choices), choices)[:200]
+    if not rows:
+        return True
+    cells = [cell for row in rows for cell in row.cells if cell.strip()]
+    joined = sum(
+        len(c.split()) > 1 and all(map(could_be_number, c.split())) and not could_be_number(c)
+        for c in cells
+    )
+    return 4 * joined < len(rows) and any(map(could_be_number, cells))
 
 
 def _rows(text: str, delimiter: str, choices: Choices) -> list[Row]:
@@ -94,7 +144,7 @@ def _rows(text: str, delimiter: str, choices: Choices) -> list[Row]:
     try:
         for cells in reader:
             if any(cell.strip() for cell in cells):
-                rows.append(Row(line, cells))
+                rows.append(Row(line, cells, skipped + reader.line_num))
                 cells_seen += len(cells)
             line = skipped + reader.line_num
             if cells_seen > _SNIFFED_CELLS and len(rows) > _SNIFFED_ROWS:

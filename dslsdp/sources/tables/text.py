@@ -2,9 +2,11 @@
 
 import codecs
 import io
+import mmap
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import fsspec.compression
@@ -17,25 +19,72 @@ import pyarrow.csv
 from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
 from dslsdp.location import Location
+from dslsdp.sources.columns import Column, Table
+from dslsdp.sources.protocol import Reading
+from dslsdp.sources.staging import staged_file
+from dslsdp.sources.tables.arrow import ArrowTable
 from dslsdp.sources.tables.choices import Choices
 from dslsdp.sources.tables.numbers import could_be_number
-from dslsdp.sources.tables.sniffing import detect_encoding, sniff
+from dslsdp.sources.tables.sniffing import detect_encoding, single_spaced, sniff
 
-_HEAD_CHARACTERS, _BLOCK_BYTES = 2**22, 2**23
+_HEAD_CHARACTERS, _BLOCK_BYTES = 2**22, 2**24
+_LONGEST_LINE = 2**22
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
 class _Utf8(io.RawIOBase):
     """Decoded text as UTF-8 bytes again, which is what pyarrow reads."""
 
-    def __init__(self, text: io.TextIOBase) -> None:
-        self._text = text
+    def __init__(self, text: io.TextIOBase, aligned: bool) -> None:
+        self._text, self._aligned = text, aligned
 
     def readable(self) -> bool:
         return True
 
     def read(self, size: int = -1) -> bytes:
-        return self._text.read(size // 4 if size > 0 else -1).replace("\x1a", "").encode()
+        text = _whole_lines(self._text, size // 16).replace("\x1a", "")
+        return (single_spaced(text) if self._aligned else text).encode()
+
+
+def _whole_lines(text: Any, least: int) -> str:
+    start, rest = text.read(least), text.readline(_LONGEST_LINE)
+    if len(start) - start.rfind("\n") + len(rest) > _LONGEST_LINE:
+        raise InputError(
+            f"The table has a line of more than {_LONGEST_LINE:,} characters. If its rows really "
+            "are so long, save it as .npy or Parquet; otherwise restore its line breaks."
+        )
+    return start + rest
+
+
+def open_text(location: Location, reading: Reading) -> Table:
+    """The table, parsed once into a temporary Arrow file. Ids keep their spelling."""
+    reading.refuse_key(location)
+    try:
+        text = TextTable(location, Choices())
+        wanted, columns = reading.columns if text.titled or not reading.fitted else None, []
+        for j, name in enumerate(text.names):
+            index = "row index" in text.unfit.get(j, "")
+            column = Column("index" if index else name, np.dtype(np.float64), index=index)
+            usual = j not in text.unfit and not column.is_id
+            feature = usual if wanted is None else name in wanted
+            needed = feature or (isinstance(reading.weights, str) and name == reading.weights)
+            columns.append(column if needed else replace(column, dtype=None, holds="kept text"))
+        schema = pa.schema(
+            (c.name, pa.string() if c.dtype is None else pa.float64()) for c in columns
+        )
+        with staged_file() as file:
+            with pa.ipc.new_file(file, schema) as writer:
+                for cells in text.columns([j for j, c in enumerate(columns) if c.dtype], rest=True):
+                    writer.write(pa.record_batch(cells, schema=schema))
+            file.flush()
+            mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    except InputError as error:
+        flags = " These are flags of dslsdp convert, which makes a zarr array to fit."
+        raise InputError(f"{location}: {error}{flags * (' --' in str(error))}") from None
+    table = pa.ipc.open_file(pa.py_buffer(mapped)).read_all()
+    return ArrowTable(
+        repr(location), columns, len(table), table, named=text.titled, notes=tuple(text.notes)
+    )
 
 
 class TextTable:
@@ -53,8 +102,9 @@ class TextTable:
         if (choices.skip_rows or 0) < 0:
             raise InputError(f"--skip-rows must be 0 or more; got {choices.skip_rows}.")
         with self._text() as text:
-            self._layout = layout = sniff(text.read(_HEAD_CHARACTERS) + text.readline(), choices)
+            self._layout = layout = sniff(_whole_lines(text, _HEAD_CHARACTERS), choices)
         self.names, self.unfit, self.notes = layout.names, layout.unfit, list(layout.notes)
+        self.titled = layout.titled
         # Numbers are ASCII in every code page, so only the names can have been misread.
         if any("\N{REPLACEMENT CHARACTER}" in name for name in self.names):
             self.notes.append("Some column names are not UTF-8. To read them, pass --encoding.")
@@ -70,19 +120,17 @@ class TextTable:
         with self._bytes() as file:
             yield io.TextIOWrapper(file, self._encoding, errors="replace")
 
-    def batches(self, columns: list[int]) -> Iterator[Array]:
-        rows = blanks = 0
+    def columns(self, numeric: list[int], rest: bool = False) -> Iterator[list[Any]]:
+        """Runs of rows: the `numeric` columns as floats; or, with `rest`, all in their own order."""
+        rows, last, parsed = 0, [], set(numeric)
         for batch in self._cells():
             self._check_quotes(batch, rows)
-            blank = self._blank(batch)
-            numbers = rows + np.flatnonzero(~blank)
-            rows, blanks = rows + len(batch), blanks + int(blank.sum())
-            if len(batch := batch.filter(pa.array(~blank))):
-                yield np.column_stack([self._values(batch, j, numbers) for j in columns])
-                last = [column[-1].as_py().strip() for column in batch.columns]
-        if blanks:
-            self.notes.append(f"Skipped {blanks} rows in which every field is empty.")
-        if rows > blanks and (word := next(filter(_TOTAL.fullmatch, last), None)):
+            chosen = range(batch.num_columns) if rest else numeric
+            yield [self._values(batch, j, rows) if j in parsed else batch.column(j) for j in chosen]
+            if len(filled := np.flatnonzero(~self._blank(batch))):
+                last = [column[filled[-1]].as_py().strip() for column in batch.columns]
+            rows += len(batch)
+        if word := next(filter(_TOTAL.fullmatch, last), None):
             raise InputError(
                 f"The last row is labelled {word!r}, so it looks like a sum of the others and not "
                 "a point. Remove that row, or rename it."
@@ -93,7 +141,7 @@ class TextTable:
         names = [str(j) for j in range(len(self.names))]
 
         def on_ragged(row: Any) -> str:
-            if not row.text.replace(layout.delimiter, "").strip():
+            if not row.text.strip():
                 return "skip"
             ragged.append(row)
             return "error"
@@ -103,7 +151,7 @@ class TextTable:
                 text.readline()
             try:
                 yield from pyarrow.csv.open_csv(
-                    _Utf8(text),
+                    _Utf8(text, layout.aligned),
                     pyarrow.csv.ReadOptions(
                         use_threads=False, block_size=_BLOCK_BYTES, column_names=names
                     ),
@@ -144,12 +192,12 @@ class TextTable:
                 break
         return blank
 
-    def _values(self, batch: pa.RecordBatch, j: int, numbers: Array) -> Array:
+    def _values(self, batch: pa.RecordBatch, j: int, before: int) -> Array:
         values, wrong = self._layout.spelling.parse(batch.column(j))
         if wrong >= 0:
             cell = batch.column(j)[wrong].as_py()[:40]
             raise InputError(
-                f"Row {numbers[wrong] + 1} of the values has {cell!r} "
+                f"Row {before + wrong + 1} of the values has {cell!r} "
                 f"in column {self.names[j]!r}, which is not a number with the decimal mark "
                 f"{self._layout.spelling.decimal!r}. Correct it, list it in --missing-values, or "
                 "leave the column out with --exclude."

@@ -2,10 +2,11 @@
 
 import itertools
 import math
+import operator
 import re
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,13 +15,13 @@ import numcodecs
 import numpy as np
 import zarr
 import zarr.storage
-from scipy import sparse
 
 from dslsdp.core.arrays import Array
 from dslsdp.errors import StorageError
 from dslsdp.location import Location
 from dslsdp.sources.grid import Region, region_shape
 from dslsdp.sources.readers import Reader
+from dslsdp.sources.zarrs.damage import check_blosc, checked
 
 _CHUNK_FILE = re.compile(r"(c[./])?\d+([./]\d+)*")
 _DECODERS = {"zstd": numcodecs.Zstd, "blosc": numcodecs.Blosc, "gzip": numcodecs.GZip}
@@ -44,14 +45,24 @@ class Address:
     @contextmanager
     def open(self) -> Iterator[Any]:
         if not self.zipped:
-            yield zarr.open(self.location.store(), path=self.path, mode="r")
+            yield self._node(self.location.store())
         elif self.location.local:
             with zarr.storage.ZipStore(self.location.url, mode="r") as store:
-                yield zarr.open(store, path=self.path, mode="r")
+                yield self._node(store)
         else:
             protocol = self.location.url.partition("://")[0]
             inside = Location(f"zip://::{self.location.url}", {protocol: self.location.options})
-            yield zarr.open(inside.store(), path=self.path, mode="r")
+            yield self._node(inside.store())
+
+    def _node(self, store: Any) -> Any:
+        try:
+            return zarr.open_array(store, path=self.path, mode="r")
+        except (FileNotFoundError, ValueError):
+            # Consolidated metadata may be stale, so it serves only where nothing can be listed.
+            listed = False if self.location.listable else None
+            with suppress(FileNotFoundError, ValueError):
+                return zarr.open_group(store, path=self.path, mode="r", use_consolidated=listed)
+            raise
 
     def files(self) -> dict[str, int]:
         if not self.zipped:
@@ -97,7 +108,7 @@ class ZarrReader(Reader):
             decode = _plain_decoder(array)
             if decode and self.location.local and not self.address.zipped:
                 return _read_files(array, Path(self.location.url), decode, region)
-            return np.asarray(array[region])
+            return np.asarray(checked(array)[region])
 
     def _name_damage(self, region: Region) -> None:
         """Raise an error that names the first chunk of `region` that cannot be read, if any."""
@@ -105,54 +116,32 @@ class ZarrReader(Reader):
             unit = array.shards or self.chunks
             for index, part in _overlaps(region, unit):
                 key = array.metadata.encode_chunk_key(index)
-                rows = f"rows {part[0].start} to {part[0].stop - 1}"
+                rows = _rows(part[0].start, part[0].stop)
                 with self.location.explained(f"read chunk {key} ({rows}; damaged?) of"):
-                    array[part]
+                    checked(array)[part]
 
-    def unwritten(self) -> tuple[int, int]:
-        """How many of the array's files are absent, and how many it would have in all."""
+    def count_unwritten(self, array: Any) -> None:
         try:
-            files = self.address.files()
-            with self.address.open() as array:
-                unit = array.shards or array.chunks
+            files, unit = self.address.files(), array.shards or array.chunks
         except (StorageError, NotImplementedError):
-            return 0, 0  # listing may not be allowed, and a rectilinear grid has no simple count
-        sizes = {name: size for name, size in files.items() if _CHUNK_FILE.fullmatch(name)}
-        for key in (key for key, size in sizes.items() if size == 0):
-            # zarr 3.1 would read an empty shard as fill values.
-            first = int(re.findall(r"\d+", key)[0]) * unit[0]
-            raise StorageError(
-                f"The chunk {key} (rows {first} to {first + unit[0] - 1}) of {self.location} is an "
-                "empty file. Copy or write it again."
-            )
-        total = math.prod(-(-size // side) for size, side in zip(self.shape, unit, strict=True))
-        return total - len(sizes), total
+            return  # listing may not be allowed, and a rectilinear grid has no simple count
+        counts = [-(-size // side) for size, side in zip(self.shape, unit, strict=True)]
+        written = 0
+        for key in filter(_CHUNK_FILE.fullmatch, files):
+            index = tuple(map(int, re.findall(r"\d+", key)))
+            if all(map(operator.lt, index, counts)):
+                written += 1
+                if files[key] == 0:  # zarr 3.1 would read an empty shard as fill values
+                    rows = _rows(index[0] * unit[0], min((index[0] + 1) * unit[0], self.shape[0]))
+                    raise StorageError(
+                        f"The chunk {key} ({rows}) of {self.location} is an empty file or a broken "
+                        "link. Copy or write it again."
+                    )
+        self.unwritten = math.prod(counts) - written, math.prod(counts)
 
 
-class CsrReader(Reader):
-    """A CSR matrix as AnnData stores it: a group of `data`, `indices` and `indptr`."""
-
-    def __init__(self, parts: list[Reader], shape: tuple[int, ...]) -> None:
-        self.parts = parts
-        self.shape, self.dtype, self.chunks = shape, parts[0].dtype, (1, shape[1])
-        self.location, self.travels = parts[0].location, parts[0].travels
-
-    def check(self) -> None:
-        self.parts[0].check()
-
-    def read(self, region: Region) -> Any:
-        data, indices, indptr = self.parts
-        starts = indptr.read((slice(region[0].start, region[0].stop + 1),)).astype(np.int64)
-        stored = (slice(int(starts[0]), int(starts[-1])),)
-        try:
-            content = (data.read(stored), indices.read(stored), starts - starts[0])
-            matrix = sparse.csr_array(content, shape=(len(starts) - 1, self.shape[1]))
-            matrix.check_format()  # a bad index would write outside the dense tile
-        except ValueError as error:
-            raise StorageError(
-                f"The sparse matrix at {self.location} is damaged: {error}"
-            ) from None
-        return matrix[:, region[1]] if region_shape(region)[1] < self.shape[1] else matrix
+def _rows(start: int, stop: int) -> str:
+    return f"rows {start} to {stop - 1}"
 
 
 def _overlaps(region: Region, unit: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], Region]]:
@@ -184,7 +173,13 @@ def _plain_decoder(array: Any) -> Callable[[bytes], Array] | None:
     if not plain or dtype.kind not in "biuf" or names[1:] or not set(names) <= set(_DECODERS):
         return None
     inflate = _DECODERS[names[0]]().decode if names else bytes
-    return lambda content: np.frombuffer(inflate(content), dtype).reshape(array.chunks)
+
+    def decode(content: bytes) -> Array:
+        if names == ["blosc"]:
+            check_blosc(content)
+        return np.frombuffer(inflate(content), dtype).reshape(array.chunks)
+
+    return decode
 
 
 def _read_files(

@@ -3,21 +3,26 @@
 import warnings
 import zipfile
 from collections.abc import Iterator
+from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import zarr
 import zarr.errors
 import zarr.storage
 
-from dslsdp.errors import DslsdpWarning, InputError, StorageError
+from dslsdp.errors import DslsdpWarning, InputError, StorageError, ignoring
 from dslsdp.location import Location
+from dslsdp.sources.annotated import annotated, is_sparse, stored_sparse
 from dslsdp.sources.packing import zarr_attributes
-from dslsdp.sources.protocol import Opened, Reading
-from dslsdp.sources.readers import HeldReader, Reader
-from dslsdp.sources.zarrs.decoding import Address, CsrReader, ZarrReader, chunk_shape
+from dslsdp.sources.protocol import Opened, Reading, choose
+from dslsdp.sources.readers import HeldReader, Reader, is_real
+from dslsdp.sources.xarrays import band_names, names_variables, stacked
+from dslsdp.sources.zarrs.damage import checked
+from dslsdp.sources.zarrs.decoding import Address, ZarrReader, chunk_shape
 
 _METADATA = ("zarr.json", ".zarray", ".zgroup")
-_SPARSE = ("csr_matrix", "csc_matrix")
+_MOST_NAMES = 2**20
 
 
 def open_store(location: Location, reading: Reading) -> Opened:
@@ -48,18 +53,9 @@ def open_node(node: Any, reading: Reading) -> Opened:
         location = Location.of(store.fs.unstrip_protocol(store.path), options)
     else:
         return _open(node, None, "The zarr array", reading)
-    return _open(node, Address(location, node.path), repr(location / node.path), reading)
-
-
-def choose(holder: object, candidates: list[str]) -> str:
-    """The only candidate, or an error that lists them."""
-    if len(candidates) == 1:
-        return candidates[0]
-    if not candidates:
-        raise InputError(f"{holder} holds no numeric array with rows and columns.")
-    raise InputError(
-        f"{holder} holds several arrays. Choose one with key= (--key): {', '.join(candidates)}."
-    )
+    address = Address(location, node.path)
+    with location.explained("open"), address.open() as current:
+        return _open(current, address, repr(address.whole), reading)
 
 
 def _inside_zip(location: Location) -> Address:
@@ -70,8 +66,8 @@ def _inside_zip(location: Location) -> Address:
             names = [name.rpartition("/") for name in whole.files()]
         except zipfile.BadZipFile:
             raise InputError(
-                f"{location} is not a zarr store, a zipped one, or a .npy file. For a CSV, TSV or "
-                "Parquet table, run dslsdp convert first."
+                f"{location} is not a zarr store or a zipped one, and its name does not say what else "
+                "it is. End it in .parquet, .csv, .tsv, .npy, .npz or .h5ad."
             ) from None
     folders = {folder for folder, _, name in names if name in _METADATA}
     tops = [f for f in folders if not any(f"{f}/".startswith(f"{g}/") for g in folders - {f})]
@@ -83,41 +79,110 @@ def _inside_zip(location: Location) -> Address:
 
 
 def _open(node: Any, address: Address | None, name: str, reading: Reading) -> Opened:
-    if isinstance(node, zarr.Group) and not _is_sparse(node):
-        key = _key(node, name, reading)
-        node, address, name = node[key], address and address / key, f"{name}/{key}"
-    elif reading.key is not None:
-        raise InputError(f"key= picks an array from a group, but {name} is one array.")
-    if _is_sparse(node):
-        return Opened(_sparse_reader(node, address, name), name)
+    if not isinstance(node, zarr.Group) or is_sparse(node):
+        reading.refuse_key(name)
+        return _matrix(node, address, name)
+
+    def variable(key: str) -> Opened | None:
+        if not _is_matrix(node, key):
+            return None
+        place = address and address / key
+        with place.open() if place else nullcontext(node[key]) as member:
+            return _matrix(member, place, f"{name}/{key}")
+
+    cells = node.attrs.get("encoding-type") == "anndata"
+    if not cells and names_variables(reading, _Members(node)):
+        return replace(stacked(name, reading.columns or (), variable), sibling=variable)
+    image = node.attrs.get("ome", node.attrs)
+    key = _key(node, name, reading, "X" if cells else _finest_level(image))
+    opened = variable(key)
+    assert opened
+    if cells:
+        return annotated(opened, node, key, address.open if address else lambda: nullcontext(node))
+    return replace(_as_image(_with_coordinates(opened, node, key), image, key), sibling=variable)
+
+
+class _Members:
+    def __init__(self, group: Any) -> None:
+        self._group = group
+
+    def __contains__(self, key: str) -> bool:
+        return _is_matrix(self._group, key)
+
+
+def _is_matrix(group: Any, key: str) -> bool:
+    try:
+        return (
+            bool(key.strip("/"))
+            and key in group
+            and (isinstance(group[key], zarr.Array) or is_sparse(group[key]))
+        )
+    except ValueError:  # not a possible path, such as one with ".."
+        return False
+
+
+def _matrix(node: Any, address: Address | None, name: str) -> Opened:
+    if is_sparse(node):
+        reader = stored_sparse(node, lambda p: _reader(node[p], address and address / p), name)
+        return Opened(reader, name)
     attrs = zarr_attributes(node)
     dimensions = attrs.get("_ARRAY_DIMENSIONS") or getattr(node.metadata, "dimension_names", None)
-    columns = attrs.get("columns")
-    return Opened(
-        _reader(node, address),
-        name,
-        attrs,
-        tuple(dimensions) if dimensions and all(dimensions) else None,
-        {1: tuple(map(str, columns))} if isinstance(columns, list) else {},
-    )
+    dimensions = tuple(dimensions) if dimensions and all(dimensions) else None
+    names = band_names(attrs, dimensions or ())
+    if isinstance(columns := attrs.get("columns"), list):
+        names[1] = tuple(map(str, columns))
+    return Opened(_reader(node, address), name, attrs, dimensions, names)
 
 
-def _is_sparse(node: Any) -> bool:
-    return node.attrs.get("encoding-type") in _SPARSE
+def _with_coordinates(opened: Opened, group: Any, key: str) -> Opened:
+    """Named along each axis that has a coordinate of text beside it, as xarray writes them."""
+    names = dict(opened.names)
+    for axis, dimension in enumerate(opened.dimensions or ()):
+        path = f"{key.rpartition('/')[0]}/{dimension}".lstrip("/")
+        if opened.reader.shape[axis] <= _MOST_NAMES and _is_matrix(group, path):
+            with ignoring():  # zarr remarks that text has no settled format
+                labels = group[path]
+                if labels.ndim == 1 and labels.dtype.kind in "OUT":
+                    names[axis] = tuple(map(str, labels[:].tolist()))
+    return replace(opened, names=names)
 
 
-def _key(group: Any, name: str, reading: Reading) -> str:
+def _pyramid(image: Any) -> dict[str, Any]:
+    levels = image.get("multiscales") if hasattr(image, "get") else None
+    return levels[0] if isinstance(levels, list) and levels and "datasets" in levels[0] else {}
+
+
+def _finest_level(image: Any) -> str | None:
+    return next((level["path"] for level in _pyramid(image).get("datasets", ())), None)
+
+
+def _as_image(opened: Opened, image: Any, key: str) -> Opened:
+    """With the axes and channels that OME-Zarr declares. Before 0.3 they were always five."""
+    pyramid = _pyramid(image)
+    if key not in (level["path"] for level in pyramid.get("datasets", ())):
+        return opened
+    axes = [{"name": a} if isinstance(a, str) else a for a in pyramid.get("axes", "tczyx")]
+    if len(axes) != len(opened.reader.shape):
+        return opened
+    opened = replace(opened, dimensions=tuple(axis["name"] for axis in axes))
+    for at, axis in enumerate(axes):
+        if axis.get("type", axis["name"]) in ("channel", "c"):
+            labels = [c.get("label") for c in image.get("omero", {}).get("channels", ())]
+            return replace(
+                opened, feature_axis=at, names={at: tuple(labels)} if all(labels) else {}
+            )
+    return opened
+
+
+def _key(group: Any, name: str, reading: Reading, usual: str | None) -> str:
     key = reading.key and reading.key.strip("/")
-    if not key and group.attrs.get("encoding-type") == "anndata" and "X" in group:
-        return "X"
-    if key and key in group and (isinstance(group[key], zarr.Array) or _is_sparse(group[key])):
-        return key
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # zarr remarks on every stray file
+    if (chosen := key or usual) and _is_matrix(group, chosen):
+        return chosen
+    with ignoring():  # zarr remarks on every stray file
         candidates = sorted(_matrices(group))
     if key:
         raise InputError(f"{name} has no array {key!r}. Choose from: {', '.join(candidates)}.")
-    return choose(name, candidates)
+    return choose(name, candidates, variables=True)
 
 
 def _matrices(group: Any, prefix: str = "") -> Iterator[str]:
@@ -130,31 +195,21 @@ def _matrices(group: Any, prefix: str = "") -> Iterator[str]:
         for name in str(node.attrs.get(attribute, "")).split()
     }
     for name, node in members.items():
-        if _is_sparse(node):
+        if is_sparse(node):
             yield prefix + name
         elif isinstance(node, zarr.Group):
             yield from _matrices(node, f"{prefix}{name}/")
-        elif node.ndim > 1 and node.dtype.kind in "biuf" and name not in coordinates:
+        elif node.ndim > 1 and is_real(node.dtype) and name not in coordinates:
             yield prefix + name
-
-
-def _sparse_reader(group: Any, address: Address | None, name: str) -> Reader:
-    if group.attrs["encoding-type"] != "csr_matrix":
-        raise InputError(
-            f"{name} is a CSC matrix, which cannot be read by rows. Store it as CSR "
-            "(adata.X = adata.X.tocsr()), or choose another array with key= (--key)."
-        )
-    parts = [_reader(group[p], address and address / p) for p in ("data", "indices", "indptr")]
-    return CsrReader(parts, tuple(group.attrs["shape"]))
 
 
 def _reader(array: Any, address: Address | None) -> Reader:
     if address is None:
-        return HeldReader(array, chunk_shape(array))
+        return HeldReader(checked(array), chunk_shape(array))
     reader = ZarrReader(address, array)
-    if address.location.url.startswith(("http://", "https://")):  # it cannot list files
-        return reader
-    absent, total = reader.unwritten()
+    if address.location.listable:
+        reader.count_unwritten(array)
+    absent, total = reader.unwritten
     if absent > 0:
         warnings.warn(
             f"{absent} of the {total} {'shards' if array.shards else 'chunks'} of {address.whole} "

@@ -1,0 +1,61 @@
+"""Labels and centroids as users give them: arrays, results, or the paths of either."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from dslsdp.core.arrays import Array, dense
+from dslsdp.errors import InputError
+from dslsdp.location import Location
+from dslsdp.results.record import Clustering
+from dslsdp.results.store import read_result, read_root
+from dslsdp.sources.aligned import Aligned, line_up, numbered, open_column
+from dslsdp.sources.columns import find_columns
+from dslsdp.sources.protocol import Opened, Reading
+from dslsdp.sources.rows import Source, open_source
+
+
+def as_result(given: Any, reading: Reading) -> Any:
+    """The result at `given` if that is the path of one; else `given`."""
+    if isinstance(given, str | os.PathLike):
+        location = Location.of(given, reading.storage_options)
+        if not location.is_file() and read_root(location) is not None:
+            return read_result(location)
+    return given
+
+
+def open_label_array(labels: Any, reading: Reading) -> Opened:
+    labels = as_result(labels, reading)
+    return numbered(
+        open_column(labels.labels if isinstance(labels, Clustering) else labels, reading, "labels")
+    )
+
+
+def open_labels(labels: Any, source: Source, reading: Reading) -> Aligned:
+    return line_up(open_label_array(labels, reading), source.grid, source.dimensions, "label")
+
+
+def open_start(start: Any, source: Source, K: int, reading: Reading) -> Array:
+    """The (K, p) centroids to go on from, in the data's units and in the order of its columns."""
+    if isinstance(start := as_result(start, reading), Clustering):
+        centroids, names = start.centroids, start.columns
+    else:
+        given = open_source(
+            start, Reading(storage_options=reading.storage_options, compute=reading.compute)
+        )
+        if given.n != K:
+            raise InputError(
+                f"start has {given.n:,} rows, but K is {K}. Give one centroid for each cluster."
+            )
+        whole = tuple(slice(0, size) for size in given.reader.shape)
+        stored = np.asarray(start) if given.reader.computed else given.reader.read(whole)
+        centroids, names = np.asarray(dense(stored), dtype=np.float64), given.columns
+    if names and source.columns:
+        centroids = centroids[:, find_columns("start", names, source.columns, False)]
+    if centroids.shape != (K, source.p) or not np.isfinite(centroids).all():
+        raise InputError(
+            f"start must be {K} x {source.p} finite numbers, one centroid for each cluster; got "
+            f"shape {centroids.shape}."
+        )
+    return centroids

@@ -1,0 +1,126 @@
+"""Rows of the data, held in memory as they were read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from dslsdp.core.arrays import Array, Values, dense
+from dslsdp.core.descent import Descent, descend_sparse
+from dslsdp.core.kernels import scoring
+from dslsdp.core.nearest import Assigner, Nearest
+from dslsdp.core.points import Partition, Points, fill_empty, group_sums, squared_distances
+from dslsdp.core.subspace import compact, leading_scores
+from dslsdp.core.threads import spread
+
+# Sparse rows are searched on this many principal axes, unless they are so few that their Gram
+# matrix gives exact coordinates at about the same price.
+_AXES, _GRAM_ROWS = 64, 512
+# float32 is used if squared lengths are in this range, and at most this many times the squared
+# distance between neighbours. It saves nothing on very short rows.
+_FLOAT32_SQUARES, _FLOAT32_RATIO, _FLOAT32_COLUMNS = (1e-20, 1e20), 1e5, 9
+_PROBE_ROWS, _PART_NUMBERS = 255, 2**20
+
+
+@dataclass(frozen=True)
+class Batch:
+    """`rows` numbers the rows: by their place in the data, or in some other order."""
+
+    rows: Array
+    values: Values
+    weights: Array
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, at: Array | slice) -> "Batch":
+        return Batch(self.rows[at], self.values[at], self.weights[at])
+
+    @staticmethod
+    def joined(parts: Sequence["Batch"]) -> "Batch":
+        if len(parts) == 1:
+            return parts[0]
+        values = [part.values for part in parts]
+        return Batch(
+            np.concatenate([part.rows for part in parts]),
+            sparse.vstack(values, "csr") if parts[0].sparse else np.concatenate(values),
+            np.concatenate([part.weights for part in parts]),
+        )
+
+    def in_order(self) -> "Batch":
+        return self[np.argsort(self.rows, kind="stable")]
+
+    @property
+    def sparse(self) -> bool:
+        return bool(sparse.issparse(self.values))
+
+    @cached_property
+    def points(self) -> Points:
+        """A copy to search on: near the origin, and with no more columns than it needs."""
+        if not self.sparse:
+            wide = self.values.shape[1] > len(self)
+            centred = self._centred(exact=wide)
+            return Points(compact(centred), self.weights)
+        if len(self) <= _GRAM_ROWS:
+            view = compact(self.values.astype(np.float64))
+            return Points.centred(view, self.weights)[0]
+        return Points(leading_scores(self.values, _AXES, np.random.default_rng(0)), self.weights)
+
+    @cached_property
+    def origin(self) -> Array:
+        # The median, since one wild value would drag the mean far enough to erase the other rows.
+        return np.median(self.values[:: -(-len(self) // 63)], axis=0)
+
+    def _centred(self, exact: bool = False) -> Array:
+        if not exact and self.values.shape[1] >= _FLOAT32_COLUMNS:
+            with np.errstate(over="ignore", invalid="ignore"):
+                rounded = (self.values - self.origin).astype(np.float32, copy=False)
+                longest = float(np.einsum("ij,ij->i", rounded, rounded).max())
+            if _FLOAT32_SQUARES[0] < longest < _FLOAT32_SQUARES[1]:
+                probe = rounded[:: -(-len(self) // _PROBE_ROWS)].astype(np.float64)
+                apart = squared_distances(probe, probe)
+                apart[apart <= 1e-14 * longest] = np.inf  # a row and itself, or its duplicate
+                if longest <= _FLOAT32_RATIO * np.median(apart.min(axis=1)) < np.inf:
+                    return rounded
+        return np.subtract(self.values, self.origin, dtype=np.float64)
+
+    def nearest(self, centroids: Array, within: float = 0.0) -> Nearest:
+        assigner = Assigner(centroids, within)
+        step = max(
+            256, _PART_NUMBERS // max(len(centroids), 0 if self.sparse else len(centroids[0]))
+        )
+        starts = range(0, len(self), step)
+        parts = spread(lambda at: assigner.nearest(self.values[at : at + step]), starts)
+        return Nearest(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def assign(self, centroids: Array) -> Array:
+        """Nearest-centroid labels, with the costliest rows moved into any empty cluster."""
+        labels, distances, _ = self.nearest(centroids)
+        return fill_empty(labels, self.weights * distances, len(centroids))
+
+    def means(self, labels: Array, K: int) -> Array:
+        """The centroids of clusters that all have rows, in float64."""
+        masses = np.bincount(labels, self.weights, K)[:, None]
+        if self.sparse:
+            return group_sums(self.values, self.weights, labels, K) / masses
+        # Measure from a member of each cluster, so that a far cluster costs no digits.
+        members = np.empty(K, dtype=np.intp)
+        members[labels] = np.arange(len(self))
+        anchors = dense(self.values[members]).astype(np.float64)
+        sums = np.zeros_like(anchors)
+        values = np.ascontiguousarray(self.values)
+        scoring.add_residuals(values, self.weights, labels, anchors, sums)
+        return anchors + sums / masses
+
+    def descend(
+        self, labels: Array, centroids: Array, masses: Array, enough: float, screens: int
+    ) -> Array:
+        """The centroids after Hartigan's moves of these rows, in clusters that may have others."""
+        labels, masses = labels.astype(np.int64), masses.copy()
+        if self.sparse:
+            return descend_sparse(self.values, self.weights, labels, centroids, masses, enough)
+        partition = Partition(labels, centroids - self.origin, masses, 0.0)
+        Descent(Points(self._centred(), self.weights), partition).run(enough, screens)
+        return partition.centroids + self.origin

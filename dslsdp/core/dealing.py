@@ -1,0 +1,75 @@
+"""Deal labelled rows into blocks that are faithful miniatures of them all. See docs/bounds.md.
+
+However the rows are dealt, the blocks' optima add up to a lower bound, as long as no row's shares
+add up to more than its weight. These choices only make that bound tight.
+"""
+
+import numpy as np
+
+from dslsdp.core.arrays import Array
+from dslsdp.core.points import members
+from dslsdp.core.threads import checkpoint
+
+# A row is shared until each share costs about this many times the mean cost of a row.
+_SHARE_COST = 2.0
+# The rows of a small cluster are shared until every block has this many of them.
+_LEAST_PER_CLUSTER = 4
+# The most blocks for which a cell's rows are matched to blocks, which takes time as their cube.
+_MATCHED_BLOCKS = 256
+_POWER_STEPS = 3
+
+
+def copies(costs: Array, sizes: Array, blocks: int) -> Array:
+    """How many blocks each row goes to, from its cost over the mean, and its cluster's size."""
+    wanted = np.maximum(np.rint(costs / _SHARE_COST), np.ceil(_LEAST_PER_CLUSTER * blocks / sizes))
+    return np.minimum(wanted, blocks).astype(np.int64)
+
+
+def deal(
+    X: Array, weights: Array, labels: Array, counts: Array, blocks: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The row and the block of each card, where row i makes `counts[i]` cards.
+
+    Each cluster is cut into cells of one card for each block. A cell's cards then go where they
+    best cancel what each block's part of that cluster has already drifted from the mean.
+    """
+    rows, places, load = [], [], np.zeros(blocks)
+    for own in (own for own in members(labels, labels.max() + 1) if len(own)):
+        R = X[own] - np.average(X[own], axis=0, weights=weights[own])
+        R /= np.abs(R).max() or 1
+        shares = weights[own] / weights[own].max() / counts[own]
+        drift = np.zeros((blocks, X.shape[1]))
+        everywhere = np.flatnonzero(counts[own] == blocks)
+        rows.append(np.repeat(own[everywhere], blocks))
+        places.append(np.tile(np.arange(blocks), len(everywhere)))
+        rest = np.flatnonzero(counts[own] < blocks)
+        cells = _cells(R, np.repeat(rest, counts[own][rest]), blocks, rng) if len(rest) else []
+        for cell in sorted(cells, key=lambda cell: (len(cell) == blocks, -R[cell].var(axis=0).sum())):
+            chosen = np.argsort(load + rng.random(blocks))[: len(cell)]
+            if len(cell) == blocks <= _MATCHED_BLOCKS:
+                chosen = _match((R[cell] * shares[cell, None]) @ drift.T)
+            drift[chosen] += R[cell] * shares[cell, None]
+            load[chosen] += 1
+            rows.append(own[cell])
+            places.append(chosen)
+    return np.concatenate(rows), np.concatenate(places)
+
+
+def _match(costs: Array) -> Array:
+    from scipy.optimize import linear_sum_assignment
+
+    return linear_sum_assignment(costs)[1]
+
+
+def _cells(R: Array, cards: Array, size: int, rng: np.random.Generator) -> list[Array]:
+    """Halve the cards across their principal axis, again and again, into cells of `size`."""
+    if len(cards) <= size:
+        return [cards]
+    checkpoint()
+    centred = R[cards] - R[cards].mean(axis=0)
+    scores = rng.standard_normal(len(cards))
+    for _ in range(_POWER_STEPS):
+        scores = centred @ (scores @ centred)
+        scores /= np.abs(scores).max() or 1
+    cards, half = cards[np.argsort(scores, kind="stable")], -(-len(cards) // size) // 2 * size
+    return _cells(R, cards[:half], size, rng) + _cells(R, cards[half:], size, rng)

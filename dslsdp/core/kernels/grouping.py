@@ -1,0 +1,98 @@
+"""Make groups of rows: by seeding, by splitting, and by merging."""
+
+import numpy as np
+
+from dslsdp.core.kernels.compiling import (
+    Indices,
+    IndicesOut,
+    Matrix,
+    MatrixOut,
+    Rows,
+    Vector,
+    VectorOut,
+    kernel,
+)
+
+
+@kernel
+def seed(X: Matrix, weights: Vector, chances: Matrix, chosen: IndicesOut) -> None:
+    """Greedy K-means++: centre k is the best of the rows that the uniform `chances[k]` draw."""
+    n, p = X.shape
+    closest, options = np.ones(n), np.empty((chances.shape[1], n))
+    for k in range(len(chosen)):
+        total, lowest, winner = 0.0, np.inf, 0
+        for i in range(n):
+            total += weights[i] * closest[i]
+        for attempt in range(chances.shape[1] if k else 1):
+            pick, left = 0, chances[k, attempt] * total - weights[0] * closest[0]
+            while left >= 0 and pick < n - 1:
+                pick += 1
+                left -= weights[pick] * closest[pick]
+            cost = 0.0
+            for i in range(n):
+                apart = 0.0
+                for j in range(p):
+                    apart += (X[i, j] - X[pick, j]) ** 2
+                options[attempt, i] = min(apart, closest[i]) if k else apart
+                cost += weights[i] * options[attempt, i]
+            if cost < lowest:
+                lowest, winner, chosen[k] = cost, attempt, pick
+        for i in range(n):
+            closest[i] = options[winner, i]
+
+
+@kernel
+def cut(
+    X: Rows,
+    weights: Vector,
+    labels: Indices,
+    axes: Rows,
+    levels: Vector,
+    sides: IndicesOut,
+    sums: MatrixOut,
+    masses: VectorOut,
+) -> None:
+    """Mark the rows with x . axes[k] > levels[k], and add them up for each cluster k."""
+    for i in range(len(X)):
+        k, along = labels[i], X.dtype.type(0)
+        for j in range(X.shape[1]):
+            along += X[i, j] * axes[k, j]
+        sides[i] = along > levels[k]
+        if sides[i]:
+            weight = weights[i]
+            masses[k] += weight
+            for j in range(X.shape[1]):
+                sums[k, j] += weight * X[i, j]
+
+
+@kernel
+def ward(costs: MatrixOut, masses: VectorOut, K: int, groups: IndicesOut) -> None:
+    """Make the cheapest merge until K groups are left. `costs[i, j]` is that of merging i and j.
+
+    Each group is named after one of its rows. The update is Lance and Williams'.
+    """
+    m = len(masses)
+    partner, price = np.empty(m, np.int64), np.empty(m)
+    for i in range(m):
+        groups[i], costs[i, i], partner[i] = i, np.inf, -1
+    a = b = -1
+    for _ in range(m - K):
+        lowest, next_a = np.inf, 0
+        for i in range(m):
+            if groups[i] != i:
+                continue
+            if partner[i] == a or partner[i] == b:
+                price[i] = np.inf
+                for j in range(m):
+                    if costs[i, j] < price[i]:
+                        price[i], partner[i] = costs[i, j], j
+            if price[i] < lowest:
+                lowest, next_a = price[i], i
+        a, b = next_a, partner[next_a]
+        for i in range(m):
+            joint = (masses[a] + masses[i]) * costs[a, i] + (masses[b] + masses[i]) * costs[b, i]
+            costs[a, i] = (joint - masses[i] * lowest) / (masses[a] + masses[b] + masses[i])
+            costs[i, a], costs[i, b] = costs[a, i], np.inf
+            if groups[i] == b:
+                groups[i] = a
+        masses[a] += masses[b]

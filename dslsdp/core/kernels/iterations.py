@@ -1,0 +1,200 @@
+"""The iterations of ADMM. `sdp/admm.py` describes the state, and `sdp/cuts.py` the cuts."""
+
+import numpy as np
+
+from dslsdp.core.arrays import Array
+from dslsdp.core.kernels.compiling import (
+    Singles,
+    SinglesOut,
+    Table,
+    TableOut,
+    Vector,
+    VectorOut,
+    inner,
+    kernel,
+)
+
+OVER_RELAXATION = 1.6
+# Eigenvectors tracked beyond the rank of the iterate, which is also how fast the rank can grow.
+SPARE = 4
+_HILDRETH_SWEEPS = 2
+
+
+@inner
+def _extend(span: SinglesOut, known: int, total: int) -> int:
+    """Make rows `known` to `total` orthonormal to all before, less any that add nothing new."""
+    m = span.shape[1]
+    for row in range(known, total):
+        if known == m:
+            break
+        for j in range(m):
+            span[known, j] = span[row, j]
+        new, kept = span[known], np.float32(0)
+        for _ in range(3):  # Gram-Schmidt, repeated while cancellation has cost it digits
+            length = np.float32(1e-30)
+            for j in range(m):
+                length += new[j] * new[j]
+            scale = np.float32(1) / np.sqrt(length)
+            for j in range(m):
+                new[j] *= scale
+            if kept > 0.1:
+                known += 1
+                break
+            for other in range(known):
+                old, along = span[other], np.float32(0)
+                for j in range(m):
+                    along += new[j] * old[j]
+                for j in range(m):
+                    new[j] -= along * old[j]
+            kept = np.float32(0)
+            for j in range(m):
+                kept += new[j] * new[j]
+            if kept < 1e-12:
+                break
+    return known
+
+
+@inner
+def _capped_simplex(values: Array, total: int, shares: VectorOut) -> int:
+    """The nearest `shares` in [0, 1] that sum to `total`, and how many are positive."""
+    low, high, rank = values[0] - 1.0, values[-1] + 0.0, 0
+    for _ in range(50):
+        level, filled, rank = (low + high) / 2, 0.0, 0
+        for i in range(len(values)):
+            shares[i] = min(max(values[i] - level, 0.0), 1.0)
+            filled += shares[i]
+            rank += shares[i] > 0
+        low, high = (level, high) if filled > total else (low, level)
+    return rank
+
+
+@inner
+def _push(M: SinglesOut, i: int, j: int, h: int, scales: Vector, amount: float) -> None:
+    """Add `amount` times the symmetric matrix of the cut (i, j, h)."""
+    half = amount * scales[j] / 2
+    M[i, i] += amount * scales[i] ** 2
+    M[i, j] -= half * scales[i]
+    M[j, i] = M[i, j]
+    if h >= 0:
+        M[i, h] -= amount * scales[h] * scales[i] / 2
+        M[j, h] += half * scales[h]
+        M[h, i], M[h, j] = M[i, h], M[j, h]
+
+
+@inner
+def _hildreth(V: SinglesOut, cuts: Table, scales: Vector, prices: VectorOut) -> None:
+    """One sweep of coordinate ascent towards the projection onto the cuts."""
+    for c in range(len(cuts)):
+        i, j, h = np.int64(cuts[c, 0]), np.int64(cuts[c, 1]), np.int64(cuts[c, 2])
+        own, pair = scales[i] ** 2, scales[i] * scales[j]
+        room, length = own * max(V[i, i], 0) - pair * max(V[i, j], 0), own**2 + pair**2 / 2
+        if h >= 0:
+            other, across = scales[i] * scales[h], scales[j] * scales[h]
+            room += across * max(V[j, h], 0) - other * max(V[i, h], 0)
+            length += (other**2 + across**2) / 2
+        step = max(-prices[c], -room / length)
+        if step != 0:
+            prices[c] += step
+            _push(V, i, j, h, scales, step)
+
+
+@kernel
+def iterate(
+    V: SinglesOut,
+    gain: Singles,
+    basis: Singles,
+    K: int,
+    steps: int,
+    cuts: Table,
+    scales: Vector,
+    prices: VectorOut,
+) -> tuple[Array, Array, float, float]:
+    """Take `steps` steps. The rows of `basis` are orthonormal, and the first is e.
+
+    Returns the new basis, the rows F of Z = F^T F (e, then the largest first), and the last
+    step's primal and dual residuals.
+    """
+    m, zero, over = len(V), np.float32(0), np.float32(OVER_RELAXATION)
+    work, tracked = np.empty((m, m), np.float32), basis.copy()
+    factor, primal, dual = tracked, 0.0, 0.0
+    for step in range(steps):
+        for i in range(m):
+            for j in range(m):
+                work[i, j] = abs(V[i, j]) + gain[i, j]
+        for c in range(len(cuts)):
+            if prices[c] > 0:
+                _push(
+                    work,
+                    np.int64(cuts[c, 0]),
+                    np.int64(cuts[c, 1]),
+                    np.int64(cuts[c, 2]),
+                    scales,
+                    prices[c],
+                )
+        # One Rayleigh-Ritz step on the span of Q and Q @ work, inside the complement of e.
+        r = len(tracked)
+        span, image = np.empty((2 * r, m), np.float32), np.empty((2 * r, m), np.float32)
+        np.dot(tracked[1:], work, image[1:r])
+        for i in range(2 * r - 1):
+            source = tracked[i] if i < r else image[i - r + 1]
+            for j in range(m):
+                span[i, j] = source[j]
+        size = _extend(span, r, 2 * r - 1)
+        if size > r:
+            np.dot(span[r:size], work, image[r:size])
+        values, vectors = np.linalg.eigh(np.dot(span[1:size], image[1:size].T))
+        shares = np.empty(size - 1)
+        rank = _capped_simplex(values, K - 1, shares)
+        kept = min(rank + SPARE, size - 1)
+        rotation = np.zeros((kept + 1, size), np.float32)
+        rotation[0, 0] = 1
+        for i in range(kept):
+            for j in range(size - 1):
+                rotation[i + 1, j + 1] = vectors[j, size - 2 - i]
+        tracked, factor = np.empty((kept + 1, m), np.float32), np.empty((rank + 1, m), np.float32)
+        np.dot(rotation, span[:size], tracked)
+        if step % 16 == 15:  # rounding error would otherwise build up
+            tracked = tracked[: _extend(tracked, 1, kept + 1)]
+        for i in range(rank + 1):
+            root = np.float32(np.sqrt(shares[size - 1 - i]) if i else 1.0)
+            for j in range(m):
+                factor[i, j] = root * tracked[i, j]
+        np.dot(factor.T, factor, work)
+        primal = dual = 0.0
+        for i in range(m):
+            apart = moved = zero
+            for j in range(m):
+                old = V[i, j]
+                kept_part = old if old > zero else zero
+                change = work[i, j] - kept_part
+                new = old + over * change
+                V[i, j] = new
+                apart += change * change
+                moved += ((new if new > zero else zero) - kept_part) ** 2
+            primal, dual = primal + apart, dual + moved
+        for _ in range(_HILDRETH_SWEEPS):
+            _hildreth(V, cuts, scales, prices)
+    return tracked, factor, np.sqrt(primal), np.sqrt(dual)
+
+
+@kernel
+def worst_cuts(Y: Singles, found: TableOut, violations: SinglesOut) -> None:
+    """For each pair (i, j), the most violated cut that has it, and by how much.
+
+    `found[i, j]` is the h that makes Y_ij + Y_ih - Y_ii - Y_jh largest, or -1 for Y_ij - Y_ii.
+    """
+    m = len(Y)
+    near, heights = np.empty(m, np.int64), np.empty(m, np.float32)
+    for i in range(m):
+        count = 0
+        for j in range(m):
+            violations[i, j] = 0
+            if j != i and Y[i, j] > 0.05 * Y[i, i]:
+                near[count], heights[count] = j, Y[i, j]
+                count += 1
+        for a in range(count):
+            j, best, third = near[a], np.float32(0), -1
+            for b in range(count):
+                if heights[b] - Y[j, near[b]] > best and a != b:
+                    best, third = heights[b] - Y[j, near[b]], near[b]
+            found[i, j], violations[i, j] = third, heights[a] + best - Y[i, i]

@@ -1,0 +1,165 @@
+"""Hartigan's rule, a row at a time. `core/descent.py` gives the formula."""
+
+import numpy as np
+
+from dslsdp.core.kernels.compiling import (
+    Indices,
+    IndicesOut,
+    MatrixOut,
+    Rows,
+    RowsOut,
+    Table,
+    TableOut,
+    Vector,
+    VectorOut,
+    inner,
+    kernel,
+)
+
+
+@inner
+def _distance(X: Rows, i: int, centroids: Rows, k: int) -> float:
+    total = X.dtype.type(0)
+    for j in range(X.shape[1]):
+        step = X[i, j] - centroids[k, j]
+        total += step * step
+    return np.float64(total)
+
+
+@inner
+def _shift(X: Rows, i: int, share: float, centroids: MatrixOut, rounded: RowsOut, k: int) -> None:
+    for j in range(X.shape[1]):
+        centroids[k, j] += share * (X[i, j] - centroids[k, j])
+    for j in range(X.shape[1]):
+        rounded[k, j] = centroids[k, j]
+
+
+@kernel
+def slack(
+    least: Rows,
+    rivals: Table,
+    own: VectorOut,
+    labels: Indices,
+    weights: Vector,
+    norms: Vector,
+    masses: Vector,
+    factors: Vector,
+    error: float,
+) -> None:
+    """Turn `own`, from a ranking, into how far each row is from preferring its first rival."""
+    for i in range(len(own)):
+        a, b, weight = labels[i], rivals[i, 0], weights[i]
+        leaving = own[i] * masses[a] / max(masses[a] - weight, 1e-12 * masses[a])
+        joining = least[i, 0] / factors[b] * masses[b] / (masses[b] + weight) - error * norms[i]
+        own[i] = np.sqrt(max(joining, 0.0)) - np.sqrt(max(leaving, 0.0))
+
+
+@kernel
+def sweep(
+    X: Rows,
+    weights: Vector,
+    labels: IndicesOut,
+    rivals: TableOut,
+    slack: VectorOut,
+    centroids: MatrixOut,
+    rounded: RowsOut,
+    masses: VectorOut,
+    counts: IndicesOut,
+    caution: float,
+    noise: float,
+    enough: float,
+    sweeps: int,
+) -> tuple[float, int]:
+    """Move rows to their `rivals` until a sweep gains under `enough`. Returns the gain and sweeps.
+
+    `rounded` is `centroids` in the precision of X. A row is passed over until `caution` times the
+    way that its own centroid and its first rival have travelled has used up its `slack`.
+    """
+    K, p = centroids.shape
+    travelled, before = np.zeros(K), np.empty((K, p))
+    total = 0.0
+    for done in range(sweeps):
+        for k in range(K):
+            for j in range(p):
+                before[k, j] = centroids[k, j]
+        gain = 0.0
+        for i in range(len(X)):
+            a, weight = labels[i], weights[i]
+            if slack[i] > travelled[a] + travelled[rivals[i, 0]] or counts[a] == 1:
+                continue
+            rest = max(masses[a] - weight, 1e-12 * masses[a])
+            leaving = _distance(X, i, rounded, a) * masses[a] / rest
+            joining, slot = np.inf, 0
+            for s in range(rivals.shape[1]):
+                k = np.int64(rivals[i, s])
+                price = _distance(X, i, rounded, k) * masses[k] / (masses[k] + weight)
+                if price < joining:
+                    joining, slot = price, s
+            b = np.int64(rivals[i, slot])
+            rivals[i, slot], rivals[i, 0] = rivals[i, 0], b
+            if leaving - joining > noise * leaving and a != b:
+                gain += weight * (leaving - joining)
+                masses[a], masses[b] = rest, masses[b] + weight
+                counts[a], counts[b] = counts[a] - 1, counts[b] + 1
+                _shift(X, i, -weight / masses[a], centroids, rounded, a)
+                _shift(X, i, weight / masses[b], centroids, rounded, b)
+                labels[i], rivals[i, 0] = b, a
+            if caution > 0:
+                slack[i] = abs(np.sqrt(joining) - np.sqrt(leaving)) + travelled[a] + travelled[b]
+        total += gain
+        if gain <= enough:
+            return total, done + 1
+        for k in range(K):
+            step = 0.0
+            for j in range(p):
+                step += (centroids[k, j] - before[k, j]) ** 2
+            travelled[k] += caution * np.sqrt(step)
+    return total, sweeps
+
+
+@kernel
+def sweep_sparse(
+    values: Vector,
+    columns: Indices,
+    starts: Indices,
+    weights: Vector,
+    labels: IndicesOut,
+    sums: MatrixOut,
+    squares: VectorOut,
+    masses: VectorOut,
+    counts: IndicesOut,
+) -> float:
+    """One sweep over the rows of a CSR matrix, against every cluster. Returns the gain.
+
+    `sums` is (p, K), the weighted sum of each cluster's rows, and `squares` their squared lengths.
+    """
+    K, gain = len(masses), 0.0
+    products = np.empty(K)
+    for i in range(len(labels)):
+        a, weight, norm = labels[i], weights[i], 0.0
+        if counts[a] == 1:
+            continue
+        for k in range(K):
+            products[k] = 0.0
+        for at in range(starts[i], starts[i + 1]):
+            value, column = values[at], columns[at]
+            norm += value * value
+            for k in range(K):
+                products[k] += value * sums[column, k]
+        leaving, joining, b = 0.0, np.inf, a
+        for k in range(K):
+            price = norm * masses[k] - 2 * products[k] + squares[k] / masses[k]
+            if k == a:
+                leaving = price / max(masses[k] - weight, 1e-12 * masses[k])
+            elif price / (masses[k] + weight) < joining:
+                joining, b = price / (masses[k] + weight), k
+        if leaving - joining > 1e-10 * (leaving + norm):
+            gain += weight * (leaving - joining)
+            squares[a] += weight * (weight * norm - 2 * products[a])
+            squares[b] += weight * (weight * norm + 2 * products[b])
+            masses[a], masses[b] = max(masses[a] - weight, 1e-12 * masses[a]), masses[b] + weight
+            counts[a], counts[b], labels[i] = counts[a] - 1, counts[b] + 1, b
+            for at in range(starts[i], starts[i + 1]):
+                sums[columns[at], a] -= weight * values[at]
+                sums[columns[at], b] += weight * values[at]
+    return gain

@@ -1,0 +1,161 @@
+"""The nearest centroids, and sums by cluster."""
+
+import numpy as np
+
+from dslsdp.core.arrays import Array
+from dslsdp.core.kernels.compiling import (
+    Indices,
+    IndicesOut,
+    Matrix,
+    MatrixOut,
+    Reals,
+    Rows,
+    RowsOut,
+    Table,
+    TableOut,
+    Vector,
+    VectorOut,
+    inner,
+    kernel,
+)
+
+# Rows and centroids in one product, whose scores then stay in the cache.
+_ROWS, _CENTROIDS = 512, 192
+
+
+@inner
+def _keep_three(scores: Reals, k: float, bias: float, factor: float, state: Array) -> None:
+    """`state` is eight runs of `_ROWS`: three scores, their centroids, the norm and the skipped.
+
+    With one array at fixed offsets the compiler sees that nothing overlaps, and vectorises.
+    """
+    for i in range(min(len(scores), _ROWS)):
+        x, y, z = state[i], state[i + _ROWS], state[i + 2 * _ROWS]
+        kx, ky, kz = state[i + 3 * _ROWS], state[i + 4 * _ROWS], state[i + 5 * _ROWS]
+        score = (scores[i] + bias + state[i + 6 * _ROWS]) * factor
+        score = z if state[i + 7 * _ROWS] == k else score
+        kz, z = (k if score < z else kz), (score if score < z else z)
+        ky, kz, y, z = (kz, ky, z, y) if z < y else (ky, kz, y, z)
+        kx, ky, x, y = (ky, kx, y, x) if y < x else (kx, ky, x, y)
+        state[i], state[i + _ROWS], state[i + 2 * _ROWS] = x, y, z
+        state[i + 3 * _ROWS], state[i + 4 * _ROWS], state[i + 5 * _ROWS] = kx, ky, kz
+
+
+@kernel
+def rank(
+    X: Rows,
+    table: Rows,
+    bias: Reals,
+    factors: Reals,
+    skipped: Indices,
+    own: VectorOut,
+    least: RowsOut,
+    which: TableOut,
+) -> None:
+    """The three least of (x_i . table[k] + bias[k] + |x_i|^2) * factors[k], for each row i.
+
+    Row i passes over k = `skipped[i]`, whose score before the factor goes to `own[i]`. `least` and
+    `which` are (n, 3), least first, and a tie goes to the lower k. Where there are not three, the
+    rest are infinite and name k = 0.
+    """
+    space = np.empty(min(_CENTROIDS, len(table)) * min(_ROWS, len(X)), X.dtype)
+    state = np.empty(8 * _ROWS, X.dtype)
+    for start in range(0, len(X), _ROWS):
+        tile = X[start : start + _ROWS]
+        for i in range(len(tile)):
+            for s in range(3):
+                state[i + s * _ROWS], state[i + (s + 3) * _ROWS] = np.inf, 0
+            norm = X.dtype.type(0)
+            for j in range(X.shape[1]):
+                norm += tile[i, j] * tile[i, j]
+            state[i + 6 * _ROWS], state[i + 7 * _ROWS] = norm, skipped[start + i]
+        for first in range(0, len(table), _CENTROIDS):
+            part = table[first : first + _CENTROIDS]
+            scores = space[: len(part) * len(tile)].reshape(len(part), len(tile))
+            np.dot(part, tile.T, scores)
+            for k in range(first, first + len(part)):
+                _keep_three(scores[k - first], X.dtype.type(k), bias[k], factors[k], state)
+            for i in range(len(tile)):
+                at = skipped[start + i] - first
+                if 0 <= at < len(part):
+                    own[start + i] = scores[at, i] + bias[first + at] + state[i + 6 * _ROWS]
+        for i in range(len(tile)):
+            for s in range(3):
+                least[start + i, s] = state[i + s * _ROWS]
+                which[start + i, s] = state[i + (s + 3) * _ROWS]
+
+
+@inner
+def distance(X: Rows, i: int, centroids: Matrix, k: int) -> float:
+    """The squared distance from row i to centroid k, in float64."""
+    total = 0.0
+    for j in range(X.shape[1]):
+        total += (X[i, j] - centroids[k, j]) ** 2
+    return total
+
+
+@kernel
+def settle(
+    tile: Rows,
+    centroids: Matrix,
+    least: Rows,
+    which: Table,
+    reach: Vector,
+    noise: float,
+    within: float,
+    labels: IndicesOut,
+    distances: VectorOut,
+    leads: VectorOut,
+) -> int:
+    """Each row's nearest centroid, its squared distance, and its lead over the runner-up.
+
+    The scores of a row at distance d from centroid k are wrong by under noise * (reach[k] + 3 d)^2.
+    Close calls, and leads below `within` times d^2, are measured again in float64; any other lead
+    is a lower bound. A row with three contenders gets the label -1. Returns how many did.
+    """
+    unsure = 0
+    for i in range(len(tile)):
+        label = np.int64(which[i, 0])
+        best = distance(tile, i, centroids, label)
+        error = noise * (reach[label] + 3 * np.sqrt(best)) ** 2
+        lead = (least[i, 1] - least[i, 0]) * (1 - 4 * noise) - error
+        if not lead > within * best:
+            rival = np.int64(which[i, 1])
+            other = distance(tile, i, centroids, rival)
+            if other < best or (other == best and rival < label):
+                label, best, other = rival, other, best
+            lead = min(other - best, (least[i, 2] - least[i, 0]) * (1 - 4 * noise) - error)
+            if not least[i, 2] - least[i, 0] > error:
+                label, unsure = -1, unsure + 1
+        labels[i], distances[i], leads[i] = label, best, max(lead, 0.0)
+    return unsure
+
+
+@kernel
+def add_residuals(
+    X: Rows, weights: Vector, labels: Indices, centroids: Matrix, sums: MatrixOut
+) -> None:
+    """Add w (x - c) to each cluster's sum, in float64."""
+    for i in range(len(X)):
+        k, weight = labels[i], weights[i]
+        for j in range(X.shape[1]):
+            sums[k, j] += weight * (X[i, j] - centroids[k, j])
+
+
+@kernel
+def measure(X: Rows, labels: Indices, centroids: Matrix, distances: VectorOut) -> None:
+    """Each row's squared distance to its own centroid, in float64."""
+    for i in range(len(X)):
+        distances[i] = distance(X, i, centroids, labels[i])
+
+
+@kernel
+def keep_closest(labels: Indices, distances: Vector, rows: Indices, closest: MatrixOut) -> None:
+    """`closest[k]` is pairs of a distance and a row, nearest first. Offer it these rows too."""
+    for i in range(len(labels)):
+        k, at = labels[i], closest.shape[1] - 2
+        if distances[i] < closest[k, at]:
+            while at > 0 and distances[i] < closest[k, at - 2]:
+                closest[k, at], closest[k, at + 1] = closest[k, at - 2], closest[k, at - 1]
+                at -= 2
+            closest[k, at], closest[k, at + 1] = distances[i], rows[i]

@@ -1,0 +1,44 @@
+"""The threads that the mathematics may use, and the checkpoints at which it can be stopped."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from typing import TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_own = threading.local()
+
+
+@contextmanager
+def helped_by(pool: Executor) -> Iterator[None]:
+    """Let `spread` use `pool`, when it is called from this thread."""
+    before, _own.pool = getattr(_own, "pool", None), pool
+    try:
+        yield
+    finally:
+        _own.pool = before
+
+
+def spread(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """`work` on each item. The items never depend on the threads, so neither does the answer."""
+    pool = getattr(_own, "pool", None)
+    results = []
+    for result in (pool.map if pool is not None and len(items) > 1 else map)(work, items):
+        results.append(result)
+        checkpoint()
+    return results
+
+
+def watch(watcher: Callable[[], object] | None) -> Callable[[], object] | None:
+    """Have this thread's checkpoints call `watcher`, which may raise. Returns the one before."""
+    before, _own.watcher = getattr(_own, "watcher", None), watcher
+    return before
+
+
+def checkpoint() -> None:
+    """Long loops call this, since Ctrl-C reaches only the main thread."""
+    if watcher := getattr(_own, "watcher", None):
+        watcher()

@@ -1,0 +1,97 @@
+"""The amounts of work behind each `effort`, and how many rows the driver holds for it."""
+
+from dataclasses import dataclass
+
+from dslsdp.sdp.arranging import Arranger
+from dslsdp.sdp.solver import SolverOptions
+
+# The paper's methods alone get a sample of about this many numbers, within these limits on rows.
+_PLAIN_NUMBERS, _PLAIN_ROWS = 2**22, (2**14, 2**18)
+_LEAST_ROWS_PER_CLUSTER = 4
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Gains are shares of the cost."""
+
+    arranger: Arranger
+    # Rows to search on: at least the first, the second for each cluster, within this many numbers.
+    least_rows: int
+    rows_per_cluster: int
+    most_numbers: int
+    # The least SDPs in a round, and the most rounds. With no tries, only sure trades are made.
+    tries: int
+    rounds: int
+    # The search stops after `patience` rounds in a row that each gain less than `worth_a_round`.
+    patience: int
+    worth_a_round: float
+    # Descent stops when a screen gains less than `tolerance`, or after `screens` of them.
+    tolerance: float
+    screens: int
+    # The most passes that polish on all the rows, and the gain that pays for one.
+    passes: int
+    worth_a_pass: float
+
+    def rows(self, K: int, row_numbers: int) -> int:
+        wanted = max(self.least_rows, self.rows_per_cluster * K)
+        return max(min(wanted, self.most_numbers // row_numbers), _LEAST_ROWS_PER_CLUSTER * K, 64)
+
+    def sample_rows(self, n: int, K: int, row_numbers: int) -> int:
+        """All the rows if they are hardly more than wanted; few if a coreset will follow."""
+        rows = self.rows(K, row_numbers)
+        if n <= 1.5 * rows:
+            return n
+        return max(rows // 4, _LEAST_ROWS_PER_CLUSTER * K) if self.passes else rows
+
+
+def plain_sample_rows(K: int, row_numbers: int) -> int:
+    rows = min(max(_PLAIN_NUMBERS // row_numbers, _PLAIN_ROWS[0]), _PLAIN_ROWS[1])
+    return min(max(rows, 256 * K), 8 * _PLAIN_NUMBERS // row_numbers)
+
+
+EFFORTS = {
+    "quick": Effort(
+        Arranger(SolverOptions(steps=10), cells_per_cluster=4, polished=1, tolerance=1e-3),
+        least_rows=2**12,
+        rows_per_cluster=256,
+        most_numbers=2**25,
+        tries=0,
+        rounds=30,
+        patience=1,
+        worth_a_round=1e-2,
+        tolerance=1e-3,
+        screens=6,
+        passes=0,
+        worth_a_pass=1.0,
+    ),
+    "normal": Effort(
+        Arranger(SolverOptions(steps=20), cells_per_cluster=6, polished=2, tolerance=1e-4),
+        least_rows=2**15,
+        rows_per_cluster=1024,
+        most_numbers=2**25,
+        tries=4,
+        rounds=40,
+        patience=2,
+        worth_a_round=3e-4,
+        tolerance=2e-5,
+        screens=30,
+        passes=12,
+        worth_a_pass=1e-5,
+    ),
+    "thorough": Effort(
+        Arranger(
+            SolverOptions(steps=20, cuts=True), cells_per_cluster=8, polished=3, tolerance=2e-5
+        ),
+        least_rows=2**17,
+        rows_per_cluster=4096,
+        most_numbers=2**26,
+        tries=8,
+        rounds=100,
+        patience=6,
+        worth_a_round=3e-5,
+        tolerance=2e-6,
+        screens=100,
+        passes=30,
+        worth_a_pass=1e-6,
+    ),
+}

@@ -1,0 +1,62 @@
+"""The pass that finds how widely each column varies, for `scale="standard"`."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from scipy import sparse
+
+from dslsdp.core.arrays import Array, Values, dense
+from dslsdp.passes.job import Job
+from dslsdp.sources.chunk import Chunk
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Each column's weighted mean, and its sum of squares about that. A constant one has just 0."""
+
+    weight: float
+    means: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, values: Values, weights: Array) -> "Spread":
+        weight = float(weights.sum())
+        if not weight:
+            return cls(0.0, np.zeros(1), np.zeros(1))
+        first = dense(values[[int(weights.argmax())]])[0].astype(np.float64)
+        if not sparse.issparse(values):
+            moved = values - first
+            offsets = weights @ moved / weight
+            moved -= offsets
+            return cls(weight, first + offsets, np.einsum("i,ij,ij->j", weights, moved, moved))
+        each, columns, p = np.repeat(weights, np.diff(values.indptr)), values.indices, len(first)
+        full = np.bincount(columns, each > 0, p) == np.count_nonzero(weights)
+        absent = np.where(full, 0, weight - np.bincount(columns, each, p))
+        moved = np.bincount(columns, each * (values.data - first[columns]), p) - absent * first
+        means = first + moved / weight
+        stored = np.bincount(columns, each * (values.data - means[columns]) ** 2, p)
+        return cls(weight, means, stored + absent * means**2)
+
+    def __add__(self, other: "Spread") -> "Spread":
+        if not (self.weight and other.weight):
+            return self if self.weight else other
+        share, step = other.weight / (self.weight + other.weight), other.means - self.means
+        squares = self.squares + other.squares + self.weight * share * step**2
+        return Spread(self.weight + other.weight, self.means + share * step, squares)
+
+    @property
+    def deviations(self) -> Array:
+        return np.sqrt(self.squares / (self.weight or 1))
+
+
+def standard_scales(job: Job) -> Array:
+    """What to multiply each column by for unit variance. A constant column is left as it is."""
+    deviations = reduce(Spread.__add__, job.each_chunk("spread", _spread)).deviations
+    return np.ones(job.source.p) / np.where(deviations > 0, deviations, 1)
+
+
+def _spread(chunk: Chunk) -> Spread:
+    weights = chunk.weights
+    parts = (Spread.of(tile, weights[at]) for at, tile in chunk.tiles())
+    return reduce(Spread.__add__, parts, Spread(0.0, np.zeros(1), np.zeros(1)))

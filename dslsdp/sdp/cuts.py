@@ -1,0 +1,55 @@
+"""Cutting planes: inequalities that every partition satisfies, and the SDP alone does not.
+
+With Y_ij = Z_ij / sqrt(w_i w_j), a partition has Y_ij = 1 / m_a if i and j share cluster a, and 0
+otherwise. So Y_ij <= Y_ii, and Y_ij + Y_ih <= Y_ii + Y_jh for any three different rows.
+"""
+
+import numpy as np
+
+from dslsdp.core.arrays import Array
+from dslsdp.core.kernels import iterations
+
+# A cut is worth its place if it is violated by this share of Y_ii.
+_VIOLATED = 0.002
+
+
+class Cuts:
+    """Each row of `triples` is (i, j, h), with h = -1 for a pair. `prices` are never negative."""
+
+    def __init__(self, roots: Array) -> None:
+        self.scales = roots.min() / roots
+        self.triples, self.prices = np.empty((0, 3), dtype=np.int32), np.empty(0)
+
+    def renew(self, V: Array, most: int, rng: np.random.Generator) -> None:
+        """Drop the cuts that no longer bind, and add up to `most` that the iterate V violates."""
+        m, scales = len(V), self.scales.astype(np.float32)
+        Y = np.maximum(V, 0) * scales * scales[:, None]
+        thirds, violations = np.empty((m, m), dtype=np.int32), np.empty((m, m), dtype=np.float32)
+        iterations.worst_cuts(Y, thirds, violations)
+        i, j = np.nonzero(violations > _VIOLATED * Y.diagonal()[:, None] + 1e-12)
+        h = thirds[i, j]
+        if len(i) > most:
+            depth = violations[i, j] / (
+                scales[i] * np.maximum(scales[i], np.maximum(scales[j], scales[h]))
+            )
+            chosen = np.argpartition(-depth * rng.random(len(i)), most)[:most]
+            i, j, h = i[chosen], j[chosen], h[chosen]
+        new = np.column_stack([i, np.maximum(j, h), np.minimum(j, h)]).astype(np.int32)
+        binding = self.prices > 0
+        triples = np.vstack([self.triples[binding], new])
+        prices = np.append(self.prices[binding], np.zeros(len(new)))
+        first = np.unique((triples + 1) @ np.array([(m + 1) ** 2, m + 1, 1]), return_index=True)[1]
+        self.triples, self.prices = triples[first], prices[first]
+
+    def matrix(self, penalty: float) -> Array | None:
+        """A matrix M with <M, Z> >= 0 for every partition: the cuts, each times its price."""
+        if not len(self.prices):
+            return None
+        m, (i, j, h) = len(self.scales), self.triples.T.astype(np.int64)
+        prices = penalty * np.maximum(self.prices, 0)
+        thirds, h = prices * (h >= 0), np.maximum(h, 0)
+        places = np.concatenate([i * m + i, i * m + j, i * m + h, j * m + h])
+        M = np.bincount(places, np.concatenate([prices, -prices, -thirds, thirds]), m * m).reshape(
+            m, m
+        )
+        return (M + M.T) / 2 * self.scales * self.scales[:, None]

@@ -1,0 +1,56 @@
+"""The lower bound of one block, which rises for as long as it is worked on."""
+
+import time
+
+import numpy as np
+
+from dslsdp.core.arrays import Array
+from dslsdp.core.batch import Batch
+from dslsdp.core.descent import descend
+from dslsdp.core.randomness import generator
+from dslsdp.sdp import admm
+from dslsdp.sdp.dual import proves
+from dslsdp.sdp.guess import guess
+from dslsdp.sdp.problem import EPS, Problem
+from dslsdp.sdp.rounding import spectral_rounding
+
+# A round is this many steps of ADMM. Cuts join in after the first few rounds.
+_STEPS, _PLAIN_ROUNDS = 20, 4
+
+
+class Tightening:
+    """`cost` is that of the best `labels` found, so `bound` can rise by `cost - bound` at most."""
+
+    def __init__(self, block: Batch, centroids: Array, number: int) -> None:
+        self.block, self._K, self._rng = block, len(centroids), generator(0, "bound", number)
+        self.bound = self.cost = 0.0
+        self.rounds, self.certified = 0, len(block) <= self._K
+        self.labels = block.assign(centroids) if not self.certified else np.arange(len(block))
+        self._state: admm.State | None = None
+
+    def advance(self, rounds: int, seconds: float = np.inf) -> None:
+        """Work for these rounds, or for fewer if they would take longer than `seconds`."""
+        if self.certified:
+            return
+        deadline, K = time.monotonic() + seconds, self._K
+        problem = Problem.of(self.block.values, self.block.weights, K)
+        best = descend(problem.points, self.labels, K)
+        if self._state is None:
+            best = min(best, guess(problem, self._rng), key=lambda partition: partition.cost)
+            if best.cost <= EPS**2 * problem.points.total or proves(problem, best):
+                self.cost, self.labels, self.certified = best.cost * problem.scale, best.labels, True
+                self.bound = max(0.0, best.cost - problem.allowance) * problem.scale
+                return
+            self._state = admm.State(problem, best, self._rng)
+        for _ in range(rounds):
+            if self.rounds < _PLAIN_ROUNDS:
+                relaxed = self._state.advance(_STEPS)
+            else:
+                relaxed = self._state.tighten(_STEPS, self._rng)
+            self.rounds += 1
+            if time.monotonic() > deadline:
+                break
+        self.bound = max(self.bound, problem.lower_bound(*relaxed.multipliers()) * problem.scale)
+        rounded = descend(problem.points, spectral_rounding(problem, relaxed.factor, self._rng), K)
+        best = min(best, rounded, key=lambda partition: partition.cost)
+        self.cost, self.labels = best.cost * problem.scale, best.labels

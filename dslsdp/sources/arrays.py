@@ -1,0 +1,50 @@
+"""Arrays that the user has open: NumPy, SciPy, Dask, and whatever NumPy can make an array of."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dslsdp.errors import InputError
+from dslsdp.sources.protocol import Opened, Reading
+from dslsdp.sources.readers import DaskReader, HeldReader
+
+
+def open_dask_array(array: Any, reading: Reading) -> Opened:
+    import dask
+    import dask.array as da
+
+    reading.refuse_key("a Dask array")
+    array = array.to_dask_array() if hasattr(array, "to_dask_array") else array
+    if any(math.isnan(size) for size in array.shape):
+        assert reading.compute
+        blocks = array.to_delayed()
+        shapes = reading.compute(*map(dask.delayed(np.shape), blocks.ravel()))
+        sizes = np.reshape(shapes, (*blocks.shape, array.ndim))
+        edges = (
+            tuple(slice(None) if b == a else 0 for b in range(array.ndim))
+            for a in range(array.ndim)
+        )
+        chunks = tuple(tuple(sizes[(*edge, a)].tolist()) for a, edge in enumerate(edges))
+        array = da.Array(array.dask, array.name, chunks, meta=array._meta)
+    return Opened(DaskReader(array), "The Dask array")
+
+
+def open_object(data: Any, reading: Reading) -> Opened:
+    reading.refuse_key(f"a {type(data).__name__}")
+    if sparse.issparse(data):
+        return Opened(HeldReader(sparse.csr_array(data)), "The sparse matrix")
+    series = hasattr(data, "to_numpy") and getattr(data, "ndim", 1) == 1
+    if hasattr(data, "shape") and isinstance(getattr(data, "dtype", None), np.dtype) and not series:
+        return Opened(HeldReader(data), "The array")
+    try:
+        array = np.asarray(data)
+    except (ValueError, TypeError):
+        raise InputError("The rows differ in length, so they do not form an array.") from None
+    if array.ndim == 0:
+        raise InputError(
+            f"Cannot read a {type(data).__name__} as data. Pass a path or URL, an array (zarr, "
+            "NumPy, SciPy, Dask or xarray) or a data frame."
+        )
+    return Opened(HeldReader(array), "The array")

@@ -1,0 +1,197 @@
+"""Data frames of pandas, Dask and polars."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from dslsdp.core.arrays import Array
+from dslsdp.errors import InputError
+from dslsdp.sources.columns import Column, Table, ragged
+from dslsdp.sources.protocol import Reading
+from dslsdp.sources.readers import DaskReader, Reader, is_real
+
+
+def open_pandas(frame: Any, reading: Reading) -> Table:
+    reading.refuse_key("a data frame")
+    named = all(isinstance(name, str) for name in frame.columns)
+    return PandasTable("The data frame", _pandas_columns(frame), len(frame), frame, named=named)
+
+
+def open_dask_frame(frame: Any, reading: Reading) -> Table:
+    reading.refuse_key("a data frame")
+    assert reading.compute
+    # Taken apart once, so that every later question is about the same partitions.
+    parts = frame.to_delayed()
+    described = reading.compute(*(_delayed(_describe_part)(part) for part in parts))
+    lengths = [length for length, _ in described]
+    columns = next((found for length, found in described if length), described[0][1])
+    named = all(isinstance(name, str) for name in frame.columns)
+    return _DaskTable("The data frame", columns, sum(lengths), parts, lengths, reading, named=named)
+
+
+def open_polars(frame: Any, reading: Reading) -> Table:
+    import polars as pl
+
+    reading.refuse_key("a data frame")
+    if isinstance(frame, pl.LazyFrame):
+        raise InputError("A LazyFrame has no fixed rows. Call .collect(), or .sink_parquet(path).")
+
+    def describe(series: Any) -> Column:
+        kind, width = series.dtype, None
+        if isinstance(kind, pl.List | pl.Array):
+            present = series.drop_nulls()
+            kind, width = kind.inner, len(present[0]) if len(present) else 0
+        if not (kind.is_numeric() or kind == pl.Boolean) or width == 0:
+            return Column(series.name, None, "text" if series.dtype == pl.String else str(kind))
+        narrow = kind in (pl.Float32, pl.Boolean, pl.Int8, pl.UInt8, pl.Int16, pl.UInt16)
+        return Column(series.name, np.dtype("f4" if narrow else "f8"), width=width)
+
+    return _PolarsTable(
+        "The data frame", list(map(describe, frame.get_columns())), len(frame), frame
+    )
+
+
+def _pandas_columns(frame: Any) -> list[Column]:
+    """The frame's columns, and then the levels of an index that is more than the row numbers."""
+    found = [
+        Column(str(name), dtype)
+        if isinstance(dtype, np.dtype) and is_real(dtype)
+        else _describe(str(name), frame.iloc[:, j])
+        for j, (name, dtype) in enumerate(frame.dtypes.items())
+    ]
+    index = frame.index
+    if (getattr(index, "start", None), getattr(index, "step", None), index.name) == (0, 1, None):
+        return found
+    names = (f"level_{i}" if index.nlevels > 1 else "index" for i in range(index.nlevels))
+    for given, default in zip(index.names, names, strict=True):
+        found.append(Column(default if given is None else str(given), None, "an index", index=True))
+    return found
+
+
+def _describe(name: str, series: Any) -> Column:
+    dtype = series.dtype
+    if dtype.kind in "biuf":  # nullable, sparse or backed by Arrow
+        return Column(name, np.dtype(np.float64))
+    first = next(iter(series.dropna().head(1)), "") if dtype.name != "category" else None
+    if isinstance(first, list | tuple | np.ndarray):
+        try:
+            vector = np.asarray(first)
+        except ValueError:
+            return Column(name, None, "lists")
+        if vector.ndim == 1 and len(vector) and is_real(vector.dtype):
+            return Column(name, vector.dtype, width=len(vector))
+    if isinstance(first, Number) and all(isinstance(cell, Number) for cell in series.dropna()):
+        return Column(name, np.dtype(np.float64))
+    return Column(name, None, "text" if isinstance(first, str | Number) else str(dtype))
+
+
+def _vectors(column: Column, cells: Any, first: int) -> Array:
+    values = np.full(
+        (len(cells), column.width or 1), np.nan, np.result_type(column.dtype or float, "f4")
+    )
+    for row, cell in enumerate(cells):
+        if hasattr(cell, "__len__"):
+            if len(cell) != column.width:
+                raise ragged(column, first + row, len(cell))
+            values[row] = cell
+    return values
+
+
+@dataclass(eq=False)
+class PandasTable(Table):
+    frame: Any
+
+    def cells(self, j: int, rows: slice) -> Any:
+        level = j - self.frame.shape[1]
+        return (
+            self.frame.iloc[rows, j]
+            if level < 0
+            else self.frame.index[rows].get_level_values(level)
+        )
+
+    def numbers(self, j: int, rows: slice) -> Array:
+        column, cells = self.columns[j], self.cells(j, rows)
+        if column.width is not None:
+            return _vectors(column, cells, rows.start)
+        plain = isinstance(cells.dtype, np.dtype) and is_real(cells.dtype)
+        return (cells.to_numpy() if plain else cells.to_numpy(float, na_value=np.nan))[:, None]
+
+
+@dataclass(eq=False)
+class _PolarsTable(Table):
+    frame: Any
+
+    def cells(self, j: int, rows: slice) -> Any:
+        return self.frame.to_series(j)[rows]
+
+    def numbers(self, j: int, rows: slice) -> Array:
+        import polars as pl
+
+        column, cells = self.columns[j], self.cells(j, rows)
+        kind = pl.Float32 if column.dtype == np.float32 else pl.Float64
+        if column.width is None:
+            return cells.cast(kind).to_numpy()[:, None]
+        cells = cells.cast(pl.List(kind))
+        if cells.null_count() or (cells.list.len() != column.width).any():
+            return _vectors(column, cells.to_list(), rows.start)
+        return cells.explode().to_numpy().reshape(-1, column.width)
+
+
+def _delayed(function: Any) -> Any:
+    import dask
+
+    return dask.delayed(function, traverse=False)
+
+
+def _describe_part(part: Any) -> tuple[int, list[Column]]:
+    return len(part), _pandas_columns(part)[: part.shape[1]] + [
+        Column(str(part.index.name), None, "an index", index=True)
+    ] * (part.index.name is not None)
+
+
+def _part_values(columns: list[Column], chosen: list[int], part: Any) -> Array:
+    reader = PandasTable("", columns, len(part), part).reader(chosen)
+    return reader.read((slice(0, len(part)), slice(None)))
+
+
+@dataclass(eq=False)
+class _DaskTable(Table):
+    parts: list[Any]
+    lengths: list[int]
+    reading: Reading
+
+    @cached_property
+    def _recent(self) -> dict[int, Any]:
+        return {}
+
+    def reader(self, chosen: list[int]) -> Reader:
+        import dask.array as da
+
+        (_, p), dtype = self.describe(chosen)
+        values = _delayed(partial(_part_values, self.columns, chosen))
+        pairs = zip(self.parts, self.lengths, strict=True)
+        blocks = [
+            da.from_delayed(values(part), (n, p), dtype) for part, n in pairs if n or not self.n
+        ]
+        return DaskReader(da.concatenate(blocks))
+
+    def cells(self, j: int, rows: slice) -> Any:
+        import pandas as pd
+
+        assert self.reading.compute
+        ends, found = np.cumsum(self.lengths), []
+        first, last = np.searchsorted(ends, [rows.start, rows.stop - 1], side="right")
+        for stale in self._recent.keys() - range(first, last + 1):
+            del self._recent[stale]
+        for i in range(first, last + 1):
+            if i not in self._recent:
+                (self._recent[i],) = self.reading.compute(self.parts[i])
+            start = ends[i] - self.lengths[i]
+            part = PandasTable("", self.columns, self.lengths[i], self._recent[i])
+            found.append(
+                pd.Series(part.cells(j, slice(max(rows.start - start, 0), rows.stop - start)))
+            )
+        return pd.concat(found)

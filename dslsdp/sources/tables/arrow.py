@@ -1,0 +1,73 @@
+"""Arrow's tables and types."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dslsdp.core.arrays import Array
+from dslsdp.sources.columns import Column, Table, ragged
+from dslsdp.sources.protocol import Reading
+
+_NUMERIC = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal)
+_LISTS = (pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list)
+_NARROW = (pa.float16(), pa.float32(), pa.bool_(), pa.int8(), pa.uint8(), pa.int16(), pa.uint16())
+
+
+def open_arrow(data: Any, reading: Reading) -> Table:
+    reading.refuse_key("a table")
+    return arrow_table("The table", pa.table(data))
+
+
+def arrow_table(name: str, table: pa.Table) -> "ArrowTable":
+    return ArrowTable(name, describe(table.schema, table.column), len(table), table)
+
+
+@dataclass(eq=False)
+class ArrowTable(Table):
+    table: pa.Table
+
+    def cells(self, j: int, rows: slice) -> Any:
+        return self.table.column(j)[rows]
+
+    def numbers(self, j: int, rows: slice) -> Array:
+        return as_numbers(self.columns[j], self.cells(j, rows), rows.start)
+
+
+def describe(schema: pa.Schema, head: Callable[[int], Any]) -> list[Column]:
+    """`head(j)` gives the first cells of column j, which tell how long its lists are."""
+    index, columns = (schema.pandas_metadata or {}).get("index_columns", []), []
+    for j, field in enumerate(schema):
+        kind, width = getattr(field.type, "storage_type", field.type), None
+        if any(test(kind) for test in _LISTS):
+            kind, width = kind.value_type, getattr(kind, "list_size", 0)
+        numeric = any(test(kind) for test in _NUMERIC)
+        if numeric and width == 0:
+            width = next((len(cell) for cell in head(j) if cell.is_valid), 0)
+        dtype = np.dtype("f4" if kind in _NARROW else "f8") if numeric and width != 0 else None
+        holds = "text" if field.type in (pa.string(), pa.large_string()) else str(field.type)
+        name = "index" if field.name == "__index_level_0__" else field.name
+        columns.append(Column(name, dtype, holds, width, field.name in index))
+    return columns
+
+
+def as_numbers(column: Column, cells: Any, first_row: int) -> Array:
+    """Cells of a numeric column as (rows, width), with NaN for a null."""
+    if isinstance(cells, pa.ChunkedArray):
+        cells = cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
+    cells = getattr(cells, "storage", cells)
+    kind = pa.float32() if column.dtype == np.float32 else pa.float64()
+    if column.width is None:
+        return cells.cast(kind, safe=False).to_numpy(zero_copy_only=False)[:, None]
+    lengths = pc.list_value_length(cells)
+    if (odd := pc.index(pc.not_equal(lengths, column.width), True).as_py()) >= 0:
+        raise ragged(column, first_row + odd, lengths[odd].as_py())
+    present = cells.flatten().cast(kind, safe=False).to_numpy(zero_copy_only=False)
+    if not cells.null_count:
+        return present.reshape(-1, column.width)
+    values = np.full((len(cells), column.width), np.nan, column.dtype)
+    values[cells.is_valid().to_numpy(zero_copy_only=False)] = present.reshape(-1, column.width)
+    return values

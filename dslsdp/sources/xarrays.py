@@ -1,0 +1,88 @@
+"""xarray's DataArray and Dataset, and variables that are stacked as the bands of one array."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dslsdp.errors import InputError
+from dslsdp.sources.arrays import open_dask_array, open_object
+from dslsdp.sources.packing import after_decoding
+from dslsdp.sources.protocol import Opened, Reading, choose
+from dslsdp.sources.readers import DaskReader, JoinedReader, Reader, is_real
+
+
+def open_data_array(array: Any, reading: Reading) -> Opened:
+    # Slicing a variable is lazy, so one that is backed by a file is read a region at a time.
+    lazy = array.chunks is not None
+    opened = open_dask_array(array.data, reading) if lazy else open_object(array.variable, reading)
+    names = {
+        axis: tuple(map(str, array[dimension].values))
+        for axis, dimension in enumerate(array.dims)
+        if dimension in array.indexes and array[dimension].dtype.kind in "OUT"
+    }
+    attrs = after_decoding(array.attrs, array.encoding)
+    dimensions = tuple(map(str, array.dims))
+    return Opened(
+        opened.reader, "The DataArray", attrs, dimensions, band_names(attrs, dimensions) | names
+    )
+
+
+def open_dataset(dataset: Any, reading: Reading) -> Opened:
+    def variable(name: str) -> Opened | None:
+        plain = replace(reading, key=None)
+        return open_data_array(dataset[name], plain) if name in dataset.variables else None
+
+    if names_variables(reading, dataset.variables):
+        return replace(stacked("The Dataset", reading.columns or (), variable), sibling=variable)
+    names = [str(k) for k, v in dataset.items() if v.ndim > 1 and is_real(v.dtype)]
+    key = reading.key or choose("The Dataset", names, variables=True)
+    if (opened := variable(key)) is None:
+        raise InputError(f"The Dataset has no variable {key!r}. Set key= to one of: {names}.")
+    return replace(opened, sibling=variable)
+
+
+def band_names(attrs: Mapping[str, Any], dimensions: Sequence[str]) -> dict[int, tuple[str, ...]]:
+    """rioxarray keeps the descriptions of a raster's bands in `long_name`."""
+    names = attrs.get("long_name", attrs.get("descriptions"))
+    if "band" in dimensions and isinstance(names, list | tuple) and all(names):
+        return {dimensions.index("band"): tuple(map(str, names))}
+    return {}
+
+
+def names_variables(reading: Reading, group: Any) -> bool:
+    """Whether `columns` names variables of the group, rather than columns of one of them."""
+    return reading.key is None and any(name in group for name in (reading.columns or ())[:64])
+
+
+def stacked(holder: str, names: Sequence[str], variable: Any) -> Opened:
+    """The variables of these names, as the features along a new last axis."""
+    bands: list[Opened] = []
+    for name in names:
+        if (band := variable(name)) is None:
+            raise InputError(f"{holder} has no variable {name!r}. Check columns= (--columns).")
+        first = (bands or [band])[0]
+        if not is_real(band.reader.dtype):
+            raise InputError(f"The variable {name!r} holds {band.reader.dtype}, not real numbers.")
+        if (band.reader.shape, band.dimensions) != (first.reader.shape, first.dimensions):
+            raise InputError(
+                f"The variable {name!r} has shape {band.reader.shape} and dimensions "
+                f"{band.dimensions}, and {names[0]!r} has {first.reader.shape} and "
+                f"{first.dimensions}. Put them on one grid."
+            )
+        bands.append(band)
+    readers, axis = [band.reader for band in bands], len(first.reader.shape)
+    reader: Reader = JoinedReader(readers, end_to_end=False)
+    if any(part.computed for part in readers):
+        import dask.array as da
+
+        whole = tuple(slice(0, size) for size in first.reader.shape)
+        arrays = [
+            part.array if isinstance(part, DaskReader) else np.asarray(part.read(whole))
+            for part in readers
+        ]
+        reader = DaskReader(da.stack(arrays, axis=-1))
+    attrs: Any = [band.attrs for band in bands]
+    dimensions = first.dimensions and (*first.dimensions, "variable")
+    return Opened(reader, holder, attrs, dimensions, {axis: tuple(names)}, axis)
