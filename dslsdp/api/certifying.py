@@ -1,31 +1,43 @@
 """`certify`: could any clustering be better than these labels, and by how much?"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 from dask.utils import format_time
 
+from dslsdp.api.labels import as_result, open_labels
 from dslsdp.api.result import Result
+from dslsdp.api.running import Output, as_fitted, how_read, record, started
 from dslsdp.core.points import squared_norms
-from dslsdp.engine.cluster import computing_on
-from dslsdp.engine.runner import Engine
 from dslsdp.errors import InputError
+from dslsdp.methods.block_bounds import MOST_CLUSTERS, Goal
 from dslsdp.methods.proof import Proof, prove
-from dslsdp.passes.job import Job
-from dslsdp.passes.labels import open_labels
+from dslsdp.passes.checks import check_job
+from dslsdp.passes.spread import standard_scales
 from dslsdp.results.certificate import Certificate
+from dslsdp.results.record import Clustering
 from dslsdp.settings import one_of, whole_number
 from dslsdp.sources.protocol import Reading
-from dslsdp.sources.rows import open_source
+from dslsdp.sources.rows import Source, open_source
 
 
 def certify(
     data: Any,
     labels: Any,
     *,
+    gap: float | None = None,
+    seconds: float | None = None,
+    confidence: float | None = None,
     blocks: str = "auto",
     block_size: int | None = None,
+    seed: int = 0,
+    weights: Any = None,
+    metric: str | None = None,
+    scale: str | None = None,
+    columns: Sequence[str] | None = None,
     key: str | None = None,
     missing: str = "raise",
     feature_axis: int | str | None = None,
@@ -35,16 +47,23 @@ def certify(
 ) -> Certificate:
     """Bound from below the inertia of every clustering of `data` with as many clusters as `labels`.
 
+    Ctrl-C while blocks are being solved returns the best bound so far.
+
     Parameters
     ----------
     data : anything that `fit` takes.
     labels : one label for each row, from any tool: an array, a path to a .npy or zarr array, a
         `Result`, or the path of one. A `Result` of this data keeps the answer as its
         `certificate`, and shows the gap in its summary and plot.
+    gap, seconds : go on tightening until the gap is this small, such as 0.01, or this time is up.
+    confidence : for data too large to solve every block, such as 0.99. The bound comes from a few
+        random blocks, drawn by `seed`, and holds with this probability. It is not a proof.
     blocks : whether to add up the SDP bounds of blocks that cover the data, which is the tightest
         bound for clusters that overlap and by far the slowest. "auto" does so if it should take
         about a minute or less, "all" always, and "none" never.
     block_size : rows in each such block; larger is tighter and slower. Implies blocks="all".
+    weights, metric, scale, columns : the problem, as for `fit`. A `Result` brings its own, except
+        for weights that were an array.
     key, missing, feature_axis, storage_options, client, progress : as for `fit`.
 
     Examples
@@ -52,50 +71,156 @@ def certify(
     >>> certify([[0.0], [1.0], [10.0], [11.0]], [0, 0, 1, 1]).optimal
     True
     """
-    one_of("blocks", blocks, ("auto", "all", "none"))
-    if block_size is not None:
-        if blocks == "none":
-            raise InputError('block_size does not apply to blocks="none". Leave one of them out.')
-        blocks, block_size = "all", whole_number("block_size", block_size, 2)
-    with computing_on(client, data, labels):
-        source = open_source(data, Reading(key, missing, feature_axis, storage_options))
-        given = open_labels(labels, source, storage_options)
-    with Engine(client, progress) as engine:
-        job = Job(source, engine, storage_options=storage_options)
-        job.check(given)
-        proof = prove(job, given, blocks, block_size)
-    argument = max(proof.bounds, key=lambda name: proof.bounds[name])
-    bound = proof.bounds[argument]
-    certificate = Certificate(
-        proof.inertia, bound, proof.optimal, argument, proof.bounds, _advice(proof)
+    goal = _checked(Goal(blocks, block_size, gap, seconds, confidence, seed))
+    output = Output(client=client, progress=progress)
+    reading = output.opening(
+        Reading(
+            key,
+            missing,
+            feature_axis,
+            storage_options,
+            columns,
+            weights,
+            metric or "euclidean",
+            scale,
+        )
     )
-    if isinstance(labels, Result) and _same_data(labels, proof):
-        labels.certificate = certificate
+    labels = as_result(labels, reading)
+    model = labels if isinstance(labels, Clustering) else None
+    source, reading = (
+        _open_as_fitted(model, data, reading, metric)
+        if model
+        else (open_source(data, reading), reading)
+    )
+    given = open_labels(labels, source, reading)
+    with started(source, {}, reading, output) as job:
+        check_job(job, given)
+        if model and model.scales is not None:
+            job = replace(job, scales=model.scales)
+        elif scale:
+            job = replace(job, scales=standard_scales(job))
+        proof, better = prove(job, given, goal), None
+        if proof.better:
+            settings = {
+                "K": len(proof.clusters.sizes),
+                "method": "certify",
+                **how_read(source, reading),
+            }
+            better = Result(**vars(record(job, proof.better, None, settings)))
+    argument = max(proof.bounds, key=lambda name: proof.bounds[name])
+    certificate = Certificate(
+        proof.inertia,
+        proof.bounds[argument],
+        proof.optimal,
+        argument,
+        proof.bounds,
+        _advice(proof, goal, source),
+        K=len(proof.clusters.sizes),
+        rows=int(proof.clusters.sizes.sum()),
+        confidence=goal.confidence if argument == "confidence" else None,
+        better=better,
+    )
+    if model and _same_data(model, proof):
+        model.certificate = certificate
     return certificate
 
 
-def _same_data(result: Result, proof: Proof) -> bool:
+def _checked(goal: Goal) -> Goal:
+    one_of("blocks", goal.blocks, ("auto", "all", "none"))
+    limits = {
+        "gap": (1, "from 0 to below 1, such as 0.01"),
+        "seconds": (math.inf, "above 0"),
+        "confidence": (1, "between 0 and 1, such as 0.99"),
+    }
+    for name, (limit, wanted) in limits.items():
+        if (value := getattr(goal, name)) is not None:
+            number = isinstance(value, Real) and not isinstance(value, bool)
+            if not (number and (0 < value < limit or (name, value) == ("gap", 0))):
+                raise InputError(f"{name} must be a number {wanted}; got {value!r:.40}.")
+            goal = replace(goal, **{name: float(value)})  # type: ignore[arg-type]
+    for name in (*limits, "block_size"):
+        if goal.blocks == "none" and getattr(goal, name) is not None:
+            raise InputError(f'{name} does not apply to blocks="none". Leave one of them out.')
+    if goal.confidence and goal.blocks == "all":
+        raise InputError('confidence does not apply to blocks="all". Leave one of them out.')
+    if whole_number("seed", goal.seed, 0) and not goal.confidence:
+        raise InputError("seed does not apply without confidence. Leave it out.")
+    if goal.block_size is None:
+        return goal
+    return replace(goal, blocks="all", block_size=whole_number("block_size", goal.block_size, 2))
+
+
+def _open_as_fitted(
+    model: Clustering, data: Any, reading: Reading, metric: str | None
+) -> tuple[Source, Reading]:
+    """The data, posed as the problem that the model was fitted to."""
+    settings = model.settings
+    fitted = {"metric": settings.get("metric", "euclidean"), "scale": settings.get("scale")}
+    for name, value in (("metric", metric), ("scale", reading.scale)):
+        if value not in (None, fitted[name]):
+            raise InputError(
+                f"The result was fitted with {name}={fitted[name]!r}. Leave {name} out, or pass "
+                "result.labels to judge its labels on another problem."
+            )
+    if reading.weights is None and (weights := settings.get("weights")):
+        if weights is True:
+            raise InputError(
+                "The result was fitted with weights. Pass the same ones as weights= (--weights)."
+            )
+        reading = replace(reading, weights=weights)
+    posed = replace(as_fitted(model, reading), scale=fitted["scale"])
+    if reading.columns is not None:
+        posed = replace(posed, columns=reading.columns, fitted=False)
+    try:
+        source = open_source(data, posed)
+    except InputError:
+        if model.scales is not None or model.other_columns or reading.columns is not None:
+            raise
+        source = open_source(data, replace(posed, columns=None))  # labels for other features
+    if model.scales is not None and (source.p, source.columns or model.columns) != (
+        len(model.scales),
+        model.columns or source.columns,
+    ):
+        raise InputError(
+            f"{source.name} does not have the columns that the result scaled. Pass those."
+        )
+    return source, posed
+
+
+def _same_data(result: Clustering, proof: Proof) -> bool:
     """Whether the cost of these rows about the result's own centroids is the result's inertia."""
     clusters = proof.clusters
     if clusters.anchors.shape != result.centroids.shape:
         return False
-    apart = squared_norms(clusters.anchors - result.centroids + clusters.offsets)
-    cost = proof.inertia + float(clusters.sizes @ apart)
+    apart = squared_norms(clusters.anchors - result._posed + clusters.offsets)
+    cost = proof.inertia + float(clusters.masses @ apart)
     return math.isclose(result.inertia, cost, rel_tol=1e-6, abs_tol=1e-24 * proof.clusters.unit**2)
 
 
-def _advice(proof: Proof) -> str:
+def _advice(proof: Proof, goal: Goal, source: Source) -> str:
+    work, K = proof.work, len(proof.clusters.sizes)
     if proof.optimal:
         return ""
-    if not proof.blocks_solved:
-        return (
-            'To tighten the gap, solve every block with blocks="all" (--blocks all): roughly '
-            f"{format_time(proof.block_seconds)} here, and less on more cores."
-        )
-    if proof.blocks_solved == 1:
-        return "This is the SDP's bound on all the rows, so only better labels can narrow the gap."
-    larger = min(2 * proof.block_size, int(proof.clusters.sizes.sum()))
-    return (
-        f"To tighten the gap, try larger blocks: block_size={larger} (--block-size {larger}) takes "
-        "about three times as long. Better labels would narrow it too."
+    left_out = (
+        "The certificate and the principal variances are left out for wide sparse rows. "
+        * source.layout.sparse
     )
+    if K > MOST_CLUSTERS:
+        return (
+            f"{left_out}Blocks are left out, since they can bound at most {MOST_CLUSTERS} clusters."
+        )
+    if work.interrupted:
+        return "Stopped early: this is the best bound so far."
+    if goal.gap is not None and max(proof.bounds.values()) >= proof.inertia * (1 - goal.gap):
+        return ""
+    if not work.solved:
+        return (
+            f'{left_out}To tighten the gap, solve every block with blocks="all": roughly '
+            f"{format_time(work.seconds)} here, and less on more cores. Or solve a few, with "
+            "confidence=0.99."
+        )
+    if not goal.open_ended:
+        return "To tighten the gap, allow more time, such as seconds=60."
+    if work.out_of_time:
+        return "The time is up. More of it may tighten the gap."
+    return "This is as tight as these SDPs get, so only better labels can narrow the gap."

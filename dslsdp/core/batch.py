@@ -116,11 +116,11 @@ class Batch:
 
     def descend(
         self, labels: Array, centroids: Array, masses: Array, enough: float, screens: int
-    ) -> Array:
-        """The centroids after Hartigan's moves of these rows, in clusters that may have others."""
+    ) -> tuple[Array, float]:
+        """The centroids and the gain after moving these rows, in clusters that may have others."""
         labels, masses = labels.astype(np.int64), masses.copy()
         if self.sparse:
             return descend_sparse(self.values, self.weights, labels, centroids, masses, enough)
         partition = Partition(labels, centroids - self.origin, masses, 0.0)
-        Descent(Points(self._centred(), self.weights), partition).run(enough, screens)
-        return partition.centroids + self.origin
+        gain = Descent(Points(self._centred(), self.weights), partition).run(enough, screens)
+        return partition.centroids + self.origin, gain

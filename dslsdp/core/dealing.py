@@ -14,15 +14,19 @@ from dslsdp.core.threads import checkpoint
 _SHARE_COST = 2.0
 # The rows of a small cluster are shared until every block has this many of them.
 _LEAST_PER_CLUSTER = 4
-# The most blocks for which a cell's rows are matched to blocks, which takes time as their cube.
-_MATCHED_BLOCKS = 256
+# Sharing adds at most this many cards for each row, or else this many in all.
+_MOST_EXTRA, _SPARE_CARDS = 2, 2**14
+# Cards are matched to this many blocks at a time, since that takes time as their cube.
+_MATCHED_BLOCKS = 128
 _POWER_STEPS = 3
 
 
 def copies(costs: Array, sizes: Array, blocks: int) -> Array:
     """How many blocks each row goes to, from its cost over the mean, and its cluster's size."""
     wanted = np.maximum(np.rint(costs / _SHARE_COST), np.ceil(_LEAST_PER_CLUSTER * blocks / sizes))
-    return np.minimum(wanted, blocks).astype(np.int64)
+    extra = np.minimum(wanted, blocks) - 1
+    room = max(_MOST_EXTRA * len(costs), _SPARE_CARDS)
+    return 1 + (extra * min(1, room / max(extra.sum(), 1))).astype(np.int64)
 
 
 def deal(
@@ -33,23 +37,24 @@ def deal(
     Each cluster is cut into cells of one card for each block. A cell's cards then go where they
     best cancel what each block's part of that cluster has already drifted from the mean.
     """
-    rows, places, load = [], [], np.zeros(blocks)
-    for own in (own for own in members(labels, labels.max() + 1) if len(own)):
+    everywhere = np.flatnonzero(counts == blocks)
+    rows, places = [np.repeat(everywhere, blocks)], [np.tile(np.arange(blocks), len(everywhere))]
+    counts, turn = np.where(counts < blocks, counts, 0), int(rng.integers(blocks))
+    for own in (own for own in members(labels, labels.max(initial=0) + 1) if counts[own].any()):
         R = X[own] - np.average(X[own], axis=0, weights=weights[own])
         R /= np.abs(R).max() or 1
-        shares = weights[own] / weights[own].max() / counts[own]
-        drift = np.zeros((blocks, X.shape[1]))
-        everywhere = np.flatnonzero(counts[own] == blocks)
-        rows.append(np.repeat(own[everywhere], blocks))
-        places.append(np.tile(np.arange(blocks), len(everywhere)))
-        rest = np.flatnonzero(counts[own] < blocks)
-        cells = _cells(R, np.repeat(rest, counts[own][rest]), blocks, rng) if len(rest) else []
-        for cell in sorted(cells, key=lambda cell: (len(cell) == blocks, -R[cell].var(axis=0).sum())):
-            chosen = np.argsort(load + rng.random(blocks))[: len(cell)]
-            if len(cell) == blocks <= _MATCHED_BLOCKS:
-                chosen = _match((R[cell] * shares[cell, None]) @ drift.T)
-            drift[chosen] += R[cell] * shares[cell, None]
-            load[chosen] += 1
+        pulls = R * (weights[own] / weights[own].max() / np.maximum(counts[own], 1))[:, None]
+        cells = _cells(R, np.repeat(np.arange(len(own)), counts[own]), blocks, rng)
+        drift = np.zeros((blocks if len(cells) > 1 else 0, X.shape[1]))
+        for cell in sorted(
+            cells, key=lambda cell: (len(cell) == blocks, -R[cell].var(axis=0).sum())
+        ):
+            cell, chosen = rng.permutation(cell), (turn + np.arange(len(cell))) % blocks
+            turn += len(cell)
+            for at in range(0, len(cell) if len(drift) else 0, _MATCHED_BLOCKS):
+                cards, group = (part[at : at + _MATCHED_BLOCKS] for part in (cell, chosen))
+                group[:] = group[_match(pulls[cards] @ drift[group].T)]
+                drift[group] += pulls[cards]
             rows.append(own[cell])
             places.append(chosen)
     return np.concatenate(rows), np.concatenate(places)

@@ -44,23 +44,25 @@ def descend(
 
 def descend_sparse(
     X: Values, weights: Array, labels: Array, centroids: Array, masses: Array, enough: float
-) -> Array:
-    """The centroids after sweeps over the rows of a CSR matrix. Changes `labels` and `masses`."""
+) -> tuple[Array, float]:
+    """The centroids after sweeps over a CSR matrix, and the gain. Changes `labels` and `masses`."""
     K, stored = len(masses), (X.data.astype(np.float64), X.indices.astype(np.int64))
     sums, starts = np.multiply(centroids.T, masses, order="C"), X.indptr.astype(np.int64)
     counts, step = (
         np.bincount(labels, minlength=K),
         max(1, _SWEEP_NUMBERS * len(labels) // (K * X.nnz + 1)),
     )
+    total = 0.0
     for _ in range(_SPARSE_SWEEPS):
         gain, state = 0.0, (sums, squared_norms(sums.T), masses, counts)
         for at in range(0, len(labels), step):
             checkpoint()
             part = starts[at : at + step + 1], weights[at : at + step], labels[at : at + step]
             gain += moves.sweep_sparse(*stored, *part, *state)
+        total += gain
         if gain <= enough:
             break
-    return np.ascontiguousarray((sums / masses).T)
+    return np.ascontiguousarray((sums / masses).T), total
 
 
 class Descent:
@@ -75,19 +77,21 @@ class Descent:
         self._counts += self._masses > own * (1 + 1e-6)
         self._rounded = self._centroids.astype(points.X.dtype)
 
-    def run(self, enough: float, screens: int = _MOST_SCREENS) -> None:
+    def run(self, enough: float, screens: int = _MOST_SCREENS) -> float:
+        """Returns the gain."""
         (n, p), K = self._points.X.shape, len(self._masses)
         if n * K <= _SCREEN_FROM:
             others = (self._labels[:, None] + np.arange(1, K)) % K
-            self._sweep(others.astype(np.int32), np.zeros(n), 0.0, 0.0, 5 * _MOST_SCREENS)
-            return
-        near = K > _NEAR_FROM and n >= 16 * K
+            return self._sweep(others.astype(np.int32), np.zeros(n), 0.0, 0.0, 5 * _MOST_SCREENS)
+        near, total = K > _NEAR_FROM and n >= 16 * K, 0.0
         for _ in range(screens):
             sweeps = int(np.clip(_SWEEP_NUMBERS // (n * p), 8, _SWEEPS))
             rivals, slack = self._screen(near)
             gain = self._sweep(rivals, slack, _CAUTION, enough / 16, sweeps)
+            total += gain
             if gain <= enough:
-                return
+                break
+        return total
 
     def _screen(self, near: bool) -> tuple[Array, Array]:
         """Each row's three best other clusters, and how far it is from preferring the first."""

@@ -60,7 +60,9 @@ class Census:
 
     def result(self) -> "Clusters":
         values = sorted(self.clusters)
-        sizes, masses, anchors, offsets = zip(*(self.clusters[value] for value in values), strict=True)
+        sizes, masses, anchors, offsets = zip(
+            *(self.clusters[value] for value in values), strict=True
+        )
         whole = [np.broadcast_to(offset, anchors[0].shape) for offset in offsets]
         return Clusters(*map(np.array, (values, sizes, masses, anchors, whole)))
 

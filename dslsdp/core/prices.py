@@ -37,8 +37,8 @@ class Prices:
         """Whether the clusters are so far apart that no other arrangement is worth a look."""
         return bool(self.gains.max() <= _CLEAR * self.losses.min())
 
-    def trades(self, size: int) -> list[Array]:
-        """Disjoint groups of about `size` clusters, in which merges and splits are sure to pay."""
+    def trades(self, size: int, least: float = 0.0) -> list[Array]:
+        """Disjoint groups of about `size` clusters, each merge and split in which gains `least`."""
         free, found = np.ones(len(self.gains), dtype=bool), []
         splits = iter(np.argsort(-self.gains, kind="stable"))
         for k in np.argsort(self.losses, kind="stable"):
@@ -46,7 +46,7 @@ class Prices:
             if free[pair].all():
                 free[pair] = False
                 split = next((j for j in splits if free[j]), None)
-                if split is None or self.gains[split] <= self.losses[k]:
+                if split is None or self.gains[split] <= self.losses[k] + least:
                     break
                 free[split] = False
                 found.append([*pair, split])

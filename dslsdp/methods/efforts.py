@@ -1,6 +1,6 @@
 """The amounts of work behind each `effort`, and how many rows the driver holds for it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dslsdp.sdp.arranging import Arranger
 from dslsdp.sdp.solver import SolverOptions
@@ -8,6 +8,7 @@ from dslsdp.sdp.solver import SolverOptions
 # The paper's methods alone get a sample of about this many numbers, within these limits on rows.
 _PLAIN_NUMBERS, _PLAIN_ROWS = 2**22, (2**14, 2**18)
 _LEAST_ROWS_PER_CLUSTER = 4
+_FEW_NUMBERS = 2**13
 
 
 @dataclass(frozen=True)
@@ -22,12 +23,16 @@ class Effort:
     # The least SDPs in a round, and the most rounds. With no tries, only sure trades are made.
     tries: int
     rounds: int
-    # The search stops after `patience` rounds in a row that each gain less than `worth_a_round`.
+    # The search stops after `patience` rounds in a row that each gain less than `worth_a_round`,
+    # or once `confirmations` SDPs have each come back with the best clustering.
     patience: int
     worth_a_round: float
+    confirmations: int
     # Descent stops when a screen gains less than `tolerance`, or after `screens` of them.
     tolerance: float
     screens: int
+    # Other arrangements that are tried on all the rows, if a coreset cannot tell them apart.
+    rivals: int
     # The most passes that polish on all the rows, and the gain that pays for one.
     passes: int
     worth_a_pass: float
@@ -35,6 +40,14 @@ class Effort:
     def rows(self, K: int, row_numbers: int) -> int:
         wanted = max(self.least_rows, self.rows_per_cluster * K)
         return max(min(wanted, self.most_numbers // row_numbers), _LEAST_ROWS_PER_CLUSTER * K, 64)
+
+    def on(self, numbers: int) -> "Effort":
+        """For a search on this many numbers. On very few, descent costs next to nothing."""
+        if numbers > _FEW_NUMBERS or not self.tries:
+            return self
+        cells, polished = 2 * self.arranger.cells_per_cluster, self.arranger.polished + 3
+        arranger = Arranger(self.arranger.options, cells, polished, 0.0)
+        return replace(self, arranger=arranger, patience=3 * self.patience, worth_a_round=1e-6)
 
     def sample_rows(self, n: int, K: int, row_numbers: int) -> int:
         """All the rows if they are hardly more than wanted; few if a coreset will follow."""
@@ -58,14 +71,16 @@ EFFORTS = {
         tries=0,
         rounds=30,
         patience=1,
-        worth_a_round=1e-2,
+        worth_a_round=1.0,
+        confirmations=1,
         tolerance=1e-3,
         screens=6,
+        rivals=0,
         passes=0,
         worth_a_pass=1.0,
     ),
     "normal": Effort(
-        Arranger(SolverOptions(steps=20), cells_per_cluster=6, polished=2, tolerance=1e-4),
+        Arranger(SolverOptions(steps=16), cells_per_cluster=6, polished=2, tolerance=1e-4),
         least_rows=2**15,
         rows_per_cluster=1024,
         most_numbers=2**25,
@@ -73,8 +88,10 @@ EFFORTS = {
         rounds=40,
         patience=2,
         worth_a_round=3e-4,
+        confirmations=6,
         tolerance=2e-5,
         screens=30,
+        rivals=3,
         passes=12,
         worth_a_pass=1e-5,
     ),
@@ -89,8 +106,10 @@ EFFORTS = {
         rounds=100,
         patience=6,
         worth_a_round=3e-5,
+        confirmations=24,
         tolerance=2e-6,
         screens=100,
+        rivals=5,
         passes=30,
         worth_a_pass=1e-6,
     ),

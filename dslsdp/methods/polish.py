@@ -5,6 +5,7 @@ change as the centroids go on moving, so one pass does the work of many Lloyd st
 """
 
 from collections.abc import Generator
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from dslsdp.core.arrays import Array, dense
 from dslsdp.core.nearest import Assigner
 from dslsdp.core.randomness import generator
 from dslsdp.core.seeding import lloyd, seed_centroids
+from dslsdp.core.threads import spread
 from dslsdp.methods.setup import Setup
 from dslsdp.passes.draw import Draw
 from dslsdp.passes.job import Job
@@ -23,6 +25,8 @@ Steps = Generator[Request, Lifted, Lifted]
 # The border is the rows with the least lead: this share of them, or more if there is room.
 _BORDER_SHARES = (0.1, 0.25)
 _BORDER_ROWS = 2  # for each row of the coreset
+# A step that gains less than this many times the worth of a pass is the last to need a border.
+_WORTH_A_BORDER = 4
 # WSL needs only rough cluster sizes from its start.
 _WORTH_A_PASS_FOR_WEIGHTS, _PASSES_FOR_WEIGHTS, _SAMPLE_STEPS = 1e-3, 20, 100
 
@@ -49,38 +53,39 @@ def polish(setup: Setup, lifted: Lifted) -> Steps:
     """Step until the labels are sure not to change, or a step is not worth its pass."""
     effort, by_border = setup.effort, not setup.sample.whole
     for step in range(effort.passes):
-        before, totals = lifted, lifted.totals
-        enough = effort.worth_a_pass * totals.inertia
-        if totals.settled or not totals.masses.all():
+        before, enough = lifted, effort.worth_a_pass * lifted.totals.inertia
+        if not before.rivals and (before.totals.settled or not before.totals.masses.all()):
             break
-        centroids, gain = before.means, totals.gain
-        if by_border and before.drawn and len(before.drawn.labels):
-            centroids, gain = _across_borders(setup, before, enough)
-        if gain <= enough:
+        # Far from the optimum the border is soon out of date, and not worth following to the end.
+        follow = partial(_across_borders, setup, enough if step == 0 else enough / 4)
+        options = [before, *(rival for rival in before.rivals if rival.totals.masses.all())]
+        cost, centroids = min(spread(follow, options), key=lambda option: option[0])
+        if (gain := before.totals.inertia - cost) <= enough:
             break
-        again = by_border and gain > 4 * enough and step + 1 < effort.passes
+        again = by_border and gain > _WORTH_A_BORDER * enough and step + 1 < effort.passes
         lifted = (
             yield border_request(setup, centroids, step + 1)
             if again
             else Request(Labeller(centroids).in_order())
         )
-        if by_border and lifted.totals.cost > totals.cost:
+        if by_border and lifted.totals.cost > before.totals.cost:
             by_border, lifted = False, (yield Request(Labeller(before.means).in_order()))
     return lifted.recentred() if lifted.totals.settled else lifted
 
 
-def _across_borders(setup: Setup, lifted: Lifted, enough: float) -> tuple[Array, float]:
-    """Where the moves of the border's rows lead, and about how much that gains."""
-    assert lifted.drawn
-    border, labels, totals = lifted.drawn.weighted, lifted.drawn.labels, lifted.totals
+def _across_borders(setup: Setup, enough: float, lifted: Lifted) -> tuple[float, Array]:
+    """About what the clusters cost after the moves of the border's rows, and their centroids."""
+    totals = lifted.totals
+    if not (lifted.drawn and len(lifted.drawn.labels) and totals.masses.all()):
+        return totals.cost, lifted.means
+    border, labels = lifted.drawn.weighted, lifted.drawn.labels
     # A sample can overstate the border of a small cluster, which must not come to weigh nothing.
     excess = np.bincount(labels, border.weights, setup.K) / totals.masses
     border.weights[:] /= np.maximum(excess, 1)[labels]
-    centroids = border.descend(
-        labels, lifted.means, totals.masses, enough / 4, setup.effort.screens
+    centroids, gain = border.descend(
+        labels, lifted.means, totals.masses, enough, setup.effort.screens
     )
-    moved = np.square(centroids - lifted.means).sum(axis=1)
-    return centroids, totals.gain + float(totals.masses @ moved)
+    return totals.cost - gain, centroids
 
 
 def border_request(setup: Setup, centroids: Array, step: int = 0) -> Request:

@@ -1,28 +1,22 @@
-"""The three lower bounds on all the data, cheapest first."""
+"""The lower bounds on all the data, cheapest first, and any better clustering met on the way."""
 
+import time
+from contextlib import suppress
 from dataclasses import dataclass
 
-import numpy as np
-
-from dslsdp.core.arrays import Array
 from dslsdp.core.moments import Clusters
-from dslsdp.passes.blocks import Blocks, solve_dealt
-from dslsdp.passes.buckets import Bounded, Solver
+from dslsdp.errors import InputError
+from dslsdp.methods.block_bounds import MOST_CLUSTERS, BlockBounds, Goal
 from dslsdp.passes.census import census, moments, tile_rows
-from dslsdp.passes.deal import Even
 from dslsdp.passes.job import Job
-from dslsdp.passes.labels import Labels
+from dslsdp.passes.lift import Labeller, Lifted, Request, lift_each
 from dslsdp.passes.survey import check_spread
 from dslsdp.sdp.bounds import Bounds
-from dslsdp.sdp.problem import EPS
-from dslsdp.sdp.solver import SolverOptions
+from dslsdp.sources.aligned import Aligned
 
-# A block of m rows fits its own centroids to noise, which costs the bound about K / m. The default
-# keeps that near 3%, between sizes that take 0.1 s and several seconds to solve.
-_ROWS_PER_CLUSTER, _BLOCK_SIZES = 32, (400, 1200)
-# The bound from each block is within about this share of its SDP's value.
-_TOLERANCE = 3e-3
 _AUTOMATIC_SECONDS = 60.0
+# A clustering is worth handing back if it saves this share of the inertia.
+_BETTER = 1e-5
 
 
 @dataclass(frozen=True)
@@ -33,50 +27,57 @@ class Proof:
     bounds: dict[str, float]
     optimal: bool
     clusters: Clusters
-    block_size: int
-    blocks_solved: int
-    block_seconds: float
+    work: BlockBounds
+    better: Lifted | None = None
 
 
-def _bounding_block_size(K: int) -> int:
-    return max(int(np.clip(_ROWS_PER_CLUSTER * K, *_BLOCK_SIZES)), 4 * K)
-
-
-def seconds_per_block(m: int, p: int, K: int) -> float:
-    """A rough cost on one core for real data. It only decides what is automatic."""
-    return 0.1 * (m / 400) ** 2.2 * (1 + K / 20) + m * m * p / 2e10
-
-
-def prove(job: Job, labels: Labels, blocks: str, block_size: int | None) -> Proof:
-    clusters, counts = census(job, labels)
-    p, n, K = job.source.p, int(clusters.sizes.sum()), len(clusters.sizes)
-    count = max(1, round(n / (block_size or _bounding_block_size(K))))
-    m = -(-n // count)
-    seconds = count * seconds_per_block(m, p, K) / min(count, job.engine.backend.threads)
-    wanted = blocks == "all" or (blocks == "auto" and seconds <= _AUTOMATIC_SECONDS)
-    if wanted:
-        job.check_block(m, "auto", count, "Choose a smaller block_size.")
-
-    cheap = Bounds(clusters, moments(job, labels, clusters), tile_rows(p))
+def prove(job: Job, labels: Aligned, goal: Goal) -> Proof:
+    deadline = time.time() + (goal.seconds or float("inf"))
+    clusters = census(job, labels)
+    K = len(clusters.sizes)
+    if goal.needs_blocks and K > MOST_CLUSTERS:
+        raise InputError(
+            f"The labels have {K:,} clusters, and blocks can bound at most {MOST_CLUSTERS}. Leave "
+            "out the options, for the bounds that need no blocks."
+        )
+    cheap = Bounds(clusters, moments(job, labels, clusters), tile_rows(job.source.stored_p))
     inertia = cheap.moments.inertia
-    check_spread(inertia, not cheap.moments.identical)
+    check_spread(inertia, not (cheap.moments.identical or job.source.layout.sparse))
     certificate, optimal = cheap.certificate()
     bounds = {"certificate": certificate, "spectral": min(cheap.spectral(), cheap.ceiling)}
-    if optimal or not wanted:
-        return Proof(inertia, bounds, optimal, clusters, m, 0, seconds)
-    records = _solve_blocks(job, labels, clusters, counts, count)
-    bounds["blocks"] = min(sum(r.bound for r in records) * (1 - EPS * count), cheap.ceiling)
+    work = BlockBounds(job, labels, clusters, inertia, goal, deadline)
+    automatic = goal.blocks == "auto" and K <= MOST_CLUSTERS and work.seconds <= _AUTOMATIC_SECONDS
+    if (
+        optimal
+        or not inertia
+        or work.reached(max(bounds.values()))
+        or not (goal.needs_blocks or automatic)
+    ):
+        return Proof(inertia, bounds, optimal, clusters, work)
+
+    better = None
+    with suppress(KeyboardInterrupt), job.engine.phase("tighten") as bar:
+        work.interrupted = True
+        for bound in work.by_chance() if goal.confidence else work.covering():
+            name = "confidence" if goal.confidence else "blocks"
+            bounds[name] = max(bounds.get(name, 0.0), min(bound, cheap.ceiling))
+            bar.set_postfix_str(f"gap {1 - max(bounds.values()) / inertia:.2%}", refresh=False)
+            bar.update()
+        work.interrupted = False
+        better = _better(job, work, inertia)
     # One block is the whole problem, and its own certificate copes with any number of columns.
-    optimal = count == 1 and records[0].certified == 1 and cheap.ceiling <= records[0].cost
-    return Proof(inertia, bounds, optimal, clusters, m, count, seconds)
+    optimal = work.proved_cost is not None and cheap.ceiling <= work.proved_cost
+    return Proof(inertia, bounds, optimal, clusters, work, better)
 
 
-def _solve_blocks(
-    job: Job, labels: Labels, clusters: Clusters, counts: Array, blocks: int
-) -> list[Bounded]:
-    firsts = np.cumsum(counts, axis=0) - counts + np.cumsum(clusters.sizes) - clusters.sizes
-    m = -(-int(clusters.sizes.sum()) // blocks)
-    dealer = Even(labels, clusters.values, firsts, blocks, m)
-    solver = Solver(len(clusters.sizes), SolverOptions(tolerance=_TOLERANCE), seed=0)
-    plan = Blocks(range(blocks), m, m * job.source.p)
-    return list(solve_dealt(job, plan, dealer, solver.bounded, None))
+def _better(job: Job, work: BlockBounds, inertia: float) -> Lifted | None:
+    requests = [Request(Labeller(centroids).in_order()) for centroids in work.candidates(_BETTER)]
+    lifts = (
+        [lifted for lifted in lift_each(job, requests) if lifted.totals.masses.all()]
+        if requests
+        else []
+    )
+    best = min(lifts, key=lambda lifted: lifted.totals.inertia, default=None)
+    if best is None or best.totals.inertia >= inertia * (1 - _BETTER):
+        return None
+    return best.recentred() if best.totals.settled else best

@@ -31,27 +31,30 @@ def _refine(setup: Setup, centroids: Array) -> Steps:
     sample, effort = setup.sample, setup.effort
     last, clear = sample.whole or not effort.passes, False
     if last or not setup.settings.start:
-        labels = sample.batch.assign(centroids)
-        centroids, clear = _search(setup, sample.batch, labels, effort.tries if last else 0)
+        found = search(setup, sample.batch.points, sample.batch.assign(centroids), last)
+        centroids, clear = _centroids(setup, sample.batch, found.labels), found.clear
     labeller = Labeller(centroids).in_order()
     first = yield Request(labeller, None if last else _coreset(setup, labeller.centroids, clear))
-    if first.drawn is None:
+    drawn, first = first.drawn, replace(first, drawn=None)
+    if drawn is None or len(drawn.labels) < setup.K:
         return (yield from polish(setup, first))
-    coreset, labels = first.drawn.weighted, first.drawn.labels
-    if len(coreset) >= setup.K:
-        labels = fill_empty(labels.copy(), coreset.weights, setup.K)
-        centroids, clear = _search(setup, coreset, labels.copy(), effort.tries)
-        if (
-            not clear
-            or (coreset.nearest(centroids).labels != labels).any()
-            or not first.totals.sizes.all()
-        ):
-            second = yield border_request(setup, centroids)
-            best = yield from polish(setup, second)
-            if best.totals.cost <= first.totals.cost:
-                return best
-            return (yield from polish(setup, (yield border_request(setup, first.means))))
-    return (yield from polish(setup, replace(first, drawn=None)))
+    coreset = drawn.weighted
+    found = search(
+        setup,
+        coreset.points,
+        fill_empty(drawn.labels.copy(), coreset.weights, setup.K),
+        fully=True,
+    )
+    if found.clear and np.array_equal(found.labels, drawn.labels):
+        return (yield from polish(setup, first))
+    # The coreset's noise can exceed the differences between arrangements, so all the rows decide.
+    finalists = [_centroids(setup, coreset, labels) for labels in (found.labels, *found.rivals)]
+    favourite, *rivals = (border_request(setup, centroids) for centroids in finalists)
+    rivals = [replace(rival, keep_labels=False) for rival in rivals]
+    best = yield from polish(setup, (yield replace(favourite, rivals=tuple(rivals))))
+    if best.totals.cost <= first.totals.cost:
+        return best
+    return (yield from polish(setup, (yield border_request(setup, first.means))))
 
 
 def _best_start(setup: Setup, estimate: Estimate) -> Array:
@@ -65,16 +68,13 @@ def _best_start(setup: Setup, estimate: Estimate) -> Array:
     return min([estimate.labeller.centroids, *estimate.others], key=cost)
 
 
-def _search(setup: Setup, batch: Batch, labels: Array, tries: int) -> tuple[Array, bool]:
-    labels, clear = search(setup, batch.points, labels, tries)
+def _centroids(setup: Setup, batch: Batch, labels: Array) -> Array:
     centroids = batch.means(labels, setup.K)
-    if batch.sparse:  # the search saw only a view of the rows
-        masses, enough = (
-            np.bincount(labels, batch.weights),
-            setup.effort.tolerance * batch.points.total,
-        )
-        centroids = batch.descend(labels, centroids, masses, enough, setup.effort.screens)
-    return centroids, clear
+    if not batch.sparse:
+        return centroids
+    # The search saw only a view of these rows.
+    masses, enough = np.bincount(labels, batch.weights), setup.effort.tolerance * batch.points.total
+    return batch.descend(labels, centroids, masses, enough, setup.effort.screens)[0]
 
 
 def _coreset(setup: Setup, centroids: Array, clear: bool) -> Draw:

@@ -1,5 +1,6 @@
 """Improve how the clusters are arranged, by SDPs on neighbourhoods of them."""
 
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -12,40 +13,57 @@ from dslsdp.core.randomness import generator
 from dslsdp.methods.setup import Setup
 from dslsdp.sdp.arranging import MOST_CLUSTERS, Arranger
 
-_NEIGHBOURHOOD = 12
+# Rounds take these sizes of neighbourhood in turn. The larger costs more, and sees further.
+_SIZES = (14, 28)
 # Between rounds the borders only need to keep up, so descent gets this many screens.
 _SCREENS_BETWEEN = 3
+# Without tries, a trade must gain this share of what the average cluster costs.
+_WORTH_A_TRADE = 0.05
+# A rival costs at most this many times 1 / sqrt(rows) more than the best, as a share; and it has a
+# cluster of which less than the second share lies in any one of the best's.
+_CLOSE_CALL, _SAME_CLUSTER = 0.5, 0.8
+_SAME_COST = 1e-5
 
 
-def search(setup: Setup, points: Points, labels: Array, tries: int) -> tuple[Array, bool]:
-    """Better labels, and whether the clusters are clear. With no `tries`, only sure trades."""
-    K, effort = setup.K, setup.effort
+@dataclass(frozen=True)
+class Found:
+    """The best labels, and others that are nearly as good. `clear` is that of `Prices`."""
+
+    labels: Array
+    clear: bool = False
+    rivals: list[Array] = field(default_factory=list)
+
+
+def search(setup: Setup, points: Points, labels: Array, fully: bool) -> Found:
+    """Unless `fully`, and with an effort that has tries, only trades that are sure to pay."""
+    K, effort = setup.K, setup.effort.on(points.X.size)
+    tries = effort.tries if fully else 0
     rng = generator(setup.settings.seed, "search", setup.groups.solved)
     best = descend(points, labels, K, effort.tolerance, effort.screens)
-    fruitless, changed = 0, False
+    met, fruitless, changed = [(best.cost, best.labels)], 0, False
+    # Next to the passes that follow a coreset, a further round costs little.
+    patience = effort.patience + (K > MOST_CLUSTERS and bool(tries) and not setup.sample.whole)
     for number in range(effort.rounds):
         if K in (1, len(points)) or (prices := Prices.of(points, best, rng)).clear:
-            return best.labels, True
-        groups = [] if fruitless else prices.trades(_NEIGHBOURHOOD)
-        sure = bool(groups)
-        if tries:
-            groups = groups if K > MOST_CLUSTERS else []
-            groups += _neighbourhoods(prices, tries, number, rng)
-        if not groups:
+            return Found(best.labels, clear=True)
+        least = 0 if tries else _WORTH_A_TRADE * best.cost / K
+        groups = prices.trades(_SIZES[0], least) if K > MOST_CLUSTERS or not tries else []
+        if not (groups := groups + _neighbourhoods(prices, tries, number, rng)):
             break
-        before = best.cost
-        if (labels := _rearranged(setup, points, best, groups)) is not best.labels:
+        before, labels = best.cost, _rearranged(setup, effort.arranger, points, best, groups, met)
+        if labels is not best.labels:
             best, changed = descend(points, labels, K, effort.tolerance, _SCREENS_BETWEEN), True
-        # A few sure trades are worth making, however many other clusters share the cost.
-        worth = effort.worth_a_round * (
-            1 if tries or not sure else _NEIGHBOURHOOD * len(groups) / K
-        )
-        fruitless = fruitless + 1 if best.cost >= before * (1 - worth) else 0
-        if fruitless >= effort.patience:
+        worth = effort.worth_a_round * before if tries else least
+        if (fruitless := fruitless + 1 if best.cost >= before - worth else 0) >= patience:
+            break
+        if (
+            sum(abs(cost / best.cost - 1) < _SAME_COST for cost, _ in met[1:])
+            >= effort.confirmations
+        ):
             break
     if changed:
         best = descend(points, best.labels, K, effort.tolerance, effort.screens)
-    return best.labels, False
+    return Found(best.labels, rivals=_rivals(points, best, met, effort.rivals * (len(met) > 1)))
 
 
 def _neighbourhoods(
@@ -53,24 +71,32 @@ def _neighbourhoods(
 ) -> list[Array]:
     """Groups that cover the clusters, as many times over as makes `tries` of them."""
     K, groups = len(prices.gains), list[Array]()
+    size, paired = K if K <= MOST_CLUSTERS else _SIZES[number % 2], number % 4 in (0, 3)
     while len(groups) < tries:
-        number += 1
-        groups += prices.neighbourhoods(
-            K if K <= MOST_CLUSTERS else _NEIGHBOURHOOD, number % 2 == 1, rng
-        )
+        groups += prices.neighbourhoods(size, paired, rng)
+        paired = not paired
     return groups
 
 
-def _rearranged(setup: Setup, points: Points, partition: Partition, groups: list[Array]) -> Array:
-    """Solve every group afresh, and take the best gains that have no cluster in common."""
+def _rearranged(
+    setup: Setup,
+    arranger: Arranger,
+    points: Points,
+    partition: Partition,
+    groups: list[Array],
+    met: list[tuple[float, Array]],
+) -> Array:
+    """Solve every group afresh, and take the best gains that have no cluster in common.
+
+    The cost and labels of any group of all the clusters are added to `met`.
+    """
     K, labels = setup.K, partition.labels
     squares = residual_squares(points.X, labels, partition.centroids)
     costs, own = np.bincount(labels, points.weights * squares, K), members(labels, K)
     rows = [None if len(g) == K else np.concatenate([own[k] for k in g]) for g in groups]
     sized = [(at, len(group)) for at, group in zip(rows, groups, strict=True)]
-    found = list(
-        setup.groups.each("search", partial(_arrange, setup.effort.arranger), points, sized)
-    )
+    found = list(setup.groups.each("search", partial(_arrange, arranger), points, sized))
+    met += [whole for whole, at in zip(found, rows, strict=True) if at is None]
     gains = [costs[g].sum() * (1 - 1e-9) - cost for g, (cost, _) in zip(groups, found, strict=True)]
     free = np.ones(K, dtype=bool)
     for i in np.argsort(gains, kind="stable")[::-1]:
@@ -86,3 +112,20 @@ def _arrange(
 ) -> tuple[float, Array]:
     partition = arranger.arrange(points, K, rng)
     return partition.cost, partition.labels.astype(np.uint8)
+
+
+def _rivals(
+    points: Points, best: Partition, met: list[tuple[float, Array]], most: int
+) -> list[Array]:
+    K, chosen = len(best.masses), [best.labels]
+
+    def differ(a: Array, b: Array) -> bool:
+        table = np.bincount(a * K + b, points.weights, K * K).reshape(K, K)
+        return bool((table.max(axis=1) < _SAME_CLUSTER * table.sum(axis=1)).any())
+
+    for cost, labels in sorted(met, key=lambda pair: pair[0]):
+        if len(chosen) > most or cost > best.cost * (1 + _CLOSE_CALL / len(points) ** 0.5):
+            break
+        if all(differ(other, labels) for other in chosen):
+            chosen.append(labels.astype(np.int64))
+    return chosen[1:]

@@ -1,7 +1,7 @@
 """Apply a function to many blocks, a bucket of them in each task.
 
 Blocks take rows from every chunk. They go through the driver when the rows are few, and otherwise
-through a shuffle. Only workers that share no storage at all need a pass for each load of the driver.
+through a shuffle. Only workers that share no storage need a pass for each load of the driver.
 """
 
 import warnings
@@ -116,10 +116,14 @@ def _held_pass(blocks: Blocks, work: BucketWork, fetch: Callable[[int], Batch]) 
     return Pass("solve", blocks.buckets, call, 8 * blocks.bucket * blocks.numbers_per_block)
 
 
-def _apply(work: BucketWork, stride: int, batch: Batch) -> Any:
+def numbered_blocks(batch: Batch, stride: int) -> list[tuple[int, Batch]]:
     numbers, starts = np.unique(batch.rows // stride, return_index=True)
     parts = (batch[start:stop] for start, stop in pairwise([*starts, len(batch)]))
-    return work(list(zip(numbers.tolist(), parts, strict=True)))
+    return list(zip(numbers.tolist(), parts, strict=True))
+
+
+def _apply(work: BucketWork, stride: int, batch: Batch) -> Any:
+    return work(numbered_blocks(batch, stride))
 
 
 def _apply_to_files(work: BucketWork, stride: int, sections: list[Section]) -> Any:

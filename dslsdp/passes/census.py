@@ -14,7 +14,6 @@ from dslsdp.sources.aligned import Aligned, whole_numbers
 from dslsdp.sources.chunk import Chunk
 
 
-
 def tile_rows(p: int) -> int:
     """Long tiles, so that each cluster's part of one is worth a matrix product."""
     return int(np.clip(2**19 // p, 1024, 8192))

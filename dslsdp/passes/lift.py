@@ -53,11 +53,12 @@ class Labeller:
 
 @dataclass(frozen=True)
 class Request:
-    """What to lift, and which rows to bring back."""
+    """What to lift, and which rows to bring back. `rivals` keep no labels, and share the pass."""
 
     labeller: Labeller
     draw: Draw | None = None
     keep_labels: bool = True
+    rivals: tuple["Request", ...] = ()
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,7 @@ class Lifted:
     typical: Array
     name: str
     held: Array | None
+    rivals: tuple["Lifted", ...] = ()
 
     @property
     def means(self) -> Array:
@@ -95,7 +97,7 @@ class _Record:
 
 def lift_pass(job: Job, requests: list[Request], folder: LabelFolder | None) -> Pass:
     most = _HELD_LABELS_OF_A_GRAPH if job.source.reader.computed else HELD_LABELS
-    send = folder is None and job.source.n * len(requests) <= most
+    send = folder is None and job.source.n * sum(r.keep_labels for r in requests) <= most
 
     def work(number: int) -> partial[list[_Record]]:
         return partial(_lift_chunk, requests, folder and partial(folder.write, number), send)
@@ -109,24 +111,24 @@ def lift(job: Job, request: Request) -> Lifted:
 
 
 def lift_each(job: Job, requests: list[Request], step: int = 0) -> list[Lifted]:
-    """Several lifts in one pass. A job with `out` makes one at a time."""
+    """Several lifts in one pass. In a job with `out`, only one may keep its labels."""
+    every = [part for request in requests for part in (request, *request.rivals)]
     name, folder = "", None
     if job.workspace:
-        (request,) = requests
         parts = [
-            *vars(request.labeller).values(),
-            *(vars(request.draw).values() if request.draw else ()),
+            part
+            for r in every
+            for part in (*vars(r.labeller).values(), r.keep_labels, bool(r.draw))
         ]
-        name = "lift-" + digest(
-            *(np.asarray(part).tobytes() for part in (*parts, step, request.keep_labels))
-        )
-        folder = job.workspace.label_folder(name) if request.keep_labels else None
-    results = job.engine.run(lift_pass(job, requests, folder), job.journal(name, list[_Record]))
-    sums = [_Sum(request, record) for request, record in zip(requests, next(results), strict=True)]
+        name = "lift-" + digest(*(np.asarray(part).tobytes() for part in (*parts, step)))
+        folder = job.workspace.label_folder(name) if every[0].keep_labels else None
+    results = job.engine.run(lift_pass(job, every, folder), job.journal(name, list[_Record]))
+    sums = [_Sum(request, record) for request, record in zip(every, next(results), strict=True)]
     for records in results:
         for so_far, record in zip(sums, records, strict=True):
             so_far.add(record)
-    return [so_far.lifted(name) for so_far in sums]
+    lifts = (so_far.lifted(name) for so_far in sums)
+    return [replace(next(lifts), rivals=tuple(next(lifts) for _ in r.rivals)) for r in requests]
 
 
 class _Sum:
@@ -168,7 +170,7 @@ def _lift_chunk(requests: list[Request], write: Any, send: bool, chunk: Chunk) -
         labels = np.full(len(chunk) * request.keep_labels, -1, dtype=np.min_scalar_type(-K))
         if request.keep_labels:
             labels[rows if len(rows) < len(chunk) else ...] = found.labels
-        if write:
+        if write and request.keep_labels:
             write(labels)
         drawn = [draw(chunk, rows, weights, found)] if draw else []
         sent = labels if send else labels[:0].copy()

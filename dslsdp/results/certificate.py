@@ -1,6 +1,6 @@
 """What `certify` returns."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field
 from decimal import ROUND_CEILING, Context
 from typing import Any
 
@@ -8,6 +8,7 @@ _ARGUMENTS = {
     "certificate": "the dual certificate",
     "spectral": "the principal variances",
     "blocks": "the sum of the blocks' SDP bounds",
+    "confidence": "the SDP bounds of random blocks",
 }
 
 
@@ -18,11 +19,14 @@ class Certificate:
     Attributes
     ----------
     inertia : the K-means cost of the labels, about their own cluster means.
-    lower_bound : no clustering costs less.
+    lower_bound : no clustering costs less; for certain, unless `confidence` is set.
     optimal : the labels are proved to be a global optimum. False means "not proved".
-    argument : which of "certificate", "spectral" and "blocks" gave `lower_bound`.
+    argument : which of "certificate", "spectral", "blocks" and "confidence" gave `lower_bound`.
     bounds : the bound from each argument that was tried.
     advice : what would tighten the gap; empty when the labels are optimal.
+    K, rows : the clusters that the labels use, and the rows that the claim is about.
+    confidence : the probability with which `lower_bound` holds, or None if it is proved.
+    better : a `Result` with a lower inertia, if the work came upon one. It is not stored.
     """
 
     inertia: float
@@ -31,6 +35,10 @@ class Certificate:
     argument: str
     bounds: dict[str, float]
     advice: str
+    K: int | None = None
+    rows: int | None = None
+    confidence: float | None = None
+    better: Any = field(default=None, repr=False, compare=False)
 
     @property
     def gap(self) -> float:
@@ -40,27 +48,41 @@ class Certificate:
     @property
     def verdict(self) -> str:
         """The finding in one sentence."""
+        which = f" of these {self.rows:,} rows into {self.K:,} clusters" if self.rows else ""
+        which = which.removesuffix("s") if self.K == 1 else which
         if self.optimal:
-            return "Proved optimal: no clustering has a lower inertia."
+            return f"Proved optimal: no clustering{which} has a lower inertia."
         rounded_up = float(Context(3, ROUND_CEILING).create_decimal(100 * self.gap))
-        return (
-            f"No clustering is more than {rounded_up:g}% better. The labels are not proved "
-            "optimal, though they may be."
-        )
+        claim = f"clustering{which} is more than {rounded_up:g}% better."
+        if self.confidence:
+            return f"With {100 * self.confidence:.10g}% confidence (not a proof), no {claim}"
+        return f"No {claim}"
+
+    def _stored(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "better"}
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, ready for JSON."""
-        return asdict(self) | {"gap": self.gap}
+        better = self.better and self.better.inertia
+        return self._stored() | {
+            "bounds": dict(self.bounds),
+            "gap": self.gap,
+            "better_inertia": better,
+        }
 
     def __str__(self) -> str:
+        name = "confidence bound" if self.confidence else "lower bound"
         lines = [
             self.verdict,
-            f"inertia      {self.inertia:.8g}",
-            f"lower bound  {self.lower_bound:.8g}, from {_ARGUMENTS[self.argument]}",
-            f"gap          {self.gap:.2%}",
-            self.advice,
+            f"{'inertia':<{len(name)}}  {self.inertia:.8g}",
+            f"{name}  {self.lower_bound:.8g}, from {_ARGUMENTS[self.argument]}",
         ]
-        return "\n".join(filter(None, lines))
+        if self.better is not None:
+            saved = 100 * (1 - self.better.inertia / self.inertia)
+            lines.append(
+                f"Found a better clustering, by {saved:.2g}%: inertia {self.better.inertia:.8g}."
+            )
+        return "\n".join(filter(None, [*lines, self.advice]))
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))

@@ -16,9 +16,9 @@ from dslsdp.core.seeding import draw
 from dslsdp.sdp.problem import Problem
 from dslsdp.sdp.solver import Run, SolverOptions
 
-# The most clusters that one SDP arranges. Its price grows as their cube, or faster.
+# Up to this many clusters, one SDP arranges them all. Its price grows as their cube, or faster.
 MOST_CLUSTERS = 16
-_LEAST_CELLS = 48
+_LEAST_CELLS, _MOST_CELLS = 48, 200
 # Cells are cut from, and roundings are compared on, a coreset of this many rows a cluster.
 _ROWS_PER_CLUSTER = 256
 
@@ -36,7 +36,7 @@ class Arranger:
         """The best partition found of at least K points."""
         centres = points.X[draw(points.weights, K // 2 + 1, rng)]
         few = coreset(points, centres, _ROWS_PER_CLUSTER * max(K, 8), rng)
-        count = max(_LEAST_CELLS, self.cells_per_cluster * K)
+        count = int(np.clip(self.cells_per_cluster * K, _LEAST_CELLS, max(_MOST_CELLS, 4 * K)))
         cells = merge(few, micro_clusters(few, centres, count, rng))
         if len(cells) <= K:  # nearly all the rows are equal
             return self._descend(points, np.resize(cells.X, (K, cells.X.shape[1])))

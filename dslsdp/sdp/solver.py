@@ -1,6 +1,7 @@
 """Solve one block: guess and prove, or else iterate and round."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -120,18 +121,22 @@ class Run:
         self.found: dict[float, Partition] = {}
         start = guess(self._problem, rng)
         trivial = K == 1 or start.cost <= EPS**2 * problem.points.total
-        self.certified = (trivial or options.solver == "auto") and proves(self._problem, start)
+        proved = (trivial or options.solver == "auto") and proves(self._problem, start)
         self.converged = True
-        if self.certified or trivial or (options.polish and options.solver != "scs"):
+        if proved or trivial or (options.polish and options.solver != "scs"):
             self._keep(start)
-        if self.certified or trivial:
+        if proved or trivial:
+            self.certified = proved
             return
         if options.solver == "scs":
             self._relaxed, self.converged = solve_with_scs(self._problem, options.tolerance)
             self._round(self._relaxed)
         else:
             self.converged = self._iterate(start)
-        self.certified = proves(self._problem, self.best)
+
+    @cached_property
+    def certified(self) -> bool:
+        return proves(self._problem, self.best)
 
     @property
     def best(self) -> Partition:

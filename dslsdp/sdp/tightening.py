@@ -1,5 +1,6 @@
 """The lower bound of one block, which rises for as long as it is worked on."""
 
+import copy
 import time
 
 import numpy as np
@@ -28,19 +29,34 @@ class Tightening:
         self.labels = block.assign(centroids) if not self.certified else np.arange(len(block))
         self._state: admm.State | None = None
 
-    def advance(self, rounds: int, seconds: float = np.inf) -> None:
-        """Work for these rounds, or for fewer if they would take longer than `seconds`."""
-        if self.certified:
-            return
-        deadline, K = time.monotonic() + seconds, self._K
+    @property
+    def slack(self) -> float:
+        return max(0.0, self.cost - self.bound) * (not self.certified)
+
+    @property
+    def centroids(self) -> Array:
+        return self.block.means(self.labels, self._K)
+
+    def advance(self, rounds: int, deadline: float = np.inf) -> "Tightening":
+        """Work for these rounds, or until the clock reaches `deadline`."""
+        if self.certified or time.time() > deadline:
+            return self
+        K = self._K
         problem = Problem.of(self.block.values, self.block.weights, K)
         best = descend(problem.points, self.labels, K)
+        self._state = copy.deepcopy(self._state)  # a scheduler may have made it read-only
         if self._state is None:
             best = min(best, guess(problem, self._rng), key=lambda partition: partition.cost)
-            if best.cost <= EPS**2 * problem.points.total or proves(problem, best):
-                self.cost, self.labels, self.certified = best.cost * problem.scale, best.labels, True
-                self.bound = max(0.0, best.cost - problem.allowance) * problem.scale
-                return
+            if (trivial := best.cost <= EPS**2 * problem.points.total) or proves(problem, best):
+                self.cost, self.labels, self.certified = (
+                    best.cost * problem.scale,
+                    best.labels,
+                    True,
+                )
+                self.bound = (
+                    0.0 if trivial else max(0.0, best.cost - problem.allowance) * problem.scale
+                )
+                return self
             self._state = admm.State(problem, best, self._rng)
         for _ in range(rounds):
             if self.rounds < _PLAIN_ROUNDS:
@@ -48,9 +64,10 @@ class Tightening:
             else:
                 relaxed = self._state.tighten(_STEPS, self._rng)
             self.rounds += 1
-            if time.monotonic() > deadline:
+            if time.time() > deadline:
                 break
         self.bound = max(self.bound, problem.lower_bound(*relaxed.multipliers()) * problem.scale)
         rounded = descend(problem.points, spectral_rounding(problem, relaxed.factor, self._rng), K)
         best = min(best, rounded, key=lambda partition: partition.cost)
         self.cost, self.labels = best.cost * problem.scale, best.labels
+        return self
