@@ -2,19 +2,39 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test bench
+.PHONY: demo check test lint bench check-image check-slurm check-minimum
 
 demo: $(VENV)/installed
 	$(BIN)/dslsdp demo
 
-test: $(VENV)/installed-test
+check: lint
+	$(BIN)/pytest --numprocesses=auto -m "not slow"
+
+test: lint
+	$(BIN)/pytest --numprocesses=auto
+
+lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-logo
 	$(BIN)/mypy
-	$(BIN)/pytest
+	$(BIN)/python -c "import dslsdp; dslsdp.fit"  # compiles once, and not in each test process
 
 bench: $(VENV)/installed-bench
-	$(BIN)/python -m benchmarks.peers
+	$(BIN)/python -m benchmarks.real
+
+check-image: $(VENV)/installed-test
+	$(BIN)/pytest tests/systems/check_image.py
+
+check-slurm: $(VENV)/installed-test
+	unshare --net sh -c "ip link set lo up && $(BIN)/pytest tests/systems/check_slurm.py"
+
+# The quick tests, with every dependency at the lowest version that pyproject.toml allows.
+check-minimum:
+	$(PYTHON) -m venv $(VENV)-minimum
+	$(PYTHON) tests/systems/minimum.py > $(VENV)-minimum/pins.txt
+	$(VENV)-minimum/bin/pip install --quiet --constraint $(VENV)-minimum/pins.txt --editable ".[test]"
+	NUMBA_CACHE_DIR=$(VENV)-minimum/cache $(VENV)-minimum/bin/pytest --numprocesses=auto -m "not slow" -W ignore
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

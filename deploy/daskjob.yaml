@@ -7,7 +7,9 @@ metadata:
 spec:
   job:
     spec:
-      restartPolicy: OnFailure  # a restart resumes from the progress saved at --out
+      # A bare pod has no limit on restarts, so OnFailure would retry a bad input for ever. A failed
+      # job ends its cluster; delete it and apply it again to resume from the progress at --out.
+      restartPolicy: Never
       automountServiceAccountToken: false
       securityContext: &pod-security
         runAsNonRoot: true

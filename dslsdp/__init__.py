@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from dslsdp.api.fitting import fit
     from dslsdp.api.one_block import solve_sdp
     from dslsdp.api.result import Result, load
+    from dslsdp.api.sweeping import sweep
     from dslsdp.results.certificate import Certificate
 
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "load",
     "metrics",
     "solve_sdp",
+    "sweep",
     "theory",
 ]
 
@@ -41,6 +43,7 @@ _HOMES = {
     "fit": "api.fitting",
     "load": "api.result",
     "solve_sdp": "api.one_block",
+    "sweep": "api.sweeping",
 }
 
 answer_to_old_names()

@@ -16,6 +16,10 @@ class InputError(DslsdpError, ValueError):
     """The data, the labels or an argument cannot be used as given."""
 
 
+class OpenItFirstError(InputError):
+    """Another library reads this file. The message ends with lines of Python that do so."""
+
+
 class StorageError(DslsdpError, OSError):
     """A store cannot be found, read or written."""
 
@@ -42,3 +46,8 @@ def ignoring(message: str = "", category: type[Warning] = Warning) -> Iterator[N
     with _filters, warnings.catch_warnings():
         warnings.filterwarnings("ignore", message, category)
         yield
+
+
+def printable(text: str) -> str:
+    """`text` with no characters that a terminal would obey."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

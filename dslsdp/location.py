@@ -5,13 +5,14 @@ import glob
 import os
 import re
 import shutil
+import tempfile
 import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import IO, TYPE_CHECKING, Any, TypeVar
 from urllib.parse import unquote
 
 import fsspec
@@ -55,6 +56,17 @@ def _lasting(error: BaseException) -> bool:
         or getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG)
         or isinstance(error, TypeError | ImportError)
     )
+
+
+@contextmanager
+def _filling(folder: Path) -> Iterator[Path]:
+    """A new name in `folder`. Whatever still has that name afterwards is removed."""
+    folder.mkdir(parents=True, exist_ok=True)
+    partial = folder / (PARTIAL + uuid.uuid4().hex)
+    try:
+        yield partial
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def _walk(folder: str, above: tuple[str, ...] = ()) -> Iterator[tuple[str, int]]:
@@ -267,15 +279,76 @@ class Location:
             if not self.local:
                 fs.pipe_file(path, bytes(content))
                 return
-            partial = Path(path).with_name(PARTIAL + uuid.uuid4().hex)
-            partial.parent.mkdir(parents=True, exist_ok=True)
-            try:
+            with _filling(Path(path).parent) as partial:
                 partial.write_bytes(content)
                 partial.replace(path)
-            finally:
-                partial.unlink(missing_ok=True)
 
         self._do("write", put)
+
+    @contextmanager
+    def replacing(self) -> Iterator[IO[bytes]]:
+        """A file to fill, which takes this place in one step if the block ends without an error."""
+        folder = Path(self.url).parent if self.local else Path(tempfile.gettempdir())
+        with self.explained("write"), _filling(folder) as partial:
+            with partial.open("xb") as file:
+                yield file
+            if self.local:
+                partial.replace(self.url)
+            else:
+                self._do("write", lambda fs, path: fs.put_file(str(partial), path))
+
+    def versions(self) -> dict[str, str]:
+        """The version of this file, or of each below this folder, where writes can depend on it."""
+
+        def tags(fs: Any, path: str) -> dict[str, str]:
+            found = fs.find(path, detail=True)
+            return {
+                name[len(path) :].lstrip("/"): info.get("ETag", "") for name, info in found.items()
+            }
+
+        return (
+            self._do("list", tags)
+            if self.versioned
+            else dict.fromkeys([""] if self.is_file() else self.files(), "")
+        )
+
+    @property
+    def versioned(self) -> bool:
+        return self.url.startswith(("s3://", "s3a://"))
+
+    def change(self, version: str | None, content: bytes | None) -> bool:
+        """Write the file, or with no `content` remove it, unless it is no longer at `version`.
+
+        A version of None means that there was no file. Only S3 checks; elsewhere it always works.
+        """
+
+        def conditional(fs: Any, path: str) -> bool | None:
+            bucket, key, _ = fs.split_path(path)
+            request: dict[str, Any] = {"IfMatch": version} if version else {"IfNoneMatch": "*"}
+            request |= {} if content is None else {"Body": content}
+            try:
+                fs.call_s3(
+                    "delete_object" if content is None else "put_object",
+                    Bucket=bucket,
+                    Key=key,
+                    **request,
+                )
+            except Exception as error:
+                answer = getattr(error.__cause__, "response", {}).get("Error", {}).get("Code")
+                if answer in ("PreconditionFailed", "ConditionalRequestConflict", "NoSuchKey"):
+                    # An attempt whose answer was lost may have been the one that changed it.
+                    return self.read() == content
+                if answer == "NotImplemented" or "ParamValidation" in repr(error):
+                    return None
+                raise
+            return True
+
+        if content is None and version is None:
+            return True
+        if self.versioned and (done := self._do("write", conditional)) is not None:
+            return done
+        self.remove() if content is None else self.write(content)
+        return True
 
     def copy_files(self, names: list[str], target: "Location") -> None:
         """Copy files below this folder. On a disk they are linked, which needs no space."""

@@ -50,4 +50,5 @@ def small_tasks(monkeypatch):
 @pytest.fixture
 def small_sample(monkeypatch):
     """A sample of 1,000 rows, so that small data does not fit in it."""
-    monkeypatch.setattr("dslsdp.api.fitting.sample_size", lambda p, K, m: max(1000, 4 * m))
+    monkeypatch.setattr("dslsdp.methods.efforts.Effort.rows", lambda effort, K, numbers: 1000)
+    monkeypatch.setattr("dslsdp.methods.choosing.plain_sample_rows", lambda K, numbers: 1000)

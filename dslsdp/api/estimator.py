@@ -1,11 +1,12 @@
 """The scikit-learn estimator."""
 
 import os
+from collections.abc import Sequence
 from typing import Any, Self
 
 import dask
 import numpy as np
-import zarr
+from scipy import sparse
 from sklearn.base import (
     BaseEstimator,
     ClassNamePrefixFeaturesOutMixin,
@@ -18,11 +19,25 @@ from dslsdp.api.fitting import fit
 from dslsdp.api.running import Output, label_with, open_like
 from dslsdp.errors import InputError
 from dslsdp.passes.lazy import distance_array
+from dslsdp.sources.kinds import kind_of
 from dslsdp.sources.protocol import Reading
+
+_READING = ("key", "missing", "feature_axis")
 
 
 def _is_lazy(X: Any) -> bool:
-    return isinstance(X, str | os.PathLike | zarr.Array | zarr.Group) or dask.is_dask_collection(X)
+    if isinstance(X, str | os.PathLike):
+        return True
+    return kind_of(X).startswith("zarrs") or dask.is_dask_collection(X)
+
+
+def _is_plain(X: Any) -> bool:
+    """Whether scikit-learn's checks can take it without loading it or losing its meaning."""
+    if _is_lazy(X) or kind_of(X) != "arrays:open_object":
+        return False
+    if type(X) in (np.ndarray, np.matrix):
+        return bool(X.dtype.kind != "V")
+    return bool(sparse.issparse(X) or not hasattr(X, "dtype"))
 
 
 class SketchLiftKMeans(
@@ -30,13 +45,16 @@ class SketchLiftKMeans(
 ):
     """K-means by sketch-and-lift, in place of `sklearn.cluster.KMeans`.
 
-    Data in memory gives NumPy arrays back. A path, a zarr array or a Dask collection is never
-    loaded, and gives Dask arrays. The work runs on the current Dask client, if there is one.
+    It takes all the data that `dslsdp.fit` takes. Data in memory gives NumPy arrays back. A path,
+    a zarr array or a Dask collection is never loaded, and gives Dask arrays. The work runs on the
+    current Dask client, if there is one.
 
     Parameters
     ----------
     n_clusters : the number of clusters.
+    effort, metric, scale, start, columns : as for `dslsdp.fit`.
     method, block_size, gamma, epochs, rounds, refine, solver : as for `dslsdp.fit`.
+    key, missing, feature_axis : as for `dslsdp.fit`.
     random_state : an integer, a NumPy generator, or None for a different seed each time.
 
     Attributes
@@ -57,6 +75,11 @@ class SketchLiftKMeans(
         self,
         n_clusters: int = 8,
         *,
+        effort: str = "normal",
+        metric: str = "euclidean",
+        scale: str | None = None,
+        start: Any = None,
+        columns: Sequence[str] | None = None,
         method: str = "me-sl",
         block_size: int | None = None,
         gamma: float | None = None,
@@ -65,6 +88,9 @@ class SketchLiftKMeans(
         refine: bool = True,
         solver: str = "auto",
         random_state: int | np.random.RandomState | None = None,
+        key: str | None = None,
+        missing: str = "raise",
+        feature_axis: int | str | None = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.method = method
@@ -75,54 +101,76 @@ class SketchLiftKMeans(
         self.refine = refine
         self.solver = solver
         self.random_state = random_state
+        self.effort = effort
+        self.metric = metric
+        self.scale = scale
+        self.start = start
+        self.columns = columns
+        self.key = key
+        self.missing = missing
+        self.feature_axis = feature_axis
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Cluster the rows of X. `y` is ignored."""
-        options = self.get_params()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle from an earlier release lacks the parameters that were added since.
+        super().__setstate__(vars(SketchLiftKMeans()) | state)
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Cluster the rows of X. `y` is ignored. `sample_weight` is the `weights` of `fit`."""
+        options = self.get_params(deep=False)
         K, seed = options.pop("n_clusters"), options.pop("random_state")
         if isinstance(seed, np.random.Generator):
             seed = seed.integers(2**31 - 1)
         elif seed is None or isinstance(seed, np.random.RandomState):
             seed = check_random_state(seed).randint(2**31 - 1)
-        self.result_ = result = fit(self._checked(X, reset=True), K, seed=seed, **options)
+        self.result_ = result = fit(
+            self._checked(X, reset=True), K, seed=seed, weights=sample_weight, **options
+        )
         self.cluster_centers_, self.inertia_ = result.centroids, result.inertia
         self.labels_ = self._like(X, result.labels)
         self._n_features_out, self.n_features_in_ = result.centroids.shape
-        if not _is_lazy(X) and hasattr(self, "feature_names_in_"):
-            result.columns = tuple(self.feature_names_in_)
-        else:
-            self.__dict__.pop("feature_names_in_", None)
-            if result.columns:
-                self.feature_names_in_ = np.array(result.columns, dtype=object)
+        self.__dict__.pop("feature_names_in_", None)
+        if result.columns:
+            self.feature_names_in_ = np.array(result.columns, dtype=object)
         return self
 
     def predict(self, X: Any) -> Any:
         """The nearest centre of each row."""
         data = self._checked(X)
-        return self._like(X, self.result_.predict(data))
+        return self._like(X, label_with(self.result_, data, self._reading(), Output()).labels)
 
     def transform(self, X: Any) -> Any:
-        """The (n, K) distances from each row to each centre."""
-        data = self._checked(X)
-        source = open_like(self.result_, data, Reading())
-        return self._like(X, distance_array(source, self.cluster_centers_))
+        """The (n, K) distances from each row to each centre, with the metric and scales applied."""
+        data, result = self._checked(X), self.result_
+        source = open_like(result, data, Output().opening(self._reading()))
+        return self._like(X, distance_array(source, result.scales, result._posed))
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the inertia of X about the fitted centres, so that higher is better."""
         data = self._checked(X)
-        return -label_with(self.result_, data, Reading(), Output()).inertia
+        return -label_with(self.result_, data, self._reading(sample_weight), Output()).inertia
+
+    def _reading(self, weights: Any = None) -> Reading:
+        return Reading(weights=weights, **{name: getattr(self, name) for name in _READING})
 
     def _checked(self, X: Any, reset: bool = False) -> Any:
         if not reset:
             check_is_fitted(self)
-        if _is_lazy(X):
-            return X
         try:
-            return validate_data(
-                self, X, reset=reset, accept_sparse="csr", dtype=[np.float64, np.float32]
-            )
+            if _is_plain(X) and self.feature_axis is None:
+                finite = "allow-nan" if self.missing == "skip" else True
+                return validate_data(
+                    self, X, reset=reset, accept_sparse="csr", ensure_all_finite=finite
+                )
+            if (
+                not reset
+                and not _is_lazy(X)
+                and hasattr(X, "iloc")
+                and not self.result_.other_columns
+            ):
+                validate_data(self, X, reset=False, skip_check_array=True)  # its names, in order
         except ValueError as error:
             raise InputError(str(error)) from None
+        return X
 
     @staticmethod
     def _like(X: Any, answer: Any) -> Any:
@@ -130,5 +178,5 @@ class SketchLiftKMeans(
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing == "skip"
         return tags

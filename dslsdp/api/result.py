@@ -24,13 +24,16 @@ class Result(Clustering):
     ----------
     labels : Dask array of int32, one for each row, and -1 for a skipped row. For an image it has
         the image's shape. `numpy.asarray(result.labels)` brings it into memory.
-    centroids : (K, p) array.
+    centroids : (K, p) array, in the data's units.
     sizes : (K,) rows in each cluster.
-    inertia : the sum of squared distances from the rows to their centroids.
+    inertia : the sum of squared distances from the rows to their centroids, with any weights,
+        metric and scales applied.
     blocks : how many SDPs were solved, proved exact and left unconverged.
     settings : the arguments that decided the answer.
     source : the name of the data, without credentials.
     columns : the names of the features, if the data had any.
+    other_columns : the columns that were not features, such as ids, which `export` writes.
+    scales : with `scale="standard"`, what each column is multiplied by.
     warnings : what the fit warned of.
     certificate : what `certify(data, result)` found, once that has been run.
     """
@@ -55,17 +58,49 @@ class Result(Clustering):
         reading = Reading(key, missing, feature_axis, storage_options)
         return label_with(self, data, reading, Output(out, overwrite, client, progress)).labels
 
-    def plot(self) -> "Figure":
-        """A figure of a sample in two dimensions, the cluster sizes and the blocks' agreement."""
-        from dslsdp.views.figure import shown_figure
+    def export(
+        self,
+        out: str | os.PathLike[str],
+        data: Any,
+        *,
+        predict: bool = False,
+        key: str | None = None,
+        missing: str | None = None,
+        feature_axis: int | str | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+        overwrite: bool = False,
+        client: Any = None,
+        progress: bool | None = None,
+    ) -> None:
+        """Write the ids and other columns of `data`, with `cluster` and `distance`, in its order.
 
-        return shown_figure(self)
+        `out` ends in .parquet, .csv or .tsv. `data` must be what was fitted, unless `predict`.
+        `missing` and `feature_axis` are the fit's by default; the other keywords are as for `fit`.
+        """
+        from dslsdp.api.exporting import export
+
+        axis = (
+            self.settings.get("feature_axis")
+            if feature_axis is None and not predict
+            else feature_axis
+        )
+        reading = Reading(
+            key, missing or self.settings.get("missing", "raise"), axis, storage_options
+        )
+        export(self, data, predict, reading, Output(out, overwrite, client, progress))
+
+    def plot(self) -> "Figure":
+        """A figure of a sample in two dimensions, or an image's labels, and the sizes."""
+        from dslsdp.views.figure import draw, shown
+
+        return shown(lambda figure: draw(self, figure))
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the labels, as plain values ready for JSON."""
         return {
             **self._attributes(),
             "centroids": self.centroids.tolist(),
+            "scales": None if self.scales is None else self.scales.tolist(),
             "sizes": self.sizes.tolist(),
             "blocks": asdict(self.blocks) | {"agreement": self.blocks.agreement},
             "certificate": self.certificate and self.certificate.to_dict(),

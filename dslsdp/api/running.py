@@ -20,7 +20,7 @@ from dslsdp.passes.lazy import held_labels, lazy_labels
 from dslsdp.passes.lift import Labeller, Lifted, Request, lift
 from dslsdp.passes.spread import Spread
 from dslsdp.passes.survey import Sample, survey
-from dslsdp.results.record import BlockCounts, Clustering, Portrait
+from dslsdp.results.record import BlockCounts, Clustering, Later, Portrait
 from dslsdp.results.store import read_result
 from dslsdp.results.workspace import Workspace, digest
 from dslsdp.settings import one_of
@@ -135,11 +135,13 @@ def record(job: Job, lifted: Lifted, sample: Sample | None, recorded: dict[str, 
         preview = Preview.of(view[0], labels, view[1])
         spreads = Spread.of(front.values, front.weights).deviations / units
         portrait = Portrait(lifted.typical, spreads, *_ids(source, lifted.typical))
-    labels_later: Any = partial(lazy_labels, source, scales, labeller)
-    return Clustering(
-        labels=labels_later
+    make = (
+        partial(lazy_labels, source, scales, labeller)
         if lifted.held is None
-        else partial(held_labels, source.grid, lifted.held),  # type: ignore[arg-type]
+        else partial(held_labels, source.grid, lifted.held)
+    )
+    return Clustering(
+        labels=Later(source.grid.shape, make),  # type: ignore[arg-type]
         centroids=labeller.centroids / units,
         sizes=lifted.totals.sizes,
         inertia=lifted.totals.inertia,

@@ -1,83 +1,147 @@
 """What each command does with its flags."""
 
 import json
+import shlex
+import sys
 import tempfile
-import warnings
 from argparse import Namespace
-from dataclasses import asdict, fields
+from collections.abc import Callable
+from dataclasses import fields
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
-import zarr
-
 import dslsdp
-from dslsdp.api.running import Output, label_with
 from dslsdp.cli.scheduling import scheduling
-from dslsdp.errors import InputError, StorageError
+from dslsdp.cli.wording import with_flags
+from dslsdp.errors import InputError, StorageError, printable
 from dslsdp.location import Location
-from dslsdp.results.store import read_root, write_root
-from dslsdp.settings import Settings
-from dslsdp.sources.protocol import Reading
-from dslsdp.views.summary import printable
+
+_NOT_FOLDERS = (".csv", ".tsv", ".txt", ".parquet", ".pq", ".zip", ".npy", ".npz", ".json", ".xlsx")
 
 
-def _keywords(arguments: Namespace, *groups: type) -> dict[str, Any]:
-    return {field.name: getattr(arguments, field.name) for g in groups for field in fields(g)}
+def _keywords(arguments: Namespace, function: Callable[..., Any]) -> dict[str, Any]:
+    """The flags mirror the keywords."""
+    parameters = signature(function).parameters.values()
+    return {p.name: getattr(arguments, p.name) for p in parameters if p.kind is p.KEYWORD_ONLY}
+
+
+def _note(message: str) -> None:
+    print(f"dslsdp: note: {printable(message)}", file=sys.stderr)
 
 
 def _print(answer: Any, arguments: Namespace) -> None:
-    out = getattr(arguments, "out", None)
-    stored = {"out": repr(Location.of(out))} if out else {}
+    print(json.dumps(answer.to_dict()) if arguments.json else with_flags(str(answer)))
+
+
+def _print_result(result: Any, arguments: Namespace) -> None:
+    out = arguments.out and Location.of(arguments.out)
     if arguments.json:
-        print(json.dumps(answer.to_dict() | stored))
+        print(json.dumps(result.to_dict() | ({"out": repr(out)} if out else {})))
     else:
-        print(answer, *(f"stored in  {printable(path)}" for path in stored.values()), sep="\n")
+        print(result, *([f"stored in  {printable(repr(out))}"] if out else []), sep="\n")
+    if not out:
+        _note("The labels were not kept. Pass --out to store them.")
+    elif set(out.suffixes[-1:]) & set(_NOT_FOLDERS):
+        words = [
+            "dslsdp",
+            "export",
+            repr(out),
+            repr(Location.of(arguments.data)),
+            "--out",
+            "rows.csv",
+        ]
+        _note(
+            f"{out} is a zarr folder, whatever its name. For a table of rows: {shlex.join(words)}"
+        )
+
+
+def _load(arguments: Namespace) -> Any:
+    return dslsdp.load(arguments.result, storage_options=arguments.storage_options)
 
 
 def fit(arguments: Namespace) -> None:
     with scheduling(arguments) as arguments.client:
-        result = dslsdp.fit(arguments.data, **_keywords(arguments, Settings, Reading, Output))
-    _print(result, arguments)
+        result = dslsdp.fit(arguments.data, arguments.K, **_keywords(arguments, dslsdp.fit))
+    _print_result(result, arguments)
+
+
+def sweep(arguments: Namespace) -> None:
+    if arguments.plot:
+        from dslsdp.views.figure import as_png, draw_sweep
+
+        file = Location.of(arguments.plot, arguments.storage_options)
+        if file.suffixes[-1:] != [".png"] or file.exists():
+            raise InputError(f"--plot must be a new file that ends in .png; got {file}.")
+    with scheduling(arguments) as arguments.client:
+        swept = dslsdp.sweep(arguments.data, arguments.K, **_keywords(arguments, dslsdp.sweep))
+    _print(swept, arguments)
+    if arguments.plot:
+        file.write(as_png(lambda figure: draw_sweep(swept.to_dict(), figure)))
+
+
+def _label(model: Any, arguments: Namespace, out: str | None, overwrite: bool) -> Any:
+    from dslsdp.api.running import Output, label_with
+    from dslsdp.sources.protocol import Reading
+
+    reading = Reading(
+        arguments.key,
+        arguments.missing,
+        arguments.feature_axis,
+        arguments.storage_options,
+        weights=getattr(arguments, "weights", None),
+    )
+    output = Output(out, overwrite, arguments.client, arguments.progress)
+    return dslsdp.Result(**vars(label_with(model, arguments.data, reading, output)))
 
 
 def predict(arguments: Namespace) -> None:
-    model = dslsdp.load(arguments.result, storage_options=arguments.storage_options)
+    model = _load(arguments)
     if arguments.out and Location.of(arguments.out).contains(Location.of(arguments.result)):
         raise InputError("--out would replace the result that is being applied. Choose another.")
     with scheduling(arguments) as arguments.client:
-        reading = Reading(**_keywords(arguments, Reading))
-        output = Output(**_keywords(arguments, Output))
-        result = dslsdp.Result(**vars(label_with(model, arguments.data, reading, output)))
-    _print(result, arguments)
+        result = _label(model, arguments, arguments.out, arguments.overwrite)
+    _print_result(result, arguments)
+
+
+def export(arguments: Namespace) -> None:
+    model = _load(arguments)
+    with scheduling(arguments) as arguments.client:
+        model.export(arguments.out, arguments.data, **_keywords(arguments, model.export))
+    out = repr(Location.of(arguments.out))
+    print(json.dumps({"out": out}) if arguments.json else f"Wrote {printable(out)}")
 
 
 def certify(arguments: Namespace) -> None:
+    from dslsdp.results.store import read_root, save_certificate
+
     labels, options = arguments.labels, arguments.storage_options
     store = Location.of(labels, options)
+    if arguments.better and (place := Location.of(arguments.better, options)).exists():
+        raise StorageError(f"{place} already exists. Choose another path for --better.")
     if arguments.save:
         before, labels = read_root(store), dslsdp.load(labels, storage_options=options)
-    with scheduling(arguments) as client:
-        certificate = dslsdp.certify(
-            arguments.data,
-            labels,
-            blocks=arguments.blocks,
-            block_size=arguments.block_size,
-            client=client,
-            progress=arguments.progress,
-            **_keywords(arguments, Reading),
-        )
-    _print(certificate, arguments)
-    if arguments.save:
-        if labels.certificate is not certificate or not before or read_root(store) != before:
-            raise InputError(f"Not saved: {store} is not the result of a fit on this data.")
-        write_root(store, before | {"certificate": asdict(certificate)})
+    with scheduling(arguments) as arguments.client:
+        certificate = dslsdp.certify(arguments.data, labels, **_keywords(arguments, dslsdp.certify))
+        _print(certificate, arguments)
+        if (better := certificate.better) and arguments.better:
+            arguments.weights = better.settings["weights"] or None
+            _label(better, arguments, arguments.better, False)
+            _note(f"The better clustering is stored in {place}.")
+        elif better:
+            _note("To keep the better clustering, run this again with --better OUT.")
+    if arguments.save and not (
+        labels.certificate is certificate
+        and before
+        and save_certificate(store, before, certificate)
+    ):
+        raise InputError(f"Not saved: {store} is not the result of a fit on this data.")
 
 
 def report(arguments: Namespace) -> None:
     from dslsdp.views.report import report as page
 
-    result = dslsdp.load(arguments.result, storage_options=arguments.storage_options)
-    file = Location.of(arguments.out, arguments.storage_options)
+    result, file = _load(arguments), Location.of(arguments.out, arguments.storage_options)
     if file.exists() and not (arguments.overwrite and file.is_file()):
         raise StorageError(f"{file} already exists. Choose another --out, or pass --overwrite.")
     if file.exists() and b"<title>dslsdp: " not in (file.read(0, 1024) or b""):
@@ -94,18 +158,19 @@ def convert(arguments: Namespace) -> None:
         raise InputError("Give one path to write: dslsdp convert TABLE OUT.")
     paths = (arguments.table, arguments.target or arguments.out)
     table, out = (Location.of(path, arguments.storage_options) for path in paths)
-    for line in run(table, out, Choices(**_keywords(arguments, Choices))):
+    choices = Choices(**{field.name: getattr(arguments, field.name) for field in fields(Choices)})
+    for line in run(table, out, choices):
         print(printable(line))
 
 
 def demo(arguments: Namespace) -> None:
+    import zarr
     from sklearn.cluster import KMeans
     from sklearn.datasets import load_digits
 
     X, digits = load_digits(return_X_y=True)
     print("UCI handwritten digits (Alpaydin and Kaynak), as shipped with scikit-learn.\n")
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
-        warnings.simplefilter("ignore", dslsdp.DslsdpWarning)
+    with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "digits.zarr")
         zarr.create_array(path, data=X, chunks=(256, 64))
         result = dslsdp.fit(path, 10)

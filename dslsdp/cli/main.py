@@ -10,9 +10,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from dslsdp.cli.parser import UsageError, build_parser
-from dslsdp.errors import DslsdpError
-from dslsdp.location import redact
-from dslsdp.views.summary import printable
+from dslsdp.cli.wording import with_flags
+from dslsdp.errors import DslsdpError, OpenItFirstError, printable
 
 
 class _Terminated(KeyboardInterrupt):
@@ -23,7 +22,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = build_parser().parse_args(argv)
         with _console(getattr(arguments, "verbose", False)):
-            arguments.run(arguments)
+            from dslsdp.cli import commands  # only now, so that --help need not wait for it
+
+            getattr(commands, arguments.command)(arguments)
     except DslsdpError as error:
         _say("error", error)
         return 2 if isinstance(error, UsageError) else 1
@@ -39,7 +40,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"dslsdp: {kind}: {printable(redact(str(message)))}", file=sys.stderr)
+    from dslsdp.location import redact
+
+    text = redact(str(message))
+    first, *code = text.splitlines() if isinstance(message, OpenItFirstError) else [text]
+    lines = [f"dslsdp: {kind}: {with_flags(first)}", *(f"    {line}" for line in code)]
+    print(*map(printable, lines), sep="\n", file=sys.stderr)
 
 
 def _terminate(*_: Any) -> None:

@@ -1,12 +1,13 @@
 """The commands and their flags, which mirror the keywords of the library."""
 
 import argparse
+import csv
 import json
+import re
 from typing import Any, NoReturn
 
-from dslsdp.cli import commands
 from dslsdp.errors import DslsdpError
-from dslsdp.settings import METHODS, SOLVERS
+from dslsdp.settings import EFFORTS, METHODS, METRICS, SCALES, SOLVERS
 from dslsdp.version import __version__
 
 
@@ -29,6 +30,20 @@ def _number_or_word(text: str) -> int | str:
     return int(text) if text.removeprefix("-").isdecimal() else text
 
 
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in next(csv.reader([text]), [])]
+
+
+def _values(text: str) -> list[int]:
+    parts = [
+        re.fullmatch(r"(\d{1,6})(?:(?:-|\.\.|:)(\d{1,6}))?", part.strip())
+        for part in text.split(",")
+    ]
+    if not all(parts):
+        raise argparse.ArgumentTypeError("expected numbers and ranges, like 2-20 or 4,8,16")
+    return [k for part in parts if part for k in range(int(part[1]), int(part[2] or part[1]) + 1)]
+
+
 def _json_object(text: str) -> dict[str, Any]:
     try:
         return {**json.loads(text)}
@@ -40,39 +55,63 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="dslsdp", description="K-means for data too large for memory.")
     parser.add_argument("--version", action="version", version=f"dslsdp {__version__}")
     choices = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, summary, flags in (
-        ("fit", "cluster the rows of an array", (_fit, _reading, _storage, _writing, _running)),
-        (
-            "predict",
-            "label data by a stored result",
-            (_predict, _reading, _storage, _writing, _running),
-        ),
-        (
-            "certify",
-            "bound how much better any clustering could be",
-            (_certify, _reading, _storage, _running),
-        ),
-        ("report", "write a stored result as one HTML file", (_report, _storage)),
-        ("convert", "turn a CSV, TSV or Parquet table into zarr", (_convert, _storage)),
-        ("demo", "cluster scikit-learn's handwritten digits", ()),
-    ):
-        command = choices.add_parser(
-            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
-        )
-        command.set_defaults(run=getattr(commands, name))
+    for name, (summary, *flags) in _COMMANDS.items():
+        description = f"{summary[0].upper()}{summary[1:]}."
+        command = choices.add_parser(name, help=summary, description=description)
+        command.set_defaults(command=name)
         for add in flags:
             add(command)
+        command.set_defaults(**_FROM_THE_RESULT.get(name, {}))
     return parser
 
 
 def _data(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", metavar="DATA", help="a zarr store (path, zip or URL) or .npy file")
+    kinds = "zarr, Parquet, CSV, .h5ad, .npy or .npz: a path, a URL, or a quoted pattern of parts"
+    parser.add_argument("data", metavar="DATA", help=kinds)
+
+
+def _effort(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--effort", choices=EFFORTS, default="normal", help="default: normal")
+    parser.add_argument("--seed", type=int, default=0, help="default: 0")
+
+
+def _problem(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the problem").add_argument
+    add("--columns", type=_names, metavar="A,B", help="the features (default: numbers, but no ids)")
+    add("--weights", metavar="COLUMN_OR_PATH", help="how much each row counts")
+    add("--metric", choices=METRICS, default="euclidean", help="cosine scales rows to unit length")
+    add("--scale", choices=SCALES[1:], help="give each column unit variance")
+
+
+def _sweep(parser: argparse.ArgumentParser) -> None:
+    _data(parser)
+    add = parser.add_argument
+    add(
+        "-k",
+        "-K",
+        "--clusters",
+        dest="K",
+        type=_values,
+        required=True,
+        help="such as 2-20 or 4,8,16",
+    )
+    add("--plot", metavar="PNG", help="draw the inertia and the silhouette against K")
+
+
+def _export(parser: argparse.ArgumentParser) -> None:
+    _predict(parser)
+    add = parser.add_argument
+    add("-o", "--out", required=True, help="the table to write: .parquet, .csv or .tsv")
+    add("--predict", action="store_true", help="DATA is not what was fitted: label it anew")
+    add("--overwrite", action="store_true", help="replace an earlier table")
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
     _data(parser)
     add = parser.add_argument
     add("-k", "-K", "--clusters", dest="K", type=int, required=True, help="the number of clusters")
+    add("--start", metavar="CENTROIDS", help="a result, or a file of centroids, to go on from")
+    add = parser.add_argument_group("the paper's methods").add_argument
     add("--method", choices=METHODS, default="me-sl", help="default: me-sl")
     add("--block-size", type=int, metavar="M", help="rows in each SDP (default: from K, p and n)")
     add("--gamma", type=float, help="the block size as a share of the rows")
@@ -92,7 +131,6 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         help="--no-refine runs the paper's algorithm alone",
     )
     add("--solver", choices=SOLVERS, default="auto", help="default: auto")
-    add("--seed", type=int, default=0, help="default: 0")
 
 
 def _predict(parser: argparse.ArgumentParser) -> None:
@@ -104,6 +142,11 @@ def _certify(parser: argparse.ArgumentParser) -> None:
     _data(parser)
     add = parser.add_argument
     add("labels", metavar="LABELS", help="the --out of a fit, or any tool's labels as zarr or .npy")
+    add("--gap", type=float, help="tighten until the gap is this small, such as 0.01")
+    add("--seconds", type=float, help="tighten for this long; Ctrl-C gives the best bound so far")
+    add("--confidence", type=float, help="such as 0.99: a bound from a few blocks, not a proof")
+    add("--seed", type=int, default=0, help="for --confidence (default: 0)")
+    add("--better", metavar="OUT", help="store a better clustering here, if one is found")
     add(
         "--blocks",
         choices=("auto", "all", "none"),
@@ -169,6 +212,7 @@ def _running(parser: argparse.ArgumentParser) -> None:
     where("--workers", type=int, metavar="N", help="start N worker processes on this machine")
     add = group.add_argument
     add("--wait", type=float, metavar="SECONDS", help="for a scheduler to answer and have workers")
+    add("--hold", type=float, metavar="SHARE", help="of the free memory, for chunks (default: 0.4)")
     add("--scratch", metavar="PATH", help="storage that all workers share, for shuffles")
     add(
         "--tls-ca-file", metavar="PEM", help="the authority that signed the scheduler's certificate"
@@ -178,3 +222,31 @@ def _running(parser: argparse.ArgumentParser) -> None:
     add("--progress", action=argparse.BooleanOptionalAction, help="default: only on a terminal")
     add("-v", "--verbose", action="store_true", help="log each pass, for a batch job's log")
     add("--json", action="store_true", help="print the summary as JSON")
+
+
+_ON_DATA = (_reading, _storage, _running)
+_COMMANDS: dict[str, Any] = {
+    "fit": (
+        "cluster the rows of a table or an array",
+        _fit,
+        _effort,
+        _problem,
+        _writing,
+        *_ON_DATA,
+    ),
+    "sweep": (
+        "fit many numbers of clusters, and suggest one",
+        _sweep,
+        _effort,
+        _problem,
+        *_ON_DATA,
+    ),
+    "certify": ("bound how much better any clustering could be", _certify, _problem, *_ON_DATA),
+    "report": ("describe a stored result's clusters in one HTML file", _report, _storage),
+    "export": ("write the data's ids with a cluster column", _export, *_ON_DATA),
+    "predict": ("label new data by a stored result", _predict, _writing, *_ON_DATA),
+    "convert": ("turn a CSV, TSV or Parquet table into zarr", _convert, _storage),
+    "demo": ("cluster scikit-learn's handwritten digits",),
+}
+# Flags whose default is whatever the stored result had.
+_FROM_THE_RESULT = {"certify": {"metric": None}, "export": {"missing": None}}

@@ -8,19 +8,15 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import dask
-import distributed
 
 from dslsdp.errors import ClusterError, InputError, missing_extra
 from dslsdp.settings import whole_number
 
-# For workers started here. Nothing reads Dask's self-monitoring, which takes a tenth of a core,
-# and its eager return of freed memory costs each small solve hundreds of page faults.
+# For workers started here. Nothing reads Dask's self-monitoring, which takes a tenth of a core.
 _LEAN = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "5s",
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**23,
 }
 
 
@@ -30,7 +26,7 @@ def scheduling(arguments: Namespace) -> Iterator[Any]:
     scheduler = arguments.scheduler
     if arguments.wait is not None and not 0 < arguments.wait < float("inf"):
         raise InputError(f"--wait must be a positive number of seconds; got {arguments.wait}.")
-    config = {"dslsdp.wait": arguments.wait, "dslsdp.scratch": arguments.scratch}
+    config = {f"dslsdp.{name}": getattr(arguments, name) for name in ("wait", "scratch", "hold")}
     config = {key: value for key, value in config.items() if value is not None} | _tls(arguments)
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(config))
@@ -75,13 +71,17 @@ def _quiet(*names: str) -> Iterator[None]:
     for log in levels:
         log.setLevel(logging.CRITICAL)
     try:
-        yield
+        # Importing `distributed` sets its level again, from this config.
+        with dask.config.set({"logging": dict.fromkeys(names, "critical")}):
+            yield
     finally:
         for log, level in levels.items():
             log.setLevel(level)
 
 
 def local_cluster(workers: int) -> Any:
+    import distributed
+
     # A scheduler runs any code sent to it, so every port, the HTTP ones too, is on loopback.
     with dask.config.set(_LEAN):
         return distributed.LocalCluster(

@@ -127,8 +127,8 @@ class Assigner:
             self._scorers[tile.dtype] = _Scorer(self._centroids, tile.dtype)
         scorer, n = self._scorers[tile.dtype], len(tile)
         found = Nearest(np.empty(n, np.int64), np.empty(n), np.empty(n))
-        ranked, errors = scorer.rank(tile), (scorer.reach, scorer.noise, self._within)
-        if scoring.settle(tile, self._centroids, *ranked, *errors, *found):
+        (least, which), errors = scorer.rank(tile), (scorer.reach, scorer.noise, self._within)
+        if scoring.settle(tile, self._centroids, least, which, *errors, *found):
             unsure = np.flatnonzero(found.labels < 0)
             rows = tile[unsure].astype(np.float64)
             again = self.nearest(rows) if narrow else _two_least(self.all_distances(rows))

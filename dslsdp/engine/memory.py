@@ -20,7 +20,7 @@ _CGROUPS = (
 
 def hold_share() -> float:
     share = dask.config.get("dslsdp.hold", DEFAULT_HOLD)
-    if not isinstance(share, Real) or not 0 <= share <= 1:
+    if not isinstance(share, Real) or not 0 <= float(share) <= 1:
         raise InputError(
             "The Dask config key dslsdp.hold (--hold) is the share of the free memory that may "
             f"hold chunks, from 0 to 1; got {share!r:.40}."

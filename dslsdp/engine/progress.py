@@ -1,5 +1,6 @@
 """Progress bars: shown in a terminal or a notebook, and quiet when the output is piped."""
 
+import importlib
 import sys
 from typing import Any
 
@@ -18,7 +19,7 @@ def progress_bar(title: str, wanted: bool | None, total: int | None = None, done
     bar: Any = tqdm
     if notebook := _in_notebook():
         with ignoring("IProgress not found"):  # it then draws text instead
-            from tqdm.auto import tqdm as bar
+            bar = importlib.import_module("tqdm.auto").tqdm
 
     terminal = sys.stderr is not None and sys.stderr.isatty()
     return bar(

@@ -55,7 +55,7 @@ class Pass:
         self, numbers: range, held: Mapping[Any, Any] | None = None
     ) -> tuple[dict[Any, Any], list[Any], list[Any]]:
         """The graph, the keys of its results, and the keys of the held values that it uses."""
-        name, calls, hold = f"{self.title}-{uuid.uuid4().hex}", {}, {}
+        name, calls, hold = f"{self.title}-{uuid.uuid4().hex}", {}, dict[Any, Held]()
         for number in numbers:
             call = self.call(number)
             hold |= {part.key: part for part in call if isinstance(part, Held)}

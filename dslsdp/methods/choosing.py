@@ -51,17 +51,17 @@ def sample_size(source: Source, settings: Settings) -> int:
     return max(rows, 4 * m) if _by_blocks(source, settings) else rows
 
 
-def plan(source: Source, settings: Settings) -> int:
-    """The rows of the sample; or an error, if the driver cannot hold what this K needs."""
+def plan(source: Source, settings: Settings, centroids: int = 0) -> int:
+    """The rows of the sample; or an error, if the driver cannot hold that and the `centroids`."""
     rows = sample_size(source, settings)
-    need = 8 * _CENTROID_COPIES * settings.K * source.p
+    need = 8 * _CENTROID_COPIES * (centroids or settings.K) * source.p
     need += (
         _SAMPLE_COPIES * min(rows, source.n) * source.row_numbers * source.reader.bytes_per_value
     )
     if need > memory_limit() and settings.automatic:
         raise InputError(
             f"K={settings.K:,} with {source.p:,} columns needs about {format_bytes(need)} in this "
-            f"process, which has {format_bytes(memory_limit())}. Choose a smaller K, or fewer columns."
+            f"process, which has {format_bytes(memory_limit())}. Choose a smaller K or p."
         )
     return rows
 

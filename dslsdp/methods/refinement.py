@@ -32,7 +32,7 @@ def _refine(setup: Setup, centroids: Array) -> Steps:
     last, clear = sample.whole or not effort.passes, False
     if last or not setup.settings.start:
         found = search(setup, sample.batch.points, sample.batch.assign(centroids), last)
-        centroids, clear = _centroids(setup, sample.batch, found.labels), found.clear
+        centroids, clear = centroids_of(setup, sample.batch, found.labels), found.clear
     labeller = Labeller(centroids).in_order()
     first = yield Request(labeller, None if last else _coreset(setup, labeller.centroids, clear))
     drawn, first = first.drawn, replace(first, drawn=None)
@@ -48,7 +48,7 @@ def _refine(setup: Setup, centroids: Array) -> Steps:
     if found.clear and np.array_equal(found.labels, drawn.labels):
         return (yield from polish(setup, first))
     # The coreset's noise can exceed the differences between arrangements, so all the rows decide.
-    finalists = [_centroids(setup, coreset, labels) for labels in (found.labels, *found.rivals)]
+    finalists = [centroids_of(setup, coreset, labels) for labels in (found.labels, *found.rivals)]
     favourite, *rivals = (border_request(setup, centroids) for centroids in finalists)
     rivals = [replace(rival, keep_labels=False) for rival in rivals]
     best = yield from polish(setup, (yield replace(favourite, rivals=tuple(rivals))))
@@ -68,7 +68,7 @@ def _best_start(setup: Setup, estimate: Estimate) -> Array:
     return min([estimate.labeller.centroids, *estimate.others], key=cost)
 
 
-def _centroids(setup: Setup, batch: Batch, labels: Array) -> Array:
+def centroids_of(setup: Setup, batch: Batch, labels: Array) -> Array:
     centroids = batch.means(labels, setup.K)
     if not batch.sparse:
         return centroids

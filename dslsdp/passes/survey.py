@@ -114,7 +114,12 @@ def _survey(
     if summed:
         checksum = zlib.crc32(chunk.labels.tobytes() + weights.tobytes(), checksum)
     kept, batch = chunk.take(indices)
-    return replace(batch, rows=positions[kept]), np.count_nonzero(weights), weights.sum(), checksum
+    return (
+        replace(batch, rows=positions[kept]),
+        int(np.count_nonzero(weights)),
+        weights.sum(),
+        checksum,
+    )
 
 
 def with_distinct_rows(job: Job, sample: Sample, K: int) -> Sample:

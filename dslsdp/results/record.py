@@ -1,6 +1,6 @@
 """The plain record of a clustering, which views show and stores keep."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -46,6 +46,14 @@ class BlockCounts:
 
 
 @dataclass(frozen=True)
+class Later:
+    """Labels that are made when first used: `dask.array` takes longer to import than a fit."""
+
+    shape: tuple[int, ...]
+    make: Callable[[], "da.Array"]
+
+
+@dataclass(frozen=True)
 class Portrait:
     """What a report needs to say what each cluster is.
 
@@ -79,11 +87,9 @@ class Clustering:
     _portrait: Portrait | None = None
 
     def __getattribute__(self, name: str) -> Any:
-        # The labels may be given as a function that makes them. Importing `dask.array` takes
-        # longer than a small fit, and not every caller wants it.
         value = super().__getattribute__(name)
-        if name == "labels" and callable(value):
-            self.labels = value = value()
+        if name == "labels" and isinstance(value, Later):
+            self.labels = value = value.make()
         return value
 
     def __getstate__(self) -> dict[str, Any]:
@@ -100,6 +106,11 @@ class Clustering:
             "warnings": self.warnings,
             "other_columns": self.other_columns,
         }
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        """That of the labels, without making them."""
+        return tuple(vars(self)["labels"].shape)
 
     @property
     def _posed(self) -> Array:

@@ -13,7 +13,7 @@ from dslsdp.core.preview import Preview
 from dslsdp.errors import StorageError
 from dslsdp.location import Location
 from dslsdp.results.certificate import Certificate
-from dslsdp.results.record import BlockCounts, Clustering, Portrait
+from dslsdp.results.record import BlockCounts, Clustering, Later, Portrait
 from dslsdp.sources.graphs import grid_array
 from dslsdp.sources.grid import Grid, region_shape
 
@@ -43,7 +43,7 @@ def arrays_in(root: dict[str, Any]) -> tuple[str, ...]:
 def arrays_of(result: Clustering) -> dict[str, Array]:
     """The small arrays that a store keeps."""
     preview, portrait = result._preview, result._portrait
-    arrays = {
+    arrays: dict[str, Any] = {
         "centroids": result.centroids,
         "sizes": result.sizes,
         "preview": preview.points,
@@ -74,8 +74,8 @@ def read_root(out: Location) -> dict[str, Any] | None:
     return attributes if attributes.get("format") == FORMAT else None
 
 
-def write_root(out: Location, attributes: dict[str, Any]) -> None:
-    """Replace the group's metadata in one step, which is what changes the state of a result."""
+def root_content(out: Location, attributes: dict[str, Any]) -> bytes:
+    """The group's metadata. Replacing it, in one step, is what changes the state of a result."""
     attributes = {"format": FORMAT, "format_version": FORMAT_VERSION, **attributes}
     root: dict[str, Any] = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
     if attributes["complete"] and not attributes.get("pending"):
@@ -85,7 +85,14 @@ def write_root(out: Location, attributes: dict[str, Any]) -> None:
             "must_understand": False,
             "metadata": members,
         }
-    (out / METADATA).write(json.dumps(root, indent=2).encode())
+    return json.dumps(root, indent=2).encode()
+
+
+def save_certificate(out: Location, before: dict[str, Any], certificate: Certificate) -> bool:
+    """Add it to the result at `out`, unless that has changed since its root was `before`."""
+    version = (out / METADATA).versions().get("")
+    root = before | {"certificate": certificate._stored(), "format_version": FORMAT_VERSION}
+    return read_root(out) == before and (out / METADATA).change(version, root_content(out, root))
 
 
 def write_array(folder: Location, **definition: Any) -> None:
@@ -112,7 +119,7 @@ class LabelFolder:
     grid: Grid
     result_id: str
 
-    def create(self, dimensions: tuple[str, ...] | None) -> None:
+    def create(self, dimensions: tuple[str, ...] | None, writer: str) -> None:
         import zarr.codecs
 
         axes = len(self.grid.shape)
@@ -128,7 +135,7 @@ class LabelFolder:
             fill_value=-1,
             compressors=zarr.codecs.ZstdCodec(level=1, checksum=True),
             dimension_names=dimensions,
-            attributes={"result_id": self.result_id},
+            attributes={"result_id": self.result_id, "writer": writer},
         )
 
     def _file(self, number: int) -> Location:
@@ -218,7 +225,7 @@ def _contents(out: Location, root: dict[str, Any]) -> Clustering:
         _read_labels, [LabelFolder(place / "labels", grid, root["id"]) for place in places]
     )
     return Clustering(
-        partial(grid_array, grid, np.int32, lambda number: (read, number)),  # type: ignore[arg-type]
+        Later(grid.shape, partial(grid_array, grid, np.int32, lambda number: (read, number))),  # type: ignore[arg-type]
         arrays["centroids"],
         arrays["sizes"],
         root["inertia"],

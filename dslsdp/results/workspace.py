@@ -10,6 +10,7 @@ import json
 import os
 import sys
 import uuid
+from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
 
@@ -27,8 +28,8 @@ from dslsdp.results.store import (
     attributes_of,
     read_json,
     read_root,
+    root_content,
     write_array,
-    write_root,
 )
 from dslsdp.sources.rows import Source
 
@@ -63,7 +64,7 @@ class Workspace:
             self._refuse_earlier_work()
             if read_root(self.out) is None:
                 self._created = True
-                write_root(self.out, {"complete": False})
+                (self.out / METADATA).change(None, root_content(self.out, {"complete": False}))
         except BaseException:
             self.__exit__()
             raise
@@ -81,8 +82,8 @@ class Workspace:
             self._lock = None
 
     def _refuse_foreign(self) -> None:
-        out, weights = self.out, self._source.weights
-        for data in self._source.reader.locations + (weights.reader.locations if weights else []):
+        out = self.out
+        for data in self._source.locations:
             if out.contains(data) or data.contains(out):
                 raise InputError(f"out ({out}) overlaps the input ({data}). Choose another path.")
         if out.is_file() or (
@@ -144,7 +145,7 @@ class Workspace:
             raise self._mismatch("other data")
         claim = {"id": self.id, "settings": self._settings, "owner": self._owner}
         self._job_file.write(json.dumps(claim).encode())
-        root = read_root(self.out) or {}
+        root = self._fenced_root()
         if root.get("pending"):
             self._move_into_place(root)
         if job is not None and job["id"] == root.get("id") == self.id:
@@ -154,6 +155,32 @@ class Workspace:
         self.scratch.remove()
         return False
 
+    def _fenced_root(self) -> dict[str, Any]:
+        """The root, rewritten so that any write to it that an earlier job has begun will fail."""
+        while True:
+            version, root = (self.out / METADATA).versions().get(""), read_root(self.out) or {}
+            if not self.out.versioned or self._write_root(root, version):
+                return root
+
+    def _write_root(self, root: dict[str, Any], version: str | None) -> bool:
+        self._guard()
+        return (self.out / METADATA).change(
+            version, root_content(self.out, root | {"writer": self._owner})
+        )
+
+    def _switch(self, root: dict[str, Any]) -> None:
+        while not self._write_root(root, (self.out / METADATA).versions().get("")):
+            pass  # the guard then finds whether another job did that
+
+    def _remove(self, place: Location, keep: Collection[str] = ()) -> None:
+        """Remove the files that are there now, and none that a later job writes in their place."""
+        versions = place.versions() if place.versioned else {}
+        self._guard()
+        if not place.versioned:
+            place.remove()
+        for name in sorted(versions.keys() - {*keep}, key=lambda name: name != METADATA):
+            (place / name).change(versions[name], None)
+
     def _guard(self) -> None:
         if (read_json(self._job_file) or {}).get("owner") != self._owner:
             raise StorageError(
@@ -161,13 +188,12 @@ class Workspace:
             )
 
     def _clear(self, keep: tuple[str, ...]) -> None:
-        self._guard()
         work = self.out / "work"
         for name in work.children():
             if name not in (*keep, "job.json"):
-                (work / name).remove()
+                self._remove(work / name)
         if not keep:  # last, since it is what lets a rerun finish this job
-            work.remove()
+            self._remove(work)
 
     @property
     def _own(self) -> Location:
@@ -184,15 +210,14 @@ class Workspace:
         """Where the pass called `name` writes its labels."""
         self._guard()
         folder = LabelFolder(self._own / name / "labels", self._source.grid, self.id)
-        folder.create(self._source.dimensions)
+        folder.create(self._source.dimensions, self._owner)
         return folder
 
     def drop_labels(self, name: str) -> None:
-        self._guard()
-        (self._own / name).remove()
+        self._remove(self._own / name)
 
     def publish(self, name: str, result: Clustering) -> None:
-        """Make the labels of the pass called `name`, with the rest of `result`, the one at `out`."""
+        """Make `result`, with the labels of the pass called `name`, the result at `out`."""
         self._guard()
         staged, grid = self._own / name, self._source.grid
         chunks = sum(f.startswith("c/") and PARTIAL not in f for f in (staged / "labels").files())
@@ -203,28 +228,30 @@ class Workspace:
             )
         for key, values in (arrays := arrays_of(result)).items():
             write_array(
-                staged / key, data=values, chunks=values.shape, dimension_names=DIMENSIONS[key]
+                staged / key,
+                data=values,
+                chunks=values.shape,
+                dimension_names=DIMENSIONS[key],
+                attributes={"writer": self._owner},
             )
         root = attributes_of(result) | {"complete": True, "id": self.id, "label_axis": grid.axis}
         root["arrays"] = ["labels", *arrays]
         root["pending"] = f"work/{self.id}/{name}"
-        self._guard()
-        write_root(self.out, root)
+        self._switch(root)
         self._move_into_place(root)
         self._clear(keep=())
 
     def _move_into_place(self, root: dict[str, Any]) -> None:
         for name in ARRAYS:
             staged, final = self.out / root["pending"] / name, self.out / name
-            self._guard()
-            (final / METADATA).remove()
-            final.remove()
+            chunks = [f for f in staged.files() if f != METADATA and PARTIAL not in f]
+            self._remove(final / METADATA)
+            # A late copy is harmless: a job that takes over removes what it would be copied from.
+            self._remove(final, keep=chunks)
             if name not in arrays_in(root):
                 continue
-            chunks = [f for f in staged.files() if f != METADATA and PARTIAL not in f]
             batches = [chunks[i : i + _COPY_BATCH] for i in range(0, len(chunks), _COPY_BATCH)]
             for batch in [*batches, [METADATA]]:
                 self._guard()
                 staged.copy_files(batch, final)
-        self._guard()
-        write_root(self.out, {key: value for key, value in root.items() if key != "pending"})
+        self._switch({key: value for key, value in root.items() if key != "pending"})

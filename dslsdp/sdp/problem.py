@@ -7,6 +7,7 @@ With e the unit vector along sqrt(w), and C_ij = sqrt(w_i w_j) |x_i - x_j|^2 / 2
 With unit weights this is the paper's SDP, written so that its value is a K-means cost.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -50,7 +51,7 @@ class Problem:
             uncentred = float(weights @ squared_norms(X))
         points, _ = Points.centred(X, weights)
         # Dividing by a power of two is exact, and keeps high powers of the data in range.
-        unit, heavy = (2.0 ** np.round(np.log2(size)) for size in (points.unit, weights.mean()))
+        unit, heavy = (2.0 ** round(math.log2(size)) for size in (points.unit, weights.mean()))
         scaled, scale = Points(compact(points.X / unit), weights / heavy), unit**2 * heavy
         return cls(scaled, K, columns, scale, uncentred / scale)
 

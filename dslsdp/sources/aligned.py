@@ -59,7 +59,8 @@ def open_column(data: Any, reading: Reading, what: str) -> Opened:
             and not Location.of(data, reading.storage_options).exists()
         ):
             raise InputError(
-                f"weights is {Location.of(data).name!r}, which is neither a column of the data nor a file."
+                f"weights is {Location.of(data).name!r}, which is neither a column of the data "
+                "nor a file. Check the name."
             ) from None
         raise
     if not isinstance(found, Table):

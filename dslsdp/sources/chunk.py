@@ -84,6 +84,8 @@ class Chunk:
         return chunk
 
     def stored_columns(self, columns: list[int]) -> Array:
+        if not columns:
+            return np.empty((len(self), 0))
         if self._layout.packing:
             return self._layout.packing.unpack(dense(self._values))[:, columns]
         return dense(self._values[:, columns])
@@ -150,8 +152,8 @@ class Chunk:
                 self._layout.packing
             )
             raise InputError(
-                f"Row {self.start + indices[rows[0]]} has a missing value (NaN{declared}) in column "
-                f"{columns[0]}. Fill it in, or {_SKIP}."
+                f"Row {self.start + indices[rows[0]]} has a missing value (NaN{declared}) in "
+                f"column {columns[0]}. Fill it in, or {_SKIP}."
             )
         rows, columns = _where(tile, np.abs(values, dtype=np.float64) > _LARGEST)
         for row, column in zip(rows[~missing[rows]], columns[~missing[rows]], strict=True):
@@ -173,8 +175,8 @@ class Chunk:
             kept = np.ones(len(indices), dtype=bool) if kept is None else kept
             if not self._layout.skip_missing:
                 raise InputError(
-                    f"Row {self.start + indices[kept][lengths.argmin()]} is all zeros, so it has no "
-                    f'direction for metric="cosine". Drop it, or {_SKIP}.'
+                    f"Row {self.start + indices[kept][lengths.argmin()]} is all zeros, so it has "
+                    f'no direction for metric="cosine". Drop it, or {_SKIP}.'
                 )
             kept[kept] = lengths > 0
             tile, lengths = tile[lengths > 0], lengths[lengths > 0]
@@ -190,8 +192,8 @@ class Chunk:
         wrong = ~((weights >= 0) & (weights < _LARGEST))
         if wrong.any():
             raise InputError(
-                f"Row {self.start + wrong.argmax()} has the weight {weights[wrong.argmax()]}, but a "
-                "weight must be a finite number, 0 or more. Use 0 for a row that should not count."
+                f"Row {self.start + wrong.argmax()} has the weight {weights[wrong.argmax()]}, but "
+                "a weight must be finite, and 0 or more. Use 0 for a row that should not count."
             )
         return weights
 

@@ -41,7 +41,6 @@ class Table:
     columns: list[Column]
     n: int
     named: bool = field(default=True, kw_only=True)
-    notes: tuple[str, ...] = field(default=(), kw_only=True)  # what was assumed in reading it
 
     def cells(self, j: int, rows: slice) -> Any:
         """Part of a column as it is stored, in a form that NumPy and pyarrow both accept."""

@@ -7,7 +7,7 @@ import os
 import pkgutil
 import sys
 
-from dslsdp.errors import InputError, StorageError
+from dslsdp.errors import InputError, OpenItFirstError, StorageError
 from dslsdp.location import Location
 from dslsdp.sources.columns import Table
 from dslsdp.sources.protocol import Kind, Opened, Reading
@@ -84,7 +84,7 @@ def _kind_of_file(location: Location) -> str:
             else ""
         )
     if recipe := _look_up(ELSEWHERE, ending):
-        raise InputError(
+        raise OpenItFirstError(
             f"dslsdp does not read {ending} files itself. Open it in Python:\n"
             + recipe.format(repr(repr(location)))
         )

@@ -11,7 +11,20 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
 
-_MARKERS = ("_FillValue", "missing_value", "nodata", "_nodata", "NODATA", "NoData", "no_data", "nodata_value", "NODATA_VALUE", "noDataValue", "GDAL_NODATA", "nodatavals")  # fmt: skip
+_MARKERS = (
+    "_FillValue",
+    "missing_value",
+    "nodata",
+    "_nodata",
+    "NODATA",
+    "NoData",
+    "no_data",
+    "nodata_value",
+    "NODATA_VALUE",
+    "noDataValue",
+    "GDAL_NODATA",
+    "nodatavals",
+)
 _SCALES, _OFFSETS = ("scale_factor", "scales"), ("add_offset", "offsets")
 _VALID = ("valid_range", "valid_min", "valid_max")
 # A list in one of these has one value for each band.
@@ -22,7 +35,7 @@ _APPLIED = "dslsdp:applied"
 
 @dataclass(frozen=True)
 class Packing:
-    """Stored values that are `missing` or outside `valid` are NaN; the rest mean v * scale + offset.
+    """A stored v that is `missing` or outside `valid` is NaN, and otherwise v * scale + offset.
 
     Markers and limits refer to (v - applied[1]) / applied[0], rounded, if `applied` is set.
     """
@@ -125,7 +138,9 @@ def _valid(
 def _numbers(attrs: Mapping[str, Any], name: str) -> list[float]:
     try:
         return [
-            _number(v) for v in np.ravel(attrs.get(name)).tolist() if v not in (None, "", "None")
+            _number(v)
+            for v in np.ravel(attrs.get(name, "")).tolist()
+            if v not in (None, "", "None")
         ]
     except (ValueError, TypeError, struct.error):
         raise InputError(

@@ -94,5 +94,6 @@ def choose(holder: object, candidates: list[str], variables: bool = False) -> st
         raise InputError(f"{holder} holds no numeric array with rows and columns.")
     also = " If each is one feature, name them with columns= (--columns)." * variables
     raise InputError(
-        f"{holder} holds several arrays. Choose one with key= (--key): {', '.join(candidates)}.{also}"
+        f"{holder} holds several arrays. Choose one with key= (--key): "
+        f"{', '.join(candidates)}.{also}"
     )

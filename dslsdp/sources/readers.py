@@ -176,7 +176,7 @@ class DaskReader(Reader):
     @property
     def locations(self) -> list[Location]:
         """The zarr arrays and mapped files that its graph holds, as far as they can be seen."""
-        layers = self.array.__dask_graph__().layers.values()
+        layers = self.array.dask.layers.values()
         held = [
             value
             for layer in layers

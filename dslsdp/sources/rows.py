@@ -2,12 +2,14 @@
 
 import math
 import operator
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from dslsdp.errors import InputError
+from dslsdp.location import Location
 from dslsdp.sources.aligned import Aligned, line_up, open_column
 from dslsdp.sources.chunk import Layout
 from dslsdp.sources.columns import Table, features, find_columns
@@ -40,6 +42,7 @@ class Source:
     spare: tuple[tuple[str, int], ...] = ()  # named columns of the array that are not features
     weights: Aligned | None = None
     weights_are_a_file: bool = False
+    path: Location | None = None  # as the user gave it
 
     @property
     def stored_p(self) -> int:
@@ -52,6 +55,19 @@ class Source:
     @property
     def n(self) -> int:
         return math.prod(self.grid.shape)
+
+    @property
+    def locations(self) -> list[Location]:
+        """The places that it is read from, where nothing may be written."""
+        readers = [self.reader, *([self.weights.reader] if self.weights else [])]
+        places = [place for reader in readers for place in reader.locations]
+        # Beside an array, a zarr group has room for a result. A folder of parts has none.
+        in_group = (
+            self.path
+            and not self.path.is_file()
+            and any((self.path / name).exists() for name in ("zarr.json", ".zgroup"))
+        )
+        return places + ([self.path] if self.path and not in_group else [])
 
     @property
     def other_columns(self) -> tuple[str, ...]:
@@ -108,6 +124,8 @@ def open_source(data: object, reading: Reading) -> Source:
         source, sibling = table_source(found, reading), None
     else:
         source, sibling = _from_array(found, reading), found.sibling
+    if isinstance(data, str | os.PathLike):
+        source = replace(source, path=Location.of(data, reading.storage_options))
     _check_size(source)
     return source if reading.weights is None else _weighted(source, sibling, reading)
 
@@ -122,7 +140,9 @@ def table_source(table: Table, reading: Reading) -> Source:
     source = _from_array(opened, replace(reading, columns=None))
     names = tuple(table.columns[j].name for j in chosen) if table.named else None
     vectors = any(table.columns[j].width is not None for j in chosen)
-    others = tuple(sorted(set(source.others) - set(chosen)))
+    others = tuple(
+        sorted(set(source.others) - set(chosen), key=lambda j: (not table.columns[j].index, j))
+    )
     return replace(source, columns=None if vectors else names, selected=names, others=others)
 
 
@@ -158,7 +178,11 @@ def _from_array(opened: Opened, reading: Reading) -> Source:
     dimensions = opened.dimensions and opened.dimensions[:axis] + opened.dimensions[axis + 1 :]
     columns = tuple(names[j] for j in picked) or None
     beside = beside if axis == 1 else None
-    others = tuple(range(len(beside.columns))) if beside else ()
+    others = (
+        tuple(sorted(range(len(beside.columns)), key=lambda j: not beside.columns[j].index))
+        if beside
+        else ()
+    )
     spare = tuple((names[j], j) for j in sorted({*range(len(names))} - {*picked}))
     spare = () if beside or len(spare) > _MOST_SPARE else spare
     return Source(reader, layout, name, dimensions, columns, columns, beside, others, spare)

@@ -1,5 +1,7 @@
-"""The picture of a result. It needs matplotlib, which is the `plot` extra."""
+"""The pictures of a result and a sweep. They need matplotlib, which is the `plot` extra."""
 
+import io
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,43 +11,105 @@ from dslsdp.results.record import Clustering
 
 try:
     import matplotlib
+    from matplotlib.colors import hsv_to_rgb
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 except ImportError:
     raise missing_extra("Drawing a result", "plot") from None
 
-FIGURE = {"figsize": (10.5, 5.2), "layout": "constrained"}
-# With more clusters than this, their numbers would hide the points.
-_NUMBERED = 30
+FIGURE: dict[str, Any] = {"figsize": (10.5, 4.8), "layout": "constrained"}
+# With more clusters than the first, their numbers would hide the points; and bars would blur.
+_NUMBERED, _BARS = 30, 60
+_IMAGE_SIDE = 1000
 
 
-def shown_figure(result: Clustering) -> Figure:
+def shown(drawing: Callable[[Figure], Figure]) -> Figure:
     """A figure that `pyplot.show()` shows, and that a notebook shows once, as the cell's value."""
     from matplotlib import pyplot
 
-    figure = draw(result, pyplot.figure(**FIGURE))  # type: ignore[arg-type]
+    figure = drawing(pyplot.figure(**FIGURE))
     if "inline" in matplotlib.get_backend():
         pyplot.close(figure)
     return figure
 
 
-def draw(result: Clustering, figure: Figure) -> Figure:
-    K = len(result.sizes)
-    colours = matplotlib.colormaps["tab10" if K <= 10 else "tab20"](np.arange(K) % 20)
-    layout: Any = [["sample", "sizes"], ["sample", "agreement"]]
-    axes = figure.subplot_mosaic(layout, width_ratios=[1.4, 1])
-    _sample(axes["sample"], result, colours)
-    axes["sizes"].bar(range(K), result.sizes, color=colours)
-    axes["sizes"].set(title="Cluster sizes", xlabel="cluster", ylabel="rows")
-    _agreement(axes["agreement"], result)
-    for name in ("sizes", "agreement"):
-        axes[name].xaxis.set_major_locator(MaxNLocator(14, integer=True, min_n_ticks=1))
-        axes[name].yaxis.set_major_locator(MaxNLocator(5, integer=True))
-    for panel in axes.values():
+def as_png(drawing: Callable[[Figure], Figure]) -> bytes:
+    picture = io.BytesIO()
+    drawing(Figure(**FIGURE)).savefig(picture, format="png", dpi=130)
+    return picture.getvalue()
+
+
+def colours_for(K: int) -> Any:
+    """Beyond 20, steps of the golden angle keep clusters with near numbers apart in hue."""
+    if K <= 20:
+        return matplotlib.colormaps["tab10" if K <= 10 else "tab20"](np.arange(K))[:, :3]
+    k = np.arange(K)
+    return hsv_to_rgb(
+        np.column_stack([k * 0.381966 % 1, 0.45 + 0.2 * (k % 3), 0.95 - 0.13 * (k % 4)])
+    )
+
+
+def draw(result: Clustering, figure: Figure, verdict: bool = True) -> Figure:
+    K, blocks = len(result.sizes), result.blocks
+    colours, averaged = colours_for(K), blocks.matched and not result.settings.get("refine")
+    layout: Any = [["rows", "sizes"], *([["rows", "agreement"]] if averaged else [])]
+    axes = figure.subplot_mosaic(layout, width_ratios=[1.5, 1])
+    (_image if sum(side > 1 for side in result._shape) > 1 else _sample)(
+        axes["rows"], result, colours
+    )
+    if K <= _BARS:
+        axes["sizes"].bar(range(K), result.sizes, color=colours)
+    else:
+        axes["sizes"].stairs(np.sort(result.sizes)[::-1], fill=True, color="0.45")
+    axes["sizes"].set(
+        title="Cluster sizes",
+        xlabel="cluster" if K <= _BARS else "clusters, largest first",
+        ylabel="rows",
+    )
+    if averaged:
+        axes["agreement"].bar(range(len(blocks.matched)), blocks.matched, color="0.45")
+        title = f"Agreement between blocks: {blocks.agreement:.0%}"
+        axes["agreement"].set(
+            title=title, xlabel="centroids that match the consensus", ylabel="blocks"
+        )
+    for name, panel in axes.items():
         panel.spines[["top", "right"]].set_visible(False)
-    if result.certificate:
+        if name != "rows":
+            panel.xaxis.set_major_locator(MaxNLocator(10, integer=True, min_n_ticks=1))
+            panel.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    if verdict and result.certificate:
         figure.suptitle(result.certificate.verdict)
     return figure
+
+
+def draw_sweep(swept: dict[str, Any], figure: Figure) -> Figure:
+    for axes, name in zip(figure.subplots(1, 2), ("inertia", "silhouette"), strict=True):
+        axes.plot(swept["K"], swept[name], "o-", markersize=4)
+        axes.set(xlabel="K", ylabel=name)
+        axes.xaxis.set_major_locator(MaxNLocator(12, integer=True, min_n_ticks=1))
+        axes.spines[["top", "right"]].set_visible(False)
+        if swept["suggested"]:
+            axes.axvline(swept["suggested"], color="0.5", linestyle=":")
+    figure.suptitle(swept["verdict"], wrap=True, fontsize=11)
+    return figure
+
+
+def _image(axes: Any, result: Clustering, colours: Any) -> None:
+    """The labels of the last two axes; of a cube, those of its middle slice."""
+    labels = result.labels.squeeze()
+    middle, (height, width) = tuple(side // 2 for side in labels.shape[:-2]), labels.shape[-2:]
+    step = -(-max(height, width) // _IMAGE_SIDE)
+    shown = labels[(*middle, slice(None, None, step), slice(None, None, step))].compute(
+        scheduler="threads"
+    )
+    picture = np.vstack([colours, np.ones(3)])[shown]  # skipped pixels, -1, are white
+    axes.imshow(
+        picture,
+        interpolation="nearest",
+        extent=(0, width, height, 0),
+        aspect="equal" if 0.1 < height / width < 10 else "auto",
+    )
+    axes.set_title("The labels" + f" of slice {', '.join(map(str, middle))}" * bool(middle))
 
 
 def _sample(axes: Any, result: Clustering, colours: Any) -> None:
@@ -58,24 +122,12 @@ def _sample(axes: Any, result: Clustering, colours: Any) -> None:
         points[:, 1] = preview.labels + np.random.default_rng(0).uniform(-0.3, 0.3, len(points))
         centroids[:, 1] = np.arange(len(centroids))
     axes.scatter(*points.T, c=colours[preview.labels], s=7, alpha=0.6, linewidths=0)
-    axes.scatter(*centroids.T, c="black", marker="+", s=25, linewidths=1)
+    axes.scatter(
+        *centroids.T, c="black", marker="+", s=25 if len(centroids) <= _BARS else 6, linewidths=0.8
+    )
     for k, centre in enumerate(centroids if len(centroids) <= _NUMBERED else []):
         box = {"boxstyle": "circle,pad=0.2", "fc": "white", "ec": colours[k]}
         axes.annotate(str(k), centre, ha="center", va="center", fontsize=8, bbox=box)
     axes.set_title(f"A sample of {len(points):,} rows")
     axes.set_xlabel(names[0], parse_math=False)
     axes.set_ylabel(names[1], parse_math=False)
-
-
-def _agreement(axes: Any, result: Clustering) -> None:
-    blocks = result.blocks
-    if not blocks.matched:
-        axes.set_axis_off()
-        axes.text(0.5, 0.5, "No blocks were averaged,\nso none can disagree.", ha="center")
-        return
-    axes.bar(range(len(blocks.matched)), blocks.matched, color="0.45")
-    axes.set(
-        title=f"Agreement between blocks: {blocks.agreement:.0%}",
-        xlabel="centroids that match the consensus",
-        ylabel="blocks",
-    )

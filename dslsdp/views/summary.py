@@ -1,7 +1,10 @@
 """The facts of a result, as a few lines of text or a compact HTML table."""
 
+import math
 from html import escape
+from typing import Any
 
+from dslsdp.errors import printable
 from dslsdp.results.record import Clustering
 
 _LISTED = 12
@@ -12,51 +15,78 @@ def _listing(items: list[str]) -> str:
     return ", ".join(items[:_LISTED]) + more
 
 
-def _headline(result: Clustering) -> str:
+def headline(result: Clustering) -> str:
     K, p = result.centroids.shape
     return f"{K:,} cluster{'s' * (K > 1)} of {result.sizes.sum():,} rows x {p:,} columns"
 
 
-def _facts(result: Clustering) -> list[tuple[str, str]]:
+def about_data(result: Clustering) -> list[tuple[str, str]]:
+    settings = result.settings
+    skipped, weights = math.prod(result._shape) - result.sizes.sum(), settings.get("weights")
+    posed: list[Any] = [
+        settings.get("metric") == "cosine" and "rows scaled to unit length",
+        settings.get("scale") and "columns scaled to unit variance",
+        weights and ("weighted" if weights is True else f"weighted by {weights}"),
+    ]
+    return _present(
+        ("data", result.source),
+        ("columns", _listing(list(result.columns or settings.get("columns") or ()))),
+        ("not used", _listing(list(result.other_columns))),
+        ("problem", ", ".join(filter(None, posed))),
+        ("skipped", skipped and f"{skipped:,} rows with missing values"),
+    )
+
+
+def about_solver(result: Clustering) -> list[tuple[str, str]]:
     settings, blocks = result.settings, result.blocks
-    method = settings["method"]
-    if method != "predict":
-        method += f"{', refined' if settings['refine'] else ''}, seed {settings['seed']}"
-    skipped = result.labels.size - result.sizes.sum()
+    method, refined = settings["method"], settings.get("refine")
+    if "seed" in settings:
+        method = method if blocks.solved else "SDPs on groups of rows"
+        method += f", refined with {settings.get('effort', 'normal')} effort" if refined else ""
+        method += f", seed {settings['seed']}"
     solved = (
         f"{blocks.solved:,} of {blocks.total:,} solved ({blocks.size:,} rows each), "
-        f"{blocks.certified:,} proved exact, {blocks.unconverged:,} unconverged"
+        f"{blocks.certified:,} proved exact"
     )
-    facts = [
-        ("data", result.source),
-        ("columns", result.columns and _listing(list(result.columns))),
-        ("skipped", skipped and f"{skipped:,} rows with missing values"),
+    # Blocks that only start a refinement are stopped early on purpose, and need not agree.
+    solved += "" if refined else f", {blocks.unconverged:,} unconverged"
+    return _present(
         ("method", method),
-        ("inertia", f"{result.inertia:.8g}"),
-        ("sizes", _listing([str(size) for size in result.sizes])),
         ("blocks", blocks.solved and solved),
-        ("agreement", blocks.matched and f"{blocks.agreement:.0%} of block centroids match"),
+        (
+            "agreement",
+            blocks.matched and not refined and f"{blocks.agreement:.0%} of block centroids match",
+        ),
+        ("search", blocks.searched and f"{blocks.searched:,} SDPs on groups of clusters"),
+    )
+
+
+def _facts(result: Clustering) -> list[tuple[str, str]]:
+    found = _present(
+        ("sizes", _listing([str(size) for size in result.sizes])),
+        ("inertia", f"{result.inertia:.8g}"),
         ("quality", result.certificate and result.certificate.verdict),
-    ]
+    )
+    return about_data(result) + found + about_solver(result)
+
+
+def _present(*facts: tuple[str, object]) -> list[tuple[str, str]]:
     return [(name, str(value)) for name, value in facts if value]
-
-
-def printable(text: str) -> str:
-    """`text` with no characters that a terminal would obey."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def as_text(result: Clustering) -> str:
     lines = [f"{name:<10} {printable(value)}" for name, value in _facts(result)]
-    return "\n".join([_headline(result), *lines])
+    return "\n".join([headline(result), *lines])
+
+
+def facts_table(facts: list[tuple[str, str]]) -> str:
+    cell = 'style="text-align:left;vertical-align:top;padding:2px 14px 2px 0"'
+    rows = "".join(f"<tr><th {cell}>{n}</th><td {cell}>{escape(v)}</td></tr>" for n, v in facts)
+    return f'<table style="margin:4px 0 0 0">{rows}</table>'
 
 
 def as_html(result: Clustering) -> str:
-    cell = 'style="text-align:left;vertical-align:top;padding:2px 14px 2px 0"'
-    facts = [*_facts(result), *(("warning", message) for message in result.warnings)]
-    rows = "".join(f"<tr><th {cell}>{n}</th><td {cell}>{escape(v)}</td></tr>" for n, v in facts)
+    table = facts_table([*_facts(result), *(("warning", message) for message in result.warnings)])
     # The class stops Jupyter from typesetting dollar signs in a path or a column name.
-    return (
-        f'<div class="tex2jax_ignore mathjax_ignore"><strong>{_headline(result)}</strong>'
-        f'<table style="margin:4px 0 0 0">{rows}</table></div>'
-    )
+    title = f"<strong>{headline(result)}</strong>"
+    return f'<div class="tex2jax_ignore mathjax_ignore">{title}{table}</div>'

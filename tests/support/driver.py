@@ -4,9 +4,11 @@
 
 It pauses on entering the given call (counting from 1) of that function, creates FLAG_FILE, and goes
 on if the file is removed. Tasks and waves are small, so that little data makes many of them.
+If the first argument is a Python script, that is run instead, with tasks of their usual size.
 """
 
 import pkgutil
+import runpy
 import signal
 import sys
 import time
@@ -20,7 +22,8 @@ SMALL = {
     "dslsdp.sources.grid.TASK_BYTES": 64 * 150,
     "dslsdp.engine.runner._TASKS_PER_THREAD": 2,
     "dslsdp.passes.blocks._DRIVER_NUMBERS": 500,
-    "dslsdp.api.fitting.sample_size": lambda p, K, m: 1000,
+    "dslsdp.methods.efforts.Effort.rows": lambda effort, K, numbers: 1000,
+    "dslsdp.methods.choosing.plain_sample_rows": lambda K, numbers: 1000,
 }
 
 
@@ -46,8 +49,13 @@ if __name__ == "__main__":
     target, call, flag, *arguments = sys.argv[1:]
     # A suite that is run in the background passes on its own deafness to Ctrl-C.
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    for name, value in SMALL.items():
+    script = arguments[0].endswith(".py")
+    for name, value in () if script else SMALL.items():
         patch(name, value)
     target = f"{dslsdp.__name__}.{target}"
     patch(target, pausing(pkgutil.resolve_name(target), int(call), Path(flag)))
-    sys.exit(main(arguments))
+    if script:
+        sys.argv = arguments
+        runpy.run_path(arguments[0], run_name="__main__")
+    else:
+        sys.exit(main(arguments))

@@ -8,13 +8,25 @@ image:
 fit:
   # False starts the cluster alone.
   enabled: true
+  # fit; sweep, which logs its table; or, for the result at `out`, certify or export.
+  command: fit
   # Paths below volume.mountPath, or URLs such as s3://bucket/points.zarr.
   data: /data/points.zarr
   out: /data/clusters.zarr
   k: 8
+  # The values of K for sweep, and the table that export writes.
+  sweep: 2-20
+  table: /data/rows.parquet
+  # The flags of these names. Empty leaves the default: effort is quick, normal or thorough.
+  effort: ""
+  columns: []
+  weights: ""
+  metric: ""
+  scale: ""
+  start: ""
   # Needed to replace what an earlier release left at `out`.
   overwrite: false
-  # Further flags of `dslsdp fit`, one item each, such as ["--epochs", "all"].
+  # Further flags of the command, one item each, such as ["--epochs", "all"].
   args: []
   # How long the job waits for the scheduler, and for a first worker.
   waitSeconds: 600

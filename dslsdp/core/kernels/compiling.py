@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Annotated, Any, TypeAlias, TypeVar
 
 import numba
+import numpy as np
 from numba.core import event
 
 from dslsdp.core.arrays import Array
@@ -44,9 +45,14 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+# A cast to int64, so that an inner function is compiled for one type of index alone.
+index: Callable[[Any], int] = np.int64  # type: ignore[assignment]
+
+
 def inner(function: F) -> F:
     """A part of a kernel, which only compiled code calls."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)  # type: ignore[return-value]
+    compiled: Any = numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function)
+    return compiled
 
 
 def kernel(function: F) -> F:

@@ -10,6 +10,7 @@ from dslsdp.core.kernels.compiling import (
     TableOut,
     Vector,
     VectorOut,
+    index,
     inner,
     kernel,
 )
@@ -85,7 +86,7 @@ def _push(M: SinglesOut, i: int, j: int, h: int, scales: Vector, amount: float) 
 def _hildreth(V: SinglesOut, cuts: Table, scales: Vector, prices: VectorOut) -> None:
     """One sweep of coordinate ascent towards the projection onto the cuts."""
     for c in range(len(cuts)):
-        i, j, h = np.int64(cuts[c, 0]), np.int64(cuts[c, 1]), np.int64(cuts[c, 2])
+        i, j, h = index(cuts[c, 0]), index(cuts[c, 1]), index(cuts[c, 2])
         own, pair = scales[i] ** 2, scales[i] * scales[j]
         room, length = own * max(V[i, i], 0) - pair * max(V[i, j], 0), own**2 + pair**2 / 2
         if h >= 0:
@@ -125,9 +126,9 @@ def iterate(
             if prices[c] > 0:
                 _push(
                     work,
-                    np.int64(cuts[c, 0]),
-                    np.int64(cuts[c, 1]),
-                    np.int64(cuts[c, 2]),
+                    index(cuts[c, 0]),
+                    index(cuts[c, 1]),
+                    index(cuts[c, 2]),
                     scales,
                     prices[c],
                 )
@@ -171,7 +172,7 @@ def iterate(
                 V[i, j] = new
                 apart += change * change
                 moved += ((new if new > zero else zero) - kept_part) ** 2
-            primal, dual = primal + apart, dual + moved
+            primal, dual = primal + float(apart), dual + float(moved)
         for _ in range(_HILDRETH_SWEEPS):
             _hildreth(V, cuts, scales, prices)
     return tracked, factor, np.sqrt(primal), np.sqrt(dual)

@@ -12,6 +12,7 @@ from dslsdp.core.kernels.compiling import (
     TableOut,
     Vector,
     VectorOut,
+    index,
     inner,
     kernel,
 )
@@ -91,11 +92,11 @@ def sweep(
             leaving = _distance(X, i, rounded, a) * masses[a] / rest
             joining, slot = np.inf, 0
             for s in range(rivals.shape[1]):
-                k = np.int64(rivals[i, s])
+                k = index(rivals[i, s])
                 price = _distance(X, i, rounded, k) * masses[k] / (masses[k] + weight)
                 if price < joining:
                     joining, slot = price, s
-            b = np.int64(rivals[i, slot])
+            b = index(rivals[i, slot])
             rivals[i, slot], rivals[i, 0] = rivals[i, 0], b
             if leaving - joining > noise * leaving and a != b:
                 gain += weight * (leaving - joining)

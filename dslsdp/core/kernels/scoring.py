@@ -15,6 +15,7 @@ from dslsdp.core.kernels.compiling import (
     TableOut,
     Vector,
     VectorOut,
+    index,
     inner,
     kernel,
 )
@@ -115,12 +116,12 @@ def settle(
     """
     unsure = 0
     for i in range(len(tile)):
-        label = np.int64(which[i, 0])
+        label = index(which[i, 0])
         best = distance(tile, i, centroids, label)
         error = noise * (reach[label] + 3 * np.sqrt(best)) ** 2
         lead = (least[i, 1] - least[i, 0]) * (1 - 4 * noise) - error
         if not lead > within * best:
-            rival = np.int64(which[i, 1])
+            rival = index(which[i, 1])
             other = distance(tile, i, centroids, rival)
             if other < best or (other == best and rival < label):
                 label, best, other = rival, other, best

@@ -4,9 +4,10 @@ import codecs
 import io
 import mmap
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import fsspec.compression
@@ -17,7 +18,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from dslsdp.core.arrays import Array
-from dslsdp.errors import InputError
+from dslsdp.errors import DslsdpWarning, InputError
 from dslsdp.location import Location
 from dslsdp.sources.columns import Column, Table
 from dslsdp.sources.protocol import Reading
@@ -69,6 +70,8 @@ def open_text(location: Location, reading: Reading) -> Table:
             feature = usual if wanted is None else name in wanted
             needed = feature or (isinstance(reading.weights, str) and name == reading.weights)
             columns.append(column if needed else replace(column, dtype=None, holds="kept text"))
+        for note in (note for note in text.notes if note.startswith(("Skipped", "Some"))):
+            warnings.warn(f"{location}: {note}", DslsdpWarning, stacklevel=2)
         schema = pa.schema(
             (c.name, pa.string() if c.dtype is None else pa.float64()) for c in columns
         )
@@ -82,9 +85,38 @@ def open_text(location: Location, reading: Reading) -> Table:
         flags = " These are flags of dslsdp convert, which makes a zarr array to fit."
         raise InputError(f"{location}: {error}{flags * (' --' in str(error))}") from None
     table = pa.ipc.open_file(pa.py_buffer(mapped)).read_all()
-    return ArrowTable(
-        repr(location), columns, len(table), table, named=text.titled, notes=tuple(text.notes)
+    return _Staged(repr(location), columns, len(table), table, named=text.titled)
+
+
+@dataclass(eq=False)
+class _Staged(ArrowTable):
+    """Columns that are not features are text, and come back as numbers if that loses nothing."""
+
+    _types: dict[int, pa.DataType] = field(default_factory=dict)
+
+    def cells(self, j: int, rows: slice) -> Any:
+        column = self.table.column(j)
+        if column.type != pa.string():
+            return column[rows]
+        if j not in self._types:
+            kinds = [pa.int64()] if self.columns[j].is_id else [pa.int64(), pa.float64()]
+            fitting = (k for k in kinds if all(_survives(part, k) for part in column.chunks))
+            self._types[j] = next(fitting, pa.string())
+        return (
+            column[rows] if self._types[j] == pa.string() else _typed(column[rows], self._types[j])
+        )
+
+
+def _typed(cells: Any, kind: pa.DataType) -> Any:
+    return pc.if_else(pc.equal(cells, ""), None, cells).cast(kind)
+
+
+def _survives(cells: pa.Array, kind: pa.DataType) -> bool:
+    """Not with leading zeros, a plus sign, or more digits than the type has."""
+    pattern = (
+        r"^(0|-?[1-9]\d{0,17})?$" if kind == pa.int64() else r"^(-?(0|[1-9]\d{0,14})(\.\d+)?)?$"
     )
+    return pc.all(pc.match_substring_regex(cells, pattern)).as_py() is not False
 
 
 class TextTable:
@@ -121,7 +153,7 @@ class TextTable:
             yield io.TextIOWrapper(file, self._encoding, errors="replace")
 
     def columns(self, numeric: list[int], rest: bool = False) -> Iterator[list[Any]]:
-        """Runs of rows: the `numeric` columns as floats; or, with `rest`, all in their own order."""
+        """Runs of rows: the `numeric` columns as floats, and with `rest` the others among them."""
         rows, last, parsed = 0, [], set(numeric)
         for batch in self._cells():
             self._check_quotes(batch, rows)

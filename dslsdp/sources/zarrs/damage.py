@@ -61,7 +61,7 @@ def checked(array: Any) -> Any:
     if last["name"].endswith("blosc"):
         store.check = check_blosc
     elif last["name"] == "sharding_indexed" and array.shards:
-        options: Any = last["configuration"]  # type: ignore[index]
+        options: Any = last["configuration"]
         chunks = math.prod(array.shards) // math.prod(array.chunks)
         checksum = 4 * sum(codec["name"] == "crc32c" for codec in options["index_codecs"])
         store.check = partial(_check_shard, chunks, options["index_location"] == "start", checksum)

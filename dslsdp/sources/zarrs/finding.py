@@ -66,8 +66,8 @@ def _inside_zip(location: Location) -> Address:
             names = [name.rpartition("/") for name in whole.files()]
         except zipfile.BadZipFile:
             raise InputError(
-                f"{location} is not a zarr store or a zipped one, and its name does not say what else "
-                "it is. End it in .parquet, .csv, .tsv, .npy, .npz or .h5ad."
+                f"{location} is not a zarr store or a zipped one, and its name does not say "
+                "what else it is. End it in .parquet, .csv, .tsv, .npy, .npz or .h5ad."
             ) from None
     folders = {folder for folder, _, name in names if name in _METADATA}
     tops = [f for f in folders if not any(f"{f}/".startswith(f"{g}/") for g in folders - {f})]

@@ -110,9 +110,10 @@ spec:
 {{- end }}
 {{- end -}}
 
-{{/* Dask's HTTP pages have no authentication, so they stay inside the pod. */}}
+{{/* Dask's HTTP pages have no authentication, so they stay inside the pod. An IPv6 address needs
+the brackets, and Dask accepts them around an IPv4 one. */}}
 {{- define "dslsdp.daskFlags" -}}
-- --host=$(POD_IP)
+- --host=[$(POD_IP)]
 - --protocol={{ include "dslsdp.protocol" . }}
 - --no-dashboard
 - --dashboard-address=127.0.0.1:0

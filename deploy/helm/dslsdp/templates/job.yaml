@@ -1,8 +1,28 @@
 {{- define "dslsdp.fitCommand" -}}
-command: [dslsdp, fit]
+{{- $fit := .Values.fit -}}
+{{- $command := $fit.command | default "fit" -}}
+command: [dslsdp, {{ $command }}]
 args:
-  - --clusters={{ int64 .Values.fit.k }}
-  - {{ include "dslsdp.literal" (printf "--out=%s" .Values.fit.out) }}
+  {{- if eq $command "fit" }}
+  - --clusters={{ int64 $fit.k }}
+  - {{ include "dslsdp.literal" (printf "--out=%s" $fit.out) }}
+  {{- else if eq $command "sweep" }}
+  - --clusters={{ $fit.sweep }}
+  {{- else if eq $command "export" }}
+  - {{ include "dslsdp.literal" (printf "--out=%s" $fit.table) }}
+  {{- else }}
+  - --save
+  {{- end }}
+  {{- range $name := list "effort" "weights" "metric" "scale" "start" }}
+  {{- with get $fit $name }}
+  - {{ include "dslsdp.literal" (printf "--%s=%s" $name .) }}
+  {{- end }}
+  {{- end }}
+  {{- with $fit.columns }}
+  {{- $quoted := list }}
+  {{- range . }}{{ $quoted = append $quoted (printf "\"%s\"" (replace "\"" "\"\"" .)) }}{{ end }}
+  - {{ include "dslsdp.literal" (printf "--columns=%s" (join "," $quoted)) }}
+  {{- end }}
   - {{ include "dslsdp.literal" (printf "--scheduler=%s" (include "dslsdp.address" .)) }}
   - --wait={{ int64 .Values.fit.waitSeconds }}
   - --verbose
@@ -14,13 +34,27 @@ args:
   - {{ include "dslsdp.literal" . }}
   {{- end }}
   - "--"
-  - {{ include "dslsdp.literal" .Values.fit.data }}
+  {{- if eq $command "export" }}
+  - {{ include "dslsdp.literal" $fit.out }}
+  {{- end }}
+  - {{ include "dslsdp.literal" $fit.data }}
+  {{- if eq $command "certify" }}
+  - {{ include "dslsdp.literal" $fit.out }}
+  {{- end }}
 {{- end -}}
 
 {{- if .Values.fit.enabled }}
 {{- $mount := printf "%s/" (trimSuffix "/" .Values.volume.mountPath) }}
 {{- $mounted := or .Values.volume.source .Values.volume.claimName }}
-{{- range $field := list "data" "out" }}
+{{- $command := .Values.fit.command | default "fit" }}
+{{- $options := list "effort" "weights" "metric" "scale" "start" "columns" "overwrite" }}
+{{- $takes := dict "fit" $options "sweep" (without $options "start" "overwrite") "certify" (list "weights") "export" (list "overwrite") }}
+{{- range $name := $options }}
+{{- if and (get $.Values.fit $name) (not (has $name (get $takes $command))) }}
+{{- fail (printf "fit.%s does not apply to fit.command=%s" $name $command) }}
+{{- end }}
+{{- end }}
+{{- range $field := get (dict "sweep" (list "data") "export" (list "data" "out" "table")) $command | default (list "data" "out") }}
 {{- $path := get $.Values.fit $field }}
 {{- if not (or (contains "://" $path) (and $mounted (hasPrefix $mount $path))) }}
 {{- fail (printf "fit.%s must be a URL, or a path below volume.mountPath (%s) with volume.claimName or volume.source set" $field $mount) }}

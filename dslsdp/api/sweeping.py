@@ -1,0 +1,139 @@
+"""`sweep`: fit many K at once, and suggest one."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from itertools import islice
+from typing import TYPE_CHECKING, Any
+
+from dslsdp.api.result import Result
+from dslsdp.api.running import Output, how_read, record, started
+from dslsdp.errors import DslsdpWarning, InputError
+from dslsdp.methods.choosing import plan, set_up
+from dslsdp.methods.many_k import MARGIN, choose, fit_each
+from dslsdp.passes.checks import check_job
+from dslsdp.settings import Settings
+from dslsdp.sources.protocol import Reading
+from dslsdp.sources.rows import open_source
+from dslsdp.views.concerns import concerns
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_VALUES = 200
+
+
+@dataclass(frozen=True, repr=False)
+class Sweep:
+    """Fits for many K. Get one from `sweep`.
+
+    Attributes
+    ----------
+    results : the `Result` for each K.
+    silhouettes : for each K, the mean silhouette of a sample, from -1 to 1.
+    suggested : the K with the highest silhouette; or None, unless that is at least 0.1 above the
+        silhouette that one Gaussian of the same shape gives at that K.
+    verdict : the suggestion and its reason, in a sentence.
+    """
+
+    results: dict[int, Result]
+    silhouettes: dict[int, float]
+    suggested: int | None
+    verdict: str
+
+    def plot(self) -> "Figure":
+        """A figure of the inertia and the silhouette against K."""
+        from dslsdp.views.figure import draw_sweep, shown
+
+        return shown(lambda figure: draw_sweep(self.to_dict(), figure))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, ready for JSON."""
+        return {
+            "K": list(self.results),
+            "inertia": [result.inertia for result in self.results.values()],
+            "silhouette": list(self.silhouettes.values()),
+            "suggested": self.suggested,
+            "verdict": self.verdict,
+        }
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{K:>6}  {result.inertia:>14.8g}  {self.silhouettes[K]:>10.3f}"
+            + " *" * (self.suggested == K)
+            for K, result in self.results.items()
+        ]
+        return "\n".join([f"{'K':>6}  {'inertia':>14}  silhouette", *lines, self.verdict])
+
+
+def sweep(
+    data: Any,
+    K: Iterable[int],
+    *,
+    effort: str = "normal",
+    weights: Any = None,
+    metric: str = "euclidean",
+    scale: str | None = None,
+    columns: Sequence[str] | None = None,
+    seed: int = 0,
+    key: str | None = None,
+    missing: str = "raise",
+    feature_axis: int | str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """Cluster `data` for each value of `K`, for much less than separate fits would cost.
+
+    The keywords are those of `fit`. The inertia never rises with K. To store one of the results,
+    go on from it: `fit(data, K, start=swept.results[K], out=path)`.
+
+    Examples
+    --------
+    >>> rows = [[x + y / 10] for x in (0, 20, 40) for y in range(10)]
+    >>> sweep(rows, range(2, 6)).suggested
+    3
+    """
+    given = list(islice(K, _MOST_VALUES + 1)) if isinstance(K, Iterable) else []
+    if not 0 < len(given) <= _MOST_VALUES:
+        raise InputError(
+            f"K must be from 1 to {_MOST_VALUES} numbers of clusters, such as range(2, 21)."
+        )
+    each = {
+        settings.K: settings for settings in (Settings(k, seed=seed, effort=effort) for k in given)
+    }
+    Ks, output = sorted(each), Output(client=client, progress=progress)
+    reading = output.opening(
+        Reading(key, missing, feature_axis, storage_options, columns, weights, metric, scale)
+    )
+    source, largest = open_source(data, reading), replace(each[Ks[-1]], start=True)
+    rows = plan(source, largest, sum(Ks))
+    with started(source, {}, reading, output) as job:
+        check_job(job)
+        setup = set_up(job, largest, rows, scale)
+        with job.engine.phase("sweep"):
+            lifts = fit_each(setup, Ks)
+            choice = choose(setup, lifts)
+        results = {
+            k: Result(
+                **vars(
+                    record(
+                        setup.job, lifted, setup.sample, asdict(each[k]) | how_read(source, reading)
+                    )
+                )
+            )
+            for k, lifted in zip(Ks, lifts, strict=True)
+        }
+    for message in concerns(setup, results[choice.suggested or Ks[-1]]):
+        warnings.warn(message, DslsdpWarning, stacklevel=2)
+    best = max(Ks, key=lambda k: choice.silhouettes[k])
+    scores = f"{choice.silhouettes[best]:.2f}, where one Gaussian would give {choice.baseline:.2f}"
+    if choice.suggested is None:
+        verdict = (
+            f"No K is suggested: the data shows no clear clusters. The highest silhouette is "
+            f"{scores} (at K={best}), and a suggestion needs {MARGIN} more than that."
+        )
+    else:
+        edge = " It is the largest K tried, so try larger ones too." * (best == Ks[-1] > Ks[0])
+        verdict = f"Suggested K={best}, which has the highest silhouette: {scores}.{edge}"
+    return Sweep(results, choice.silhouettes, choice.suggested, verdict)

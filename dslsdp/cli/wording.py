@@ -1,0 +1,26 @@
+"""The library's messages as the command line says them: with flags in place of keywords."""
+
+import re
+
+_KEYWORDS = (
+    "bias_correction|block_size|blocks|columns|confidence|effort|epochs|feature_axis|gamma|gap|init|"
+    "key|method|metric|missing|out|overwrite|predict|refine|rounds|scale|seconds|seed|solver|"
+    "start|weights"
+)
+# A keyword, any value, and the flag in brackets that the message may give already.
+_USE = re.compile(
+    rf"""(?<![^\s(])({_KEYWORDS})=("[\w-]*"|'[\w-]*'|[\w.]*\w|)( \(--[^)]*\))?(?![\w/=])"""
+)
+_BARE = re.compile(r"(?<![^\s(])(bias_correction|block_size|feature_axis)(?![\w/=])")
+_CONFIG = re.compile(r"(?:[Tt]he )?Dask config key dslsdp\.\w+ \((--\w+)\)")
+
+
+def with_flags(message: str) -> str:
+    def flag(match: re.Match[str]) -> str:
+        name, value = match[1].replace("_", "-"), match[2].strip("\"'")
+        if value == "False":
+            return f"--no-{name}"
+        return f"--{name}" if value in ("", "True") else f"--{name} {value}"
+
+    message = _USE.sub(flag, _CONFIG.sub(r"\1", message))
+    return _BARE.sub(lambda match: f"--{match[1].replace('_', '-')}", message)
