@@ -26,8 +26,10 @@ bench: $(VENV)/installed-bench
 check-image: $(VENV)/installed-test
 	$(BIN)/pytest tests/systems/check_image.py
 
+# SLURM will not use IPv4 unless the network has an address besides 127.0.0.1.
 check-slurm: $(VENV)/installed-test
-	unshare --net sh -c "ip link set lo up && $(BIN)/pytest tests/systems/check_slurm.py"
+	unshare --net sh -c "ip link set lo up && ip address add 127.0.0.2/8 dev lo && \
+		$(BIN)/pytest tests/systems/check_slurm.py"
 
 # The quick tests, with every dependency at the lowest version that pyproject.toml allows.
 check-minimum:

@@ -15,9 +15,9 @@ from dslsdp.engine.runner import Engine
 from dslsdp.location import Location
 from dslsdp.metrics import misclassification_rate
 from dslsdp.passes.blocks import Blocks, shuffle_passes
-from dslsdp.passes.deal import Shuffled
 from dslsdp.passes.job import Job
 from dslsdp.passes.lift import Labeller, Request, lift_pass
+from dslsdp.passes.positions import Shuffled
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import open_source
 

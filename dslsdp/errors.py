@@ -20,6 +20,12 @@ class OpenItFirstError(InputError):
     """Another library reads this file. The message ends with lines of Python that do so."""
 
 
+class TooFewRowsError(InputError):
+    """The data has only `distinct` different rows, which is fewer than K."""
+
+    distinct = 0
+
+
 class StorageError(DslsdpError, OSError):
     """A store cannot be found, read or written."""
 

@@ -17,7 +17,7 @@ from urllib.parse import unquote
 
 import fsspec
 
-from dslsdp.errors import DslsdpError, InputError, StorageError, missing_extra
+from dslsdp.errors import DslsdpError, DslsdpWarning, InputError, StorageError, missing_extra
 
 if TYPE_CHECKING:
     from zarr.abc.store import Store
@@ -54,7 +54,7 @@ def _lasting(error: BaseException) -> bool:
     return (
         isinstance(error, DslsdpError | FileNotFoundError | NotADirectoryError | PermissionError)
         or getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG)
-        or isinstance(error, TypeError | ImportError)
+        or isinstance(error, TypeError | ImportError | Warning)
     )
 
 
@@ -173,7 +173,7 @@ class Location:
         try:
             yield
             return
-        except (DslsdpError, MemoryError):
+        except (DslsdpError, DslsdpWarning, MemoryError):
             raise
         except Exception as error:
             cause = self._scrub(f"{type(error).__name__}: {error}")

@@ -12,9 +12,9 @@ from scipy.optimize import linear_sum_assignment
 from dslsdp.api.labels import open_label_array
 from dslsdp.engine.runner import Engine, Pass, compute_on
 from dslsdp.errors import InputError
-from dslsdp.sources.aligned import line_up, unpacked, whole_numbers
 from dslsdp.sources.graphs import Call
 from dslsdp.sources.grid import Grid
+from dslsdp.sources.per_row import line_up, unpacked, whole_numbers
 from dslsdp.sources.protocol import Reading
 
 __all__ = ["misclassification_rate"]

@@ -14,6 +14,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"cluster", "s3", "job", "helm", "public"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture
 def public():
     """Loads one of the public data sets by name."""
@@ -51,4 +57,4 @@ def small_tasks(monkeypatch):
 def small_sample(monkeypatch):
     """A sample of 1,000 rows, so that small data does not fit in it."""
     monkeypatch.setattr("dslsdp.methods.efforts.Effort.rows", lambda effort, K, numbers: 1000)
-    monkeypatch.setattr("dslsdp.methods.choosing.plain_sample_rows", lambda K, numbers: 1000)
+    monkeypatch.setattr("dslsdp.methods.planning.plain_sample_rows", lambda K, numbers: 1000)

@@ -21,7 +21,10 @@ def test_no_two_modules_share_a_name():
 @pytest.mark.parametrize(
     "module",
     [
-        *(f"api.{name}" for name in ("fitting", "certifying", "one_block", "estimator")),
+        *(
+            f"api.{name}"
+            for name in ("fitting", "certifying", "one_block", "estimator", "sweeping")
+        ),
         *("datasets", "metrics", "theory"),
     ],
 )
@@ -31,6 +34,7 @@ def test_docstring_examples(module):
     assert not outcome.failed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
 def test_example_scripts(script, tmp_path):
     done = run(sys.executable, script, cwd=tmp_path)
@@ -38,6 +42,7 @@ def test_example_scripts(script, tmp_path):
     assert set(re.findall(r"misplaced.*: (.*)", done.stdout)) == {"0.0%"}
 
 
+@pytest.mark.slow
 def test_the_notebook(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(ROOT / "examples/quickstart.ipynb", 4)
@@ -50,6 +55,7 @@ def test_the_notebook(tmp_path, monkeypatch):
     assert any("Proved optimal" in data.get("text/plain", "") for data in shown)
 
 
+@pytest.mark.slow
 def test_the_wheel_works_away_from_the_checkout(tmp_path):
     built = run(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT)
     assert built.returncode == 0, built.stderr

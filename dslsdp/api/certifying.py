@@ -10,10 +10,10 @@ from dask.utils import format_time
 
 from dslsdp.api.labels import as_result, open_labels
 from dslsdp.api.result import Result
-from dslsdp.api.running import Output, as_fitted, how_read, record, started
+from dslsdp.api.shared import Output, as_fitted, how_read, record, started
 from dslsdp.core.points import squared_norms
 from dslsdp.errors import InputError
-from dslsdp.methods.block_bounds import MOST_CLUSTERS, Goal
+from dslsdp.methods.covering import MOST_CLUSTERS, Goal
 from dslsdp.methods.proof import Proof, prove
 from dslsdp.passes.checks import check_job
 from dslsdp.passes.spread import standard_scales
@@ -215,9 +215,9 @@ def _advice(proof: Proof, goal: Goal, source: Source) -> str:
         return ""
     if not work.solved:
         return (
-            f'{left_out}To tighten the gap, solve every block with blocks="all": roughly '
-            f"{format_time(work.seconds)} here, and less on more cores. Or solve a few, with "
-            "confidence=0.99."
+            f'{left_out}To tighten the gap, solve every block with blocks="all" (--blocks all): '
+            f"roughly {format_time(work.seconds)} here, and less on more cores. Or solve a few, "
+            "with confidence=0.99."
         )
     if not goal.open_ended:
         return "To tighten the gap, allow more time, such as seconds=60."

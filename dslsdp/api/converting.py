@@ -45,9 +45,10 @@ def convert(source: Location, out: Location, choices: Choices) -> list[str]:
     more = f", and {len(names) - _LISTED:,} more" * (len(names) > _LISTED)
     lines = [f"Wrote {rows:,} rows x {len(names):,} columns to {out}"]
     lines.append(f"Columns: {', '.join(names[:_LISTED])}{more}")
+    lines += notes
     if incomplete:
         lines.append(f"{incomplete:,} rows have missing values. Fit with --missing skip.")
-    return lines + notes
+    return lines
 
 
 def _from_text(source: Location, choices: Choices) -> _Conversion:

@@ -1,7 +1,9 @@
 """The scikit-learn estimator."""
 
 import os
+import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Self
 
 import dask
@@ -13,11 +15,12 @@ from sklearn.base import (
     ClusterMixin,
     TransformerMixin,
 )
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 
 from dslsdp.api.fitting import fit
-from dslsdp.api.running import Output, label_with, open_like
-from dslsdp.errors import InputError
+from dslsdp.api.shared import Output, label_with, open_like
+from dslsdp.errors import InputError, TooFewRowsError
 from dslsdp.passes.lazy import distance_array
 from dslsdp.sources.kinds import kind_of
 from dslsdp.sources.protocol import Reading
@@ -33,7 +36,7 @@ def _is_lazy(X: Any) -> bool:
 
 def _is_plain(X: Any) -> bool:
     """Whether scikit-learn's checks can take it without loading it or losing its meaning."""
-    if _is_lazy(X) or kind_of(X) != "arrays:open_object":
+    if _is_lazy(X) or kind_of(X) != "objects:open_object":
         return False
     if type(X) in (np.ndarray, np.matrix):
         return bool(X.dtype.kind != "V")
@@ -122,12 +125,20 @@ class SketchLiftKMeans(
             seed = seed.integers(2**31 - 1)
         elif seed is None or isinstance(seed, np.random.RandomState):
             seed = check_random_state(seed).randint(2**31 - 1)
-        self.result_ = result = fit(
-            self._checked(X, reset=True), K, seed=seed, weights=sample_weight, **options
+        run = partial(
+            fit, self._checked(X, reset=True), seed=seed, weights=sample_weight, **options
         )
-        self.cluster_centers_, self.inertia_ = result.centroids, result.inertia
+        try:
+            result = run(K)
+        except TooFewRowsError as error:  # as with KMeans, the spare centres repeat others
+            warnings.warn(
+                f"{error} Some clusters are left empty.", ConvergenceWarning, stacklevel=2
+            )
+            result = run(error.distinct, start=None)
+        self.result_, self.inertia_ = result, result.inertia
+        self.cluster_centers_ = np.resize(result.centroids, (K, result.centroids.shape[1]))
         self.labels_ = self._like(X, result.labels)
-        self._n_features_out, self.n_features_in_ = result.centroids.shape
+        self._n_features_out, self.n_features_in_ = self.cluster_centers_.shape
         self.__dict__.pop("feature_names_in_", None)
         if result.columns:
             self.feature_names_in_ = np.array(result.columns, dtype=object)
@@ -142,7 +153,8 @@ class SketchLiftKMeans(
         """The (n, K) distances from each row to each centre, with the metric and scales applied."""
         data, result = self._checked(X), self.result_
         source = open_like(result, data, Output().opening(self._reading()))
-        return self._like(X, distance_array(source, result.scales, result._posed))
+        centres = np.resize(result._posed, self.cluster_centers_.shape)
+        return self._like(X, distance_array(source, result.scales, centres))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the inertia of X about the fitted centres, so that higher is better."""

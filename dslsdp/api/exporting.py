@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dslsdp.api.labels import open_labels
-from dslsdp.api.running import Output, open_like, started
+from dslsdp.api.shared import Output, open_like, started
 from dslsdp.errors import InputError, StorageError
 from dslsdp.location import Location
 from dslsdp.passes.assignments import Assigned, assignments

@@ -8,13 +8,12 @@ from typing import Any
 
 from dslsdp.api.labels import open_labels, open_start
 from dslsdp.api.result import Result
-from dslsdp.api.running import Output, how_read, published, record, started
+from dslsdp.api.shared import Output, how_read, published, record, started
 from dslsdp.errors import DslsdpWarning
-from dslsdp.methods.choosing import first_estimate, plan, set_up
+from dslsdp.methods.planning import first_estimate, plan, set_up
 from dslsdp.methods.polish import run_steps
 from dslsdp.methods.refinement import finish
 from dslsdp.methods.setup import Estimate
-from dslsdp.passes.checks import check_job
 from dslsdp.passes.lift import Labeller
 from dslsdp.results.record import Clustering
 from dslsdp.results.store import read_result
@@ -95,7 +94,7 @@ def fit(
     Examples
     --------
     >>> result = fit([[0.0], [1.0], [10.0], [11.0]], 2)
-    >>> np.asarray(result.labels).tolist(), result.centroids.tolist(), result.inertia
+    >>> result.labels.compute().tolist(), result.centroids.tolist(), result.inertia
     ([0, 0, 1, 1], [[0.5], [10.5]], 1.0)
     """
     settings = Settings(
@@ -132,7 +131,6 @@ def _fit(
     if centroids is not None:
         recorded["start"] = digest(centroids.tobytes())
     with started(source, recorded, reading, output) as job:
-        check_job(job, labels)
         setup = set_up(job, settings, rows, reading.scale, labels)
         job = setup.job
         if job.workspace and job.workspace.begin(setup.sample.checksum):

@@ -10,8 +10,8 @@ from dslsdp.errors import InputError
 from dslsdp.location import Location
 from dslsdp.results.record import Clustering
 from dslsdp.results.store import read_result, read_root
-from dslsdp.sources.aligned import Aligned, line_up, numbered, open_column
 from dslsdp.sources.columns import find_columns
+from dslsdp.sources.per_row import Aligned, line_up, numbered, open_column
 from dslsdp.sources.protocol import Opened, Reading
 from dslsdp.sources.rows import Source, open_source
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-from dslsdp.api.running import Output, label_with
+from dslsdp.api.shared import Output, label_with
 from dslsdp.location import Location
 from dslsdp.results.record import Clustering
 from dslsdp.results.store import read_result
@@ -90,7 +90,7 @@ class Result(Clustering):
         export(self, data, predict, reading, Output(out, overwrite, client, progress))
 
     def plot(self) -> "Figure":
-        """A figure of a sample in two dimensions, or an image's labels, and the sizes."""
+        """A figure of a sample (or an image's labels), the sizes, and the telling features."""
         from dslsdp.views.figure import draw, shown
 
         return shown(lambda figure: draw(self, figure))

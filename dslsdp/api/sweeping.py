@@ -7,11 +7,10 @@ from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 from dslsdp.api.result import Result
-from dslsdp.api.running import Output, how_read, record, started
+from dslsdp.api.shared import Output, how_read, record, started
 from dslsdp.errors import DslsdpWarning, InputError
-from dslsdp.methods.choosing import plan, set_up
 from dslsdp.methods.many_k import MARGIN, choose, fit_each
-from dslsdp.passes.checks import check_job
+from dslsdp.methods.planning import plan, set_up
 from dslsdp.settings import Settings
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import open_source
@@ -109,7 +108,6 @@ def sweep(
     source, largest = open_source(data, reading), replace(each[Ks[-1]], start=True)
     rows = plan(source, largest, sum(Ks))
     with started(source, {}, reading, output) as job:
-        check_job(job)
         setup = set_up(job, largest, rows, scale)
         with job.engine.phase("sweep"):
             lifts = fit_each(setup, Ks)

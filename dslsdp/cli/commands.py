@@ -81,7 +81,7 @@ def sweep(arguments: Namespace) -> None:
 
 
 def _label(model: Any, arguments: Namespace, out: str | None, overwrite: bool) -> Any:
-    from dslsdp.api.running import Output, label_with
+    from dslsdp.api.shared import Output, label_with
     from dslsdp.sources.protocol import Reading
 
     reading = Reading(

@@ -14,8 +14,8 @@ from dslsdp.methods.setup import Estimate, Setup
 from dslsdp.methods.single_sketch import full_sdp
 from dslsdp.passes.blocks import Blocks, solve_dealt, solve_held
 from dslsdp.passes.buckets import Ballot, Centroids, Tally
-from dslsdp.passes.deal import Shuffled
 from dslsdp.passes.lift import Labeller
+from dslsdp.passes.positions import Shuffled
 
 _FIRST_WAVE = 4
 # Blocks are alike, so this many fix the reference as well as all of them would.

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 from dslsdp.core.moments import Clusters
 from dslsdp.errors import InputError
-from dslsdp.methods.block_bounds import MOST_CLUSTERS, BlockBounds, Goal
+from dslsdp.methods.covering import MOST_CLUSTERS, BlockBounds, Goal
 from dslsdp.passes.census import census, moments, tile_rows
 from dslsdp.passes.job import Job
 from dslsdp.passes.lift import Labeller, Lifted, Request, lift_each
 from dslsdp.passes.survey import check_spread
 from dslsdp.sdp.bounds import Bounds
-from dslsdp.sources.aligned import Aligned
+from dslsdp.sources.per_row import Aligned
 
 _AUTOMATIC_SECONDS = 60.0
 # A clustering is worth handing back if it saves this share of the inertia.

@@ -7,11 +7,11 @@ from dslsdp.methods.efforts import Effort
 from dslsdp.passes.buckets import Solver, Tally
 from dslsdp.passes.job import Job
 from dslsdp.passes.lift import Labeller
-from dslsdp.passes.neighbourhoods import Groups
+from dslsdp.passes.subproblems import Groups
 from dslsdp.passes.survey import Sample
 from dslsdp.sdp.solver import SolverOptions
 from dslsdp.settings import Settings
-from dslsdp.sources.aligned import Aligned
+from dslsdp.sources.per_row import Aligned
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.core.nearest import Assigner
 from dslsdp.passes.job import Job
-from dslsdp.sources.aligned import Aligned
 from dslsdp.sources.chunk import Chunk
+from dslsdp.sources.per_row import Aligned
 
 
 @dataclass(frozen=True)

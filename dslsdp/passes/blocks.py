@@ -15,13 +15,13 @@ import numpy as np
 from dslsdp.core.batch import Batch
 from dslsdp.engine.runner import Pass
 from dslsdp.errors import DslsdpWarning
-from dslsdp.passes.deal import Dealer, gather
 from dslsdp.passes.job import Job
+from dslsdp.passes.positions import Dealer, gather
 from dslsdp.passes.scratch import scratch
 from dslsdp.passes.shuffle import Section, collect, shuffle
 from dslsdp.results.journal import Journal
-from dslsdp.sources.aligned import Aligned
 from dslsdp.sources.graphs import Call
+from dslsdp.sources.per_row import Aligned
 
 # From the (number, rows) of each block in a bucket to one record.
 BucketWork = Callable[[list[tuple[int, Batch]]], Any]

@@ -10,8 +10,8 @@ from dslsdp.core.moments import Census, Clusters, Moments
 from dslsdp.errors import InputError
 from dslsdp.passes.job import Job
 from dslsdp.settings import MOST_CLUSTERS
-from dslsdp.sources.aligned import Aligned, whole_numbers
 from dslsdp.sources.chunk import Chunk
+from dslsdp.sources.per_row import Aligned, whole_numbers
 
 
 def tile_rows(p: int) -> int:

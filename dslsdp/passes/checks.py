@@ -13,8 +13,8 @@ from dslsdp.errors import ClusterError, InputError
 from dslsdp.passes.job import Job
 from dslsdp.passes.scratch import chosen_scratch, unshared
 from dslsdp.sdp.solver import largest_block
-from dslsdp.sources.aligned import Aligned
 from dslsdp.sources.chunk import Chunk
+from dslsdp.sources.per_row import Aligned
 
 # The most chunks of a computed source that are read twice, to see that they come out the same.
 _COMPARED_CHUNKS = 64

@@ -11,10 +11,10 @@ from dslsdp.engine.runner import Engine, Held, Pass
 from dslsdp.errors import InputError
 from dslsdp.results.journal import Journal
 from dslsdp.results.workspace import Workspace
-from dslsdp.sources.aligned import Aligned, unpacked
 from dslsdp.sources.chunk import Chunk, Layout
 from dslsdp.sources.graphs import Call
 from dslsdp.sources.packing import Packing
+from dslsdp.sources.per_row import Aligned, unpacked
 from dslsdp.sources.rows import Source
 
 # The function that a pass applies to a chunk, given the chunk's number.

@@ -7,13 +7,13 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
-from dslsdp.core.dealing import copies, deal
+from dslsdp.core.cards import copies, deal
 from dslsdp.core.moments import Clusters
 from dslsdp.core.nearest import Assigner
 from dslsdp.core.randomness import generator
 from dslsdp.passes.job import Job
-from dslsdp.sources.aligned import Aligned
 from dslsdp.sources.chunk import Chunk
+from dslsdp.sources.per_row import Aligned
 
 # How a row's chance of being drawn is made up: its shares of the cost, its cluster and the weight.
 _BY_COST, _BY_CLUSTER, _BY_WEIGHT = 0.7, 0.15, 0.15
@@ -28,7 +28,7 @@ def _measured(clusters: Clusters, chunk: Chunk) -> tuple[Batch, Array, Array]:
 
 @dataclass(frozen=True)
 class Miniatures:
-    """A dealer whose positions are the numbers of the blocks. See `core/dealing.py`."""
+    """A dealer whose positions are the numbers of the blocks. See `core/cards.py`."""
 
     clusters: Clusters
     inertia: float

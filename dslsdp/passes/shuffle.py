@@ -20,11 +20,11 @@ from dslsdp.core.flat import from_bytes, to_bytes
 from dslsdp.engine.runner import Pass
 from dslsdp.errors import StorageError
 from dslsdp.location import Location
-from dslsdp.passes.deal import Dealer
 from dslsdp.passes.job import Job
-from dslsdp.sources.aligned import Aligned
+from dslsdp.passes.positions import Dealer
 from dslsdp.sources.chunk import Chunk
 from dslsdp.sources.graphs import Call
+from dslsdp.sources.per_row import Aligned
 
 # The most files that a bucket reads, and the most that a task joins.
 _LAST_FAN, _FAN = 64, 16
@@ -36,7 +36,11 @@ def fans(files: int) -> list[int]:
     """F for each round of joining."""
     excess = files / _LAST_FAN
     rounds = math.ceil(math.log(excess, _FAN) - 1e-9) if excess > 1 else 0
-    return [math.ceil(excess ** (1 / rounds) - 1e-9) for _ in range(rounds)]
+    found = []
+    for left in range(rounds, 0, -1):
+        found.append(math.ceil(excess ** (1 / left) - 1e-9))
+        excess /= found[-1]
+    return found
 
 
 def planned_operations(files: int, buckets: int) -> int:

@@ -10,8 +10,8 @@ from dslsdp.core.batch import Batch
 from dslsdp.core.randomness import uniform
 from dslsdp.passes.job import Job
 from dslsdp.passes.lift import Labeller
-from dslsdp.sources.aligned import Aligned
 from dslsdp.sources.chunk import Chunk
+from dslsdp.sources.per_row import Aligned
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,12 @@ from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
 from dslsdp.core.distinct import novel_rows
 from dslsdp.core.randomness import Permutation
-from dslsdp.errors import InputError
-from dslsdp.passes.deal import Shuffled, gather
+from dslsdp.errors import InputError, TooFewRowsError
 from dslsdp.passes.job import Job
+from dslsdp.passes.positions import Shuffled, gather
 from dslsdp.results.workspace import digest
-from dslsdp.sources.aligned import Aligned
 from dslsdp.sources.chunk import Chunk
+from dslsdp.sources.per_row import Aligned
 
 _FRONT_ROWS, _FRONT_NUMBERS = 2**12, 2**20
 # Squares of smaller differences vanish in float64.
@@ -64,10 +64,8 @@ def survey(job: Job, size: int, seed: int, labels: Aligned | None = None) -> Sam
         *job.engine.run(job.chunk_pass("survey", work, labels)), strict=True
     )
     if (valid := sum(counts)) == 0:
-        raise InputError(
-            f"Every row of {source.name} has a missing value{' or no weight' * source.weighted}. "
-            "Drop the empty columns."
-        )
+        cause = " or a weight of zero. Check the weights, and drop" if source.weighted else ". Drop"
+        raise InputError(f"Every row of {source.name} has a missing value{cause} any empty column.")
     batch = Batch.joined(parts).in_order()
     while span < source.n and len(batch) < 0.75 * min(size, valid):  # many were skipped: go further
         span = min(source.n, max(2 * span, size * source.n // valid))
@@ -92,10 +90,12 @@ def check_spread(sum_of_squares: float, rows_differ: bool) -> None:
 
 def check_distinct(name: str, distinct: int, K: int) -> None:
     if distinct < K:
-        raise InputError(
+        error = TooFewRowsError(
             f"{name} has only {distinct} distinct rows, too few for {K} clusters. Choose K of at "
             f"most {distinct}."
         )
+        error.distinct = distinct
+        raise error
 
 
 def _survey(

@@ -73,7 +73,9 @@ class Certificate:
     def __str__(self) -> str:
         name = "confidence bound" if self.confidence else "lower bound"
         lines = [
-            self.verdict,
+            self.verdict
+            + " The labels are not proved optimal, but may be."
+            * (self.better is None and not self.optimal),
             f"{'inertia':<{len(name)}}  {self.inertia:.8g}",
             f"{name}  {self.lower_bound:.8g}, from {_ARGUMENTS[self.argument]}",
         ]

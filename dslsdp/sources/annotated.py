@@ -10,11 +10,11 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError, missing_extra
 from dslsdp.location import Location
-from dslsdp.sources.arrays import open_dask_array, open_object
 from dslsdp.sources.columns import Column, Table
 from dslsdp.sources.compressed import PARTS, sparse_reader
 from dslsdp.sources.frames import open_pandas
 from dslsdp.sources.grid import Region
+from dslsdp.sources.objects import open_dask_array, open_object
 from dslsdp.sources.protocol import Opened, Reading
 from dslsdp.sources.readers import Reader, is_real
 

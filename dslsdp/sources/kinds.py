@@ -15,7 +15,7 @@ from dslsdp.sources.protocol import Kind, Opened, Reading
 # By class. Anything else is left to NumPy, unless it offers itself as an Arrow table.
 OBJECTS = {
     "zarr.Array zarr.Group": "zarrs.finding:open_node",
-    "dask.array.Array dask.dataframe.Series": "arrays:open_dask_array",
+    "dask.array.Array dask.dataframe.Series": "objects:open_dask_array",
     "xarray.DataArray": "xarrays:open_data_array",
     "xarray.Dataset": "xarrays:open_dataset",
     "anndata.AnnData": "annotated:open_anndata",
@@ -60,7 +60,7 @@ def kind_of(data: object) -> str:
                 return kind
     if hasattr(data, "__arrow_c_stream__") and hasattr(type(data), "columns"):
         return "tables.arrow:open_arrow"
-    return "arrays:open_object"
+    return "objects:open_object"
 
 
 def _kind_of_file(location: Location) -> str:

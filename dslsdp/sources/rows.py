@@ -10,12 +10,12 @@ from typing import Any
 
 from dslsdp.errors import InputError
 from dslsdp.location import Location
-from dslsdp.sources.aligned import Aligned, line_up, open_column
 from dslsdp.sources.chunk import Layout
 from dslsdp.sources.columns import Table, features, find_columns
 from dslsdp.sources.grid import Grid, Region
 from dslsdp.sources.kinds import open_any
 from dslsdp.sources.packing import packing_of
+from dslsdp.sources.per_row import Aligned, line_up, open_column
 from dslsdp.sources.protocol import Opened, Reading
 from dslsdp.sources.readers import Piece, Reader, is_real
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dslsdp.errors import InputError
-from dslsdp.sources.arrays import open_dask_array, open_object
+from dslsdp.sources.objects import open_dask_array, open_object
 from dslsdp.sources.packing import after_decoding
 from dslsdp.sources.protocol import Opened, Reading, choose
 from dslsdp.sources.readers import DaskReader, JoinedReader, Reader, is_real

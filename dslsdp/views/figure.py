@@ -8,6 +8,7 @@ import numpy as np
 
 from dslsdp.errors import missing_extra
 from dslsdp.results.record import Clustering
+from dslsdp.views.traits import FULL_COLOUR, feature_name, largest, most_telling, standard_scores
 
 try:
     import matplotlib
@@ -20,7 +21,7 @@ except ImportError:
 FIGURE: dict[str, Any] = {"figsize": (10.5, 4.8), "layout": "constrained"}
 # With more clusters than the first, their numbers would hide the points; and bars would blur.
 _NUMBERED, _BARS = 30, 60
-_IMAGE_SIDE = 1000
+_IMAGE_SIDE, _FEATURES = 1000, 8
 
 
 def shown(drawing: Callable[[Figure], Figure]) -> Figure:
@@ -49,10 +50,14 @@ def colours_for(K: int) -> Any:
     )
 
 
-def draw(result: Clustering, figure: Figure, verdict: bool = True) -> Figure:
+def draw(result: Clustering, figure: Figure, alone: bool = True) -> Figure:
+    """Unless it stands `alone`, it leaves the features and the verdict to the page around it."""
     K, blocks = len(result.sizes), result.blocks
     colours, averaged = colours_for(K), blocks.matched and not result.settings.get("refine")
-    layout: Any = [["rows", "sizes"], *([["rows", "agreement"]] if averaged else [])]
+    layout: Any = [
+        ["rows", "sizes"],
+        *([["rows", "agreement" if averaged else "traits"]] if alone else []),
+    ]
     axes = figure.subplot_mosaic(layout, width_ratios=[1.5, 1])
     (_image if sum(side > 1 for side in result._shape) > 1 else _sample)(
         axes["rows"], result, colours
@@ -66,7 +71,9 @@ def draw(result: Clustering, figure: Figure, verdict: bool = True) -> Figure:
         xlabel="cluster" if K <= _BARS else "clusters, largest first",
         ylabel="rows",
     )
-    if averaged:
+    if "traits" in axes:
+        _traits(axes["traits"], result)
+    if "agreement" in axes:
         axes["agreement"].bar(range(len(blocks.matched)), blocks.matched, color="0.45")
         title = f"Agreement between blocks: {blocks.agreement:.0%}"
         axes["agreement"].set(
@@ -74,10 +81,10 @@ def draw(result: Clustering, figure: Figure, verdict: bool = True) -> Figure:
         )
     for name, panel in axes.items():
         panel.spines[["top", "right"]].set_visible(False)
-        if name != "rows":
+        if name in ("sizes", "agreement"):
             panel.xaxis.set_major_locator(MaxNLocator(10, integer=True, min_n_ticks=1))
             panel.yaxis.set_major_locator(MaxNLocator(5, integer=True))
-    if verdict and result.certificate:
+    if alone and result.certificate:
         figure.suptitle(result.certificate.verdict)
     return figure
 
@@ -92,6 +99,19 @@ def draw_sweep(swept: dict[str, Any], figure: Figure) -> Figure:
             axes.axvline(swept["suggested"], color="0.5", linestyle=":")
     figure.suptitle(swept["verdict"], wrap=True, fontsize=11)
     return figure
+
+
+def _traits(axes: Any, result: Clustering) -> None:
+    clusters = np.sort(largest(result, _NUMBERED))
+    scores = standard_scores(result, clusters)
+    features = most_telling(scores, _FEATURES)
+    axes.imshow(
+        scores[:, features].T, cmap="RdBu_r", vmin=-FULL_COLOUR, vmax=FULL_COLOUR, aspect="auto"
+    )
+    names = [feature_name(result, j)[:24] for j in features]
+    axes.set_yticks(range(len(features)), names, fontsize=8, parse_math=False)
+    axes.set_xticks(range(len(clusters)), clusters, fontsize=8 if len(clusters) < 16 else 5)
+    axes.set(title="Above the mean (red) and below it", xlabel="cluster")
 
 
 def _image(axes: Any, result: Clustering, colours: Any) -> None:

@@ -9,10 +9,11 @@ from dslsdp.core.arrays import Array
 from dslsdp.results.record import Clustering
 from dslsdp.views.figure import as_png, colours_for, draw
 from dslsdp.views.summary import about_data, about_solver, facts_table, headline
+from dslsdp.views.traits import FULL_COLOUR, feature_name, largest, most_telling, standard_scores
 
 _SHOWN_CLUSTERS, _SHOWN_FEATURES, _NAMED_FEATURES = 256, 16, 3
-# In standard deviations: the least that sets a cluster apart, and where the colours are full.
-_NOTABLE, _FULL_COLOUR = 0.3, 2.5
+# In standard deviations: the least that sets a cluster apart.
+_NOTABLE = 0.3
 _HIGH, _LOW = "214,96,77", "67,147,195"
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; max-width: 1100px; margin: 2em auto;
@@ -29,13 +30,13 @@ table { border-collapse: collapse } td, p { overflow-wrap: anywhere }
 
 
 def report(result: Clustering) -> str:
-    shown = np.argsort(-result.sizes, kind="stable")[:_SHOWN_CLUSTERS]
+    shown = largest(result, _SHOWN_CLUSTERS)
     some = f"<p class=note>The largest {len(shown)} of the {len(result.sizes):,} clusters.</p>" * (
         len(shown) < len(result.sizes)
     )
-    picture = base64.b64encode(as_png(lambda figure: draw(result, figure, verdict=False))).decode()
+    picture = base64.b64encode(as_png(lambda figure: draw(result, figure, alone=False))).decode()
     image = f'<p><img alt="The clusters and their sizes" src="data:image/png;base64,{picture}"></p>'
-    scores, is_image = _scores(result, shown), len(result._shape) > 1
+    scores, is_image = standard_scores(result, shown), len(result._shape) > 1
     warnings = "".join(f"<p class=warning>{escape(message)}</p>" for message in result.warnings)
     return f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
@@ -52,19 +53,8 @@ def report(result: Clustering) -> str:
 """
 
 
-def _scores(result: Clustering, shown: Array) -> Array:
-    """How far each centroid is from the mean of all the rows, in standard deviations."""
-    shares = result.sizes / result.sizes.sum()
-    apart = result.centroids - shares @ result.centroids
-    spreads = np.sqrt(shares @ apart**2)
-    if result._portrait:
-        spreads = np.maximum(spreads, result._portrait.spreads)
-    constant = spreads <= 1e-12 * np.abs(result.centroids[0])
-    return apart[shown] / np.where(constant, np.inf, spreads)
-
-
 def _feature(result: Clustering, j: int) -> str:
-    return escape(result.columns[j] if result.columns else f"feature {j}")
+    return escape(feature_name(result, j))
 
 
 def _labels(result: Clustering, shown: Array) -> list[str]:
@@ -111,13 +101,11 @@ def _typical(result: Clustering, k: int) -> list[str]:
 
 def _heat_map(result: Clustering, shown: Array, scores: Array) -> str:
     p = scores.shape[1]
-    # Each cluster in turn names its next most telling feature, the largest cluster first.
-    ranked = np.argsort(-np.abs(scores), axis=1, kind="stable")[:, :_SHOWN_FEATURES].T.ravel()
-    features = sorted(list(dict.fromkeys(ranked.tolist()))[:_SHOWN_FEATURES])
+    features = most_telling(scores, _SHOWN_FEATURES)
     rows = _labels(result, shown)
     for i, k in enumerate(shown):
         for j in features:
-            depth = min(abs(scores[i, j]) / _FULL_COLOUR, 1)
+            depth = min(abs(scores[i, j]) / FULL_COLOUR, 1)
             colour = f"rgba({_HIGH if scores[i, j] > 0 else _LOW},{depth:.2f})"
             value = result.centroids[k, j]
             form = ",.0f" if 1e3 <= abs(value) < 1e9 else ".3g"

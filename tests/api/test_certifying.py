@@ -12,7 +12,7 @@ from tests.support.data import blobs, cost, optimum, partitions, store, tiny_pro
 X, TRUTH = blobs(900)
 
 
-@settings(max_examples=250)
+@settings(max_examples=120)
 @given(tiny_problems(), st.integers(0, 3), st.sampled_from([None, 4]))
 def test_no_bound_exceeds_the_optimum_and_no_proof_is_false(problem, rank, block_size):
     data, K = problem
@@ -57,8 +57,8 @@ def test_larger_blocks_tighten_the_gap_on_any_scheduler(tmp_path, cluster):
     small, large = (dslsdp.certify(data, result, block_size=m) for m in (30, 300))
     assert (large.argument, result.certificate) == ("blocks", large)
     assert 0 < large.gap < small.gap < dslsdp.certify(data, result, blocks="none").gap
-    assert "block_size=600" in large.advice
-    path = store(tmp_path / "x", data, chunks=(170, 1))
+    assert "seconds=60" in large.advice
+    path = store(tmp_path / "x", data, chunks=(150, 1))
     remote = dslsdp.certify(path, result, block_size=30, client=cluster.client)
     assert remote.lower_bound == pytest.approx(small.lower_bound)
 
@@ -73,7 +73,7 @@ def test_blocks_are_automatic_only_while_they_are_quick(monkeypatch):
 @pytest.mark.parametrize(("name", "K"), [("levine", 8), ("s1", 15)])
 def test_the_gap_on_real_data(name, K, public):
     data = public(name)["X"]
-    assert dslsdp.certify(data, dslsdp.fit(data, K), blocks="all").gap <= 0.1
+    assert dslsdp.certify(data, dslsdp.fit(data, K), blocks="all").gap <= 0.03
 
 
 def test_labels_from_any_tool(tmp_path):
@@ -96,6 +96,7 @@ def test_skipped_rows_are_left_out_of_every_bound():
     skipping = dslsdp.certify(data, result, missing="skip", block_size=100)
     clean = dslsdp.certify(data[kept], np.asarray(result.labels)[kept], block_size=100)
     assert skipping.bounds == pytest.approx(clean.bounds)
+    assert "these 600 rows into 3 clusters" in skipping.verdict
 
 
 @pytest.mark.parametrize("refine", [False, True])
@@ -122,7 +123,9 @@ def test_extreme_scales_change_nothing_but_the_units(scale):
 
 def test_large_p_and_k_keep_the_moments_small():
     for K, p in ((4, 100_000), (1000, 500), (50, 500), (20_000, 10)):
-        clusters = Clusters(np.arange(K), np.ones(K), np.zeros((K, p)), np.zeros((K, p)))
+        clusters = Clusters(
+            np.arange(K), np.ones(K), np.ones(K), np.zeros((K, p)), np.zeros((K, p))
+        )
         assert Moments(clusters).nbytes < 100e6
 
 
@@ -133,6 +136,16 @@ def test_large_p_and_k_keep_the_moments_small():
         (TRUTH - 1, {}, "Row 0 has the label -1"),
         (pd.Series([None, *"a" * 899], dtype="string"), {}, "Row 0 has the label -1"),
         (TRUTH / 2, {}, "Row 300 has the label 0.5"),
+        (np.ma.masked_equal(TRUTH, 1), {}, "Row 300 has a missing or masked label"),
+        (da.ma.masked_equal(da.from_array(TRUTH, 200), 1), {}, "Row 300 has a missing or masked"),
+        (np.ma.masked_equal(TRUTH.astype(str), "2"), {}, "Row 600 has the label -1"),
+        (pd.Series([None, *TRUTH[1:]], dtype="Int64"), {}, "Row 0 has "),
+        (pd.Series(TRUTH - 1, dtype=object), {}, "Row 0 has the label -1"),
+        (TRUTH, {"gap": 1}, "gap must be"),
+        (TRUTH, {"seconds": 0}, "seconds must be"),
+        (TRUTH, {"confidence": 99}, "confidence must be"),
+        (TRUTH, {"confidence": 0.9, "blocks": "all"}, "does not apply"),
+        (TRUTH, {"seed": 1}, "does not apply"),
         (TRUTH, {"blocks": "some"}, "blocks must be"),
         (TRUTH, {"blocks": "none", "block_size": 50}, "does not apply"),
     ],

@@ -1,10 +1,13 @@
 import pickle
 
+import anndata
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
+import xarray as xr
 from scipy.spatial.distance import cdist
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
@@ -17,7 +20,17 @@ from tests.support.data import blobs, cost, same_partition, store
 X, TRUTH = blobs(900)
 
 
-@parametrize_with_checks([SketchLiftKMeans(), SketchLiftKMeans(2, method="mr-wsl", refine=False)])
+def cannot_pass(estimator):
+    why = "a sketch draws rows, so a weight of 2 is not two chances of being drawn"
+    names = [f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")]
+    return {} if estimator.refine else dict.fromkeys(names, why)
+
+
+@pytest.mark.filterwarnings("ignore:.*distinct rows", "ignore::dslsdp.DslsdpWarning")
+@parametrize_with_checks(
+    [SketchLiftKMeans(), SketchLiftKMeans(2, method="mr-wsl", refine=False)],
+    expected_failed_checks=cannot_pass,
+)
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
@@ -43,10 +56,40 @@ def test_in_a_pipeline_with_frames():
     assert list(pipeline.transform(frame)) == [f"sketchliftkmeans{k}" for k in range(3)]
 
 
-def test_reordered_columns_are_refused_in_a_lazy_frame_too():
+def test_columns_go_by_name_and_ids_are_not_features():
     frame = pd.DataFrame(X, columns=list("abcde"))
-    with pytest.raises(ValueError, match="column 'b' where the fit had 'a'"):
-        SketchLiftKMeans(3).fit(frame).predict(dd.from_pandas(frame[list("bacde")], 2))
+    model = SketchLiftKMeans(3).fit(frame)
+    assert np.array_equal(model.predict(dd.from_pandas(frame[list("bacde")], 2)), TRUTH)
+    with pytest.raises(ValueError, match="same order"):
+        model.predict(frame[list("bacde")])
+    model.fit(frame.assign(cell_id=np.arange(900) % 7 * 1000, who="x"))
+    assert (list(model.feature_names_in_), model.labels_.tolist()) == ([*"abcde"], TRUTH.tolist())
+
+
+def test_it_takes_what_fit_takes_and_reads_no_more():
+    class ByRegion:
+        shape, dtype = X.shape, X.dtype
+        __getitem__ = X.__getitem__
+
+        def __array__(self, *_, **__):
+            raise AssertionError("loaded whole")
+
+    for data in (ByRegion(), anndata.AnnData(X), xr.DataArray(X), pl.DataFrame(X)):
+        assert np.array_equal(SketchLiftKMeans(3).fit(data).predict(data), TRUTH)
+    with pytest.raises(ValueError, match="missing value"):
+        SketchLiftKMeans(3).fit(np.ma.masked_greater(X, 20))
+
+
+def test_weights_and_scales():
+    copies = np.arange(900) % 3
+    model = SketchLiftKMeans(3, scale="standard", effort="quick").fit(X, sample_weight=copies)
+    repeated = X.repeat(copies, axis=0)
+    spreads = repeated.std(axis=0)
+    assert model.inertia_ == pytest.approx(cost(repeated / spreads, model.labels_.repeat(copies)))
+    assert model.score(X, sample_weight=copies) == pytest.approx(-model.inertia_)
+    np.testing.assert_allclose(
+        model.transform(X), cdist(X / spreads, model.cluster_centers_ / spreads)
+    )
 
 
 def test_random_state():

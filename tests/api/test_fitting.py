@@ -80,6 +80,7 @@ def test_far_more_columns_than_rows():
     assert dslsdp.certify(data, result).optimal
 
 
+@pytest.mark.slow
 def test_more_rows_in_a_cluster_than_float32_can_count():
     n = 2**24 + 2**20
     ones = (da.arange(n, chunks=2**19) % 2 * 0.25 + 1).astype(np.float32)
@@ -95,6 +96,7 @@ def test_data_under_two_blocks_is_one_full_sdp():
     assert (blocks.size, blocks.total, blocks.solved) == (375, 1, 1)
 
 
+@pytest.mark.slow
 def test_a_number_of_epochs_and_the_reference_solver():
     result = dslsdp.fit(X, 3, block_size=30, epochs=3, solver="scs", refine=False)
     assert (result.blocks.solved, result.blocks.total) == (3, 100)
@@ -135,6 +137,9 @@ def with_value(value):
         (X, 3, {"epochs": "many"}, "epochs must be"),
         (X, 3, {"method": "kmeans"}, "method must be one of"),
         (X, 3, {"refine": "no"}, "refine must be"),
+        (X, 3, {"effort": "hard"}, "effort must be one of"),
+        (X, 3, {"effort": "quick", "refine": False}, "effort does not apply"),
+        (X, 2**16 + 1, {}, "the limit is 65,536"),
         (X, 3, {"seed": -1}, "seed must be"),
         (X, 3, {"missing": "drop"}, "missing must be"),
         (X, 3, {"client": 7}, "client must be"),
@@ -167,10 +172,10 @@ def test_predict_checks_the_columns():
     result = dslsdp.fit(frame, 3)
     with pytest.raises(dslsdp.DslsdpError, match="has 4 columns, but the centroids have 5"):
         result.predict(X[:, :4])
-    with pytest.raises(dslsdp.DslsdpError, match="column 'b' where the fit had 'a'"):
-        result.predict(frame[list("bacde")])
-    with pytest.raises(dslsdp.DslsdpError, match="column 'e' where the fit had 'a'"):
-        result.predict(xr.DataArray(frame)[:, ::-1])
+    assert np.array_equal(result.predict(frame[list("bacde")].assign(more=1.0)), TRUTH)
+    assert np.array_equal(result.predict(xr.DataArray(frame)[:, ::-1]), TRUTH)
+    with pytest.raises(dslsdp.DslsdpError, match="no column 'a', which the fit had"):
+        result.predict(frame.rename(columns={"a": "z"}))
     with pytest.raises(dslsdp.DslsdpError, match="Row 2077"):
         result.predict(with_value(np.nan))
     assert result.predict(with_value(np.nan), missing="skip")[2077] == -1

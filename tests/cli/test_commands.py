@@ -43,9 +43,13 @@ def test_fit_predict_certify_report(cli, tmp_path):
     )
 
 
-def test_the_flags_of_fit_mirror_its_keywords():
-    flags = vars(build_parser().parse_args(["fit", "data", "-k", "2"]))
-    for name, keyword in inspect.signature(dslsdp.fit).parameters.items():
+@pytest.mark.parametrize(
+    "words", ["fit data -k2", "sweep data -k2", "certify data labels", "export result data -o x"]
+)
+def test_the_flags_mirror_the_keywords(words):
+    flags = vars(build_parser().parse_args(words.split()))
+    function = getattr(dslsdp.Result if flags["command"] == "export" else dslsdp, flags["command"])
+    for name, keyword in inspect.signature(function).parameters.items():
         if keyword.kind is keyword.KEYWORD_ONLY and name != "client":
             assert flags[name] == keyword.default
 
@@ -69,6 +73,10 @@ def test_the_flags_of_fit_mirror_its_keywords():
         (f"fit odd://me:{SECRET}@host/x -k 2", "odd://host/x"),
         ("predict x.zarr x.zarr", "not a dslsdp result"),
         ("certify x.zarr x.zarr", "one label for each row"),
+        ("sweep x.zarr -k two", "like 2-20"),
+        ("fit x.zarr -k 2 --hold 2", "--hold is the share"),
+        ("fit x.zarr -k 2 --effort quick --no-refine", "does not apply to --no-refine"),
+        ("fit x.zarr -k 2 --gamma 0.5 --block-size 9", "Give --block-size or gamma"),
         ("report nowhere", "does not exist"),
         ("convert x.csv", "one path to write"),
         ("fit \x1b[2Jx -k 2", r"\\x1b"),
@@ -82,13 +90,36 @@ def test_an_error_is_one_line(arguments, message, cli):
     assert SECRET not in err
 
 
+@pytest.mark.slow
 def test_as_a_real_process_with_workers_and_a_pipe(tmp_path):
     np.save(tmp_path / "x.npy", np.random.default_rng(0).standard_normal((3000, 8)))
-    done = dslsdp_command("fit", "x.npy", "-k", 6, "--workers", 2, "--json", cwd=tmp_path)
+    done = dslsdp_command(
+        "fit", "x.npy", "-k", 6, "--workers", 2, "--no-refine", "--json", cwd=tmp_path
+    )
     assert json.loads(done.stdout)["blocks"]["workers"] == 2
-    assert re.fullmatch("dslsdp: warning: The blocks disagree.*\n", done.stderr)
+    warning = "dslsdp: warning: The blocks disagree.*--no-refine, or try --block-size 400.\n"
+    assert re.fullmatch(warning + "dslsdp: note: The labels were not kept.*\n", done.stderr)
 
 
+def test_an_out_that_looks_like_a_table_is_explained(cli):
+    assert re.search("zarr folder.*dslsdp export", cli("fit", "x.zarr", "-k3", "--out", "x.csv")[2])
+
+
+def test_a_file_for_another_library_gets_two_lines_of_python(cli, tmp_path):
+    (tmp_path / "a.tif").touch()
+    assert re.fullmatch(
+        "dslsdp: error: .*\n    import .*\n    dslsdp.fit.*\n", cli("fit", "a.tif", "-k3")[2]
+    )
+
+
+def test_a_better_clustering_can_be_stored(cli):
+    np.save("labels.npy", np.roll(TRUTH, 5))
+    assert "--better OUT" in cli("certify", "x.zarr", "labels.npy")[2]
+    assert cli("certify", "x.zarr", "labels.npy", "--better", "kept")[0] == 0
+    assert np.array_equal(dslsdp.load("kept").labels, TRUTH)
+
+
+@pytest.mark.slow
 def test_demo(cli):
     status, out, _ = cli("demo")
     ours, *theirs = map(float, re.findall(r"inertia +([\d.]+)", out))
@@ -102,9 +133,10 @@ def test_version_and_help_load_nothing_heavy():
     loaded = set(re.findall(r"\| +(\w+)$", done.stderr, re.MULTILINE))
     assert "certify" in done.stdout
     assert "dslsdp" in loaded
-    assert not loaded & {"cvxpy", "scs", "matplotlib", "sklearn"}
+    assert not loaded & {"cvxpy", "dask", "fsspec", "numba", "numpy", "zarr"}
 
 
+@pytest.mark.slow
 def test_ray_gives_the_labels_of_threads(tmp_path):
     # Ray probes for this machine's address as it starts, so it gets a network of its own.
     raise_loopback = (

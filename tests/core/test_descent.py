@@ -2,11 +2,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
+from scipy.cluster.hierarchy import cut_tree, linkage
 
-from dslsdp.core.cells import coreset, merge, overlay
+from dslsdp.core.batch import Batch
+from dslsdp.core.cells import coreset, merge
 from dslsdp.core.descent import descend
 from dslsdp.core.points import Points
-from tests.support.data import cost, nearest
+from dslsdp.sdp.guess import ward
+from tests.support.data import cost, nearest, same_partition
 
 
 @given(st.integers(0, 1000), st.booleans())
@@ -47,8 +51,31 @@ def test_a_coreset_keeps_the_far_rows_and_the_cost():
     assert small.total == pytest.approx(points.total, rel=0.01)
 
 
-def test_overlay_and_merge_by_hand():
-    halves, parity = np.array([0, 0, 0, 1, 1, 1]), np.array([0, 1, 0, 1, 0, 1])
-    assert overlay([halves, parity], most=3).tolist() == halves.tolist()
-    cells = merge(Points(np.arange(6.0)[:, None], np.ones(6)), overlay([halves, parity], most=4))
-    assert (cells.X.ravel().tolist(), cells.weights.tolist()) == ([1, 1, 4, 4], [2, 1, 1, 2])
+def test_merge_by_hand():
+    cells = merge(Points(np.arange(6.0)[:, None], np.ones(6)), np.array([0, 1, 0, 3, 4, 3]))
+    assert (cells.X.ravel().tolist(), cells.weights.tolist()) == ([1, 1, 4, 4], [2, 1, 2, 1])
+
+
+def test_among_many_clusters_the_near_ones_suffice():
+    points, _ = Points.centred(np.random.default_rng(0).random((12_000, 2)))
+    found = descend(points, points.assign(points.X[:600]), 600)
+    assert np.array_equal(found.labels, nearest(points.X, found.centroids))
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_some_rows_move_while_the_rest_of_their_clusters_stay(form):
+    rng = np.random.default_rng(0)
+    X, labels = rng.standard_normal((400, 3)), np.arange(400) % 4
+    whole = Batch(np.arange(400), form(X), np.ones(400))
+    centroids, gain = whole[:100].descend(
+        labels[:100], whole.means(labels, 4), np.full(4, 100.0), 0, 50
+    )
+    moved = np.append(nearest(X[:100], centroids), labels[100:])
+    np.testing.assert_allclose(centroids, whole.means(moved, 4), atol=1e-12)
+    assert gain == pytest.approx(cost(X, labels) - cost(X, moved))
+
+
+@given(st.integers(0, 1000), st.integers(1, 9))
+def test_ward_is_scipys(seed, K):
+    X = np.random.default_rng(seed).standard_normal((30, 3))
+    assert same_partition(ward(X, np.ones(30), K), cut_tree(linkage(X, "ward"), K))

@@ -88,6 +88,27 @@ def test_users_text_stays_text(render):
     assert (parsed.data, parsed.out, parsed.key) == (text, f"{text}2", text)
 
 
+def test_every_command_and_option_reaches_the_command_line(render):
+    def parsed(**fit):
+        container = pods(render({"fit": fit}))["fit"]["containers"][0]
+        return vars(build_parser().parse_args(command_line(container)[1:]))
+
+    options = {
+        "effort": "quick",
+        "columns": ["a,b", 'c"$(POD_IP)'],
+        "weights": "-w",
+        "scale": "standard",
+    }
+    assert parsed(start="/data/s", **options).items() >= (options | {"start": "/data/s"}).items()
+    assert parsed(command="sweep", sweep="2-4,9", metric="cosine")["K"] == [2, 3, 4, 9]
+    assert (
+        parsed(command="certify")["labels"]
+        == parsed(command="export")["result"]
+        == "/data/clusters.zarr"
+    )
+    assert parsed(command="export")["out"] == "/data/rows.parquet"
+
+
 def test_new_arguments_make_a_new_job_and_nothing_else_does(render):
     def name(values):
         return next(m["metadata"]["name"] for m in render(values) if m["kind"] == "Job")
@@ -100,6 +121,8 @@ def test_new_arguments_make_a_new_job_and_nothing_else_does(render):
     ("values", "message"),
     [
         ({"fit": {"k": 0}}, "fit.k"),
+        ({"fit": {"effort": "hard"}}, "fit.effort"),
+        ({"fit": {"command": "export", "scale": "standard"}}, "fit.scale does not apply"),
         ({"workers": {"replicas": 2}}, "workers"),
         ({"service": {"type": "LoadBalancer"}}, "service"),
         ({"worker": {"resources": {"limits": {"cpu": "lots"}}}}, "cpu"),
@@ -121,6 +144,7 @@ def test_the_parts_of_the_dask_job_are_valid(valid):
     specs.append(("Service", cluster["scheduler"]["service"]))
     head = {"apiVersion": "v1", "metadata": {"name": "part"}}
     assert valid([policy, *(head | {"kind": kind, "spec": spec} for kind, spec in specs)])
+    assert specs[0][1]["restartPolicy"] == "Never"
     assert build_parser().parse_args(command_line(specs[0][1]["containers"][0])[1:]).K == 8
 
 

@@ -32,8 +32,14 @@ def greets(port, secret, with_certificate):
         return False
 
 
-@pytest.mark.parametrize("tls", [False, True])
-def test_the_rendered_commands_finish_a_job(tls, render, tmp_path):
+@pytest.mark.parametrize(
+    ("tls", "address"), [(False, "127.0.0.1"), (True, "127.0.0.1"), (False, "::1")]
+)
+def test_the_rendered_commands_finish_a_job(tls, address, render, tmp_path):
+    try:
+        socket.create_server((address, 0), family=socket.getaddrinfo(address, 0)[0][0]).close()
+    except OSError:
+        pytest.skip(f"this machine has no {address}")
     port, secret = free_port(), tmp_path / "secret"
     values = {"scheduler": {"port": port}, "volume": {"mountPath": str(tmp_path)}}
     values["fit"] = {
@@ -57,8 +63,8 @@ def test_the_rendered_commands_finish_a_job(tls, render, tmp_path):
             container = pods(manifests)[role]["containers"][0]
             # These two stand in for the cluster's DNS and for the mounted Secret.
             program, *arguments = (
-                word.replace(service, "127.0.0.1").replace("/etc/dslsdp/tls", str(secret))
-                for word in command_line(container)
+                word.replace(service, f"[{address}]").replace("/etc/dslsdp/tls", str(secret))
+                for word in command_line(container, address)
             )
             return processes.start(BIN / program, *arguments, env=environment(container))
 
@@ -75,6 +81,7 @@ def test_the_rendered_commands_finish_a_job(tls, render, tmp_path):
             assert "TLS" in refused.stderr
 
 
+@pytest.mark.slow
 def test_the_slurm_example_with_a_stand_in_for_sbatch(tmp_path):
     scripts = {
         "sbatch": 'setsid bash -c "$(cat "$1")" >> jobs.log 2>&1 &\necho "Submitted batch job $!"',

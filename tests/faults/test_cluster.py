@@ -12,6 +12,8 @@ import dslsdp
 from dslsdp.engine.cluster import ClusterBackend
 from tests.support.processes import Cluster, free_port, kill, wait_until
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def empty(tmp_path):
@@ -109,7 +111,7 @@ def test_paths_that_only_the_driver_can_see(job, cluster):
 
 def test_chunks_too_large_for_a_worker(empty, tmp_path):
     empty.add_worker("--memory-limit=500MB")
-    zarr.create_array(tmp_path / "x", shape=(10**6, 100), chunks=(10**6, 100), dtype="f4")
+    zarr.create_array(tmp_path / "x", shape=(10**6, 100), chunks=(10**6, 100), dtype="f4")[0] = 1
     with pytest.raises(dslsdp.DslsdpError, match=r"chunks of \(1000000, 100\).*smaller chunks"):
         dslsdp.fit(tmp_path / "x", 3, client=empty.client)
 

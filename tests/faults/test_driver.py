@@ -16,11 +16,12 @@ from dslsdp.location import Location
 from dslsdp.passes import buckets as solve
 from tests.support.processes import kill, wait_until
 
+pytestmark = pytest.mark.filterwarnings("ignore:The blocks disagree")
 # Where the driver stops, and how many of the 40 blocks at most are then left to solve.
 PHASES = {
     "survey": ("passes.survey._survey", 4, 40),
-    "first blocks": ("passes.buckets.Solver.centroids", 9, 39),
-    "shuffle": ("passes.blocks._Files.write", 5, 30),
+    "first blocks": ("passes.buckets.Solver.centroids", 4, 40),
+    "shuffle": ("passes.shuffle._write", 5, 30),
     "solve": ("passes.buckets.Solver.ballot", 30, 29),
     "refine": ("methods.refinement.search", 1, 0),
     "lift": ("results.store.LabelFolder.write", 7, 0),
@@ -37,7 +38,7 @@ LATE_PHASES = {
 def solved(monkeypatch):
     """The number of each block that is solved in this process."""
     numbers, original = [], solve.solve_block
-    monkeypatch.setattr(solve, "solve_block", lambda *a: numbers.append(a[-1]) or original(*a))
+    monkeypatch.setattr(solve, "solve_block", lambda *a: numbers.append(a[4]) or original(*a))
     return numbers
 
 
@@ -146,6 +147,20 @@ def test_on_an_object_store_the_newer_job_takes_over(moment, job, s3, tmp_path):
     assert "taken over" in first.log.read_text()
     assert np.array_equal(job.load().labels, second)
     assert json.loads((Location.of(job.out, s3) / "zarr.json").read())["attributes"]["complete"]
+
+
+@pytest.mark.parametrize("call", [2, 3, 5, 15])
+def test_a_job_frozen_just_before_a_last_write_cannot_spoil_the_next_jobs_result(
+    call, job, s3, tmp_path
+):
+    job.out, job.storage_options = f"s3://bucket/{tmp_path.name}", s3
+    job.fit(K=4, epochs=2, refine=False)
+    first = job.paused_at("location.Location.change", call, "--overwrite", "--no-refine")
+    second = job.fit(K=2, epochs=2, overwrite=True)
+    labels, files = np.asarray(second.labels), Location.of(job.out, s3).versions()
+    assert job.release(first) == 1
+    assert Location.of(job.out, s3).versions() == files
+    assert np.array_equal(job.load().labels, labels)
 
 
 @pytest.mark.parametrize(("stop", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])

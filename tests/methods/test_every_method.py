@@ -14,6 +14,7 @@ pytestmark = [
     pytest.mark.parametrize("options", VARIANTS, ids=lambda o: "-".join(map(str, o.values()))),
     pytest.mark.parametrize("refine", [False, True]),
     pytest.mark.usefixtures("small_tasks", "small_sample"),
+    pytest.mark.filterwarnings("ignore:The blocks disagree", "ignore:Cluster .* too few"),
 ]
 
 
@@ -40,6 +41,8 @@ def test_the_seed_alone_decides_the_labels(options, refine, tmp_path, cluster):
     expected = dslsdp.fit(tall, 4, **options)
     with dask.config.set(num_workers=5):
         results = [dslsdp.fit(X, 4, **options)]
+    with dask.config.set({"dslsdp.hold": 0}):
+        results.append(dslsdp.fit(tall, 4, **options))
     results.append(dslsdp.fit(wide, 4, client=cluster.client, **options))
     for result in results:
         assert np.array_equal(result.labels, expected.labels)

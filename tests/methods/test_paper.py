@@ -10,6 +10,8 @@ from dslsdp.methods import single_sketch
 from dslsdp.metrics import misclassification_rate
 from tests.support.data import blobs, nearest
 
+pytestmark = pytest.mark.filterwarnings("ignore:Cluster .* too few for blocks")
+
 
 @pytest.fixture
 def sketches(monkeypatch):
@@ -29,6 +31,7 @@ def unequal():
     return 300.0 * truth[:, None] + np.random.default_rng(0).standard_normal((6000, 2)), truth
 
 
+@pytest.mark.slow
 def test_me_sl_recovers_the_baseline():
     exact = 0
     for seed in range(20):
@@ -51,7 +54,7 @@ def test_sl_samples_rows_independently(sketches):
     X, _ = blobs(400)
     for seed in range(60):
         dslsdp.fit(X, 3, method="sl", gamma=0.15, refine=False, seed=seed)
-    sizes, expected = [len(sketch.rows) for sketch, _ in sketches], stats.binom(400, 0.15)
+    sizes, expected = [len(sketch.batch.rows) for sketch, _ in sketches], stats.binom(400, 0.15)
     assert np.mean(sizes) == pytest.approx(expected.mean(), abs=3)
     assert np.std(sizes) == pytest.approx(expected.std(), rel=0.3)
 
@@ -60,10 +63,10 @@ def test_sketched_rows_keep_the_label_from_the_sdp(sketches):
     X = np.random.default_rng(0).standard_normal((400, 60))
     result = dslsdp.fit(X, 4, method="bcsl", gamma=0.3, refine=False)
     ((sketch, estimate),), labels = sketches, np.asarray(result.labels)
-    assert misclassification_rate(estimate.labeller.labels, labels[sketch.rows]) == 0
+    assert misclassification_rate(estimate.labeller.labels, labels[sketch.batch.rows]) == 0
     differ = np.flatnonzero(labels != nearest(X, result.centroids))
     assert len(differ)
-    assert set(differ) <= set(sketch.rows)
+    assert set(differ) <= set(sketch.batch.rows)
 
 
 @pytest.mark.parametrize(
@@ -74,7 +77,7 @@ def test_bias_corrected_centroids_each_average_as_many_rows(options, sketches):
     truth = np.repeat([0, 1], [60, 240])
     X = np.column_stack([50.0 * truth, np.eye(300)])
     result = dslsdp.fit(X, 2, gamma=0.3, refine=False, **options)
-    smallest = np.bincount(truth[sketches[0][0].rows]).min()
+    smallest = np.bincount(truth[sketches[0][0].batch.rows]).min()
     assert (result.centroids[:, 1:] > 1e-9).sum(axis=1).tolist() == [smallest, smallest]
 
 
@@ -84,7 +87,7 @@ def test_wsl_samples_the_clusters_equally_with_weights_capped_at_one(given, sket
     init = {"init": 10 * truth} if given else {}
     for seed in range(12):
         dslsdp.fit(X, 3, method="wsl", block_size=150, refine=False, seed=seed, **init)
-    counts = np.array([np.bincount(truth[sketch.rows]) for sketch, _ in sketches])
+    counts = np.array([np.bincount(truth[sketch.batch.rows]) for sketch, _ in sketches])
     assert set(counts[:, 0]) == {20}
     assert counts[:, 1:].mean(axis=0) == pytest.approx([50, 50], abs=6)
 
@@ -93,7 +96,7 @@ def test_mr_wsl_takes_its_weights_from_the_round_before(sketches):
     X, truth = unequal()
     start = np.where(truth == 2, 1 + np.arange(6000) % 2, 0)  # merges two, and splits the third
     result = dslsdp.fit(X, 3, method="mr-wsl", rounds=3, block_size=600, init=start, refine=False)
-    rare = [np.sum(truth[sketch.rows] == 0) for sketch, _ in sketches]
+    rare = [np.sum(truth[sketch.batch.rows] == 0) for sketch, _ in sketches]
     assert rare[0] < 12
     assert rare[1:] == [20, 20]
     assert result.blocks.solved == 3
@@ -104,7 +107,7 @@ def test_a_sketch_of_fewer_than_k_rows_is_widened(sketches):
     for seed in range(15):
         result = dslsdp.fit(X, 6, method="sl", block_size=7, refine=False, seed=seed)
         assert result.sizes.min() >= 1
-    assert min(len(sketch.rows) for sketch, _ in sketches) >= 6
+    assert min(len(sketch.batch.rows) for sketch, _ in sketches) >= 6
 
 
 def test_mr_wsl_on_unbalance(public):

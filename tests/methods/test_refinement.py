@@ -2,12 +2,15 @@ import logging
 
 import numpy as np
 import pytest
+from scipy import sparse
 from sklearn.cluster import KMeans
 from sklearn.datasets import load_digits
 
 import dslsdp
 from dslsdp.core.randomness import Permutation
-from tests.support.data import blobs, cost, nearest
+from dslsdp.settings import EFFORTS
+from dslsdp.views.report import report
+from tests.support.data import blobs, cost, nearest, same_partition
 
 
 def test_the_proven_optimum_of_glass(public):
@@ -17,6 +20,7 @@ def test_the_proven_optimum_of_glass(public):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "K"), [("levine", 8), ("statlog", 7), ("a3", 50), ("digits", 20)])
 def test_it_beats_ten_restarts(name, K, request):
     X = load_digits().data if name == "digits" else request.getfixturevalue("public")(name)["X"]
@@ -27,8 +31,7 @@ def test_it_beats_ten_restarts(name, K, request):
 def test_a_small_far_cluster_that_no_block_holds_is_found():
     X, truth = blobs(12_000)
     X[:3], truth[:3] = X[:3] + 500, 3
-    with pytest.warns(dslsdp.DslsdpWarning, match="has 3 of 12,000 rows.*mr-wsl"):
-        result = dslsdp.fit(X, 4, epochs=2)
+    result = dslsdp.fit(X, 4, epochs=2)
     assert result.inertia == pytest.approx(cost(X, truth))
     assert dslsdp.fit(X, 4, epochs=2, refine=False).inertia > 5 * result.inertia
 
@@ -44,13 +47,13 @@ def test_a_far_cluster_that_the_whole_sample_misses_is_found(seed):
 @pytest.mark.usefixtures("small_sample")
 def test_an_outlier_that_the_sample_overstates_gets_no_cluster():
     X, truth = blobs(60_000, spread=8.0)
-    sampled = Permutation(60_000, 0).row_at(np.array([900]))
-    X[sampled, 1] += 400  # alone it costs less than a merge; weighted sixty-fold, far more
+    sampled = Permutation(60_000, 0).row_at(np.array([100]))
+    X[sampled, 1] += 400  # alone it costs less than a merge; weighted many times over, far more
     assert dslsdp.fit(X, 3).inertia <= cost(X, truth)
 
 
 @pytest.mark.usefixtures("small_sample")
-def test_lloyd_passes_converge_on_overlapping_clusters():
+def test_passes_converge_on_overlapping_clusters():
     X, _ = blobs(30_000, K=4, spread=2.0)
     result = dslsdp.fit(X, 4)
     assert np.array_equal(result.labels, nearest(X, result.centroids))
@@ -65,16 +68,17 @@ def test_separated_clusters_take_two_passes_and_few_blocks(caplog):
         result = dslsdp.fit(X, 3, block_size=50)
     titles = [record.getMessage().partition(":")[0] for record in caplog.records]
     assert [title for title in titles if title not in ("solve", "refine")] == ["survey", "lift"]
-    assert (result.blocks.solved, result.blocks.total, result.warnings) == (8, 600, ())
+    assert (result.blocks.solved, result.blocks.total, result.warnings) == (4, 600, ())
     means = [X[truth == k].mean(axis=0) for k in range(3)]
     np.testing.assert_allclose(result.centroids, means, atol=1e-10)
 
 
-def test_blocks_that_disagree_are_reported():
+def test_blocks_that_disagree_are_reported_only_if_nothing_repairs_them():
     X = np.random.default_rng(0).standard_normal((3000, 8))
     with pytest.warns(dslsdp.DslsdpWarning, match="blocks disagree.*block_size=400"):
-        result = dslsdp.fit(X, 6)
+        result = dslsdp.fit(X, 6, refine=False)
     assert result.blocks.agreement < 0.75
+    assert dslsdp.fit(X, 6).warnings == ()
 
 
 def test_without_refinement_noisy_blocks_are_added_until_the_labels_settle():
@@ -83,3 +87,80 @@ def test_without_refinement_noisy_blocks_are_added_until_the_labels_settle():
     solved = [dslsdp.fit(X, 3, block_size=60, refine=False).blocks.solved for X in (clear, close)]
     assert solved[0] == 8
     assert solved[1] >= 32
+
+
+@pytest.mark.slow
+def test_more_effort_gives_less_inertia():
+    X = load_digits().data
+    quick, normal, thorough = (
+        np.mean([dslsdp.fit(X, 25, effort=effort, seed=seed).inertia for seed in range(2)])
+        for effort in EFFORTS
+    )
+    assert quick > normal > thorough
+
+
+@pytest.mark.parametrize("effort", ["quick", "normal"])
+def test_many_separated_clusters_are_recovered_exactly(effort):
+    rng, truth = np.random.default_rng(0), np.arange(9000) % 150
+    X = 6 * rng.standard_normal((150, 16))[truth] + rng.standard_normal((9000, 16))
+    assert same_partition(dslsdp.fit(X.astype(np.float32), 150, effort=effort).labels, truth)
+
+
+@pytest.mark.slow
+def test_with_very_many_clusters_none_is_empty_and_each_row_has_its_nearest(tmp_path):
+    X = np.random.default_rng(0).standard_t(3, (12_000, 3)).round(1)
+    result = dslsdp.fit(X, 1200, effort="quick", out=tmp_path / "out")
+    assert result.sizes.min() >= 1
+    assert np.array_equal(result.labels, nearest(X, result.centroids))
+    assert "Blocks are left out" in dslsdp.certify(X, result).advice
+    assert "largest 256 of the 1,200" in report(result)
+    with pytest.raises(dslsdp.DslsdpError, match="at most 512"):
+        dslsdp.certify(X, result, seconds=5)
+
+
+def test_a_k_that_memory_cannot_hold_is_refused_before_any_work():
+    with pytest.raises(dslsdp.DslsdpError, match="K=60,000 with 5,000,000 columns needs about"):
+        dslsdp.fit(sparse.eye_array(70_000, 5_000_000), 60_000)
+
+
+def documents(n, p=30_000, K=4):
+    rng, truth = np.random.default_rng(0), np.arange(n) % K
+    terms = np.hstack(
+        [truth[:, None] * 20 + rng.integers(20, size=(n, 12)), rng.integers(p, size=(n, 6))]
+    )
+    return sparse.csr_array(
+        (np.ones(terms.size), (np.arange(n).repeat(18), terms.ravel())), (n, p)
+    ), truth
+
+
+@pytest.mark.filterwarnings("ignore:The blocks disagree")
+@pytest.mark.usefixtures("small_sample")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"metric": "cosine"},
+        {"effort": "quick"},
+        {"epochs": "all", "refine": False},
+        {"method": "wsl"},
+    ],
+)
+def test_wide_sparse_rows_are_never_made_dense(options, monkeypatch, tmp_path):
+    X, truth = documents(2400)
+    toarray = sparse.csr_array.toarray
+
+    def only_a_few_rows(matrix, *arguments, **keywords):
+        assert matrix.shape[0] * matrix.shape[1] <= 2**21
+        return toarray(matrix, *arguments, **keywords)
+
+    monkeypatch.setattr(sparse.csr_array, "toarray", only_a_few_rows)
+    monkeypatch.setattr("dslsdp.passes.blocks._DRIVER_NUMBERS", 500)
+    result = dslsdp.fit(X, 4, out=tmp_path / "out", **options)
+    assert same_partition(result.labels, truth)
+    assert np.array_equal(result.predict(X), result.labels)
+    if not options:
+        explained = sum((X[truth == k].sum(axis=0) ** 2).sum() / 600 for k in range(4))
+        assert result.inertia == pytest.approx((X.data**2).sum() - explained)
+        proof = dslsdp.certify(X, result, block_size=200)
+        assert proof is result.certificate
+        assert 0 <= proof.gap < 0.05

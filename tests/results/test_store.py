@@ -3,6 +3,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
@@ -37,7 +38,7 @@ def test_zarr_and_xarray_open_it(out):
     assert np.array_equal(group["labels"][:], TRUTH)
     assert np.array_equal(dataset.labels, TRUTH)
     assert dataset.centroids.dims == ("cluster", "feature")
-    assert (dataset.attrs["format_version"], dataset.attrs["settings"]["K"]) == (1, 3)
+    assert (dataset.attrs["format_version"], dataset.attrs["settings"]["K"]) == (2, 3)
     assert not (out / "work").exists()
 
 
@@ -112,3 +113,18 @@ def test_predictions_can_be_stored(out, tmp_path):
     labels = dslsdp.load(out).predict(X[::-1], out=tmp_path / "predicted")
     assert np.array_equal(labels, TRUTH[::-1])
     assert dslsdp.load(tmp_path / "predicted").inertia == pytest.approx(dslsdp.load(out).inertia)
+
+
+def test_a_result_of_format_1_can_be_replaced_and_leaves_nothing_behind(tmp_path):
+    out = shutil.copytree(Path(__file__).parent / "format_1", tmp_path / "out")
+    dslsdp.fit(X, 3, scale="standard", out=out, overwrite=True)
+    assert dslsdp.load(out).scales.shape == (5,)
+    dslsdp.fit(X, 3, out=out, overwrite=True)
+    assert (dslsdp.load(out).scales, (out / "scales").exists()) == (None, False)
+
+
+def test_out_may_not_hold_the_files_of_a_dask_array(out):
+    inside = store(out / "work/mine.zarr", X)
+    with pytest.raises(dslsdp.DslsdpError, match="overlaps the input"):
+        dslsdp.fit(da.from_zarr(inside) * 2, 3, out=out, overwrite=True)
+    assert np.array_equal(zarr.open_array(inside)[:], X)

@@ -12,11 +12,11 @@ from tests.support.data import cost, nearest
 def bounds_of(X, labels):
     census, tiles = Census(), np.array_split(np.arange(len(X)), 3)
     for rows in tiles:
-        census.add(X[rows], labels[rows])
+        census.add(X[rows], np.ones(len(rows)), labels[rows])
     clusters = census.result()
     moments = Moments(clusters)
     for rows in tiles:
-        moments.add(clusters, X[rows], labels[rows])
+        moments.add(clusters, X[rows], np.ones(len(rows)), labels[rows])
     return Bounds(clusters, moments, len(X))
 
 

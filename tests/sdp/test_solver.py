@@ -43,6 +43,7 @@ def papers_sdp(X, K):
 
 @settings(max_examples=12)
 @given(st.integers(0, 1000), st.sampled_from([2, 6, 60]), st.integers(2, 6), st.booleans())
+@pytest.mark.slow
 def test_a_tight_tolerance_meets_the_objective_of_scs(seed, p, K, heavy_tails):
     rng = np.random.default_rng(seed)
     X = rng.standard_t(3 if heavy_tails else 100, (30, p))
@@ -66,7 +67,7 @@ def test_a_weight_acts_as_that_many_copies():
     rng = np.random.default_rng(0)
     X, copies = rng.standard_normal((15, 3)), rng.integers(1, 4, 15)
     options = SolverOptions("admm", tolerance=1e-4)
-    run = Run(Points.centred(X, copies)[0], 4, options, rng)
+    run = Run(Problem.of(X, copies, 4), options, rng)
     repeated = X.repeat(copies, axis=0)
     assert run.lower_bound() == pytest.approx(papers_sdp(repeated - repeated.mean(0), 4), rel=1e-3)
 

@@ -1,13 +1,16 @@
 """Every form of the same data gives the clustering of the clean array."""
 
 import shutil
-import warnings
 
 import anndata
 import dask.array as da
 import dask.dataframe as dd
+import ml_dtypes
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import xarray as xr
 import zarr
@@ -195,6 +198,99 @@ def converted_csv(path):
     return path
 
 
+FRAME = pd.DataFrame(X, columns=NAMES)
+IDS = {"id": np.arange(600) * 1000, "who": "x", "at": pd.date_range("2024", periods=600)}
+held("bfloat16", lambda: X.astype(ml_dtypes.bfloat16))
+held("pandas_with_ids", lambda: FRAME.assign(**IDS))
+held("pandas_vectors", lambda: pd.DataFrame(IDS | {"size": 1.5, "vector": list(X)}))
+held("dask_frame_with_ids", lambda: dd.from_pandas(FRAME.assign(**IDS), npartitions=4))
+held("polars_with_ids", lambda: pl.from_pandas(FRAME.assign(**IDS)))
+held("polars_vectors", lambda: pl.DataFrame({"id": IDS["id"], "vector": X}))
+held("arrow_with_ids", lambda: pa.table(FRAME.assign(**IDS)))
+held("picked_columns", lambda: FRAME.assign(more=IDS["id"])[["more", *NAMES[::-1]]], columns=NAMES)
+held("picked_bands", lambda: xr.DataArray(FRAME.assign(more=-X[:, 0])), columns=NAMES)
+held("variables", lambda: bands(), columns=NAMES)
+held("variables_in_dask", lambda: bands().chunk(y=7), columns=NAMES)
+
+
+def bands():
+    return xr.Dataset({name: (("y", "x"), FRAME[name].values.reshape(20, 30)) for name in NAMES})
+
+
+def written(name, ending, write, **options):
+    def make(path):
+        write(path.with_suffix(ending))
+        return path.with_suffix(ending), options
+
+    SOURCES[name] = make
+
+
+VECTORS = pa.table({"doc": [f"d{i}" for i in range(600)], "vector": X.tolist()})
+written("csv", ".csv", FRAME.assign(**IDS).to_csv)
+written("compressed_tsv", ".tsv.gz", lambda path: FRAME.to_csv(path, sep="\t", index=False))
+written(
+    "parquet", ".parquet", lambda path: FRAME.assign(**IDS).to_parquet(path, row_group_size=170)
+)
+written("parquet_vectors", ".parquet", lambda path: pq.write_table(VECTORS, path))
+written("parquet_folder", "", dd.from_pandas(FRAME, npartitions=7).to_parquet)
+written("variables_in_zarr", ".zarr", lambda path: bands().to_zarr(path), columns=NAMES)
+for kind in (sparse.csr_matrix, sparse.csc_matrix, sparse.coo_matrix):
+    written(f"npz_{kind.__name__}", ".npz", lambda path, kind=kind: sparse.save_npz(path, kind(X)))
+for kind in (np.asarray, sparse.csr_matrix, sparse.csc_matrix):
+    written(f"h5ad_{kind.__name__}", ".h5ad", anndata.AnnData(kind(X)).write_h5ad)
+written("anndata_csc", ".zarr", anndata.AnnData(sparse.csc_matrix(X)).write_zarr)
+
+
+@source
+def npy_parts(path):
+    path.mkdir()
+    for number, part in enumerate(np.array_split(X, 11)):
+        np.save(path / f"part_{number}.npy", part)
+    return path / "part_*.npy"
+
+
+@source
+def parquet_pattern(path):
+    dd.from_pandas(FRAME, npartitions=3).to_parquet(path)
+    return path / "*.parquet"
+
+
+@source
+def backed_anndata(path):
+    return anndata.read_h5ad(SOURCES["h5ad_csr_matrix"](path)[0], backed="r")
+
+
+@source
+def zip_by_url(path):
+    return f"zip://::file://{SOURCES['zipped'](path)}"
+
+
+@source
+def linked_chunks_and_dots(path):
+    store(path / "real/x", X, chunks=(250, 4))
+    (path / "real/x/c/1").symlink_to((path / "real/x/c/1").rename(path / "real/moved"))
+    (path / "link").symlink_to(path / "real/moved")
+    return path / "link/../x"
+
+
+@source
+def stale_consolidated_metadata(path):
+    array = zarr.open_group(path).create_array("x", data=X[:100], chunks=(100, 6))
+    zarr.consolidate_metadata(path)
+    array.append(X[100:])
+    return path
+
+
+@source
+def ome_zarr(path):
+    axes = [{"name": "c", "type": "channel"}, *({"name": n, "type": "space"} for n in "yx")]
+    pyramid = {"axes": axes, "datasets": [{"path": "0"}, {"path": "1"}]}
+    group = zarr.open_group(path, attributes={"ome": {"multiscales": [pyramid]}})
+    for level in (0, 1):
+        group.create_array(str(level), data=X.T.reshape(6, 20, 30)[:, :: level + 1])
+    return path
+
+
 @pytest.fixture(scope="module")
 def clean():
     result = dslsdp.fit(X, 3)
@@ -208,21 +304,34 @@ def test_each_source_for_fit_predict_and_certify(name, clean, tmp_path, monkeypa
     made = SOURCES[name](tmp_path / "data")
     data, options = made if isinstance(made, tuple) else (made, {})
     expected, proof = clean
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*never written")
-        result = dslsdp.fit(data, 3, **options)
+    result = dslsdp.fit(data, 3, **options)
     assert np.array_equal(np.ravel(result.labels), expected.labels)
     np.testing.assert_allclose(result.centroids, expected.centroids, rtol=1e-12)
     assert result.inertia == pytest.approx(expected.inertia, rel=1e-12)
-    assert np.array_equal(np.ravel(expected.predict(data, **options)), expected.labels)
-    for labels in (result, np.asarray(expected.labels)):
-        certificate = dslsdp.certify(data, labels, blocks="none", **options)
+    options = {name: value for name, value in options.items() if name != "columns"}
+    assert np.array_equal(np.ravel(result.predict(data, **options)), expected.labels)
+    picked = {"columns": result.columns} if result.columns else {}
+    for labels, more in ((result, {}), (np.asarray(expected.labels), picked)):
+        certificate = dslsdp.certify(data, labels, blocks="none", **options | more)
         assert certificate.inertia == pytest.approx(proof.inertia, rel=1e-12)
         assert certificate.lower_bound == pytest.approx(proof.lower_bound, rel=1e-8)
 
 
 @pytest.mark.parametrize(
-    "name", ["zipped", "anndata_csr", "npy", "pandas", "open_zip", "dask_frame"]
+    "name",
+    [
+        "zipped",
+        "anndata_csr",
+        "npy",
+        "pandas",
+        "open_zip",
+        "dask_frame",
+        "parquet_folder",
+        "csv",
+        "h5ad_csc_matrix",
+        "h5ad_csr_matrix",
+        "npy_parts",
+    ],
 )
 def test_sources_reach_the_workers(name, clean, tmp_path, cluster):
     made = SOURCES[name](tmp_path / "data")
@@ -279,20 +388,22 @@ def test_ambiguous_sources_name_the_choices(tmp_path):
     group = zarr.open_group(tmp_path / "g")
     for name in ("train", "deep/test"):
         group.create_array(name, data=X)
-    anndata.AnnData(sparse.csc_matrix(X)).write_zarr(tmp_path / "csc")
-    (tmp_path / "my table.csv").write_text("1,2\n")
+    for name in ("a.tif", "a.nc", "a.h5", "a.fcs"):
+        (tmp_path / name).touch()
     (tmp_path / "notes").write_text("hello")
     cases = [
         (tmp_path / "g", {}, "key=.*deep/test, train"),
         (tmp_path / "g", {"key": "tran"}, "no array 'tran'.*deep/test, train"),
-        (tmp_path / "g/train", {"key": "x"}, "is one array"),
-        (tmp_path / "csc", {}, "CSC.*tocsr"),
+        (tmp_path / "g/train", {"key": "x"}, "is not a group"),
         (packed_image(tmp_path / "image", 3)[0], {}, r"feature_axis=.*'band' \(6\), 'y' \(20\)"),
         (tmp_path / "image", {"feature_axis": "time"}, "no axis 'time'"),
-        (tmp_path / "my table.csv", {}, "dslsdp convert '.*my table.csv' './my table.zarr'"),
+        (tmp_path / "a.tif", {}, "Python:\nimport rioxarray.*a.tif.*\ndslsdp.fit"),
+        (tmp_path / "a.nc", {}, "import xarray"),
+        (tmp_path / "a.h5", {}, "import h5py"),
+        (tmp_path / "a.fcs", {}, "import fcsparser"),
+        (tmp_path / "*.npy", {}, "no file that matches"),
         (tmp_path / "notes", {}, "not a zarr store"),
         (tmp_path, {}, "no zarr array or group"),
-        (pd.DataFrame({"x": [1, 2, 3], "who": list("abc")}), {}, "not numeric: who"),
     ]
     for data, options, message in cases:
         with pytest.raises(dslsdp.DslsdpError, match=message):

@@ -23,7 +23,7 @@ SMALL = {
     "dslsdp.engine.runner._TASKS_PER_THREAD": 2,
     "dslsdp.passes.blocks._DRIVER_NUMBERS": 500,
     "dslsdp.methods.efforts.Effort.rows": lambda effort, K, numbers: 1000,
-    "dslsdp.methods.choosing.plain_sample_rows": lambda K, numbers: 1000,
+    "dslsdp.methods.planning.plain_sample_rows": lambda K, numbers: 1000,
 }
 
 

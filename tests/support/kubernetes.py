@@ -9,13 +9,13 @@ def pods(manifests):
     return {spec["containers"][0]["name"]: spec for spec in specs}
 
 
-def environment(container):
-    return {entry["name"]: entry.get("value", "127.0.0.1") for entry in container.get("env", [])}
+def environment(container, address="127.0.0.1"):
+    return {entry["name"]: entry.get("value", address) for entry in container.get("env", [])}
 
 
-def command_line(container):
+def command_line(container, address="127.0.0.1"):
     """With $(NAME) replaced by that variable, and $$ by $."""
-    variables = environment(container)
+    variables = environment(container, address)
 
     def expand(match):
         return variables.get(match[1], match[0]) if match[1] else "$"

@@ -12,6 +12,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 import dslsdp
@@ -32,7 +33,6 @@ TaskPlugin=task/none
 MpiDefault=none
 SelectType=select/cons_tres
 SlurmdParameters=config_overrides
-CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 KillWait=2
 NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000
 PartitionName=all Nodes=ALL Default=YES
@@ -42,6 +42,9 @@ PartitionName=all Nodes=ALL Default=YES
 @pytest.fixture
 def slurm():
     """The processes of a running SLURM, and the environment that its commands need."""
+    assert [name for name, nic in psutil.net_if_stats().items() if nic.isup] == ["lo"], (
+        "use make check-slurm"
+    )
     # A short path, since sockets live in it.
     with tempfile.TemporaryDirectory() as name, Processes(name) as processes:
         (folder := Path(name)).chmod(0o755)

@@ -2,14 +2,21 @@ import re
 from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 
 import dslsdp
 from dslsdp.views.report import report
-from tests.support.data import blobs, nearest, store
+from tests.support.data import blobs, nearest, same_partition, store
 
 HOSTILE = ['<script>alert("x")</script>', r"$\frac{$ & \x1b"]
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
 
 
 class Page(HTMLParser):
@@ -36,15 +43,14 @@ def test_names_stay_text_and_the_report_needs_nothing_else(tmp_path):
 
 
 @pytest.mark.parametrize(("p", "K"), [(1, 3), (2, 3), (30, 3), (30, 1), (5, 25)])
-def test_the_plot_shows_the_sample_the_sizes_and_the_agreement(p, K):
+def test_the_plot_shows_the_sample_the_sizes_and_the_features(p, K):
     result = dslsdp.fit(blobs(900, p, K)[0], K)
     figure = result.plot()
-    sample, sizes, agreement = figure.axes
+    sample, sizes, features = figure.axes
     points, centroids = (np.asarray(dots.get_offsets()) for dots in sample.collections)
     assert np.mean(nearest(points, centroids) == result._preview.labels) > 0.99
     assert [bar.get_height() for bar in sizes.patches] == result.sizes.tolist()
-    assert sum(bar.get_height() for bar in agreement.patches) == result.blocks.solved
-    pyplot.close(figure)
+    assert features.images[0].get_array().shape == (min(p, 8), K)
 
 
 def test_the_gap_appears_once_it_is_known():
@@ -55,4 +61,35 @@ def test_the_gap_appears_once_it_is_known():
     claim = re.search(r"more than (.*)% better", repr(result))
     assert gap <= float(claim[1]) / 100 <= 1.01 * gap
     for view in (result._repr_html_(), report(result), result.plot().get_suptitle()):
-        assert claim[0] in view
+        assert view.count(claim[0]) == 1
+
+
+def test_the_report_leads_with_what_each_cluster_is():
+    X, truth = blobs(900, 2, 2)
+    frame = pd.DataFrame({"name": [f"<i>{i}" for i in range(900)], "height": X[:, 0], "flat": 1.0})
+    result = dslsdp.fit(frame.assign(age=X[:, 1]), 2)
+    text, typical = (
+        Page(report(result)).text,
+        np.argsort(((X - X[truth == 1].mean(axis=0)) ** 2).sum(axis=1))[:3],
+    )
+    assert re.search(f"1.*450.*50.0%.*high height.*{', '.join(f'<i>{i}' for i in typical)}", text)
+    assert "high flat" not in text
+    assert text.index("stands out by") < text.index("How good") < text.index("seed 0")
+
+
+def test_an_images_labels_are_shown_as_an_image():
+    X, truth = blobs(600)
+    figure = dslsdp.fit(X.reshape(20, 30, 5), 3, feature_axis=2).plot()
+    picture = np.asarray(figure.axes[0].images[0].get_array())
+    assert same_partition(picture[..., 0], truth)
+    assert picture.shape == (20, 30, 3)
+
+
+def test_a_column_with_nearly_all_the_variance_is_warned_of():
+    frame = pd.DataFrame(blobs(900)[0], columns=list("abcde")).assign(
+        stamp=1.7e9 + 60 * np.arange(900)
+    )
+    with pytest.warns(dslsdp.DslsdpWarning, match="Column 'stamp' has nearly all the variance"):
+        dslsdp.fit(frame, 3)
+    assert dslsdp.fit(frame, 3, scale="standard").warnings == ()
+    assert dslsdp.fit(blobs(900, 2, spread=500.0)[0] * [1, 0.5], 3).warnings == ()

@@ -51,7 +51,8 @@ index: Callable[[Any], int] = np.int64  # type: ignore[assignment]
 
 def inner(function: F) -> F:
     """A part of a kernel, which only compiled code calls."""
-    compiled: Any = numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function)
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+    compiled: Any = numba.njit(**options)(function)
     return compiled
 
 

@@ -52,7 +52,7 @@ SPELLINGS = {
     "title rows": "Survey, 2024\nExported by the lab,,\n\n" + TEXT,
     "units row": TEXT.replace("mass\n", "mass\n-,-,kg\n").replace("-,-,kg", "-,cm,kg"),
     "dashes for units": TEXT.replace("mass\n", "mass\n-,-,-\n"),
-    "blank rows": TEXT.replace("\nb", "\n\n,,\n  \nb") + "\n\n",
+    "blank rows": TEXT.replace("\nb", "\n\n  \nb") + "\n\n",
     "quoted newline": TEXT.replace("\nb,", '\n"b,\nand more",'),
     "row names from R": TEXT.replace("name,", ""),
     "index from pandas": ",größe,mass\n0,1.5,1200.25\n1,-2.25,30\n2,4,0.5\n",
@@ -132,7 +132,7 @@ def test_a_long_compressed_table_is_streamed_exactly(convert, monkeypatch):
     assert np.array_equal(convert(content, name="table.csv.gz")[0], frame)
 
 
-@pytest.mark.parametrize("parts", [1, 12])
+@pytest.mark.parametrize("parts", [1, 9])
 def test_parquet(parts, convert, tmp_path):
     import dask.dataframe as dd
 

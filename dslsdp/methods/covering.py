@@ -16,14 +16,14 @@ from dslsdp.core.nearest import Assigner
 from dslsdp.engine.runner import Pass
 from dslsdp.passes.blocks import Blocks, numbered_blocks, solve_dealt
 from dslsdp.passes.checks import check_block
-from dslsdp.passes.deal import gather
 from dslsdp.passes.job import Job
 from dslsdp.passes.miniatures import Miniatures, random_blocks
+from dslsdp.passes.positions import gather
 from dslsdp.sdp.confidence import mean_at_least
 from dslsdp.sdp.problem import EPS
 from dslsdp.sdp.solver import largest_block
 from dslsdp.sdp.tightening import Tightening
-from dslsdp.sources.aligned import Aligned
+from dslsdp.sources.per_row import Aligned
 
 MOST_CLUSTERS = 512
 # A block has the first many rows, or the second for each cluster. It may grow to the third.
@@ -89,6 +89,7 @@ class BlockBounds:
         self.solved, self.interrupted = 0, False
         self.proved_cost: float | None = None  # of the whole problem's optimum
         self._kept: list[Tightening] = []
+        self._pool: list[Batch] = []
         self._offers: list[tuple[float, Array]] = []
 
     @property
@@ -187,9 +188,11 @@ class BlockBounds:
                 job, self._labels, self._clusters, self._inertia, self.m, _POOL, seed
             )
             work = partial(_solve, self._clusters.means, _POOL_ROUNDS + 2 * stage, self._deadline)
+            self._pool = pool
             calls = [(work, [(len(values) + i, block)]) for i, block in enumerate(pool)]
             for outcome in job.engine.run(Pass("bound", len(pool), calls.__getitem__)):
-                self._offer(outcome.ratio, outcome.centroids)
+                # A random block that beats the labels by far may only lack a cluster.
+                self._offer(len(values), outcome.centroids)
                 values += np.minimum(outcome.bounds, self._inertia).tolist()
                 self.solved = len(values)
                 yield (bound := mean_at_least(np.array(values), goal.confidence))
@@ -211,14 +214,14 @@ class BlockBounds:
         """Centroids that may save that share of the inertia: sure to, if all the rows are here."""
         self._note_offers()
         starts = [self._clusters.means, *(centroids for _, centroids in self._offers)]
-        if not self._kept:
+        if not (rows := [block.block for block in self._kept] or self._pool):
             return starts[:2]
-        whole, K = Batch.joined([block.block for block in self._kept]), self._K
+        whole, K = Batch.joined(rows), self._K
         found = [descend(whole.points, whole.assign(start), K, better / 10) for start in starts]
         labels = min(found, key=lambda partition: partition.cost).labels
         centroids = whole.means(labels, K)
         cost = whole.weights @ Assigner(centroids).distances(whole.values, labels)
-        return [centroids] if cost < self._inertia * (1 - better) else []
+        return [centroids] if self._pool or cost < self._inertia * (1 - better) else []
 
 
 def _solve(

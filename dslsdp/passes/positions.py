@@ -9,8 +9,8 @@ import numpy as np
 from dslsdp.core.batch import Batch
 from dslsdp.core.randomness import Permutation
 from dslsdp.passes.job import Job
-from dslsdp.sources.aligned import Aligned
 from dslsdp.sources.chunk import Chunk
+from dslsdp.sources.per_row import Aligned
 
 
 class Dealer(Protocol):

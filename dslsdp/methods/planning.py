@@ -11,14 +11,14 @@ from dslsdp.methods.levels import by_levels
 from dslsdp.methods.multi_epoch import me_sl
 from dslsdp.methods.setup import Estimate, Setup
 from dslsdp.methods.single_sketch import bcsl, full_sdp, mr_wsl, sl, wsl
-from dslsdp.passes.checks import check_block
+from dslsdp.passes.checks import check_block, check_job
 from dslsdp.passes.job import Job
-from dslsdp.passes.neighbourhoods import Groups
 from dslsdp.passes.spread import standard_scales
+from dslsdp.passes.subproblems import Groups
 from dslsdp.passes.survey import survey, with_distinct_rows
 from dslsdp.sdp.arranging import MOST_CLUSTERS
 from dslsdp.settings import Settings
-from dslsdp.sources.aligned import Aligned
+from dslsdp.sources.per_row import Aligned
 from dslsdp.sources.rows import Source
 
 _METHODS = {"me-sl": me_sl, "sl": sl, "bcsl": bcsl, "wsl": wsl, "mr-wsl": mr_wsl, "sdp": full_sdp}
@@ -71,6 +71,7 @@ def set_up(
 ) -> Setup:
     """Survey the data, which is the first pass; or the second, after one for the scales."""
     _block_size(job, settings, job.source.n)
+    check_job(job, init)
     if scale:
         job = replace(job, scales=standard_scales(job))
     sample = survey(job, rows, settings.seed, init)

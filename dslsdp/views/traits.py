@@ -1,0 +1,34 @@
+"""Which features set each cluster apart."""
+
+import numpy as np
+
+from dslsdp.core.arrays import Array
+from dslsdp.results.record import Clustering
+
+# In standard deviations: where the colours of a heat map are full.
+FULL_COLOUR = 2.5
+
+
+def largest(result: Clustering, most: int) -> Array:
+    return np.argsort(-result.sizes, kind="stable")[:most]
+
+
+def standard_scores(result: Clustering, clusters: Array) -> Array:
+    """How far each of these centroids is from the mean of all the rows, in standard deviations."""
+    shares = result.sizes / result.sizes.sum()
+    apart = result.centroids - shares @ result.centroids
+    spreads = np.sqrt(shares @ apart**2)
+    if result._portrait:
+        spreads = np.maximum(spreads, result._portrait.spreads)
+    constant = spreads <= 1e-12 * np.abs(result.centroids[0])
+    return apart[clusters] / np.where(constant, np.inf, spreads)
+
+
+def most_telling(scores: Array, count: int) -> list[int]:
+    """Each cluster in turn names its next most telling feature, until there are `count`."""
+    ranked = np.argsort(-np.abs(scores), axis=1, kind="stable")[:, :count].T.ravel()
+    return sorted(list(dict.fromkeys(ranked.tolist()))[:count])
+
+
+def feature_name(result: Clustering, j: int) -> str:
+    return result.columns[j] if result.columns else f"feature {j}"

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dslsdp.core.batch import Batch
+from dslsdp.core.cards import copies, deal
+from dslsdp.sdp.confidence import mean_at_least
+from dslsdp.sdp.tightening import Tightening
+from tests.support.data import cost, partitions
+
+
+def test_cuts_close_gaps_that_the_sdp_leaves_and_never_pass_the_optimum():
+    gaps = []
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        X, weights = rng.standard_normal((8, 4))[[*range(7), seed % 8]], rng.integers(1, 4, 8)
+        best = min(cost(X.repeat(weights, axis=0), y.repeat(weights)) for y in partitions(8, 2))
+        block = Tightening(Batch(np.arange(8), X, weights.astype(float)), X[:2], seed)
+        bounds = [block.advance(rounds).bound for rounds in (1, 3, 1, 1, 30)]
+        assert bounds == sorted(bounds)
+        assert bounds[-1] <= best <= block.cost * (1 + 1e-12)
+        gaps.append([1 - bounds[1] / best, 1 - bounds[-1] / best])
+    without, with_cuts = np.mean(gaps, axis=0)
+    assert with_cuts < without / 5
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 1000), st.integers(1, 300), st.sampled_from([1, 2, 7, 200]))
+def test_every_row_makes_as_many_cards_as_it_is_shared(seed, n, blocks):
+    rng = np.random.default_rng(seed)
+    X, labels = rng.standard_t(2, (n, 3)), rng.choice([0, 1, 3], n, p=[0.9, 0.08, 0.02])
+    costs = (X**2).sum(axis=1)
+    counts = copies(costs / costs.mean(), np.bincount(labels)[labels], blocks)
+    rows, places = deal(X, np.ones(n), labels, counts, blocks, rng)
+    assert np.array_equal(np.bincount(rows, minlength=n), counts)
+    assert np.ptp(np.bincount(places, minlength=blocks)) <= 1
+
+
+def test_dealt_blocks_have_the_mean_of_the_whole():
+    rng = np.random.default_rng(0)
+    X, ones = rng.standard_normal((2000, 3)), np.ones(2000, dtype=int)
+    rows, places = deal(X, ones.astype(float), 0 * ones, ones, 20, rng)
+    drift = [X[rows[places == b]].mean(axis=0) - X.mean(axis=0) for b in range(20)]
+    assert np.std(drift) < 0.1 / np.sqrt(100)
+
+
+@pytest.mark.parametrize("chance", [0.5, 0.02])
+def test_the_mean_is_covered_even_when_rare_zeros_hide(chance):
+    rng = np.random.default_rng(0)
+    bounds = np.array([mean_at_least(1.0 * (rng.random(100) > chance), 0.9) for _ in range(400)])
+    assert np.mean(bounds > 1 - chance) <= 0.1
+    assert mean_at_least(np.ones(100), 0.99) == pytest.approx(0.954, abs=1e-3)

@@ -1,0 +1,233 @@
+"""Inputs that could be misread without a word: each is read rightly, or refused."""
+
+import anndata
+import dask
+import dask.array as da
+import numcodecs
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+import xarray as xr
+import zarr
+from zarr import codecs
+
+import dslsdp
+from dslsdp.sources.protocol import Reading
+from dslsdp.sources.rows import open_source
+from tests.support.data import blobs, store
+
+X, TRUTH = blobs(600, 4)
+NAMES = list("abcd")
+pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:Writing zarr v2")
+
+RAW_BLOSC = codecs.BloscCodec(cname="lz4", shuffle="noshuffle")
+LAYOUTS = {
+    f"v2 {codec}": {"zarr_format": 2, "compressors": codec}
+    for codec in (
+        numcodecs.Blosc(shuffle=0),
+        numcodecs.Blosc("zstd"),
+        numcodecs.Zstd(),
+        numcodecs.GZip(),
+        numcodecs.Zlib(),
+        numcodecs.LZ4(),
+        numcodecs.BZ2(),
+        numcodecs.LZMA(),
+        None,
+    )
+}
+LAYOUTS |= {
+    f"v3 {c}": {"compressors": c} for c in (RAW_BLOSC, codecs.ZstdCodec(), codecs.GzipCodec(), None)
+}
+LAYOUTS["v2 fortran"] = {"zarr_format": 2, "compressors": numcodecs.Blosc(shuffle=0), "order": "F"}
+LAYOUTS["v3 transposed"] = {
+    "compressors": RAW_BLOSC,
+    "filters": codecs.TransposeCodec(order=(1, 0)),
+}
+for place in ("start", "end"):
+    shards = {"shape": (300, 4), "index_location": place}
+    LAYOUTS[f"index at {place}"] = {"compressors": RAW_BLOSC, "shards": shards, "chunks": (100, 4)}
+
+
+@pytest.mark.parametrize("lost", [1, 40])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_chunk_that_lost_its_end_is_named(layout, lost, tmp_path, monkeypatch):
+    monkeypatch.setattr("dslsdp.location._RETRY_WAITS", ())
+    path = store(tmp_path / "x", X, **{"chunks": (300, 4)} | LAYOUTS[layout])
+    file = next(file for file in (path / "c/1/0", path / "1.0") if file.exists())
+    file.write_bytes(file.read_bytes()[:-lost])
+    with pytest.raises(dslsdp.DslsdpError, match=r"chunk (c/1/0|1\.0) \(rows 300 to 599"):
+        dslsdp.fit(path, 3)
+
+
+def test_an_empty_last_chunk_names_rows_that_exist(tmp_path):
+    (store(tmp_path / "x", X, chunks=(500, 4)) / "c/1/0").write_bytes(b"")
+    with pytest.raises(dslsdp.DslsdpError, match="rows 500 to 599"):
+        dslsdp.fit(tmp_path / "x", 3)
+
+
+@pytest.mark.filterwarnings("ignore:.*never written")
+@pytest.mark.parametrize("written", [0, 5])
+def test_a_huge_store_with_next_to_nothing_in_it_is_refused(written, tmp_path):
+    array = zarr.create_array(tmp_path / "x", shape=(10**12, 4), chunks=(10**5, 4), dtype="f4")
+    array[:written] = X[:written]
+    with pytest.raises(dslsdp.DslsdpError, match="never written"):
+        dslsdp.fit(tmp_path / "x", 3)
+
+
+def saved(write, path):
+    write(path)
+    return path
+
+
+NAMED = {
+    "polars": lambda frame, path: pl.from_pandas(frame),
+    "arrow": lambda frame, path: pa.table(frame),
+    "csv": lambda frame, path: saved(frame.to_csv, path.with_suffix(".csv")),
+    "parquet": lambda frame, path: saved(frame.to_parquet, path.with_suffix(".parquet")),
+    "anndata": lambda frame, path: anndata.AnnData(frame.rename(index=str)),
+    "h5ad": lambda frame, path: saved(
+        NAMED["anndata"](frame, path).write_h5ad, path.with_suffix(".h5ad")
+    ),
+    "anndata in zarr": lambda frame, path: saved(NAMED["anndata"](frame, path).write_zarr, path),
+    "xarray in zarr": lambda frame, path: saved(xr.DataArray(frame, name="v").to_zarr, path),
+}
+
+
+@pytest.mark.parametrize("kind", NAMED)
+def test_named_features_are_matched_by_name(kind, tmp_path):
+    frame = pd.DataFrame(X, columns=NAMES)
+    result = dslsdp.fit(NAMED[kind](frame, tmp_path / "fitted"), 3)
+    assert result.columns == tuple(NAMES)
+    assert np.array_equal(
+        result.predict(NAMED[kind](frame[NAMES[::-1]], tmp_path / "other")), TRUTH
+    )
+    with pytest.raises(dslsdp.DslsdpError, match="no column 'a'"):
+        result.predict(NAMED[kind](frame.rename(columns={"a": "z"}), tmp_path / "third"))
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "message"),
+    [
+        (pd.DataFrame({"x": ["1.5", "2.5", "oops"], "y": [1, 2, 3]}), {}, "'x' .* kept as text"),
+        (pd.DataFrame({"x": [1, 2, 3], "who": list("abc")}), {"columns": ["who"]}, "not numeric"),
+        (pd.DataFrame({"who": list("abc")}), {}, "has no features"),
+        (pd.DataFrame([[1, 2], [3, 4]], columns=["a", "a"]), {"columns": ["a"]}, "several columns"),
+        (pa.table({"v": [[1, 2], [3], [4, 5]]}), {}, "Row 1 of the column 'v' has 1 values"),
+        (pl.DataFrame({"v": [[1, 2], [3, 4], [5]]}), {}, "Row 2 of the column 'v' has 1 values"),
+        (pa.table({"v": [[1, 2], None, [4, 5]]}), {}, "Row 1 has a missing value"),
+        (pa.table({"v": [[1], [2]], "w": [[1], [2]]}), {}, "several columns of vectors"),
+        (pl.LazyFrame({"x": [1, 2]}), {}, "collect"),
+        (X, {"columns": ["a"]}, "have no names"),
+    ],
+)
+def test_tables_that_are_unclear_are_refused(table, options, message):
+    with pytest.raises(dslsdp.DslsdpError, match=message):
+        dslsdp.fit(table, 2, **options)
+
+
+@pytest.mark.parametrize(
+    "attrs",
+    [
+        {"nodata": -9999.9},
+        {"nodatavals": [0.125, 0.125, -9999.9, 0.125]},
+        {"GDAL_NODATA": "-9999.9"},
+        {"valid_min": -500.0},
+        {"valid_range": [-500.0, 500.0]},
+    ],
+    ids=str,
+)
+def test_every_convention_for_a_missing_pixel(attrs, tmp_path):
+    values = X.astype(np.float32)
+    values[:50, 2] = -9999.9
+    cube = xr.DataArray(values.reshape(20, 30, 4), dims=("y", "x", "band"), attrs=attrs, name="v")
+    for data in (cube, saved(cube.to_zarr, tmp_path / "scene")):
+        labels = dslsdp.fit(data, 3, feature_axis="band", missing="skip").labels
+        assert np.array_equal(np.ravel(labels), np.where(np.arange(600) < 50, -1, TRUTH))
+
+
+def test_a_marker_is_in_stored_units_after_xarray_has_unpacked_the_values():
+    stored = np.rint(X * 100).astype("i2")
+    stored[:50] = -9999
+    attrs = {"scale_factor": 0.01, "nodata": -9999, "valid_range": np.array([-9999, 9999], "i2")}
+    decoded = xr.decode_cf(xr.Dataset({"v": (("row", "band"), stored, attrs)}))
+    assert np.array_equal(dslsdp.fit(decoded, 3, missing="skip").labels == -1, np.arange(600) < 50)
+
+
+@pytest.mark.parametrize("names", [("scale_factor", "add_offset"), ("scales", "offsets")])
+def test_a_scale_and_an_offset_for_each_band(names, tmp_path):
+    scales, offsets = [0.01, 0.001, 0.01, 0.002], [5, 0, -5, 0]
+    packed = np.rint((X - offsets) / scales).astype("i2")
+    path = store(
+        tmp_path / "x", packed, attributes=dict(zip(names, (scales, offsets), strict=True))
+    )
+    np.testing.assert_allclose(dslsdp.fit(path, 3).centroids, dslsdp.fit(X, 3).centroids, atol=1e-3)
+    with pytest.raises(dslsdp.DslsdpError, match="one for each band"):
+        dslsdp.fit(path, 3, feature_axis=0)
+
+
+def test_variables_keep_their_own_packing_and_must_share_a_grid(tmp_path):
+    scene = xr.Dataset(
+        {name: (("y", "x"), X[:400, j].reshape(20, 20)) for j, name in enumerate(NAMES)}
+    )
+    scene.to_zarr(
+        tmp_path / "s", encoding={"b": {"dtype": "i2", "scale_factor": 0.001, "_FillValue": -32768}}
+    )
+    found = dslsdp.fit(tmp_path / "s", 2, columns=NAMES)
+    np.testing.assert_allclose(found.centroids, dslsdp.fit(X[:400], 2).centroids, atol=1e-3)
+    with pytest.raises(dslsdp.DslsdpError, match="one grid"):
+        dslsdp.fit(scene.assign(c=scene.c.T), 2, columns=NAMES)
+
+
+@pytest.mark.usefixtures("small_tasks")
+@pytest.mark.parametrize("hold", [0, 0.4])
+def test_rows_that_come_in_another_order_each_time_are_refused(hold):
+    shuffled = dask.delayed(lambda rows: np.random.default_rng().permutation(rows))(X[450:])
+    lazy = da.concatenate(
+        [da.from_array(X[:450], (150, 4)), da.from_delayed(shuffled, (150, 4), float)]
+    )
+    with dask.config.set({"dslsdp.hold": hold}):
+        for call in (
+            lambda: dslsdp.fit(lazy, 3),
+            lambda: dslsdp.certify(lazy, TRUTH),
+            lambda: dslsdp.fit(X, 3).predict(lazy),
+        ):
+            with pytest.raises(dslsdp.DslsdpError, match=r"differently .*from row 450"):
+                call()
+
+
+def test_parquet_parts_come_in_pyarrows_order(tmp_path):
+    for number, rows in enumerate(np.array_split(X, 12)):
+        pd.DataFrame(rows, columns=NAMES).to_parquet(tmp_path / f"part.{number}.parquet")
+    (tmp_path / "_SUCCESS").touch()
+    with pytest.warns(dslsdp.DslsdpWarning, match="part 10 comes before part 2"):
+        source = open_source(tmp_path, Reading())
+    expected = pq.read_table(tmp_path).to_pandas().values
+    assert np.array_equal(source.reader.read((slice(20, 590), slice(0, 4))), expected[20:590])
+
+
+def test_a_line_without_end_is_refused(tmp_path):
+    (tmp_path / "t.csv").write_text("1.5," * 2**21)
+    with pytest.raises(dslsdp.DslsdpError, match="a line of more than"):
+        dslsdp.fit(tmp_path / "t.csv", 2)
+
+
+@pytest.mark.parametrize("text", ["a,b\n,\n1,2\n,\n\n3,9\n,\n", "a;b\n1,5;2\n;\n3;9\n"])
+def test_empty_rows_keep_their_places_as_in_pandas(text, tmp_path):
+    (tmp_path / "t.csv").write_text(text)
+    empty = pd.read_csv(tmp_path / "t.csv", sep=text[1]).isna().all(axis=1)
+    assert np.array_equal(dslsdp.fit(tmp_path / "t.csv", 2, missing="skip").labels == -1, empty)
+
+
+@pytest.mark.parametrize("form", ["%8.2f", "%-9.2f", "%12.4e"])
+@pytest.mark.parametrize("header", ["", "   a        b   c       d"])
+def test_columns_lined_up_with_spaces(form, header, tmp_path):
+    np.savetxt(
+        tmp_path / "t.txt", X.round(2) * [1, -30, 5, 20], fmt=form, header=header, comments=""
+    )
+    source = open_source(tmp_path / "t.txt", Reading())
+    values = source.reader.read((slice(0, source.n), slice(0, source.p)))
+    assert np.array_equal(values, np.loadtxt(tmp_path / "t.txt", skiprows=int(bool(header))))
+    assert source.columns == (tuple(NAMES) if header else None)
