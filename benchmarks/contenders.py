@@ -6,15 +6,21 @@ A contender does its imports, which are not timed, and returns the function that
 import multiprocessing
 import re
 import time
-import warnings
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
+import dask
 import dask.array as da
 import numpy as np
 import zarr
+
+from benchmarks.harness import plain_cluster, print_table, warm_client
+
+# A contender that takes more seconds than this runs only once.
+ONCE_BEYOND = 20
 
 
 def floor(path, K, seed):
@@ -24,15 +30,17 @@ def floor(path, K, seed):
     return run
 
 
-def ours(path, K, seed, workers=0, plain=False, **options):
-    """Workers are as `--workers` starts them or, if `plain`, as Dask does."""
+def ours(path, K, seed, workers=0, tuned=False, config=None, sdps=True, **options):
+    """Workers have Dask's default settings, unless `tuned` by the allocator's variables."""
     import dslsdp
-    from benchmarks.harness import plain_cluster, warm_client
-    from dslsdp.cli.scheduling import local_cluster
+    import dslsdp.sources.tables.parquet
+    import dslsdp.sources.zarrs.finding
 
-    warnings.simplefilter("ignore", dslsdp.DslsdpWarning)
-    cluster = plain_cluster if plain else local_cluster
-    client = warm_client(cluster(workers)) if workers else None
+    dslsdp.fit([[0.0], [1.0], [3.0]], 2)
+    dask.config.set((config or {}) | (TUNED if tuned else {}))
+    client = warm_client(plain_cluster(workers)) if workers else None
+    if not sdps:  # every SDP then gives back the guess that it would have started from
+        patch("dslsdp.sdp.solver.Run._iterate", return_value=True).start()
 
     def run():
         # Past 2^24 rows this is a further pass, since there is no `out` to keep the labels in.
@@ -46,6 +54,7 @@ def stored(path, K, seed):
     """Ours, writing its labels to a store as a large job would."""
     import dslsdp
 
+    dslsdp.fit([[0.0], [1.0], [3.0]], 2)
     return lambda: dslsdp.fit(path, K, seed=seed, out=f"{path}.out", overwrite=True).labels
 
 
@@ -78,19 +87,44 @@ def dask_ml(path, K, seed):
     return run
 
 
+def intelex(path, K, seed):
+    from sklearnex.cluster import KMeans
+
+    return lambda: KMeans(K, random_state=seed).fit(zarr.open_array(path)[:]).labels_
+
+
+def breathing(path, K, seed):
+    from bkmeans import BKMeans
+
+    def run():
+        X, model = zarr.open_array(path)[:], BKMeans(n_clusters=K, random_state=seed)
+        model.fit(X)
+        return model.predict(X)
+
+    return run
+
+
+TUNED = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**23,
+}
 CONTENDERS = {
     "floor": floor,
+    "dslsdp quick": partial(ours, effort="quick"),
     "dslsdp": ours,
+    "dslsdp thorough": partial(ours, effort="thorough"),
+    "dslsdp without SDPs": partial(ours, sdps=False),
     "dslsdp, with out": stored,
-    "--workers 2": partial(ours, workers=2),
-    "2 workers, Dask's defaults": partial(ours, workers=2, plain=True),
-    "dslsdp, every block": partial(ours, epochs="all", block_size=200),
-    "every block, 1 worker": partial(ours, epochs="all", block_size=200, workers=1),
+    "holding off": partial(ours, config={"dslsdp.hold": 0}),
+    "2 workers": partial(ours, workers=2),
+    "2 tuned workers": partial(ours, workers=2, tuned=True),
     "every block, 2 workers": partial(ours, epochs="all", block_size=200, workers=2),
     "faiss": faiss_kmeans,
     "MiniBatchKMeans": partial(scikit_learn, name="MiniBatchKMeans"),
     "KMeans": scikit_learn,
     "KMeans, n_init=10": partial(scikit_learn, n_init=10),
+    "scikit-learn-intelex": intelex,
+    "bkmeans": breathing,
     "dask-ml": dask_ml,
 }
 
@@ -101,6 +135,7 @@ class Measurement:
     megabytes: float
     error: float = np.nan
     inertia: float = np.nan
+    empty: int = 0
 
 
 def peak_megabytes():
@@ -121,16 +156,54 @@ def measure(name, store, seed, with_inertia):
     seconds, megabytes = time.perf_counter() - start, peak_megabytes()
     if labels is None:
         return Measurement(seconds, megabytes)
-    from dslsdp.metrics import misclassification_rate
+    error = np.nan
+    if store.truth is not None:
+        from dslsdp.metrics import misclassification_rate
 
-    error = np.nan if store.truth is None else misclassification_rate(store.truth, labels)
+        error = misclassification_rate(store.truth, labels)
+    if not with_inertia:
+        return Measurement(seconds, megabytes, error)
+    X, labels = zarr.open_array(Path(path).with_suffix(".zarr"))[:], np.asarray(labels)
     return Measurement(
-        seconds, megabytes, error, _inertia(path, labels) if with_inertia else np.nan
+        seconds, megabytes, error, inertia(X, labels), store.K - len(np.unique(labels))
     )
 
 
-def _inertia(path, labels):
+def inertia(X, labels):
     """About each cluster's mean, in float64. The peers each define it their own way."""
-    X, labels = zarr.open_array(path)[:], np.asarray(labels)
-    clusters = (X[labels == k] for k in np.unique(labels))
-    return sum(rows.var(axis=0, dtype=np.float64).sum() * len(rows) for rows in clusters)
+    order = np.argsort(labels, kind="stable")
+    clusters = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+    return sum(X[rows].var(axis=0, dtype=np.float64).sum() * len(rows) for rows in clusters)
+
+
+def compare(title, store, names, repeats, with_inertia=True):
+    """Contenders take turns, so that a change in the machine's speed falls on them all.
+
+    The first is the one that the others are measured against.
+    """
+    assert store.path.exists()
+    runs = {name: [] for name in names}
+    for seed in range(repeats):
+        for name in names:
+            if not runs[name] or runs[name][0].seconds < ONCE_BEYOND:
+                runs[name].append(in_new_process(measure, name, store, seed, with_inertia))
+
+    def median(name, field):
+        return np.median([getattr(run, field) for run in runs[name]])
+
+    rows = [
+        [
+            name,
+            len(runs[name]),
+            f"{median(name, 'seconds'):.3g}",
+            f"{median(name, 'seconds') / median(names[0], 'seconds'):.2f}",
+            f"{median(name, 'megabytes'):.0f}",
+            f"{median(name, 'inertia'):,.0f}".replace("nan", ""),
+            ", ".join(f"{100 * run.error:.3g}" for run in runs[name] if not np.isnan(run.error)),
+            max(run.empty for run in runs[name]),
+        ]
+        for name in names
+    ]
+    header = ["", "runs", "seconds", f"x {names[0]}", "peak MB", "inertia", "% wrong", "empty"]
+    print_table(title, header, rows)
+    return {name: (median(name, "seconds"), median(name, "inertia")) for name in names}

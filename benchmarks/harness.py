@@ -1,8 +1,10 @@
 """Where benchmarks keep their files, and how they print."""
 
+import argparse
 import multiprocessing.util
 import os
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -40,7 +42,27 @@ def warm_client(cluster):
     from distributed import Client
 
     client = Client(cluster)
-    client.run(lambda: __import__("dslsdp").__version__)
+    client.run(
+        lambda: (
+            __import__("dslsdp").fit.__name__ + __import__("dslsdp.sources.zarrs.finding").__name__
+        )
+    )
     for priority, ending in enumerate((cluster, client), 10):
         multiprocessing.util.Finalize(None, ending.close, exitpriority=priority)
     return client
+
+
+def run_parts(description, parts, only_if_named=()):
+    """The command line of a benchmark, whose parts are functions of the number of seeds."""
+    named = {part.__name__: part for part in (*parts, *only_if_named)}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", nargs="+", choices=named, default=[p.__name__ for p in parts])
+    parser.add_argument("--seeds", type=int, default=3)
+    arguments = parser.parse_args()
+    for name in arguments.only:
+        named[name](arguments.seeds)
+
+
+def timed(function, *arguments, **options):
+    start = time.perf_counter()
+    return function(*arguments, **options), time.perf_counter() - start

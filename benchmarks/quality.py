@@ -1,23 +1,14 @@
-"""The default fit against scikit-learn's ten restarts, and the gaps that `certify` proves."""
-
-import argparse
-import time
-import warnings
+"""Small real data: the default fit against ten restarts, known optima, proofs and sweeps."""
 
 import numpy as np
-from scipy.spatial.distance import cdist
 from sklearn import datasets
 from sklearn.cluster import KMeans
 from sklearn.preprocessing import scale
 
 import dslsdp
-from benchmarks.harness import PUBLIC, print_table, public_set
-from dslsdp.metrics import misclassification_rate
-
-
-def timed(function, *arguments, **options):
-    start = time.perf_counter()
-    return function(*arguments, **options), time.perf_counter() - start
+from benchmarks.contenders import inertia
+from benchmarks.harness import PUBLIC, print_table, public_set, run_parts, timed
+from benchmarks.stores import Real
 
 
 def real_sets():
@@ -32,10 +23,6 @@ def real_sets():
     )
 
 
-def inertia(X, labels):
-    return sum(X[labels == k].var(axis=0).sum() * np.sum(labels == k) for k in np.unique(labels))
-
-
 def real(seeds):
     rows = []
     for name, X, K in real_sets():
@@ -48,39 +35,68 @@ def real(seeds):
         our_cost, their_cost, our_time, their_time = np.array(runs).T
         costs = [f"{our_cost.mean():.7g}", f"{our_cost.mean() / their_cost.mean() - 1:+.3%}"]
         times = [f"{np.median(t):.2f} s" for t in (our_time, their_time)]
-        proof, seconds = timed(dslsdp.certify, X, ours, blocks="all")
-        rows.append(
-            [name, K, *costs, *times, f"{proof.gap:.1%} ({proof.argument}), {seconds:.1f} s"]
-        )
-    header = ["data", "K", "mean inertia", "against `n_init=10`", "time", "its time", "proved gap"]
+        rows.append([name, K, *costs, *times])
+    header = ["data", "K", "mean inertia", "against `n_init=10`", "time", "its time"]
     print_table(f"Real data, {seeds} seeds", header, rows)
 
 
-def mixtures(seeds):
+def proofs(_):
     rows = []
-    for n, p, K, shares in ((20_000, 200, 20, None), (100_000, 100, 4, (2, 8, 20, 70))):
-        exact = np.zeros(3, dtype=int)
-        for seed in range(seeds):
-            data = dslsdp.datasets.mixture(n, p, K, shares=shares, seed=seed)
-            X, truth = data.X.compute(), data.labels.compute()
-            allowed = np.sum(cdist(X, data.centres).argmin(axis=1) != truth) + 1
-            answers = [dslsdp.fit(X, K, seed=seed).labels]
-            answers += [KMeans(K, n_init=i, random_state=seed).fit(X).labels_ for i in (1, 10)]
-            exact += [round(n * misclassification_rate(truth, y)) <= allowed for y in answers]
-        rows.append([f"n={n:,}, p={p}, K={K}, shares {shares or 'equal'}", *exact])
-    title = f"Seeds, of {seeds}, within one row of labelling by the true centres"
-    print_table(title, ["mixture at separation 1.2", "dslsdp", "`n_init=1`", "`n_init=10`"], rows)
+    for name, K in PUBLIC.items():
+        X = public_set(name)["X"]
+        result = dslsdp.fit(X, K)
+        found = [timed(dslsdp.certify, X, result, **options) for options in ({}, {"seconds": 60})]
+        rows.append([name, *(f"{proof.gap:.3%} in {seconds:.1f} s" for proof, seconds in found)])
+    print_table("Proved gaps", ["data", "with no option", "`seconds=60`"], rows)
 
 
-def main():
-    parts = {"real": (real, 10), "mixtures": (mixtures, 20)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    warnings.simplefilter("ignore", dslsdp.DslsdpWarning)
-    for name in parser.parse_args().only:
-        part, seeds = parts[name]
-        part(seeds)
+def confidence(_):
+    path = Real("patches", 16).path
+    proof, seconds = timed(dslsdp.certify, path, dslsdp.fit(path, 16), confidence=0.99)
+    print_table(
+        "patches, K=16, `confidence=0.99`",
+        ["gap", "seconds"],
+        [[f"{proof.gap:.1%}", f"{seconds:.0f}"]],
+    )
+
+
+def _instance(X, K, best):
+    fits = [dslsdp.fit(X, K, effort=effort) for effort in ("normal", "thorough")]
+    proof = dslsdp.certify(X, fits[1], seconds=20)
+    assert proof.lower_bound <= min(best, fits[1].inertia) * (1 + 1e-9)
+    return [*(fit.inertia / best - 1 for fit in fits), proof.gap]
+
+
+def optima(_):
+    data = public_set("optima")
+    names = [name for name in data if f"{name}_K" in data]
+    instances = (
+        (data[n], *pair)
+        for n in names
+        for pair in zip(data[f"{n}_K"], data[f"{n}_cost"], strict=True)
+    )
+    normal, thorough, gaps = np.array([_instance(*instance) for instance in instances]).T
+    rows = [
+        [name, np.sum(excess <= 1e-5), f"{excess.max():.3%}"]
+        for name, excess in (("normal", normal), ("thorough", thorough))
+    ]
+    print_table(f"{len(gaps)} published optima", ["effort", "found", "worst miss"], rows)
+    print(
+        f"\nWith `seconds=20`, the median gap is {np.median(gaps):.3%}, and the largest {gaps.max():.2%}."
+    )
+
+
+def sweeps(seeds):
+    X, Ks, rows = public_set("levine")["X"], range(2, 21), []
+    dslsdp.fit(X, 2)
+    for seed in range(seeds):
+        swept, seconds = timed(dslsdp.sweep, X, Ks, seed=seed)
+        fits = {K: timed(dslsdp.fit, X, K, seed=seed) for K in Ks}
+        excess = max(swept.results[K].inertia / fit.inertia - 1 for K, (fit, _) in fits.items())
+        separate = sum(each for _, each in fits.values())
+        rows.append([seed, f"{seconds:.2f}", f"{seconds / separate:.2f}", f"{excess:.3%}"])
+    print_table("levine, K=2 to 20", ["seed", "seconds", "x 19 fits", "worst excess"], rows)
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, [real, proofs, confidence, optima, sweeps])

@@ -4,10 +4,14 @@ import shutil
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import zarr
+from numpy.lib.stride_tricks import sliding_window_view
+from sklearn.datasets import load_sample_images
 
 import dslsdp
-from benchmarks.harness import PUBLIC, WORK, public_set
+from benchmarks.harness import WORK, public_set
 
 
 @dataclass(frozen=True)
@@ -18,10 +22,11 @@ class Store:
     p: int
     K: int
     chunks: tuple[int, int] | str = "auto"
+    separation = 1.2
 
     @property
     def mixture(self):
-        return dslsdp.datasets.mixture(self.n, self.p, self.K)
+        return dslsdp.datasets.mixture(self.n, self.p, self.K, separation=self.separation)
 
     @property
     def truth(self):
@@ -43,15 +48,40 @@ class Store:
 
 
 @dataclass(frozen=True)
-class Levine(Store):
-    """Real cytometry, resampled with noise of 5% of each column's spread."""
+class Real:
+    """Patches or tokens, in float32 with zarr's default chunks; or as Parquet, one vector a row."""
 
-    n: int = 2_000_000
-    p: int = 12
-    K: int = PUBLIC["levine"]
+    name: str
+    K: int
+    ending: str = ".zarr"
     truth = None
 
-    def write(self, path):
-        X, rng = public_set("levine")["X"], np.random.default_rng(0)
-        noise = 0.05 * X.std(axis=0) * rng.standard_normal((self.n, self.p))
-        zarr.create_array(path, data=(rng.choice(X, self.n) + noise).astype(np.float32))
+    @property
+    def path(self):
+        path = WORK / f"{self.name}{self.ending}"
+        if not path.exists():
+            X, partial = real_rows(self.name), path.with_suffix(".partial")
+            shutil.rmtree(partial, ignore_errors=True)
+            WORK.mkdir(exist_ok=True)
+            if self.ending == ".zarr":
+                zarr.create_array(partial, data=X)
+            else:
+                vectors = pa.FixedSizeListArray.from_arrays(X.ravel(), X.shape[1])
+                pq.write_table(pa.table({"id": np.arange(len(X)), "vector": vectors}), partial)
+            partial.rename(path)
+        return path
+
+
+def real_rows(name):
+    if name == "tokens":
+        X = public_set(name)["X"].astype(np.float32)
+        return X / np.linalg.norm(X, axis=1, keepdims=True)
+    windows = (sliding_window_view(image, (6, 6, 3)) for image in load_sample_images().images)
+    return np.concatenate([w.reshape(-1, 108) for w in windows]).astype(np.float32) / 255
+
+
+@dataclass(frozen=True)
+class Overlapping(Store):
+    """The same mixture with its centres about three standard deviations apart."""
+
+    separation = 0.22

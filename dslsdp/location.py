@@ -99,6 +99,8 @@ class Location:
         if options is not None and not isinstance(options, Mapping):
             raise InputError("storage_options must be a dictionary of fsspec options.")
         text = os.fspath(path).removeprefix("file://")
+        if text != os.fspath(path) and not os.path.lexists(text):
+            text = unquote(text)
         if "://" in text:
             return cls(text.rstrip("/"), dict(options or {}))
         # Workers have their own working folder, so a relative path would mean another place.
@@ -151,7 +153,8 @@ class Location:
             hidden = re.compile(r"(^|/)[._]")
             return [self / name for name in sorted(self.files()) if not hidden.search(name)]
         if self.local:
-            urls = sorted(glob.glob(self.url, recursive=True))
+            found = glob.glob(self.url, recursive=True)
+            urls = sorted(url for url in found if not os.path.basename(url).startswith("_"))
         else:
             start = self.url[: self.url.index("*")].rpartition("/")[0]
             top = replace(self, url=start)._filesystem()[1]

@@ -30,8 +30,8 @@ class Sweep:
     ----------
     results : the `Result` for each K.
     silhouettes : for each K, the mean silhouette of a sample, from -1 to 1.
-    suggested : the K with the highest silhouette; or None, unless that is at least 0.1 above the
-        silhouette that one Gaussian of the same shape gives at that K.
+    suggested : the K with the highest silhouette, or a later peak within 0.05 of that. It is None
+        unless that is at least 0.1 above what one Gaussian of the same shape gives at that K.
     verdict : the suggestion and its reason, in a sentence.
     """
 
@@ -124,14 +124,14 @@ def sweep(
         }
     for message in concerns(setup, results[choice.suggested or Ks[-1]]):
         warnings.warn(message, DslsdpWarning, stacklevel=2)
-    best = max(Ks, key=lambda k: choice.silhouettes[k])
+    best = choice.best
     scores = f"{choice.silhouettes[best]:.2f}, where one Gaussian would give {choice.baseline:.2f}"
     if choice.suggested is None:
         verdict = (
-            f"No K is suggested: the data shows no clear clusters. The highest silhouette is "
+            f"No K is suggested: the data shows no clear clusters. The best silhouette is "
             f"{scores} (at K={best}), and a suggestion needs {MARGIN} more than that."
         )
     else:
         edge = " It is the largest K tried, so try larger ones too." * (best == Ks[-1] > Ks[0])
-        verdict = f"Suggested K={best}, which has the highest silhouette: {scores}.{edge}"
+        verdict = f"Suggested K={best}: its silhouette is {scores}.{edge}"
     return Sweep(results, choice.silhouettes, choice.suggested, verdict)

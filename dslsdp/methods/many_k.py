@@ -20,15 +20,21 @@ from dslsdp.passes.lift import Labeller, Lifted, Request
 _SILHOUETTE_ROWS = 2500
 # A K is suggested if its silhouette is this far above that of data with no clusters.
 MARGIN = 0.1
+# A later peak counts if it is within this of the highest, after a dip that is deeper than this.
+_PEAK = 0.05
 
 
 @dataclass(frozen=True)
 class Choice:
-    """`baseline` is the silhouette of one Gaussian at the K that has the highest."""
+    """`baseline` is the silhouette of one Gaussian at the `best` K."""
 
     silhouettes: dict[int, float]
+    best: int
     baseline: float
-    suggested: int | None
+
+    @property
+    def suggested(self) -> int | None:
+        return self.best if self.silhouettes[self.best] >= self.baseline + MARGIN else None
 
 
 def fit_each(setup: Setup, Ks: list[int]) -> list[Lifted]:
@@ -103,17 +109,25 @@ def _extended(setup: Setup, smaller: Lifted) -> Steps:
 
 
 def choose(setup: Setup, lifts: list[Lifted]) -> Choice:
-    """The K with the highest silhouette, if that is clearly above what one Gaussian gives."""
+    """The finest of the best peaks of the silhouette, if it is clearly above one Gaussian's."""
     batch = setup.sample.batch[:_SILHOUETTE_ROWS]
     scorer = Silhouettes(batch.points)
     scores = {
         len(lifted.means): scorer.of(batch.nearest(lifted.labeller.centroids).labels)
         for lifted in lifts
     }
-    best = max(scores, key=lambda K: scores[K])
+    top = best = max(scores, key=lambda K: scores[K])
+    # Clusters that lie in groups peak twice, and the groups alone can score a little higher.
+    while later := [
+        K
+        for K in scores
+        if scores[K] >= scores[top] - _PEAK
+        and min((scores[k] for k in scores if best < k < K), default=1) < scores[K] - _PEAK
+    ]:
+        best = max(later, key=lambda K: scores[K])
     baseline = (
         scorer.without_clusters(best, generator(setup.settings.seed, "baseline"))
         if len(batch) > 1
         else 0.0
     )
-    return Choice(scores, baseline, best if scores[best] >= baseline + MARGIN else None)
+    return Choice(scores, best, baseline)

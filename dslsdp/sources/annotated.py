@@ -23,7 +23,9 @@ Opener = Callable[[], AbstractContextManager[Any]]
 
 def open_anndata(cells: Any, reading: Reading) -> Opened:
     key, plain = (reading.key or "X").strip("/"), replace(reading, key=None)
-    beside = open_pandas(cells.obs, plain)
+    beside = open_pandas(
+        cells.obs.to_memory() if hasattr(cells.obs, "to_memory") else cells.obs, plain
+    )
     if cells.isbacked and not cells.is_view and key == "X":
         opened = open_h5ad(Location.of(cells.filename), plain)
     else:

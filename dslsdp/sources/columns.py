@@ -13,7 +13,10 @@ from dslsdp.errors import InputError
 from dslsdp.sources.grid import Region
 from dslsdp.sources.readers import HeldReader, Reader, Sliced
 
-_ID = re.compile(r"(?i:(.*[\W_])?(id|idx|uid|index|row_?(nr|number)))|.*[a-z](Id|ID)|Unnamed: 0|")
+_ID = re.compile(
+    r"(?i:(.*[\W_])?u?id|idx|index|row_?(nr|number))|.*[a-z](Id|ID)"
+    r"|Unnamed: [\d.]+|__index_level_\d+__|level_0|"  # what pandas calls an index with no name
+)
 _LISTED = 30
 
 

@@ -1,8 +1,9 @@
 """Data frames of pandas, Dask and polars."""
 
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import cached_property, partial
-from numbers import Number
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,12 @@ from dslsdp.sources.columns import Column, Table, ragged
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.readers import DaskReader, Reader, is_real
 
+_NUMBERS, _LISTS = (Real, Decimal, np.bool_), (list, tuple, np.ndarray)
+
 
 def open_pandas(frame: Any, reading: Reading) -> Table:
     reading.refuse_key("a data frame")
-    named = all(isinstance(name, str) for name in frame.columns)
+    named = _is_named(frame)
     return PandasTable("The data frame", _pandas_columns(frame), len(frame), frame, named=named)
 
 
@@ -28,7 +31,7 @@ def open_dask_frame(frame: Any, reading: Reading) -> Table:
     described = reading.compute(*(_delayed(_describe_part)(part) for part in parts))
     lengths = [length for length, _ in described]
     columns = next((found for length, found in described if length), described[0][1])
-    named = all(isinstance(name, str) for name in frame.columns)
+    named = _is_named(frame)
     return _DaskTable("The data frame", columns, sum(lengths), parts, lengths, reading, named=named)
 
 
@@ -43,7 +46,7 @@ def open_polars(frame: Any, reading: Reading) -> Table:
         kind, width = series.dtype, None
         if isinstance(kind, pl.List | pl.Array):
             present = series.drop_nulls()
-            kind, width = kind.inner, len(present[0]) if len(present) else 0
+            kind, width = kind.inner, next((len(cell) for cell in present if len(cell)), 0)
         if not (kind.is_numeric() or kind == pl.Boolean) or width == 0:
             return Column(series.name, None, "text" if series.dtype == pl.String else str(kind))
         narrow = kind in (pl.Float32, pl.Boolean, pl.Int8, pl.UInt8, pl.Int16, pl.UInt16)
@@ -52,6 +55,10 @@ def open_polars(frame: Any, reading: Reading) -> Table:
     return _PolarsTable(
         "The data frame", list(map(describe, frame.get_columns())), len(frame), frame
     )
+
+
+def _is_named(frame: Any) -> bool:
+    return list(frame.columns) != list(range(len(frame.columns)))
 
 
 def _pandas_columns(frame: Any) -> list[Column]:
@@ -75,17 +82,16 @@ def _describe(name: str, series: Any) -> Column:
     dtype = series.dtype
     if dtype.kind in "biuf":  # nullable, sparse or backed by Arrow
         return Column(name, np.dtype(np.float64))
-    first = next(iter(series.dropna().head(1)), "") if dtype.name != "category" else None
-    if isinstance(first, list | tuple | np.ndarray):
-        try:
-            vector = np.asarray(first)
-        except ValueError:
-            return Column(name, None, "lists")
-        if vector.ndim == 1 and len(vector) and is_real(vector.dtype):
-            return Column(name, vector.dtype, width=len(vector))
-    if isinstance(first, Number) and all(isinstance(cell, Number) for cell in series.dropna()):
+    present = series.dropna() if dtype.name != "category" else ()
+    first = next((cell for cell in present if not isinstance(cell, _LISTS) or len(cell)), None)
+    if isinstance(first, _LISTS):
+        known = [value for value in first if value is not None]
+        if known and all(isinstance(value, _NUMBERS) for value in known):
+            narrow = np.can_cast(np.asarray(known).dtype, np.float32)
+            return Column(name, np.dtype("f4" if narrow else "f8"), width=len(first))
+    if isinstance(first, _NUMBERS) and all(isinstance(cell, _NUMBERS) for cell in present):
         return Column(name, np.dtype(np.float64))
-    return Column(name, None, "text" if isinstance(first, str | Number) else str(dtype))
+    return Column(name, None, "text" if isinstance(first, (str, *_NUMBERS)) else str(dtype))
 
 
 def _vectors(column: Column, cells: Any, first: int) -> Array:
@@ -96,7 +102,12 @@ def _vectors(column: Column, cells: Any, first: int) -> Array:
         if hasattr(cell, "__len__"):
             if len(cell) != column.width:
                 raise ragged(column, first + row, len(cell))
-            values[row] = cell
+            try:
+                values[row] = cell
+            except (TypeError, ValueError):
+                raise InputError(
+                    f"Row {first + row} of the column {column.name!r} has a value that is not a number."
+                ) from None
     return values
 
 
@@ -148,8 +159,8 @@ def _delayed(function: Any) -> Any:
 
 def _describe_part(part: Any) -> tuple[int, list[Column]]:
     return len(part), _pandas_columns(part)[: part.shape[1]] + [
-        Column(str(part.index.name), None, "an index", index=True)
-    ] * (part.index.name is not None)
+        Column(str(part.index.name or "index"), None, "an index", index=True)
+    ] * (part.index.name is not None or part.index.dtype.kind not in "iu")
 
 
 def _part_values(columns: list[Column], chosen: list[int], part: Any) -> Array:

@@ -29,7 +29,7 @@ FILES = {
     ".npz": "numpy_files:open_npz",
     ".h5ad": "annotated:open_h5ad",
     ".parquet .pq .parq": "tables.parquet:open_parquet",
-    ".csv .tsv .txt .tab": "tables.text:open_text",
+    ".csv .tsv .txt .tab": "tables.parsed:open_text",
 }
 # Files that another library opens, with the Python that does so.
 ELSEWHERE = {
@@ -40,7 +40,7 @@ ELSEWHERE = {
     ".h5 .hdf5": 'import h5py; data = h5py.File({})["name_of_dataset"]\ndslsdp.fit(data, K)',
     ".fcs": "import fcsparser; _, data = fcsparser.parse({})\ndslsdp.fit(data, K)",
 }
-_COMPRESSED = (".gz", ".bz2", ".zst", ".xz")
+_COMPRESSED = (".gz", ".gzip", ".bz2", ".zst", ".xz")
 _ZARR_METADATA = {"zarr.json", ".zarray", ".zgroup"}
 
 

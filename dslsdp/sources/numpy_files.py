@@ -52,6 +52,8 @@ def natural(name: object) -> list[int | str]:
 def open_npy(location: Location, reading: Reading) -> Opened:
     reading.refuse_key(location)
     files = [file for file in location.parts() if file.suffixes[-1:] == [".npy"]]
+    if not files:
+        raise InputError(f"{location} is compressed, so it cannot be mapped. Unpack it.")
     parts = [NpyReader(file) for file in sorted(files, key=natural)]
     for part in parts[1:]:
         if not part.shape or part.shape[1:] != parts[0].shape[1:]:

@@ -37,7 +37,8 @@ def open_object(data: Any, reading: Reading) -> Opened:
         return Opened(HeldReader(sparse.csr_array(data)), "The sparse matrix")
     series = hasattr(data, "to_numpy") and getattr(data, "ndim", 1) == 1
     if hasattr(data, "shape") and isinstance(getattr(data, "dtype", None), np.dtype) and not series:
-        return Opened(HeldReader(data), "The array")
+        own = data.attrs if type(data).__module__.startswith("h5py") else {}
+        return Opened(HeldReader(data), "The array", dict(own))
     try:
         array = np.asarray(data)
     except (ValueError, TypeError):

@@ -31,6 +31,8 @@ _VALID = ("valid_range", "valid_min", "valid_max")
 _BY_BAND = (*_SCALES, *_OFFSETS, "nodatavals", "nodata", "_FillValue")
 # Ours: the scale and offset that xarray has applied, to values but not to these attributes.
 _APPLIED = "dslsdp:applied"
+# Ours: the dtype that a band had before it was stacked with others.
+OWN_DTYPE = "dslsdp:dtype"
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class Packing:
     @classmethod
     def of(cls, attrs: Mapping[str, Any], dtype: np.dtype[Any]) -> "Packing | None":
         """The packing that `attrs` declare, or None if they leave the values as they are."""
+        dtype = attrs.get(OWN_DTYPE, dtype)
         markers = [value for name in _MARKERS for value in _numbers(attrs, name)]
         with np.errstate(over="ignore"):  # a marker was rounded with the values that it marks
             markers += [float(dtype.type(m)) for m in markers if dtype.kind == "f"]
@@ -67,7 +70,7 @@ class Packing:
         return cls(missing, scale, offset, reinterpret, valid, attrs.get(_APPLIED))
 
     def unpack(self, stored: Array) -> Array:
-        meant = stored.astype(self.reinterpret) if self.reinterpret else stored
+        meant = stored.astype(np.int64).astype(self.reinterpret) if self.reinterpret else stored
         values = meant.astype(np.float64) * self.scale + self.offset
         if self.applied:
             meant = np.rint((values - self.applied[1]) / self.applied[0])
@@ -180,3 +183,8 @@ def zarr_attributes(array: Any) -> dict[str, Any]:
     if array.dtype.kind in "biuf" and (in_version_2 or ("_CRS" in attrs and fill)):
         attrs.setdefault("_FillValue", fill)
     return attrs
+
+
+def is_time(attrs: Mapping[str, Any]) -> bool:
+    """CF stores dates as numbers, with units such as "days since 2000-01-01"."""
+    return " since " in str(attrs.get("units", ""))

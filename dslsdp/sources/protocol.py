@@ -91,7 +91,8 @@ def choose(holder: object, candidates: list[str], variables: bool = False) -> st
     if len(candidates) == 1:
         return candidates[0]
     if not candidates:
-        raise InputError(f"{holder} holds no numeric array with rows and columns.")
+        also = " To use variables as features, name them with columns= (--columns)." * variables
+        raise InputError(f"{holder} holds no numeric array with rows and columns.{also}")
     also = " If each is one feature, name them with columns= (--columns)." * variables
     raise InputError(
         f"{holder} holds several arrays. Choose one with key= (--key): "

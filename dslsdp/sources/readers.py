@@ -204,7 +204,9 @@ def _origin(value: Any) -> Location | None:
     """Where the zarr array or mapped file is that `value` wraps, as Dask and xarray wrap them."""
     for _ in range(12):
         if type(value).__module__.startswith("zarr.") and hasattr(value, "store_path"):
-            place = str(value.store_path)
+            store, place = value.store, str(value.store_path)
+            if hasattr(store, "fs"):  # fsspec's, perhaps wrapped so as to be asynchronous
+                place = getattr(store.fs, "sync_fs", store.fs).unstrip_protocol(store.path)
             return Location.of(place) if place.startswith(("file://", "s3://")) else None
         if isinstance(value, np.memmap) and value.filename:
             return Location.of(value.filename)

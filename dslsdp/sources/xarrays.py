@@ -8,7 +8,7 @@ import numpy as np
 
 from dslsdp.errors import InputError
 from dslsdp.sources.objects import open_dask_array, open_object
-from dslsdp.sources.packing import after_decoding
+from dslsdp.sources.packing import OWN_DTYPE, after_decoding, is_time
 from dslsdp.sources.protocol import Opened, Reading, choose
 from dslsdp.sources.readers import DaskReader, JoinedReader, Reader, is_real
 
@@ -65,6 +65,8 @@ def stacked(holder: str, names: Sequence[str], variable: Any) -> Opened:
         first = (bands or [band])[0]
         if not is_real(band.reader.dtype):
             raise InputError(f"The variable {name!r} holds {band.reader.dtype}, not real numbers.")
+        if isinstance(band.attrs, Mapping) and is_time(band.attrs):
+            raise InputError(f"The variable {name!r} holds dates. Leave it out of columns=.")
         if (band.reader.shape, band.dimensions) != (first.reader.shape, first.dimensions):
             raise InputError(
                 f"The variable {name!r} has shape {band.reader.shape} and dimensions "
@@ -83,6 +85,6 @@ def stacked(holder: str, names: Sequence[str], variable: Any) -> Opened:
             for part in readers
         ]
         reader = DaskReader(da.stack(arrays, axis=-1))
-    attrs: Any = [band.attrs for band in bands]
+    attrs: Any = [{**band.attrs, OWN_DTYPE: band.reader.dtype} for band in bands]  # type: ignore[dict-item]
     dimensions = first.dimensions and (*first.dimensions, "variable")
     return Opened(reader, holder, attrs, dimensions, {axis: tuple(names)}, axis)

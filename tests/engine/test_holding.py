@@ -104,7 +104,7 @@ def test_the_search_shows_progress_and_stops_for_ctrl_c(tmp_path):
     deaf = "import signal, sys; signal.signal(2, signal.default_int_handler)"
     script = f"{deaf}; from dslsdp.cli.main import main; sys.exit(main())"
     with Processes(tmp_path) as processes:
-        flags = ["-k1000", "--effort=thorough", "--progress"]
+        flags = ["-k1000", "--progress"]
         job = processes.start(sys.executable, "-c", script, "fit", tmp_path / "x.npy", *flags)
         wait_until(lambda: "refine: " in job.log.read_text() and "search: " in job.log.read_text())
         job.send_signal(signal.SIGINT)

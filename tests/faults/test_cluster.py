@@ -38,8 +38,8 @@ def test_workers_that_die_and_join_in_every_pass_change_nothing(job, empty, monk
         kill(empty.workers[-1])
         empty.add_worker()
 
-    # The job starts with no worker. Then 10 survey, 10 solve, 10 shuffle, 30 solve and 10 lift.
-    actions = dict.fromkeys([3, 13, 23, 45, 63], replace_the_worker)
+    # The job starts with no worker. Then 10 survey, 4 solve, 10 shuffle, 36 solve and 10 lift.
+    actions = dict.fromkeys([3, 12, 20, 45, 65], replace_the_worker)
     during_fetches(monkeypatch, actions)
     empty.add_worker()
     result = job.fit(client=empty.client)

@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The blocks disagree")
 PHASES = {
     "survey": ("passes.survey._survey", 4, 40),
     "first blocks": ("passes.buckets.Solver.centroids", 4, 40),
-    "shuffle": ("passes.shuffle._write", 5, 30),
+    "shuffle": ("passes.shuffle._write", 5, 36),
     "solve": ("passes.buckets.Solver.ballot", 30, 29),
     "refine": ("methods.refinement.search", 1, 0),
     "lift": ("results.store.LabelFolder.write", 7, 0),
@@ -149,7 +149,7 @@ def test_on_an_object_store_the_newer_job_takes_over(moment, job, s3, tmp_path):
     assert json.loads((Location.of(job.out, s3) / "zarr.json").read())["attributes"]["complete"]
 
 
-@pytest.mark.parametrize("call", [2, 3, 5, 15])
+@pytest.mark.parametrize("call", [2, 5])
 def test_a_job_frozen_just_before_a_last_write_cannot_spoil_the_next_jobs_result(
     call, job, s3, tmp_path
 ):

@@ -3,6 +3,8 @@
 import anndata
 import dask
 import dask.array as da
+import dask.dataframe as dd
+import h5py
 import numcodecs
 import numpy as np
 import pandas as pd
@@ -214,7 +216,7 @@ def test_a_line_without_end_is_refused(tmp_path):
         dslsdp.fit(tmp_path / "t.csv", 2)
 
 
-@pytest.mark.parametrize("text", ["a,b\n,\n1,2\n,\n\n3,9\n,\n", "a;b\n1,5;2\n;\n3;9\n"])
+@pytest.mark.parametrize("text", ["a,b\n,\n1,2\n,\n\n3,9\n", "a;b\n1,5;2\n;\n3;9\n"])
 def test_empty_rows_keep_their_places_as_in_pandas(text, tmp_path):
     (tmp_path / "t.csv").write_text(text)
     empty = pd.read_csv(tmp_path / "t.csv", sep=text[1]).isna().all(axis=1)
@@ -231,3 +233,75 @@ def test_columns_lined_up_with_spaces(form, header, tmp_path):
     values = source.reader.read((slice(0, source.n), slice(0, source.p)))
     assert np.array_equal(values, np.loadtxt(tmp_path / "t.txt", skiprows=int(bool(header))))
     assert source.columns == (tuple(NAMES) if header else None)
+
+
+BASE = pd.DataFrame(X[:12, :3], columns=list("abc"))
+
+
+@pytest.mark.parametrize("kind", ["frame", "arrow", "parquet"])
+@pytest.mark.parametrize(
+    "extra",
+    [
+        pd.period_range("2020-01", periods=12, freq="M"),
+        pd.Categorical([100, 2000] * 6),
+        pd.cut(BASE.a, 2),
+        pd.to_timedelta(range(12), "D"),
+    ],
+    ids=["periods", "categories", "intervals", "durations"],
+)
+def test_coded_columns_are_no_features_and_come_back_readable(extra, kind, tmp_path):
+    frame = BASE.assign(extra=extra)
+    data = frame if kind == "frame" else NAMED[kind](frame, tmp_path / "t")
+    result = dslsdp.fit(data, 2)
+    assert result.columns == tuple("abc")
+    result.export(tmp_path / "rows.csv", data)
+    first = pd.read_csv(tmp_path / "rows.csv", dtype=str).extra[0]
+    assert first == str(frame.extra[0]) or first.startswith(("0:00", "0 days", "{"))
+
+
+@pytest.mark.parametrize(
+    ("frame", "columns"),
+    [
+        (pd.DataFrame(BASE.values), tuple("012")),
+        (BASE.set_index([np.arange(12) // 4, np.arange(12) % 4]), tuple("abc")),
+        (BASE.reset_index().reset_index().assign(postcode=["01234", "99999"] * 6), tuple("abc")),
+        (BASE.rename(columns={"c": "mass_index"}), ("a", "b", "mass_index")),
+    ],
+)
+def test_what_pandas_writes_to_csv_keeps_its_rows_and_features(frame, columns, tmp_path):
+    frame.to_csv(tmp_path / "t.csv")
+    result = dslsdp.fit(tmp_path / "t.csv", 2)
+    assert (result.columns, result.inertia) == (columns, pytest.approx(dslsdp.fit(BASE, 2).inertia))
+
+
+def test_a_column_that_starts_empty_is_not_dropped_in_silence(tmp_path, monkeypatch):
+    monkeypatch.setattr("dslsdp.sources.tables.sniffing._SNIFFED_CELLS", 10)
+    (tmp_path / "t.csv").write_text("a,b\n" + "1,\n" * 100 + "2,3\n")
+    with pytest.raises(dslsdp.DslsdpError, match=r"'b' .* has numbers later"):
+        dslsdp.fit(tmp_path / "t.csv", 2)
+
+
+def test_a_part_that_the_folders_summary_counts_is_missed(tmp_path):
+    dd.from_pandas(BASE, 3).to_parquet(tmp_path, write_metadata_file=True)
+    (tmp_path / "part.1.parquet").unlink()
+    with pytest.raises(dslsdp.DslsdpError, match="counts 12 rows"):
+        dslsdp.fit(tmp_path, 2)
+
+
+def test_an_index_kept_only_in_parquets_metadata_is_exported(tmp_path):
+    BASE.set_index(pd.RangeIndex(100, 112, name="sample")).to_parquet(
+        path := tmp_path / "t.parquet"
+    )
+    dslsdp.fit(path, 2).export(tmp_path / "rows.csv", path)
+    assert pd.read_csv(tmp_path / "rows.csv")["sample"].tolist() == list(range(100, 112))
+
+
+def test_markers_of_bands_of_several_types_and_of_hdf5(tmp_path):
+    marked = ("s", np.array([-999.9, 1, 2] * 4, "f4"), {"missing_value": -999.9})
+    unsigned = ("s", np.full(12, -56, "i1"), {"_Unsigned": "true"})
+    scene = xr.Dataset({"a": marked, "b": ("s", X[:12, 0]), "c": unsigned})
+    result = dslsdp.fit(scene, 1, columns=list("abc"), missing="skip")
+    assert (result.sizes[0], result.centroids[0, 2]) == (8, 200)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("d", data=[[-9999, 1], [2, 3], [4, 5]]).attrs["_FillValue"] = -9999
+        assert dslsdp.fit(file["d"], 1, missing="skip").centroids.tolist() == [[3, 4]]

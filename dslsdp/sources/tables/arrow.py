@@ -13,7 +13,13 @@ from dslsdp.sources.columns import Column, Table, ragged
 from dslsdp.sources.protocol import Reading
 
 _NUMERIC = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal)
-_LISTS = (pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list)
+_LISTS = (
+    pa.types.is_list,
+    pa.types.is_large_list,
+    pa.types.is_fixed_size_list,
+    pa.types.is_list_view,
+    pa.types.is_large_list_view,
+)
 _NARROW = (pa.float16(), pa.float32(), pa.bool_(), pa.int8(), pa.uint8(), pa.int16(), pa.uint16())
 
 
@@ -40,13 +46,20 @@ class ArrowTable(Table):
 def describe(schema: pa.Schema, head: Callable[[int], Any]) -> list[Column]:
     """`head(j)` gives the first cells of column j, which tell how long its lists are."""
     index, columns = (schema.pandas_metadata or {}).get("index_columns", []), []
+    # Parquet stores pandas' categories and periods as plain whole numbers.
+    coded = {
+        entry.get("field_name")
+        for entry in (schema.pandas_metadata or {}).get("columns", [])
+        if entry["pandas_type"] == "categorical" or str(entry["numpy_type"]).startswith("period")
+    }
     for j, field in enumerate(schema):
         kind, width = getattr(field.type, "storage_type", field.type), None
         if any(test(kind) for test in _LISTS):
             kind, width = kind.value_type, getattr(kind, "list_size", 0)
-        numeric = any(test(kind) for test in _NUMERIC)
+        period = getattr(field.type, "extension_name", "") == "pandas.period"
+        numeric = any(test(kind) for test in _NUMERIC) and not period and field.name not in coded
         if numeric and width == 0:
-            width = next((len(cell) for cell in head(j) if cell.is_valid), 0)
+            width = next((len(cell) for cell in head(j) if cell.is_valid and len(cell)), 0)
         dtype = np.dtype("f4" if kind in _NARROW else "f8") if numeric and width != 0 else None
         holds = "text" if field.type in (pa.string(), pa.large_string()) else str(field.type)
         name = "index" if field.name == "__index_level_0__" else field.name

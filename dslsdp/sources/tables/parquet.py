@@ -102,11 +102,12 @@ class _PartsReader(JoinedReader):
 
 @dataclass(eq=False)
 class ParquetTable(Table):
-    """Columns beyond the `stored` ones are in the names of folders, as `key=value`."""
+    """Columns beyond the `stored` ones are in the names of folders, as `key=value`; or `steps`."""
 
     files: list[_File]
     stored: list[str]
     types: list[pa.DataType]
+    steps: range | None
 
     def __post_init__(self) -> None:
         self._starts = [0, *accumulate(file.n for file in self.files)]
@@ -120,6 +121,8 @@ class ParquetTable(Table):
         return _PartsReader(parts, end_to_end=True) if parts[1:] else parts[0]
 
     def cells(self, j: int, rows: slice) -> Any:
+        if self.steps is not None and j == len(self.types):
+            return np.array(self.steps[rows])
         first, last = np.searchsorted(self._starts[1:], [rows.start, rows.stop - 1], side="right")
         parts = []
         for file, start in zip(self.files[first : last + 1], self._starts[first:], strict=False):
@@ -169,6 +172,18 @@ def open_parquet(location: Location, reading: Reading) -> Table:
     assert schema is not None
     if len(set(schema.names)) < len(schema.names):
         raise InputError(f"{location} has several columns of one name. Rename them.")
+    n = sum(file.n for file in files)
+    if (
+        not location.is_pattern
+        and parts != [location]
+        and (summary := location / "_metadata").is_file()
+    ):
+        with summary.explained("read"), _opened(summary) as file:
+            if file.metadata.num_rows > n:
+                raise StorageError(
+                    f"{summary} counts {file.metadata.num_rows:,} rows, and the files beside it have "
+                    f"{n:,}. Copy the missing parts, or delete it if they were removed on purpose."
+                )
     if parts != sorted(parts, key=natural):
         warnings.warn(
             f"The files of {location} are read in the order of their names as text, as pyarrow and "
@@ -188,8 +203,19 @@ def open_parquet(location: Location, reading: Reading) -> Table:
     columns = describe(schema, head)
     columns += [Column(key, None, "a part of the path") for key in keys if key not in schema.names]
     types = schema.types + [pa.string()] * (len(columns) - len(schema))
-    n = sum(file.n for file in files)
-    return ParquetTable(repr(location), columns, n, files, schema.names, types)
+    # pandas keeps an evenly spaced index only in the metadata.
+    index = next(iter((schema.pandas_metadata or {}).get("index_columns", [])), None)
+    steps = range(index["start"], index["stop"], index["step"]) if isinstance(index, dict) else None
+    if (
+        steps is not None
+        and isinstance(index, dict)
+        and len(steps) == n
+        and (index["name"] or steps != range(n))
+    ):
+        columns.append(Column(str(index["name"] or "index"), None, "an index", index=True))
+    else:
+        steps = None
+    return ParquetTable(repr(location), columns, n, files, schema.names, types, steps)
 
 
 def _agreed(so_far: pa.Schema | None, own: pa.Schema, first: Location, part: Location) -> pa.Schema:

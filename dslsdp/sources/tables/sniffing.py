@@ -47,6 +47,7 @@ class TextLayout:
     notes: list[str]
     aligned: bool
     titled: bool
+    codes: set[int]  # columns of whole numbers with leading zeros, such as postcodes
 
 
 def detect_encoding(head: bytes) -> str:
@@ -62,7 +63,7 @@ def detect_encoding(head: bytes) -> str:
 def sniff(text: str, choices: Choices) -> TextLayout:
     """`text` is the start of the file, in whole lines."""
     aligned = _is_aligned(text, choices)
-    text = single_spaced(text) if aligned else text
+    text = single_spaced(text).removeprefix("# ") if aligned else text
     delimiter = " " if aligned else _delimiter(text, choices)
     rows = _rows(text, delimiter, choices)
     if not rows:
@@ -91,10 +92,18 @@ def sniff(text: str, choices: Choices) -> TextLayout:
     notes += [] if header else ["Found no header, so the columns are numbered from 1."]
     notes += ["Read commas as decimal marks."] if spelling.decimal == "," else []
     numbered = [name or str(j + 1) for j, name in enumerate(names)]
+    columns = enumerate(zip(*(row.cells for row in data), strict=True))
+    codes = {
+        j
+        for j, cells in columns
+        if re.fullmatch(r"(\d*\n)*?0\d+\n(\d*\n)*", "\n".join(cells) + "\n")
+    }
     # Rows of empty fields count from the header on, so that no later row moves up.
     first = rows[start - 1].end if start else choices.skip_rows or 0
     first = first if header or not start else rows[start].line
-    return TextLayout(delimiter, spelling, first, numbered, unfit, notes, aligned, bool(header))
+    return TextLayout(
+        delimiter, spelling, first, numbered, unfit, notes, aligned, bool(header), codes
+    )
 
 
 def single_spaced(text: str) -> str:
@@ -210,6 +219,14 @@ def _header(
     width = _usual_width(rows)
     if choices.header is not None and choices.skip_rows is not None:
         return (rows[0], 1) if choices.header else (None, 0)
+    cells = [cell.strip() for cell in rows[start].cells] if start < len(rows) else []
+    if (
+        choices.header is None
+        and not start
+        and len(cells) > 1
+        and cells == ["", *map(str, range(width - 1))]
+    ):
+        return rows[0], 1  # as pandas writes a frame with no names
     # R leaves out the name of its column of row names. A title padded with delimiters names few.
     filled = [sum(bool(cell.strip()) for cell in row.cells) for row in rows[:start]]
     able = [
@@ -240,6 +257,8 @@ def _is_flawed_data(row: Row, width: int, numeric: list[int]) -> bool:
 
 def _could_be_names(rows: list[Row], numeric: list[int]) -> bool:
     """Whether the first row mixes words in, or rises like 0, 1, 2, years or wavelengths."""
+    if len(rows) > 3 and rows[0].cells == ["0"]:
+        return all("." in row.cells[0] for row in rows[1:200])
     if len(rows) < 2 or len(numeric) < 2 or len(rows[0].cells) <= max(numeric):
         return False
     words = [rows[0].cells[j].strip() for j in numeric]
@@ -280,6 +299,7 @@ def _check_one_column(rows: list[Row], start: int, delimiter: str) -> None:
 def _names(header: Row | None, width: int, trailing: bool) -> list[str]:
     """A name that is short is the last one if the rows end in a delimiter, else the first."""
     names = [cell.strip() for cell in header.cells] if header else []
+    names[:1] = [name.removeprefix("# ") for name in names[:1]]  # as NumPy writes a header
     if len(names) > width:
         raise InputError(
             f"The header has {len(names)} names, but the rows have {width} values. Correct it."
@@ -298,6 +318,6 @@ def _unfit(rows: list[Row], names: list[str] | None, spelling: Spelling) -> dict
                 if text
                 else f"empty in the first {len(rows)} rows"
             )
-        elif j == 0 and names and names[0] in ("", "Unnamed: 0"):
+        elif names and names[0] in ("", "Unnamed: 0") and not any(names[1 : j + 1]):
             unfit[j] = "has no name, so is taken for a row index"
     return unfit

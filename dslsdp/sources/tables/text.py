@@ -2,12 +2,9 @@
 
 import codecs
 import io
-import mmap
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
 from typing import Any
 
 import fsspec.compression
@@ -18,12 +15,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from dslsdp.core.arrays import Array
-from dslsdp.errors import DslsdpWarning, InputError
+from dslsdp.errors import InputError
 from dslsdp.location import Location
-from dslsdp.sources.columns import Column, Table
-from dslsdp.sources.protocol import Reading
-from dslsdp.sources.staging import staged_file
-from dslsdp.sources.tables.arrow import ArrowTable
 from dslsdp.sources.tables.choices import Choices
 from dslsdp.sources.tables.numbers import could_be_number
 from dslsdp.sources.tables.sniffing import detect_encoding, single_spaced, sniff
@@ -57,68 +50,6 @@ def _whole_lines(text: Any, least: int) -> str:
     return start + rest
 
 
-def open_text(location: Location, reading: Reading) -> Table:
-    """The table, parsed once into a temporary Arrow file. Ids keep their spelling."""
-    reading.refuse_key(location)
-    try:
-        text = TextTable(location, Choices())
-        wanted, columns = reading.columns if text.titled or not reading.fitted else None, []
-        for j, name in enumerate(text.names):
-            index = "row index" in text.unfit.get(j, "")
-            column = Column("index" if index else name, np.dtype(np.float64), index=index)
-            usual = j not in text.unfit and not column.is_id
-            feature = usual if wanted is None else name in wanted
-            needed = feature or (isinstance(reading.weights, str) and name == reading.weights)
-            columns.append(column if needed else replace(column, dtype=None, holds="kept text"))
-        for note in (note for note in text.notes if note.startswith(("Skipped", "Some"))):
-            warnings.warn(f"{location}: {note}", DslsdpWarning, stacklevel=2)
-        schema = pa.schema(
-            (c.name, pa.string() if c.dtype is None else pa.float64()) for c in columns
-        )
-        with staged_file() as file:
-            with pa.ipc.new_file(file, schema) as writer:
-                for cells in text.columns([j for j, c in enumerate(columns) if c.dtype], rest=True):
-                    writer.write(pa.record_batch(cells, schema=schema))
-            file.flush()
-            mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-    except InputError as error:
-        flags = " These are flags of dslsdp convert, which makes a zarr array to fit."
-        raise InputError(f"{location}: {error}{flags * (' --' in str(error))}") from None
-    table = pa.ipc.open_file(pa.py_buffer(mapped)).read_all()
-    return _Staged(repr(location), columns, len(table), table, named=text.titled)
-
-
-@dataclass(eq=False)
-class _Staged(ArrowTable):
-    """Columns that are not features are text, and come back as numbers if that loses nothing."""
-
-    _types: dict[int, pa.DataType] = field(default_factory=dict)
-
-    def cells(self, j: int, rows: slice) -> Any:
-        column = self.table.column(j)
-        if column.type != pa.string():
-            return column[rows]
-        if j not in self._types:
-            kinds = [pa.int64()] if self.columns[j].is_id else [pa.int64(), pa.float64()]
-            fitting = (k for k in kinds if all(_survives(part, k) for part in column.chunks))
-            self._types[j] = next(fitting, pa.string())
-        return (
-            column[rows] if self._types[j] == pa.string() else _typed(column[rows], self._types[j])
-        )
-
-
-def _typed(cells: Any, kind: pa.DataType) -> Any:
-    return pc.if_else(pc.equal(cells, ""), None, cells).cast(kind)
-
-
-def _survives(cells: pa.Array, kind: pa.DataType) -> bool:
-    """Not with leading zeros, a plus sign, or more digits than the type has."""
-    pattern = (
-        r"^(0|-?[1-9]\d{0,17})?$" if kind == pa.int64() else r"^(-?(0|[1-9]\d{0,14})(\.\d+)?)?$"
-    )
-    return pc.all(pc.match_substring_regex(cells, pattern)).as_py() is not False
-
-
 class TextTable:
     def __init__(self, location: Location, choices: Choices) -> None:
         self._location = location
@@ -136,16 +67,18 @@ class TextTable:
         with self._text() as text:
             self._layout = layout = sniff(_whole_lines(text, _HEAD_CHARACTERS), choices)
         self.names, self.unfit, self.notes = layout.names, layout.unfit, list(layout.notes)
-        self.titled = layout.titled
+        self.titled, self.codes = layout.titled, layout.codes
         # Numbers are ASCII in every code page, so only the names can have been misread.
         if any("\N{REPLACEMENT CHARACTER}" in name for name in self.names):
             self.notes.append("Some column names are not UTF-8. To read them, pass --encoding.")
 
     @contextmanager
     def _bytes(self) -> Iterator[Any]:
-        unpack = fsspec.compression.compr[fsspec.utils.infer_compression(repr(self._location))]
+        name = repr(self._location).lower().replace(".gzip", ".gz")
+        unpack = fsspec.compression.compr[fsspec.utils.infer_compression(name)]
         with self._location.explained("read"), self._location.open() as file:
-            yield unpack(file, mode="rb")
+            zstd = name.endswith(".zst")  # fsspec needs a further package for that
+            yield pa.CompressedInputStream(file, "zstd") if zstd else unpack(file, mode="rb")
 
     @contextmanager
     def _text(self) -> Iterator[Any]:
@@ -155,13 +88,20 @@ class TextTable:
     def columns(self, numeric: list[int], rest: bool = False) -> Iterator[list[Any]]:
         """Runs of rows: the `numeric` columns as floats, and with `rest` the others among them."""
         rows, last, parsed = 0, [], set(numeric)
-        for batch in self._cells():
-            self._check_quotes(batch, rows)
-            chosen = range(batch.num_columns) if rest else numeric
-            yield [self._values(batch, j, rows) if j in parsed else batch.column(j) for j in chosen]
-            if len(filled := np.flatnonzero(~self._blank(batch))):
-                last = [column[filled[-1]].as_py().strip() for column in batch.columns]
-            rows += len(batch)
+        empty: list[pa.RecordBatch] = []  # rows that count only if a row with values follows
+        for whole in self._cells():
+            if not len(filled := np.flatnonzero(~self._blank(whole))):
+                empty.append(whole)
+                continue
+            for batch in filter(len, [*empty, whole[: filled[-1] + 1]]):
+                self._check_quotes(batch, rows)
+                chosen = range(batch.num_columns) if rest else numeric
+                yield [
+                    self._values(batch, j, rows) if j in parsed else batch.column(j) for j in chosen
+                ]
+                rows += len(batch)
+            empty = [whole[filled[-1] + 1 :]]
+            last = [column[filled[-1]].as_py().strip() for column in whole.columns]
         if word := next(filter(_TOTAL.fullmatch, last), None):
             raise InputError(
                 f"The last row is labelled {word!r}, so it looks like a sum of the others and not "
@@ -190,6 +130,7 @@ class TextTable:
                     pyarrow.csv.ParseOptions(
                         delimiter=layout.delimiter,
                         newlines_in_values=True,
+                        ignore_empty_lines=len(names) > 1,  # with one column, they are its gaps
                         invalid_row_handler=on_ragged,
                     ),
                     pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),

@@ -42,11 +42,19 @@ def _as_arrow(cells: Any) -> Any:
     if not isinstance(cells, pa.Array | pa.ChunkedArray):
         try:
             cells = pa.array(cells, from_pandas=not isinstance(cells, np.ma.MaskedArray))
-        except (pa.ArrowInvalid, pa.ArrowTypeError):  # Python objects of several types
+        except (pa.ArrowException, OverflowError):  # such as Python objects of several types
             cells = _strings(np.asarray(cells, dtype=object).tolist())
     # Categories and nulls would have another type in each run.
     if pa.types.is_dictionary(cells.type):
-        return cells.cast(cells.type.value_type)
+        whole = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+        cells = whole.dictionary.take(whole.indices)
+    if getattr(cells.type, "extension_name", "").startswith("pandas."):  # periods and intervals
+        cells = (
+            cells.to_pandas()
+            if isinstance(cells, pa.ChunkedArray)
+            else pa.chunked_array([cells]).to_pandas()
+        )
+        return _strings(cells.astype(object).where(cells.notna(), None).tolist())
     return cells.cast(pa.string()) if pa.types.is_null(cells.type) else cells
 
 
@@ -63,7 +71,8 @@ def _for_text(cells: Any) -> Any:
             pa.types.is_floating,
             pa.types.is_boolean,
             pa.types.is_decimal,
-            pa.types.is_temporal,
+            pa.types.is_timestamp,
+            pa.types.is_date,
         )
     ):
         return cells

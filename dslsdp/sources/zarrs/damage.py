@@ -60,9 +60,12 @@ def checked(array: Any) -> Any:
     store = _CheckedStore(array.store)
     if last["name"].endswith("blosc"):
         store.check = check_blosc
-    elif last["name"] == "sharding_indexed" and array.shards:
+    elif last["name"] == "sharding_indexed":
         options: Any = last["configuration"]
-        chunks = math.prod(array.shards) // math.prod(array.chunks)
+        shard = metadata["chunk_grid"]["configuration"].get("chunk_shape")
+        if shard is None:
+            return array
+        chunks = math.prod(shard) // math.prod(options["chunk_shape"])
         checksum = 4 * sum(codec["name"] == "crc32c" for codec in options["index_codecs"])
         store.check = partial(_check_shard, chunks, options["index_location"] == "start", checksum)
     else:

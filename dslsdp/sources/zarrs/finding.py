@@ -14,7 +14,7 @@ import zarr.storage
 from dslsdp.errors import DslsdpWarning, InputError, StorageError, ignoring
 from dslsdp.location import Location
 from dslsdp.sources.annotated import annotated, is_sparse, stored_sparse
-from dslsdp.sources.packing import zarr_attributes
+from dslsdp.sources.packing import is_time, zarr_attributes
 from dslsdp.sources.protocol import Opened, Reading, choose
 from dslsdp.sources.readers import HeldReader, Reader, is_real
 from dslsdp.sources.xarrays import band_names, names_variables, stacked
@@ -199,7 +199,12 @@ def _matrices(group: Any, prefix: str = "") -> Iterator[str]:
             yield prefix + name
         elif isinstance(node, zarr.Group):
             yield from _matrices(node, f"{prefix}{name}/")
-        elif node.ndim > 1 and is_real(node.dtype) and name not in coordinates:
+        elif (
+            node.ndim > 1
+            and is_real(node.dtype)
+            and name not in coordinates
+            and not is_time(node.attrs)
+        ):
             yield prefix + name
 
 
