@@ -81,9 +81,7 @@ def optima(_):
         for name, excess in (("normal", normal), ("thorough", thorough))
     ]
     print_table(f"{len(gaps)} published optima", ["effort", "found", "worst miss"], rows)
-    print(
-        f"\nWith `seconds=20`, the median gap is {np.median(gaps):.3%}, and the largest {gaps.max():.2%}."
-    )
+    print(f"\nGaps with `seconds=20`: median {np.median(gaps):.3%}, largest {gaps.max():.2%}.")
 
 
 def sweeps(seeds):

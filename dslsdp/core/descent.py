@@ -16,7 +16,15 @@ import numpy as np
 from dslsdp.core.arrays import Array, Values
 from dslsdp.core.kernels import moves
 from dslsdp.core.neighbours import nearest_others
-from dslsdp.core.points import Partition, Points, Ranking, members, squared_norms, three_nearest
+from dslsdp.core.points import (
+    Partition,
+    Points,
+    Ranking,
+    members,
+    squared_distances,
+    squared_norms,
+    three_nearest,
+)
 from dslsdp.core.threads import checkpoint, spread
 
 # Below this many pairs of a row and a cluster, trying them all costs less than screening.
@@ -26,8 +34,10 @@ _MOST_SCREENS = 200
 _CAUTION = 0.7
 # Sweeps after one screen, and the most numbers that they may touch between two checkpoints.
 _SWEEPS, _SWEEP_NUMBERS = 40, 2**29
-# With more clusters than the first, most screens look only at the second many nearest centroids.
+# With more clusters than the first, screens look only at the second many nearest centroids, if
+# those hold the first rival of this share of a probe, or a full screen is more work than this.
 _NEAR_FROM, _NEAR = 512, 96
+_RECALL, _PROBE_ROWS, _MOST_WORK = 0.98, 512, 2**38
 _SPARSE_SWEEPS = 30
 
 
@@ -83,7 +93,7 @@ class Descent:
         if n * K <= _SCREEN_FROM:
             others = (self._labels[:, None] + np.arange(1, K)) % K
             return self._sweep(others.astype(np.int32), np.zeros(n), 0.0, 0.0, 5 * _MOST_SCREENS)
-        near, total = K > _NEAR_FROM and n >= 16 * K, 0.0
+        near, total = K > _NEAR_FROM and n >= 16 * K and self._near_will_do(), 0.0
         for _ in range(screens):
             sweeps = int(np.clip(_SWEEP_NUMBERS // (n * p), 8, _SWEEPS))
             rivals, slack = self._screen(near)
@@ -92,6 +102,17 @@ class Descent:
             if gain <= enough:
                 break
         return total
+
+    def _near_will_do(self) -> bool:
+        X, centroids = self._points.X, self._rounded
+        if X.size * len(centroids) > _MOST_WORK:
+            return True
+        probe = slice(None, None, -(-len(X) // _PROBE_ROWS))
+        own = self._labels[probe].copy()
+        rivals = three_nearest(X[probe].copy(), centroids, own).which[:, 0]
+        apart = squared_distances(centroids[own], centroids)
+        ranks = (apart < apart[np.arange(len(own)), rivals][:, None]).sum(axis=1)
+        return bool(np.mean(ranks <= _NEAR) >= _RECALL)
 
     def _screen(self, near: bool) -> tuple[Array, Array]:
         """Each row's three best other clusters, and how far it is from preferring the first."""

@@ -24,7 +24,7 @@ class Silhouettes:
             return 0.0
         members = np.zeros((len(labels), labels.max() + 1), dtype=np.float32)
         members[rows, labels] = weights
-        sums, masses = self._apart @ members, np.bincount(labels, weights)
+        sums, masses = (members.T @ self._apart).T, np.bincount(labels, weights)
         others = masses[labels] - weights
         own = sums[rows, labels] / np.maximum(others, 1e-30)
         sums[rows, labels] = np.inf

@@ -17,7 +17,7 @@ from dslsdp.methods.search import search
 from dslsdp.methods.setup import Estimate, Setup
 from dslsdp.passes.lift import Labeller, Lifted, Request
 
-_SILHOUETTE_ROWS = 2500
+_SILHOUETTE_ROWS = 2000
 # A K is suggested if its silhouette is this far above that of data with no clusters.
 MARGIN = 0.1
 # A later peak counts if it is within this of the highest, after a dip that is deeper than this.
@@ -45,6 +45,7 @@ def fit_each(setup: Setup, Ks: list[int]) -> list[Lifted]:
         effort,
         tries=effort.tries // 2,
         patience=max(1, effort.patience // 2),
+        worth_a_round=30 * effort.worth_a_round,
         rivals=0,
         most_numbers=2 * effort.most_numbers // len(Ks),
     )

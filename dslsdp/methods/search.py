@@ -17,8 +17,9 @@ from dslsdp.sdp.arranging import MOST_CLUSTERS, Arranger
 _SIZES = (14, 28)
 # Between rounds the borders only need to keep up, so descent gets this many screens.
 _SCREENS_BETWEEN = 3
-# Without tries, a trade must gain this share of what the average cluster costs.
-_WORTH_A_TRADE = 0.05
+# Without tries, a trade must gain this share of what the average cluster costs, and a round as much
+# as that many trades.
+_WORTH_A_TRADE, _TRADES_WORTH_A_ROUND = 0.05, 6
 # A rival costs at most this many times 1 / sqrt(rows) more than the best, as a share; and it has a
 # cluster of which less than the second share lies in any one of the best's.
 _CLOSE_CALL, _SAME_CLUSTER = 0.5, 0.8
@@ -50,16 +51,15 @@ def search(setup: Setup, points: Points, labels: Array, fully: bool) -> Found:
         groups = prices.trades(_SIZES[0], least) if K > MOST_CLUSTERS or not tries else []
         if not (groups := groups + _neighbourhoods(prices, tries, number, rng)):
             break
-        before, labels = best.cost, _rearranged(setup, effort.arranger, points, best, groups, met)
-        if labels is not best.labels:
-            best, changed = descend(points, labels, K, effort.tolerance, _SCREENS_BETWEEN), True
-        worth = effort.worth_a_round * before if tries else least
-        if (fruitless := fruitless + 1 if best.cost >= before - worth else 0) >= patience:
-            break
-        if (
-            sum(abs(cost / best.cost - 1) < _SAME_COST for cost, _ in met[1:])
-            >= effort.confirmations
-        ):
+        labels, gain = _rearranged(setup, effort.arranger, points, best, groups, met)
+        if gain:
+            before, changed = best.cost, True
+            best = descend(points, labels, K, effort.tolerance, _SCREENS_BETWEEN)
+            gain = before - best.cost if tries else gain
+        worth = effort.worth_a_round * best.cost if tries else _TRADES_WORTH_A_ROUND * least
+        fruitless = fruitless + 1 if gain <= worth else 0
+        confirmed = sum(abs(cost - best.cost) <= _SAME_COST * cost for cost, _ in met[1:])
+        if fruitless >= patience or confirmed >= effort.confirmations:
             break
     if changed:
         best = descend(points, best.labels, K, effort.tolerance, effort.screens)
@@ -85,7 +85,7 @@ def _rearranged(
     partition: Partition,
     groups: list[Array],
     met: list[tuple[float, Array]],
-) -> Array:
+) -> tuple[Array, float]:
     """Solve every group afresh, and take the best gains that have no cluster in common.
 
     The cost and labels of any group of all the clusters are added to `met`.
@@ -98,13 +98,12 @@ def _rearranged(
     found = list(setup.groups.each("search", partial(_arrange, arranger), points, sized))
     met += [whole for whole, at in zip(found, rows, strict=True) if at is None]
     gains = [costs[g].sum() * (1 - 1e-9) - cost for g, (cost, _) in zip(groups, found, strict=True)]
-    free = np.ones(K, dtype=bool)
+    free, gain, labels = np.ones(K, dtype=bool), 0.0, labels.copy()
     for i in np.argsort(gains, kind="stable")[::-1]:
         if gains[i] > 0 and free[groups[i]].all():
-            labels = labels.copy() if free.all() else labels
             labels[... if rows[i] is None else rows[i]] = groups[i][found[i][1]]
-            free[groups[i]] = False
-    return labels
+            free[groups[i]], gain = False, gain + gains[i]
+    return labels, gain
 
 
 def _arrange(

@@ -106,7 +106,8 @@ def _vectors(column: Column, cells: Any, first: int) -> Array:
                 values[row] = cell
             except (TypeError, ValueError):
                 raise InputError(
-                    f"Row {first + row} of the column {column.name!r} has a value that is not a number."
+                    f"Row {first + row} of the column {column.name!r} has a value that is not a "
+                    "number. Correct it."
                 ) from None
     return values
 

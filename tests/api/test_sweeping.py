@@ -12,7 +12,7 @@ from tests.support.data import blobs, nearest
 
 @pytest.mark.parametrize("sampled", [False, True])
 def test_each_fit_is_nearly_as_good_as_a_separate_one(sampled, request, caplog):
-    X, _ = blobs(2400, 3, 5, spread=6.0)
+    X, _ = blobs(1900, 3, 5, spread=6.0)
     separate = {K: dslsdp.fit(X, K).inertia for K in (1, 3, 5, 7)}
     if sampled:
         request.getfixturevalue("small_sample")

@@ -181,8 +181,8 @@ def open_parquet(location: Location, reading: Reading) -> Table:
         with summary.explained("read"), _opened(summary) as file:
             if file.metadata.num_rows > n:
                 raise StorageError(
-                    f"{summary} counts {file.metadata.num_rows:,} rows, and the files beside it have "
-                    f"{n:,}. Copy the missing parts, or delete it if they were removed on purpose."
+                    f"{summary} counts {file.metadata.num_rows:,} rows, and the parts have {n:,}. "
+                    "Copy the missing ones, or delete it if they were removed on purpose."
                 )
     if parts != sorted(parts, key=natural):
         warnings.warn(
