@@ -45,9 +45,12 @@ def proofs(_):
     for name, K in PUBLIC.items():
         X = public_set(name)["X"]
         result = dslsdp.fit(X, K)
-        found = [timed(dslsdp.certify, X, result, **options) for options in ({}, {"seconds": 60})]
+        found = [
+            timed(dslsdp.certify, X, result, **options)
+            for options in ({}, {"seconds": 60, "gap": 0.001})
+        ]
         rows.append([name, *(f"{proof.gap:.3%} in {seconds:.1f} s" for proof, seconds in found)])
-    print_table("Proved gaps", ["data", "with no option", "`seconds=60`"], rows)
+    print_table("Proved gaps", ["data", "with no option", "`gap=0.001, seconds=60`"], rows)
 
 
 def confidence(_):
@@ -62,7 +65,7 @@ def confidence(_):
 
 def _instance(X, K, best):
     fits = [dslsdp.fit(X, K, effort=effort) for effort in ("normal", "thorough")]
-    proof = dslsdp.certify(X, fits[1], seconds=20)
+    proof = dslsdp.certify(X, fits[1], gap=0.001, seconds=20)
     assert proof.lower_bound <= min(best, fits[1].inertia) * (1 + 1e-9)
     return [*(fit.inertia / best - 1 for fit in fits), proof.gap]
 
@@ -81,7 +84,9 @@ def optima(_):
         for name, excess in (("normal", normal), ("thorough", thorough))
     ]
     print_table(f"{len(gaps)} published optima", ["effort", "found", "worst miss"], rows)
-    print(f"\nGaps with `seconds=20`: median {np.median(gaps):.3%}, largest {gaps.max():.2%}.")
+    print(
+        f"\nWith `gap=0.001, seconds=20`: median {np.median(gaps):.3%}, largest {gaps.max():.2%}."
+    )
 
 
 def sweeps(seeds):

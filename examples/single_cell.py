@@ -24,7 +24,7 @@ with tempfile.TemporaryDirectory() as folder:
     dslsdp.certify(store, by_components, key="obsm/X_pca")
     print(by_components)
 
-    by_genes = dslsdp.fit(store, 5)  # the sparse X itself, made dense a tile at a time
+    by_genes = dslsdp.fit(store, 5)  # the sparse X itself
 
 cells.obs["cluster"] = np.asarray(by_components.labels)
 for name, result in (("components", by_components), ("genes", by_genes)):

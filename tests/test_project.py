@@ -2,15 +2,19 @@
 
 import doctest
 import importlib
+import os
 import re
+import shutil
 import sys
 
 import nbclient
 import nbformat
+import pandas as pd
 import pytest
 
+import dslsdp
 from tests.support.data import blobs, store
-from tests.support.processes import ROOT, run
+from tests.support.processes import BIN, ROOT, run
 
 
 def test_no_two_modules_share_a_name():
@@ -40,6 +44,53 @@ def test_example_scripts(script, tmp_path):
     done = run(sys.executable, script, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert set(re.findall(r"misplaced.*: (.*)", done.stdout)) == {"0.0%"}
+
+
+@pytest.mark.slow
+def test_the_tutorial(tmp_path):
+    page, said = (ROOT / "docs/tutorial.md").read_text(), ""
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL):
+        command = [sys.executable, "-c"] if language == "python" else ["sh", "-ec"]
+        done = run(*command, code, cwd=tmp_path, env={"PATH": f"{BIN}:{os.environ['PATH']}"})
+        assert (done.returncode, done.stderr) == (0, "")
+        said += done.stdout
+    assert all(quote in said for quote in re.findall(r"`((?:Suggested|No clustering) .*?)`", page))
+    assert float(re.search(r"more than (.*)% better", said)[1]) <= 0.1
+    rows = pd.read_csv(tmp_path / "labelled.csv")
+    assert (list(rows), len(rows)) == (["wine_id", "cluster", "distance"], 178)
+    assert rows.sort_values("distance").wine_id.iloc[0] in (tmp_path / "wines.html").read_text()
+    assert pd.read_parquet(tmp_path / "labelled.parquet").cluster.tolist() == rows.cluster.tolist()
+
+
+def test_links_between_the_pages_lead_somewhere():
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            assert target.exists(), (page, path)
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else []
+            slugs = [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+            assert not anchor or anchor in slugs, (page, anchor)
+
+
+@pytest.mark.slow
+def test_a_read_only_install_uses_the_kernels_that_it_came_with(tmp_path):
+    assert dslsdp.fit  # so that they have been compiled
+    shutil.copytree(ROOT / "dslsdp", tmp_path / "site/dslsdp")
+    mount = f"mount --bind -o ro {tmp_path}/site {tmp_path}/site"
+    if sys.platform != "linux" or run("unshare", "-rm", "sh", "-c", mount).returncode:
+        pytest.skip("a read-only mount (unshare -m) is not allowed here")
+    fit = "import dslsdp; print(dslsdp.__file__, dslsdp.fit([[0], [1], [9]], 2).inertia)"
+    env = {"PYTHONPATH": f"{tmp_path}/site", "XDG_CACHE_HOME": f"{tmp_path}/cache"}
+    done = run(
+        "unshare",
+        "-rm",
+        "sh",
+        "-c",
+        f'{mount} && {sys.executable} -c "{fit}"',
+        env=env,
+        cwd=tmp_path,
+    )
+    assert (done.stdout, done.stderr) == (f"{tmp_path}/site/dslsdp/__init__.py 0.5\n", "")
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from dask.utils import format_time
 
 from dslsdp.api.labels import as_result, open_labels
 from dslsdp.api.result import Result
-from dslsdp.api.shared import Output, as_fitted, how_read, record, started
+from dslsdp.api.shared import Output, as_fitted, how_read, open_data, record, started
 from dslsdp.core.points import squared_norms
 from dslsdp.errors import InputError
 from dslsdp.methods.covering import MOST_CLUSTERS, Goal
@@ -21,7 +21,7 @@ from dslsdp.results.certificate import Certificate
 from dslsdp.results.record import Clustering
 from dslsdp.settings import one_of, whole_number
 from dslsdp.sources.protocol import Reading
-from dslsdp.sources.rows import Source, open_source
+from dslsdp.sources.rows import Source
 
 
 def certify(
@@ -90,7 +90,7 @@ def certify(
     source, reading = (
         _open_as_fitted(model, data, reading, metric)
         if model
-        else (open_source(data, reading), reading)
+        else (open_data(data, reading), reading)
     )
     given = open_labels(labels, source, reading)
     with started(source, {}, reading, output) as job:
@@ -172,11 +172,11 @@ def _open_as_fitted(
     if reading.columns is not None:
         posed = replace(posed, columns=reading.columns, fitted=False)
     try:
-        source = open_source(data, posed)
+        source = open_data(data, posed)
     except InputError:
         if model.scales is not None or model.other_columns or reading.columns is not None:
             raise
-        source = open_source(data, replace(posed, columns=None))  # labels for other features
+        source = open_data(data, replace(posed, columns=None))  # labels for other features
     if model.scales is not None and (source.p, source.columns or model.columns) != (
         len(model.scales),
         model.columns or source.columns,

@@ -10,6 +10,7 @@ import numpy as np
 import zarr.codecs
 
 from dslsdp.core.arrays import Array
+from dslsdp.engine.progress import watching
 from dslsdp.errors import InputError, StorageError
 from dslsdp.location import Location
 from dslsdp.results.store import METADATA, read_json, write_array, zstd
@@ -36,7 +37,8 @@ def convert(source: Location, out: Location, choices: Choices) -> list[str]:
     batches, names, notes = (_from_parquet if parquet else _from_text)(source, choices)
     staged = replace(out, url=f"{out.url}.partial-{uuid.uuid4().hex[:8]}")
     try:
-        rows, incomplete = _write(staged, batches, names, np.dtype(choices.dtype))
+        with watching("convert", None):
+            rows, incomplete = _write(staged, batches, names, np.dtype(choices.dtype))
     except BaseException:
         with suppress(StorageError):
             staged.remove()

@@ -8,7 +8,7 @@ from typing import Any
 
 from dslsdp.api.labels import open_labels, open_start
 from dslsdp.api.result import Result
-from dslsdp.api.shared import Output, how_read, published, record, started
+from dslsdp.api.shared import Output, how_read, open_data, published, record, started
 from dslsdp.errors import DslsdpWarning
 from dslsdp.methods.planning import first_estimate, plan, set_up
 from dslsdp.methods.polish import run_steps
@@ -20,7 +20,6 @@ from dslsdp.results.store import read_result
 from dslsdp.results.workspace import digest
 from dslsdp.settings import Settings
 from dslsdp.sources.protocol import Reading
-from dslsdp.sources.rows import open_source
 from dslsdp.views.concerns import concerns, count_blocks
 
 
@@ -123,7 +122,7 @@ def fit(
 def _fit(
     data: Any, init: Any, start: Any, settings: Settings, reading: Reading, output: Output
 ) -> Clustering:
-    source = open_source(data, reading)
+    source = open_data(data, reading)
     labels = None if init is None else open_labels(init, source, reading)
     centroids = None if start is None else open_start(start, source, settings.K, reading)
     rows = plan(source, settings)

@@ -11,6 +11,7 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.preview import PREVIEW_ROWS, Preview
+from dslsdp.engine.progress import watching
 from dslsdp.engine.runner import Engine, compute_on, log
 from dslsdp.errors import InputError
 from dslsdp.location import Location
@@ -48,7 +49,13 @@ class Output:
 
     def opening(self, reading: Reading) -> Reading:
         """`reading`, with a way to compute the sizes of a Dask collection where the job runs."""
-        return replace(reading, compute=partial(compute_on, self.client))
+        return replace(reading, compute=partial(compute_on, self.client), progress=self.progress)
+
+
+def open_data(data: Any, reading: Reading) -> Source:
+    """Some kinds are rewritten as they are opened, which can take a while."""
+    with watching("open", reading.progress):
+        return open_source(data, reading)
 
 
 def as_fitted(model: Clustering, reading: Reading) -> Reading:
@@ -60,7 +67,7 @@ def as_fitted(model: Clustering, reading: Reading) -> Reading:
 
 def open_like(model: Clustering, data: Any, reading: Reading) -> Source:
     """Open `data` with the features that the model was fitted on, matched by name if named."""
-    source, p = open_source(data, as_fitted(model, reading)), model.centroids.shape[1]
+    source, p = open_data(data, as_fitted(model, reading)), model.centroids.shape[1]
     if source.p != p:
         raise InputError(
             f"{source.name} has {source.p} columns, but the centroids have {p}. Give the same "

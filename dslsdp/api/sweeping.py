@@ -7,13 +7,12 @@ from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 from dslsdp.api.result import Result
-from dslsdp.api.shared import Output, how_read, record, started
+from dslsdp.api.shared import Output, how_read, open_data, record, started
 from dslsdp.errors import DslsdpWarning, InputError
 from dslsdp.methods.many_k import MARGIN, choose, fit_each
 from dslsdp.methods.planning import plan, set_up
 from dslsdp.settings import Settings
 from dslsdp.sources.protocol import Reading
-from dslsdp.sources.rows import open_source
 from dslsdp.views.concerns import concerns
 
 if TYPE_CHECKING:
@@ -105,7 +104,7 @@ def sweep(
     reading = output.opening(
         Reading(key, missing, feature_axis, storage_options, columns, weights, metric, scale)
     )
-    source, largest = open_source(data, reading), replace(each[Ks[-1]], start=True)
+    source, largest = open_data(data, reading), replace(each[Ks[-1]], start=True)
     rows = plan(source, largest, sum(Ks))
     with started(source, {}, reading, output) as job:
         setup = set_up(job, largest, rows, scale)

@@ -2,10 +2,13 @@
 
 import importlib
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from tqdm import tqdm
 
+from dslsdp.core.threads import watch
 from dslsdp.errors import ignoring
 
 
@@ -32,3 +35,14 @@ def progress_bar(title: str, wanted: bool | None, total: int | None = None, done
         delay=0.0 if wanted and total else 0.3,
         disable=not (terminal or notebook if wanted is None else wanted),
     )
+
+
+@contextmanager
+def watching(title: str, wanted: bool | None) -> Iterator[Any]:
+    """A progress bar for work in this thread, which advances at every checkpoint."""
+    with progress_bar(title, wanted) as bar:
+        before = watch(bar.update)
+        try:
+            yield bar
+        finally:
+            watch(before)

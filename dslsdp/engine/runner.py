@@ -6,7 +6,7 @@ import threading
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -18,7 +18,7 @@ from dslsdp.core.threads import helped_by, watch
 from dslsdp.engine.local import LocalBackend
 from dslsdp.engine.memory import hold_share
 from dslsdp.engine.process import reuse_freed_memory, single_thread
-from dslsdp.engine.progress import progress_bar
+from dslsdp.engine.progress import progress_bar, watching
 from dslsdp.errors import DslsdpError, InputError
 from dslsdp.results.journal import Journal
 from dslsdp.sources.graphs import Call, GraphBlock, build_graph
@@ -142,16 +142,10 @@ class Engine:
         """The message of the error that `check` raises, on each worker where it raises one."""
         return self.backend.everywhere(partial(_complaint, check))
 
-    @contextmanager
-    def phase(self, title: str) -> Iterator[Any]:
-        """A progress bar for work on the driver, which advances at every checkpoint."""
+    def phase(self, title: str) -> AbstractContextManager[Any]:
+        """Work on the driver."""
         log.info("%s", title)
-        with progress_bar(title, self._progress) as bar:
-            before = watch(bar.update)
-            try:
-                yield bar
-            finally:
-                watch(before)
+        return watching(title, self._progress)
 
     def run(self, work: Pass, journal: Journal | None = None) -> Iterator[Any]:
         """The result of each task in order. Those in `journal` are not computed again."""

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.threads import checkpoint
 from dslsdp.errors import StorageError
 from dslsdp.location import Location
 from dslsdp.sources.grid import Region, region_shape
@@ -81,6 +82,7 @@ class _Transposed(CsrReader):
 def _strips(matrix: CsrReader, pointers: Array) -> Iterator[tuple[int, Any]]:
     first = 0
     while first < matrix.shape[0]:
+        checkpoint()
         last = max(first + 1, int(np.searchsorted(pointers, pointers[first] + _VALUES_AT_ONCE)) - 1)
         yield first, matrix.read((slice(first, last), slice(0, matrix.shape[1])))
         first = last

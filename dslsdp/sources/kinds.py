@@ -6,6 +6,7 @@ A kind's module is imported only when such data is met, since its library may be
 import os
 import pkgutil
 import sys
+from contextlib import suppress
 
 from dslsdp.errors import InputError, OpenItFirstError, StorageError
 from dslsdp.location import Location
@@ -73,22 +74,23 @@ def _kind_of_file(location: Location) -> str:
         return _look_up(FILES, ending) or ""
     ending = _ending(location)
     if ending not in (".zarr", ".zip") and location.listable and not location.is_file():
-        if _ZARR_METADATA & set(location.children()):
-            return "zarrs.finding:open_store"
-        endings = {_ending(part) for part in location.parts()}
-        ending = (
-            ".parquet"
-            if endings & {".parquet", ".pq", ".parq"}
-            else ".npy"
-            if endings == {".npy"}
-            else ""
-        )
+        ending = _ending_of_parts(location)
     if recipe := _look_up(ELSEWHERE, ending):
         raise OpenItFirstError(
             f"dslsdp does not read {ending} files itself. Open it in Python:\n"
             + recipe.format(repr(repr(location)))
         )
     return _look_up(FILES, ending) or "zarrs.finding:open_store"
+
+
+def _ending_of_parts(folder: Location) -> str:
+    with suppress(StorageError):  # zarr can be read without the right to list it
+        if not _ZARR_METADATA & set(folder.children()):
+            endings = {_ending(part) for part in folder.parts()}
+            if endings & {".parquet", ".pq", ".parq"}:
+                return ".parquet"
+            return ".npy" if endings == {".npy"} else ""
+    return ""
 
 
 def _ending(location: Location) -> str:

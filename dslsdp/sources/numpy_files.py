@@ -1,7 +1,6 @@
 """NumPy's files: a .npy file, many of them, and the .npz archives of NumPy and SciPy."""
 
 import re
-import shutil
 import zipfile
 from typing import Any
 
@@ -10,6 +9,7 @@ from numpy.lib import format as npy
 from scipy import sparse
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.threads import checkpoint
 from dslsdp.errors import InputError
 from dslsdp.location import Location
 from dslsdp.sources.compressed import PARTS, sparse_reader
@@ -98,7 +98,8 @@ def _member(archive: zipfile.ZipFile, name: str) -> Array:
         if dtype.hasobject:
             raise InputError(f"The array {name!r} holds Python objects. Save it as numbers.")
         with staged_file() as file:
-            shutil.copyfileobj(packed, file)
+            while file.write(packed.read(2**22)):
+                checkpoint()
             file.flush()
             return np.asarray(
                 np.memmap(file, dtype, "r", shape=shape, order="F" if fortran else "C")

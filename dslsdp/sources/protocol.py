@@ -29,6 +29,7 @@ class Reading:
     scale: str | None = None
     fitted: bool = False
     compute: Callable[..., Any] | None = None
+    progress: bool | None = None
 
     def __post_init__(self) -> None:
         if self.missing not in ("raise", "skip"):

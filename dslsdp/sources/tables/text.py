@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.threads import checkpoint
 from dslsdp.errors import InputError
 from dslsdp.location import Location
 from dslsdp.sources.tables.choices import Choices
@@ -90,6 +91,7 @@ class TextTable:
         rows, last, parsed = 0, [], set(numeric)
         empty: list[pa.RecordBatch] = []  # rows that count only if a row with values follows
         for whole in self._cells():
+            checkpoint()
             if not len(filled := np.flatnonzero(~self._blank(whole))):
                 empty.append(whole)
                 continue
