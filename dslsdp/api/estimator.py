@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, Self
 
 import dask
@@ -19,6 +18,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 
 from dslsdp.api.fitting import fit
+from dslsdp.api.result import Result
 from dslsdp.api.shared import Output, label_with, open_like
 from dslsdp.errors import InputError, TooFewRowsError
 from dslsdp.passes.lazy import distance_array
@@ -125,9 +125,11 @@ class SketchLiftKMeans(
             seed = seed.integers(2**31 - 1)
         elif seed is None or isinstance(seed, np.random.RandomState):
             seed = check_random_state(seed).randint(2**31 - 1)
-        run = partial(
-            fit, self._checked(X, reset=True), seed=seed, weights=sample_weight, **options
-        )
+        data = self._checked(X, reset=True)
+
+        def run(K: int, **changes: Any) -> Result:
+            return fit(data, K, seed=seed, weights=sample_weight, **options | changes)
+
         try:
             result = run(K)
         except TooFewRowsError as error:  # as with KMeans, the spare centres repeat others
