@@ -16,7 +16,7 @@ from dslsdp.sources.frames import open_pandas
 from dslsdp.sources.grid import Region
 from dslsdp.sources.objects import open_dask_array, open_object
 from dslsdp.sources.protocol import Opened, Reading
-from dslsdp.sources.readers import Reader, is_real
+from dslsdp.sources.readers import JoinedReader, Reader, is_real
 
 Opener = Callable[[], AbstractContextManager[Any]]
 
@@ -61,17 +61,17 @@ def open_h5ad(location: Location, reading: Reading) -> Opened:
     with location.explained("read"), _hdf5(location) as root:
         found = [name for name in ("X", "raw/X") if name in root]
         found += [f"{part}/{name}" for part in ("layers", "obsm") for name in root.get(part, ())]
-        found = [name for name in found if is_sparse(root[name]) or hasattr(root[name], "dtype")]
+        found = [name for name in found if is_composite(root[name]) or hasattr(root[name], "dtype")]
         if key not in found:
             raise InputError(
                 f"{location} has no matrix {key!r}. Set key= (--key) to one of: {found}."
             )
         name, node = f"{location}/{key}", root[key]
-        if is_sparse(node):
-            reader = stored_sparse(node, lambda part: _H5Reader(location, node[part]), name)
+        if is_composite(node):
+            opened = composite(node, lambda part: _H5Reader(location, node[part]), name)
         else:
-            reader = _H5Reader(location, node)
-        return annotated(Opened(reader, name), root, key, lambda: _hdf5(location))
+            opened = Opened(_H5Reader(location, node), name)
+        return annotated(opened, root, key, lambda: _hdf5(location))
 
 
 @contextmanager
@@ -113,9 +113,26 @@ def is_sparse(node: Any) -> bool:
     return _layout(node)[:3] in ("csr", "csc")
 
 
-def stored_sparse(group: Any, part: Callable[[str], Reader], name: str) -> Reader:
-    shape = group.attrs.get("shape", group.attrs.get("h5sparse_shape"))
-    return sparse_reader([part(p) for p in PARTS], shape, _layout(group)[:3] == "csr", name)
+def is_composite(node: Any) -> bool:
+    """Whether this group's arrays are the parts of one matrix."""
+    return is_sparse(node) or _layout(node) == "dataframe"
+
+
+def composite(group: Any, part: Callable[[str], Reader], name: str) -> Opened:
+    if is_sparse(group):
+        shape = group.attrs.get("shape", group.attrs.get("h5sparse_shape"))
+        by_row = _layout(group)[:3] == "csr"
+        return Opened(sparse_reader([part(p) for p in PARTS], shape, by_row, name), name)
+    columns = tuple(map(str, group.attrs["column-order"]))
+    plain = [
+        c for c in columns if hasattr(group[c], "dtype") and "categories" not in group[c].attrs
+    ]
+    if not columns or not all(c in plain and is_real(group[c].dtype) for c in columns):
+        raise InputError(
+            f"{name} is a frame whose columns are not all plain numbers. Read it with anndata, "
+            "and pass that frame itself."
+        )
+    return Opened(JoinedReader([*map(part, columns)], end_to_end=False), name, names={1: columns})
 
 
 def annotated(opened: Opened, root: Any, key: str, reopen: Opener) -> Opened:

@@ -1,9 +1,7 @@
 """Data frames of pandas, Dask and polars."""
 
 from dataclasses import dataclass
-from decimal import Decimal
 from functools import cached_property, partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,9 +10,9 @@ from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
 from dslsdp.sources.columns import Column, Table, ragged
 from dslsdp.sources.protocol import Reading
-from dslsdp.sources.readers import DaskReader, Reader, is_real
+from dslsdp.sources.readers import NUMBERS, DaskReader, Reader, is_real
 
-_NUMBERS, _LISTS = (Real, Decimal, np.bool_), (list, tuple, np.ndarray)
+_LISTS = (list, tuple, np.ndarray)
 
 
 def open_pandas(frame: Any, reading: Reading) -> Table:
@@ -86,12 +84,12 @@ def _describe(name: str, series: Any) -> Column:
     first = next((cell for cell in present if not isinstance(cell, _LISTS) or len(cell)), None)
     if isinstance(first, _LISTS):
         known = [value for value in first if value is not None]
-        if known and all(isinstance(value, _NUMBERS) for value in known):
+        if known and all(isinstance(value, NUMBERS) for value in known):
             narrow = np.can_cast(np.asarray(known).dtype, np.float32)
             return Column(name, np.dtype("f4" if narrow else "f8"), width=len(first))
-    if isinstance(first, _NUMBERS) and all(isinstance(cell, _NUMBERS) for cell in present):
+    if isinstance(first, NUMBERS) and all(isinstance(cell, NUMBERS) for cell in present):
         return Column(name, np.dtype(np.float64))
-    return Column(name, None, "text" if isinstance(first, (str, *_NUMBERS)) else str(dtype))
+    return Column(name, None, "text" if isinstance(first, (str, *NUMBERS)) else str(dtype))
 
 
 def _vectors(column: Column, cells: Any, first: int) -> Array:

@@ -68,13 +68,16 @@ def _kind_of_file(location: Location) -> str:
     if location.local and not location.is_pattern and not location.exists():
         raise StorageError(f"There is no file or folder at {location}. Check the path.")
     if location.is_pattern:
-        ending = _ending(location.parts()[0])
+        first = location.parts()[0]
+        ending = ".parquet" if _is_parquet(first) else _ending(first)
         if ending not in (".npy", ".parquet", ".pq", ".parq"):
             raise InputError(f"A pattern such as {location} must match .npy or Parquet files.")
         return _look_up(FILES, ending) or ""
     ending = _ending(location)
     if ending not in (".zarr", ".zip") and location.listable and not location.is_file():
         ending = _ending_of_parts(location)
+    elif not location.suffixes and location.listable and _is_parquet(location):
+        ending = ".parquet"
     if recipe := _look_up(ELSEWHERE, ending):
         raise OpenItFirstError(
             f"dslsdp does not read {ending} files itself. Open it in Python:\n"
@@ -86,14 +89,22 @@ def _kind_of_file(location: Location) -> str:
 def _ending_of_parts(folder: Location) -> str:
     with suppress(StorageError):  # zarr can be read without the right to list it
         if not _ZARR_METADATA & set(folder.children()):
-            endings = {_ending(part) for part in folder.parts()}
-            if endings & {".parquet", ".pq", ".parq"}:
+            parts = folder.parts()
+            endings = set(map(_ending, parts))
+            if endings & {".parquet", ".pq", ".parq"} or any(map(_is_parquet, parts[:1])):
                 return ".parquet"
             return ".npy" if endings == {".npy"} else ""
     return ""
 
 
+def _is_parquet(file: Location) -> bool:
+    """By its first bytes, since Hive and Athena give their files no ending."""
+    return file.is_file() and file.read(0, 4) == b"PAR1"
+
+
 def _ending(location: Location) -> str:
+    if location.suffixes[-2:] in ([".csv", ".zip"], [".tsv", ".zip"], [".txt", ".zip"]):
+        return location.suffixes[-2]
     return next((s for s in reversed(location.suffixes[-2:]) if s not in _COMPRESSED), "")
 
 

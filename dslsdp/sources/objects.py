@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
 from dslsdp.sources.protocol import Opened, Reading
-from dslsdp.sources.readers import DaskReader, HeldReader
+from dslsdp.sources.readers import NUMBERS, DaskReader, HeldReader
 
 
 def open_dask_array(array: Any, reading: Reading) -> Opened:
@@ -35,6 +36,8 @@ def open_object(data: Any, reading: Reading) -> Opened:
     reading.refuse_key(f"a {type(data).__name__}")
     if sparse.issparse(data):
         return Opened(HeldReader(sparse.csr_array(data)), "The sparse matrix")
+    if type(data) is np.ndarray and data.dtype == object and data.ndim > 1:
+        data = _as_floats(data)
     series = hasattr(data, "to_numpy") and getattr(data, "ndim", 1) == 1
     if hasattr(data, "shape") and isinstance(getattr(data, "dtype", None), np.dtype) and not series:
         own = data.attrs if type(data).__module__.startswith("h5py") else {}
@@ -48,4 +51,13 @@ def open_object(data: Any, reading: Reading) -> Opened:
             f"Cannot read a {type(data).__name__} as data. Pass a path or URL, an array (zarr, "
             "NumPy, SciPy, Dask or xarray) or a data frame."
         )
-    return Opened(HeldReader(array), "The array")
+    return Opened(HeldReader(_as_floats(array) if array.ndim > 1 else array), "The array")
+
+
+def _as_floats(array: Array) -> Array:
+    """Python's numbers, as a frame of mixed types gives them. Text is never converted."""
+    if array.dtype == object and all(
+        isinstance(cell, NUMBERS) or cell is None for cell in array.flat
+    ):
+        return array.astype(np.float64)
+    return array

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import partial
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
     import dask.array as da
 
 Piece = Callable[[], Any] | GraphBlock
+NUMBERS = (Real, Decimal, np.bool_)
 
 
 def is_real(dtype: np.dtype[Any]) -> bool:

@@ -151,7 +151,7 @@ def _from_array(opened: Opened, reading: Reading) -> Source:
     if not is_real(reader.dtype):
         raise InputError(
             f"{name} has dtype {reader.dtype}, but K-means needs real numbers (float, integer or "
-            "bool). Convert it first."
+            f"bool). Convert it first{', with pandas.DataFrame(array)' * bool(reader.dtype.names)}."
         )
     axis = _feature_axis(opened, reading.feature_axis)
     if 0 in reader.shape:

@@ -307,3 +307,87 @@ def test_markers_of_bands_of_several_types_and_of_hdf5(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("d", data=[[-9999, 1], [2, 3], [4, 5]]).attrs["_FillValue"] = -9999
         assert dslsdp.fit(file["d"], 1, missing="skip").centroids.tolist() == [[3, 4]]
+
+
+def values_of(data, **options):
+    source = open_source(data, Reading(**options))
+    return source.reader.read((slice(0, source.n), slice(0, source.p))), source.columns
+
+
+@pytest.mark.parametrize("encode", [pa.compute.dictionary_encode, pa.compute.run_end_encode])
+def test_floats_that_arrow_stores_once_for_many_rows_are_features(encode):
+    table = pa.table({"a": X[:, 0], "b": encode(pa.array(X[:, 1].round()))})
+    values, names = values_of(table)
+    assert names == ("a", "b")
+    np.testing.assert_array_equal(values, np.c_[X[:, 0], X[:, 1].round()])
+
+
+def test_measurements_in_a_string_view_are_refused():
+    text = pa.array([f"{x:.3f}" for x in X[:, 1]], pa.string_view())
+    with pytest.raises(dslsdp.DslsdpError, match="measurements kept as text"):
+        values_of(pa.table({"a": X[:, 0], "b": text}))
+
+
+def test_an_array_of_pythons_numbers_is_read_and_one_with_text_is_not():
+    frame = pd.DataFrame({"a": X[:, 0], "b": X[:, 1] > 0})
+    np.testing.assert_array_equal(values_of(frame.to_numpy())[0], frame.astype(float))
+    with pytest.raises(dslsdp.DslsdpError, match="dtype object"):
+        values_of(frame.assign(b="007").to_numpy())
+
+
+def test_a_zipped_csv_and_parquet_parts_with_no_ending(tmp_path):
+    frame = pd.DataFrame(X, columns=NAMES).astype(float)
+    frame.to_csv(tmp_path / "table.csv.zip", index=False)
+    (tmp_path / "parts").mkdir()
+    for i in range(2):
+        frame[300 * i : 300 * i + 300].to_parquet(tmp_path / f"parts/00000{i}_0", index=False)
+    for path in ("table.csv.zip", "parts", "parts/0*"):
+        np.testing.assert_array_equal(values_of(tmp_path / path)[0], X)
+    np.testing.assert_array_equal(values_of(tmp_path / "parts/000001_0")[0], X[300:])
+
+
+@pytest.mark.parametrize("ending", ["h5ad", "zarr"])
+def test_a_stored_frame_in_obsm(ending, tmp_path):
+    cells, path = anndata.AnnData(X[:, :2]), tmp_path / f"cells.{ending}"
+    cells.obsm["adt"] = pd.DataFrame(X, cells.obs_names, NAMES[::-1])
+    cells.obsm["mixed"] = cells.obsm["adt"].assign(kind="p")
+    getattr(cells, f"write_{ending}")(path)
+    values, names = values_of(path, key="obsm/adt")
+    assert names == tuple(NAMES[::-1])
+    np.testing.assert_array_equal(values, X)
+    with pytest.raises(dslsdp.DslsdpError, match="not all plain numbers"):
+        values_of(path, key="obsm/mixed")
+
+
+@pytest.mark.parametrize("header", [True, False])
+def test_names_as_labels_in_a_text_file(header, tmp_path):
+    names = pd.Series(TRUTH, name="kind").map("type {}".format)
+    names.str.replace(" ", "_").to_csv(tmp_path / "labels.csv", index=False, header=header)
+    assert dslsdp.metrics.misclassification_rate(TRUTH, tmp_path / "labels.csv") == 0
+
+
+def test_a_last_row_is_no_total_if_its_word_is_a_category(tmp_path):
+    frame = pd.DataFrame(X, columns=NAMES).assign(operation=["mean", "sum"] * 300)
+    frame.to_csv(tmp_path / "table.csv", index=False)
+    assert values_of(tmp_path / "table.csv")[0].shape == X.shape
+
+
+@pytest.mark.parametrize("first", [pd.Index([5, 900] * 300), pd.RangeIndex(600)])
+def test_every_level_of_an_index_is_exported(first, tmp_path):
+    frame = pd.DataFrame(X, columns=NAMES).set_index([first, pd.RangeIndex(100, 700)])
+    frame.to_parquet(path := tmp_path / "in.parquet")
+    dslsdp.fit(path, 2).export(tmp_path / "out.parquet", path)
+    levels = ["level_0", "level_1"]
+    found = pd.read_parquet(tmp_path / "out.parquet")
+    pd.testing.assert_frame_equal(found[levels], frame.reset_index()[levels])
+
+
+def test_keys_of_folders_and_very_long_integers_are_exported(tmp_path):
+    frame = pd.DataFrame(X, columns=NAMES)
+    frame.assign(year=[2020, 2021] * 300).to_parquet(tmp_path / "in", partition_cols=["year"])
+    model = dslsdp.fit(tmp_path / "in", 2)
+    model.export(tmp_path / "a.parquet", tmp_path / "in")
+    assert pd.read_parquet(tmp_path / "a.parquet").year.tolist() == [2020] * 300 + [2021] * 300
+    wide = pl.from_pandas(frame).with_columns(id=pl.Series([2**100] * 600, dtype=pl.Int128))
+    model.export(tmp_path / "b.parquet", wide, predict=True)
+    assert set(pd.read_parquet(tmp_path / "b.parquet").id) == {str(2**100)}

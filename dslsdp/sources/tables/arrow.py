@@ -1,5 +1,6 @@
 """Arrow's tables and types."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,7 @@ _LISTS = (
     pa.types.is_list_view,
     pa.types.is_large_list_view,
 )
+_TEXT = (pa.string(), pa.large_string(), pa.string_view())
 _NARROW = (pa.float16(), pa.float32(), pa.bool_(), pa.int8(), pa.uint8(), pa.int16(), pa.uint16())
 
 
@@ -54,17 +56,28 @@ def describe(schema: pa.Schema, head: Callable[[int], Any]) -> list[Column]:
     }
     for j, field in enumerate(schema):
         kind, width = getattr(field.type, "storage_type", field.type), None
-        if any(test(kind) for test in _LISTS):
+        if _is_packed(kind):
+            kind = kind.value_type
+        elif any(test(kind) for test in _LISTS):
             kind, width = kind.value_type, getattr(kind, "list_size", 0)
         period = getattr(field.type, "extension_name", "") == "pandas.period"
         numeric = any(test(kind) for test in _NUMERIC) and not period and field.name not in coded
         if numeric and width == 0:
             width = next((len(cell) for cell in head(j) if cell.is_valid and len(cell)), 0)
         dtype = np.dtype("f4" if kind in _NARROW else "f8") if numeric and width != 0 else None
-        holds = "text" if field.type in (pa.string(), pa.large_string()) else str(field.type)
-        name = "index" if field.name == "__index_level_0__" else field.name
+        holds = "text" if field.type in _TEXT else str(field.type)
+        name = field.name
+        if level := re.fullmatch(r"__index_level_(\d+)__", name):
+            name = f"level_{level[1]}" if index[1:] else "index"
         columns.append(Column(name, dtype, holds, width, field.name in index))
     return columns
+
+
+def _is_packed(kind: pa.DataType) -> bool:
+    """Values stored once for many rows. A dictionary of anything but floats holds categories."""
+    if pa.types.is_dictionary(kind):
+        return pa.types.is_floating(kind.value_type)
+    return pa.types.is_run_end_encoded(kind)
 
 
 def as_numbers(column: Column, cells: Any, first_row: int) -> Array:
@@ -72,6 +85,7 @@ def as_numbers(column: Column, cells: Any, first_row: int) -> Array:
     if isinstance(cells, pa.ChunkedArray):
         cells = cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
     cells = getattr(cells, "storage", cells)
+    cells = pc.run_end_decode(cells) if pa.types.is_run_end_encoded(cells.type) else cells
     kind = pa.float32() if column.dtype == np.float32 else pa.float64()
     if column.width is None:
         return cells.cast(kind, safe=False).to_numpy(zero_copy_only=False)[:, None]

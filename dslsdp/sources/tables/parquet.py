@@ -102,12 +102,12 @@ class _PartsReader(JoinedReader):
 
 @dataclass(eq=False)
 class ParquetTable(Table):
-    """Columns beyond the `stored` ones are in the names of folders, as `key=value`; or `steps`."""
+    """After the `stored` columns come those in folders' names, as `key=value`, then `steps`."""
 
     files: list[_File]
     stored: list[str]
     types: list[pa.DataType]
-    steps: range | None
+    steps: list[range]
 
     def __post_init__(self) -> None:
         self._starts = [0, *accumulate(file.n for file in self.files)]
@@ -121,8 +121,8 @@ class ParquetTable(Table):
         return _PartsReader(parts, end_to_end=True) if parts[1:] else parts[0]
 
     def cells(self, j: int, rows: slice) -> Any:
-        if self.steps is not None and j == len(self.types):
-            return np.array(self.steps[rows])
+        if j >= len(self.types):
+            return np.array(self.steps[j - len(self.types)][rows])
         first, last = np.searchsorted(self._starts[1:], [rows.start, rows.stop - 1], side="right")
         parts = []
         for file, start in zip(self.files[first : last + 1], self._starts[first:], strict=False):
@@ -199,23 +199,26 @@ def open_parquet(location: Location, reading: Reading) -> Table:
                 for batch in file.batches([schema.names[j]], slice(0, file.n), 64):
                     yield from batch.column(0)
 
-    keys = {key: None for part in parts for key in _partition(part, repr(location))}
-    columns = describe(schema, head)
-    columns += [Column(key, None, "a part of the path") for key in keys if key not in schema.names]
-    types = schema.types + [pa.string()] * (len(columns) - len(schema))
-    # pandas keeps an evenly spaced index only in the metadata.
-    index = next(iter((schema.pandas_metadata or {}).get("index_columns", [])), None)
-    steps = range(index["start"], index["stop"], index["step"]) if isinstance(index, dict) else None
-    if (
-        steps is not None
-        and isinstance(index, dict)
-        and len(steps) == n
-        and (index["name"] or steps != range(n))
-    ):
-        columns.append(Column(str(index["name"] or "index"), None, "an index", index=True))
-    else:
-        steps = None
-    return ParquetTable(repr(location), columns, n, files, schema.names, types, steps)
+    columns, types = describe(schema, head), list(schema.types)
+    paths = [_partition(part, repr(location)) for part in parts]
+    for key in {key: None for path in paths for key in path if key not in schema.names}:
+        columns.append(Column(key, None, "a part of the path"))
+        whole = all(re.fullmatch(r"0|-?[1-9]\d{0,8}", path.get(key) or "0") for path in paths)
+        types.append(pa.int32() if whole else pa.string())
+    steps = _evenly_spaced(schema, n)
+    columns += [Column(name, None, "an index", index=True) for name in steps]
+    return ParquetTable(repr(location), columns, n, files, schema.names, types, [*steps.values()])
+
+
+def _evenly_spaced(schema: pa.Schema, n: int) -> dict[str, range]:
+    """The levels of a pandas index that are kept only in the metadata, unless they number rows."""
+    levels, found = (schema.pandas_metadata or {}).get("index_columns", []), {}
+    for i, level in enumerate(levels):
+        if isinstance(level, dict):
+            steps = range(level["start"], level["stop"], level["step"])
+            if len(steps) == n and (level["name"] or levels[1:] or steps != range(n)):
+                found[str(level["name"] or (f"level_{i}" if levels[1:] else "index"))] = steps
+    return found
 
 
 def _agreed(so_far: pa.Schema | None, own: pa.Schema, first: Location, part: Location) -> pa.Schema:

@@ -239,6 +239,9 @@ def _header(
         while rows[start - 1] is not header and _is_flawed_data(rows[start - 1], width, numeric):
             start -= 1
         return (None, rows.index(header)) if choices.header is False else (header, start)
+    if choices.header is None and not numeric and not start:  # only text, such as labels
+        repeated = (a == b for row in rows[1:] for a, b in zip(cells, row.cells, strict=False))
+        return (None, 0) if any(repeated) else (rows[0], 1)
     if choices.header is None and _could_be_names(rows[start:], numeric):
         raise InputError(
             f"Line {rows[start].line + 1} ({', '.join(rows[start].cells[:6])}) could be column "

@@ -3,6 +3,8 @@
 import codecs
 import io
 import re
+import zipfile
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -24,7 +26,7 @@ from dslsdp.sources.tables.sniffing import detect_encoding, single_spaced, sniff
 
 _HEAD_CHARACTERS, _BLOCK_BYTES = 2**22, 2**24
 _LONGEST_LINE = 2**22
-_TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
+_TOTAL = r"(?i)^\s*((grand )?totals?|sum):?\s*$"
 
 
 class _Utf8(io.RawIOBase):
@@ -49,6 +51,14 @@ def _whole_lines(text: Any, least: int) -> str:
             "are so long, save it as .npy or Parquet; otherwise restore its line breaks."
         )
     return start + rest
+
+
+def _only_member(file: Any) -> Any:
+    archive = zipfile.ZipFile(file)
+    names = [name for name in archive.namelist() if not re.search(r"/$|^__MACOSX/", name)]
+    if len(names) != 1:
+        raise InputError(f"The archive holds {len(names)} files, and not one table. Unpack it.")
+    return archive.open(names[0])
 
 
 class TextTable:
@@ -78,8 +88,10 @@ class TextTable:
         name = repr(self._location).lower().replace(".gzip", ".gz")
         unpack = fsspec.compression.compr[fsspec.utils.infer_compression(name)]
         with self._location.explained("read"), self._location.open() as file:
-            zstd = name.endswith(".zst")  # fsspec needs a further package for that
-            yield pa.CompressedInputStream(file, "zstd") if zstd else unpack(file, mode="rb")
+            if name.endswith(".zst"):  # fsspec needs a further package for that
+                yield pa.CompressedInputStream(file, "zstd")
+            else:
+                yield _only_member(file) if name.endswith(".zip") else unpack(file, mode="rb")
 
     @contextmanager
     def _text(self) -> Iterator[Any]:
@@ -88,7 +100,8 @@ class TextTable:
 
     def columns(self, numeric: list[int], rest: bool = False) -> Iterator[list[Any]]:
         """Runs of rows: the `numeric` columns as floats, and with `rest` the others among them."""
-        rows, last, parsed = 0, [], set(numeric)
+        rows, parsed, totals = 0, set(numeric), Counter[str]()
+        last: list[str] = []
         empty: list[pa.RecordBatch] = []  # rows that count only if a row with values follows
         for whole in self._cells():
             checkpoint()
@@ -102,9 +115,13 @@ class TextTable:
                     self._values(batch, j, rows) if j in parsed else batch.column(j) for j in chosen
                 ]
                 rows += len(batch)
+                for column in map(batch.column, self.unfit):
+                    found = pc.match_substring_regex(column, _TOTAL)
+                    totals.update(cell.strip() for cell in column.filter(found).to_pylist())
             empty = [whole[filled[-1] + 1 :]]
             last = [column[filled[-1]].as_py().strip() for column in whole.columns]
-        if word := next(filter(_TOTAL.fullmatch, last), None):
+        # A word that other rows have too is a category.
+        if word := next((w for w in last if re.match(_TOTAL, w) and totals[w] < 2), None):
             raise InputError(
                 f"The last row is labelled {word!r}, so it looks like a sum of the others and not "
                 "a point. Remove that row, or rename it."

@@ -37,13 +37,16 @@ def write_table(file: IO[bytes], ending: str, names: list[str], runs: Iterable[l
 
 
 def _as_arrow(cells: Any) -> Any:
-    if hasattr(cells, "to_arrow"):
-        cells = cells.to_arrow()
+    if hasattr(cells, "to_arrow"):  # polars, which has types that Arrow lacks
+        foreign = str(cells.dtype) in ("Int128", "UInt128", "Object")
+        cells = _strings(cells.to_list()) if foreign else cells.to_arrow()
     if not isinstance(cells, pa.Array | pa.ChunkedArray):
         try:
             cells = pa.array(cells, from_pandas=not isinstance(cells, np.ma.MaskedArray))
         except (pa.ArrowException, OverflowError):  # such as Python objects of several types
             cells = _strings(np.asarray(cells, dtype=object).tolist())
+    if pa.types.is_run_end_encoded(cells.type):
+        cells = pc.run_end_decode(cells)
     # Categories and nulls would have another type in each run.
     if pa.types.is_dictionary(cells.type):
         whole = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells

@@ -13,7 +13,7 @@ import zarr.storage
 
 from dslsdp.errors import DslsdpWarning, InputError, StorageError, ignoring
 from dslsdp.location import Location
-from dslsdp.sources.annotated import annotated, is_sparse, stored_sparse
+from dslsdp.sources.annotated import annotated, composite, is_composite, is_sparse
 from dslsdp.sources.packing import is_time, zarr_attributes
 from dslsdp.sources.protocol import Opened, Reading, choose
 from dslsdp.sources.readers import HeldReader, Reader, is_real
@@ -79,7 +79,7 @@ def _inside_zip(location: Location) -> Address:
 
 
 def _open(node: Any, address: Address | None, name: str, reading: Reading) -> Opened:
-    if not isinstance(node, zarr.Group) or is_sparse(node):
+    if not isinstance(node, zarr.Group) or is_composite(node):
         reading.refuse_key(name)
         return _matrix(node, address, name)
 
@@ -115,16 +115,15 @@ def _is_matrix(group: Any, key: str) -> bool:
         return (
             bool(key.strip("/"))
             and key in group
-            and (isinstance(group[key], zarr.Array) or is_sparse(group[key]))
+            and (isinstance(group[key], zarr.Array) or is_composite(group[key]))
         )
     except ValueError:  # not a possible path, such as one with ".."
         return False
 
 
 def _matrix(node: Any, address: Address | None, name: str) -> Opened:
-    if is_sparse(node):
-        reader = stored_sparse(node, lambda p: _reader(node[p], address and address / p), name)
-        return Opened(reader, name)
+    if is_composite(node):
+        return composite(node, lambda p: _reader(node[p], address and address / p), name)
     attrs = zarr_attributes(node)
     dimensions = attrs.get("_ARRAY_DIMENSIONS") or getattr(node.metadata, "dimension_names", None)
     dimensions = tuple(dimensions) if dimensions and all(dimensions) else None
