@@ -154,7 +154,8 @@ class Location:
             return [self / name for name in sorted(self.files()) if not hidden.search(name)]
         if self.local:
             found = glob.glob(self.url, recursive=True)
-            urls = sorted(url for url in found if not os.path.basename(url).startswith("_"))
+            any_ending = self.url.endswith("*")  # and so it also matches _SUCCESS and _metadata
+            urls = sorted(u for u in found if not (any_ending and Path(u).name.startswith("_")))
         else:
             start = self.url[: self.url.index("*")].rpartition("/")[0]
             top = replace(self, url=start)._filesystem()[1]
@@ -230,7 +231,10 @@ class Location:
         if self.local:
             return zarr.storage.LocalStore(self.url, read_only=read_only)
         self._filesystem()
-        return zarr.storage.FsspecStore.from_url(self.url, dict(self.options), read_only)
+        store = zarr.storage.FsspecStore.from_url(self.url, dict(self.options), read_only)
+        if self.url.startswith("zip://"):  # where fsspec has this error for an absent file
+            store.allowed_exceptions += (KeyError,)
+        return store
 
     def open(self) -> Any:
         """The file here, open for reading bytes."""

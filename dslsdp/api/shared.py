@@ -59,10 +59,11 @@ def open_data(data: Any, reading: Reading) -> Source:
 
 
 def as_fitted(model: Clustering, reading: Reading) -> Reading:
-    """`reading`, with the metric and the columns that the model had."""
+    """`reading`, with the key, the metric and the columns that the model had."""
     columns = model.settings.get("columns") or model.columns
     metric = model.settings.get("metric", "euclidean")
-    return replace(reading, columns=columns, metric=metric, scale=None, fitted=True)
+    key = model.settings.get("key")
+    return replace(reading, columns=columns, metric=metric, scale=None, fitted=True, fitted_key=key)
 
 
 def open_like(model: Clustering, data: Any, reading: Reading) -> Source:
@@ -101,6 +102,7 @@ def how_read(source: Source, reading: Reading) -> dict[str, Any]:
     if isinstance(weights, str | os.PathLike):
         weights = repr(Location.of(weights)) if source.weights_are_a_file else weights
     return {
+        "key": reading.key.strip("/") if reading.key else reading.fitted_key,
         "missing": reading.missing,
         "feature_axis": source.layout.feature_axis,
         "metric": reading.metric,

@@ -22,20 +22,25 @@ Opener = Callable[[], AbstractContextManager[Any]]
 
 
 def open_anndata(cells: Any, reading: Reading) -> Opened:
-    key, plain = (reading.key or "X").strip("/"), replace(reading, key=None)
+    keys = ["X", *["raw/X"] * (cells.raw is not None)]
+    keys += [
+        f"{part}/{name}" for part in ("obsm", "layers") for name in getattr(cells, part) if name
+    ]
+    key = str(reading.key_in(keys.__contains__, "X"))
+    plain = replace(reading, key=None, fitted_key=None)
     beside = open_pandas(
         cells.obs.to_memory() if hasattr(cells.obs, "to_memory") else cells.obs, plain
     )
     if cells.isbacked and not cells.is_view and key == "X":
         opened = open_h5ad(Location.of(cells.filename), plain)
     else:
-        matrices = {"X": cells.X} if cells.X is not None else {}
-        matrices |= {"raw/X": cells.raw.X} if cells.raw is not None else {}
-        for part in ("obsm", "layers"):
-            matrices |= {f"{part}/{name}": m for name, m in getattr(cells, part).items() if name}
-        if key not in matrices:
-            raise InputError(f"The AnnData has no {key!r}. Set key= to one of: {list(matrices)}.")
-        matrix = matrices[key]
+        part, _, name = key.partition("/")
+        holder = getattr(cells, part) if key in keys else None
+        matrix = (
+            holder if holder is None or not name else holder.X if part == "raw" else holder[name]
+        )
+        if matrix is None:
+            raise InputError(f"The AnnData has no {key!r}. Set key= to one of: {keys}.")
         if hasattr(matrix, "iloc"):
             table = open_pandas(matrix, plain)
             if any(column.dtype is None and not column.index for column in table.columns):
@@ -57,15 +62,15 @@ def _named(genes: Any) -> dict[int, tuple[str, ...]]:
 
 
 def open_h5ad(location: Location, reading: Reading) -> Opened:
-    key = (reading.key or "X").strip("/")
     with location.explained("read"), _hdf5(location) as root:
         found = [name for name in ("X", "raw/X") if name in root]
         found += [f"{part}/{name}" for part in ("layers", "obsm") for name in root.get(part, ())]
         found = [name for name in found if is_composite(root[name]) or hasattr(root[name], "dtype")]
-        if key not in found:
+        if (key := reading.key_in(found.__contains__, "X")) not in found:
             raise InputError(
                 f"{location} has no matrix {key!r}. Set key= (--key) to one of: {found}."
             )
+        assert key
         name, node = f"{location}/{key}", root[key]
         if is_composite(node):
             opened = composite(node, lambda part: _H5Reader(location, node[part]), name)
@@ -88,6 +93,11 @@ class _H5Reader(Reader):
     location: Location
 
     def __init__(self, location: Location, dataset: Any) -> None:
+        if dataset.is_virtual:  # HDF5 gives zeros for the parts that it cannot find
+            raise InputError(
+                f"{dataset.name} in {location} is a virtual dataset, whose values are in other "
+                "files. Read it with anndata, and pass that or write it anew."
+            )
         self.location, self._path = location, dataset.name
         self.shape, self.dtype = dataset.shape, dataset.dtype
         self.chunks = dataset.chunks or (1,) * dataset.ndim

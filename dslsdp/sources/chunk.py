@@ -45,7 +45,8 @@ class Chunk:
         if sparse.issparse(values):
             self._values = sparse.csr_array(values if layout.feature_axis else values.T)
             if not self._values.has_canonical_format:
-                self._values = self._values.astype(np.result_type(values.dtype, "f4"))
+                wide = bool if values.dtype == bool else np.result_type(values.dtype, "f4")
+                self._values = self._values.astype(wide)
                 self._values.sum_duplicates()
         else:
             moved = np.moveaxis(_unmasked(values), layout.feature_axis, -1)

@@ -145,7 +145,8 @@ def _refuse_numbers_as_text(table: Table) -> None:
     """One stray word makes a column of measurements text, which must not quietly drop it."""
     for j, column in enumerate(table.columns):
         if column.holds == "text" and column.dtype is None and not column.is_id and table.n:
-            cells = np.asarray(table.cells(j, slice(0, min(table.n, 100))), dtype=object).tolist()
+            head = np.asarray(table.cells(j, slice(0, min(table.n, 10_000))), dtype=object)
+            cells = [cell for cell in head.tolist() if isinstance(cell, str) and cell][:100]
             decimals = sum(
                 bool(re.fullmatch(r"\s*[-+]?\d*[.,]\d+(e[-+]?\d+)?\s*", str(c))) for c in cells
             )

@@ -12,7 +12,7 @@ from dslsdp.sources.columns import Column, Table, ragged
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.readers import NUMBERS, DaskReader, Reader, is_real
 
-_LISTS = (list, tuple, np.ndarray)
+_LISTS, _NOTHING = (list, tuple, np.ndarray), "no values"
 
 
 def open_pandas(frame: Any, reading: Reading) -> Table:
@@ -25,10 +25,12 @@ def open_dask_frame(frame: Any, reading: Reading) -> Table:
     reading.refuse_key("a data frame")
     assert reading.compute
     # Taken apart once, so that every later question is about the same partitions.
-    parts = frame.to_delayed()
+    in_order = _delayed(partial(_in_order, list(frame.columns)))
+    parts = list(map(in_order, frame.to_delayed()))
     described = reading.compute(*(_delayed(_describe_part)(part) for part in parts))
     lengths = [length for length, _ in described]
-    columns = next((found for length, found in described if length), described[0][1])
+    filled = [found for length, found in described if length] or [described[0][1]]
+    columns = [_common(each) for each in zip(*filled, strict=False)]
     named = _is_named(frame)
     return _DaskTable("The data frame", columns, sum(lengths), parts, lengths, reading, named=named)
 
@@ -78,14 +80,19 @@ def _pandas_columns(frame: Any) -> list[Column]:
 
 def _describe(name: str, series: Any) -> Column:
     dtype = series.dtype
+    if dtype.name.startswith("dictionary") and dtype.kind != "f":
+        return Column(name, None, "categories")
     if dtype.kind in "biuf":  # nullable, sparse or backed by Arrow
         return Column(name, np.dtype(np.float64))
     present = series.dropna() if dtype.name != "category" else ()
     first = next((cell for cell in present if not isinstance(cell, _LISTS) or len(cell)), None)
+    if first is None and dtype.name == "object":
+        return Column(name, None, _NOTHING)
     if isinstance(first, _LISTS):
         known = [value for value in first if value is not None]
         if known and all(isinstance(value, NUMBERS) for value in known):
-            narrow = np.can_cast(np.asarray(known).dtype, np.float32)
+            kinds = {getattr(cell, "dtype", np.float64) for cell in present}
+            narrow = all(np.can_cast(kind, np.float32) for kind in kinds)
             return Column(name, np.dtype("f4" if narrow else "f8"), width=len(first))
     if isinstance(first, NUMBERS) and all(isinstance(cell, NUMBERS) for cell in present):
         return Column(name, np.dtype(np.float64))
@@ -154,6 +161,17 @@ def _delayed(function: Any) -> Any:
     import dask
 
     return dask.delayed(function, traverse=False)
+
+
+def _in_order(names: list[Any], part: Any) -> Any:
+    """Dask matches the columns of partitions by name, and leaves each in its own order."""
+    return part if list(part.columns) == names else part.reindex(columns=names)
+
+
+def _common(parts: tuple[Column, ...]) -> Column:
+    """What a column holds, given what it holds in each partition."""
+    known = [column for column in parts if column.holds != _NOTHING] or parts
+    return max(known, key=lambda column: np.inf if column.dtype is None else column.dtype.itemsize)
 
 
 def _describe_part(part: Any) -> tuple[int, list[Column]]:

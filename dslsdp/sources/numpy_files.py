@@ -78,7 +78,9 @@ def open_npz(location: Location, reading: Reading) -> Opened:
                 sparse_reader(parts, shape, layout == "csr", repr(location)), repr(location)
             )
         matrices = [name for name in names if len(_header(archive.open(f"{name}.npy"))[0]) > 1]
-        key = reading.key or (names[0] if len(names) == 1 else choose(location, matrices))
+        key = reading.key_in(names.__contains__) or choose(
+            location, names if len(names) == 1 else matrices
+        )
         if key not in names:
             raise InputError(f"{location} has no array {key!r}. It holds: {names}.")
         return Opened(HeldReader(_member(archive, key)), f"{location}/{key}")

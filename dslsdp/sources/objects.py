@@ -43,7 +43,8 @@ def open_object(data: Any, reading: Reading) -> Opened:
         own = data.attrs if type(data).__module__.startswith("h5py") else {}
         return Opened(HeldReader(data), "The array", dict(own))
     try:
-        array = np.asarray(data)
+        masked = isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data))
+        array = np.ma.array(data) if masked else np.asarray(data)
     except (ValueError, TypeError):
         raise InputError("The rows differ in length, so they do not form an array.") from None
     if array.ndim == 0:

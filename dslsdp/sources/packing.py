@@ -39,7 +39,7 @@ OWN_DTYPE = "dslsdp:dtype"
 class Packing:
     """A stored v that is `missing` or outside `valid` is NaN, and otherwise v * scale + offset.
 
-    Markers and limits refer to (v - applied[1]) / applied[0], rounded, if `applied` is set.
+    If `applied` is (a, b, whole), markers and limits refer to (v - b) / a, rounded.
     """
 
     missing: tuple[float, ...]
@@ -47,7 +47,7 @@ class Packing:
     offset: float
     reinterpret: str | None
     valid: tuple[float, float] = (-np.inf, np.inf)
-    applied: tuple[float, float] | None = None
+    applied: tuple[float, float, bool] | None = None
 
     @classmethod
     def of(cls, attrs: Mapping[str, Any], dtype: np.dtype[Any]) -> "Packing | None":
@@ -73,7 +73,8 @@ class Packing:
         meant = stored.astype(np.int64).astype(self.reinterpret) if self.reinterpret else stored
         values = meant.astype(np.float64) * self.scale + self.offset
         if self.applied:
-            meant = np.rint((values - self.applied[1]) / self.applied[0])
+            meant = (values - self.applied[1]) / self.applied[0]
+            meant = stored = np.rint(meant) if self.applied[2] else meant.astype(np.float32)
         for marker in self.missing:
             values[(stored == np.float64(marker)) | (meant == np.float64(marker))] = np.nan
         if self.valid != Packing.valid:
@@ -158,21 +159,25 @@ def _number(value: Any) -> float:
         return struct.unpack("<d", base64.standard_b64decode(value))[0]
 
 
-def after_decoding(attrs: Mapping[str, Any], encoding: Mapping[str, Any]) -> dict[str, Any]:
+def after_decoding(
+    attrs: Mapping[str, Any], encoding: Mapping[str, Any], dtype: np.dtype[Any]
+) -> dict[str, Any]:
     """The attributes of a variable that xarray may have unpacked already, as `encoding` tells."""
-    kept = dict(attrs)
-    if "scale_factor" not in encoding and "add_offset" not in encoding:
-        return kept
+    kept = {name: value for name, value in attrs.items() if name not in _VALID}
+    if not {"scale_factor", "add_offset", "_Unsigned"} & set(encoding):
+        # Arithmetic drops the encoding, and leaves limits in the whole units of the stored values.
+        whole = any(np.asarray(attrs[name]).dtype.kind in "iu" for name in _VALID if name in attrs)
+        return kept if whole and dtype.kind == "f" and "dtype" not in encoding else dict(attrs)
     for name in (*_SCALES[1:], *_OFFSETS[1:]):
         kept.pop(name, None)
-    for name in _VALID:
-        if np.asarray(kept.get(name, 0)).dtype.kind == "f":  # which units they are in is unclear
-            del kept[name]
-    scale, offset = (
-        _numbers(encoding, "scale_factor") or [1.0],
-        _numbers(encoding, "add_offset") or [0.0],
-    )
-    return kept | {_APPLIED: (scale[0], offset[0])}
+    stored = np.dtype(encoding.get("dtype", np.int64))
+    scale = [*_numbers(encoding, "scale_factor"), 1.0][0]
+    offset = [*_numbers(encoding, "add_offset"), 0.0][0]
+    unsigned = stored.kind == "i" and str(encoding.get("_Unsigned")).lower() == "true"
+    return kept | {
+        "valid_range": _valid(attrs, stored, scale, offset, unsigned),
+        _APPLIED: (scale, offset, stored.kind != "f"),
+    }
 
 
 def zarr_attributes(array: Any) -> dict[str, Any]:
@@ -186,5 +191,5 @@ def zarr_attributes(array: Any) -> dict[str, Any]:
 
 
 def is_time(attrs: Mapping[str, Any]) -> bool:
-    """CF stores dates as numbers, with units such as "days since 2000-01-01"."""
-    return " since " in str(attrs.get("units", ""))
+    """CF stores dates as numbers, with units like "days since 2000", and xarray durations too."""
+    return " since " in str(attrs.get("units")) or "timedelta" in str(attrs.get("dtype"))

@@ -1,11 +1,12 @@
 """What a user asks of the reading, and what opening any kind of input yields."""
 
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, Protocol
 
-from dslsdp.errors import InputError
+from dslsdp.errors import DslsdpWarning, InputError
 from dslsdp.settings import METRICS, SCALES, one_of
 from dslsdp.sources.columns import Table
 from dslsdp.sources.readers import Reader
@@ -16,6 +17,7 @@ class Reading:
     """The keywords that say how to read the data.
 
     With `fitted`, the `columns` are those of a result, and data without names goes by position.
+    `fitted_key` is the array that a result was fitted on, if it was one of a group.
     `compute` runs Dask collections where the job will, for their sizes.
     """
 
@@ -28,6 +30,7 @@ class Reading:
     metric: str = "euclidean"
     scale: str | None = None
     fitted: bool = False
+    fitted_key: str | None = None
     compute: Callable[..., Any] | None = None
     progress: bool | None = None
 
@@ -57,6 +60,21 @@ class Reading:
             if len(set(names)) < len(names) and not self.fitted:
                 raise InputError("columns has a name twice. Give each once.")
             object.__setattr__(self, "columns", tuple(map(str, names)))
+
+    def key_in(self, has: Callable[[str], bool], usual: str | None = None) -> str | None:
+        """The key that was given; else the fit's, if the group `has` it; else the `usual` one."""
+        if self.key:
+            return self.key.strip("/")
+        if self.fitted_key and has(self.fitted_key):
+            return self.fitted_key
+        if self.fitted_key and usual:
+            warnings.warn(
+                f"The fit was on {self.fitted_key!r}, which this data lacks, so {usual!r} is used. "
+                "Say which matrix is meant with key=.",
+                DslsdpWarning,
+                stacklevel=2,
+            )
+        return usual
 
     def refuse_key(self, name: object) -> None:
         if self.key is not None:

@@ -22,7 +22,7 @@ def open_data_array(array: Any, reading: Reading) -> Opened:
         for axis, dimension in enumerate(array.dims)
         if dimension in array.indexes and array[dimension].dtype.kind in "OUT"
     }
-    attrs = after_decoding(array.attrs, array.encoding)
+    attrs = after_decoding(array.attrs, array.encoding, array.dtype)
     dimensions = tuple(map(str, array.dims))
     return Opened(
         opened.reader, "The DataArray", attrs, dimensions, band_names(attrs, dimensions) | names
@@ -37,7 +37,7 @@ def open_dataset(dataset: Any, reading: Reading) -> Opened:
     if names_variables(reading, dataset.variables):
         return replace(stacked("The Dataset", reading.columns or (), variable), sibling=variable)
     names = [str(k) for k, v in dataset.items() if v.ndim > 1 and is_real(v.dtype)]
-    key = reading.key or choose("The Dataset", names, variables=True)
+    key = reading.key_in(names.__contains__) or choose("The Dataset", names, variables=True)
     if (opened := variable(key)) is None:
         raise InputError(f"The Dataset has no variable {key!r}. Set key= to one of: {names}.")
     return replace(opened, sibling=variable)
@@ -53,7 +53,8 @@ def band_names(attrs: Mapping[str, Any], dimensions: Sequence[str]) -> dict[int,
 
 def names_variables(reading: Reading, group: Any) -> bool:
     """Whether `columns` names variables of the group, rather than columns of one of them."""
-    return reading.key is None and any(name in group for name in (reading.columns or ())[:64])
+    one = reading.key or reading.fitted_key
+    return not one and any(name in group for name in (reading.columns or ())[:64])
 
 
 def stacked(holder: str, names: Sequence[str], variable: Any) -> Opened:
@@ -66,7 +67,7 @@ def stacked(holder: str, names: Sequence[str], variable: Any) -> Opened:
         if not is_real(band.reader.dtype):
             raise InputError(f"The variable {name!r} holds {band.reader.dtype}, not real numbers.")
         if isinstance(band.attrs, Mapping) and is_time(band.attrs):
-            raise InputError(f"The variable {name!r} holds dates. Leave it out of columns=.")
+            raise InputError(f"The variable {name!r} holds times. Leave it out of columns=.")
         if (band.reader.shape, band.dimensions) != (first.reader.shape, first.dimensions):
             raise InputError(
                 f"The variable {name!r} has shape {band.reader.shape} and dimensions "

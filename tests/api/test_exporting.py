@@ -125,3 +125,27 @@ def test_from_parquet_on_s3_through_a_cluster_and_back(cluster, s3, tmp_path):
     result.export(f"{place}/rows.parquet", f"{place}/parts", **options)
     rows = pd.read_parquet(f"{place}/rows.parquet", storage_options=s3)
     assert (rows.id.tolist(), rows.cluster.tolist()) == (IDS.id.tolist(), TRUTH.tolist())
+
+
+@pytest.mark.parametrize("kind", ["memory", "h5ad", "zarr", "npz", "dataset"])
+def test_a_result_remembers_which_matrix_it_was_fitted_on(kind, tmp_path):
+    other, key, data = X[::-1].copy(), "layers/counts", tmp_path / f"data.{kind}"
+    cells = anndata.AnnData(other, layers={"counts": X})
+    if kind == "memory":
+        data = cells
+    elif kind == "npz":
+        np.savez(data, X=other, **{(key := "counts"): X})
+    elif kind == "dataset":
+        data = xr.Dataset({"X": (("i", "j"), other), (key := "counts"): (("i", "j"), X)})
+    else:
+        getattr(cells, f"write_{kind}")(data)
+    dslsdp.fit(data, 3, key=key, out=tmp_path / "out")
+    result = dslsdp.load(tmp_path / "out")
+    assert np.array_equal(result.predict(data), result.labels)
+    assert np.array_equal(result.predict(X), result.labels)
+    assert np.array_equal(result.predict(data, key="X"), result.labels[::-1])
+    assert dslsdp.certify(data, result).inertia == pytest.approx(result.inertia)
+    result.export(tmp_path / "rows.csv", data)
+    assert np.array_equal(pd.read_csv(tmp_path / "rows.csv").cluster, result.labels)
+    with pytest.warns(dslsdp.DslsdpWarning, match="which this data lacks"):
+        result.predict(anndata.AnnData(X))

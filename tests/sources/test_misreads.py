@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 import xarray as xr
 import zarr
+from scipy import sparse
 from zarr import codecs
 
 import dslsdp
@@ -391,3 +392,100 @@ def test_keys_of_folders_and_very_long_integers_are_exported(tmp_path):
     wide = pl.from_pandas(frame).with_columns(id=pl.Series([2**100] * 600, dtype=pl.Int128))
     model.export(tmp_path / "b.parquet", wide, predict=True)
     assert set(pd.read_parquet(tmp_path / "b.parquet").id) == {str(2**100)}
+
+
+def test_a_parquet_page_that_pyarrow_passes_over_is_missed(tmp_path):
+    pq.write_table(pa.table({"a": X[:, 0]}), path := tmp_path / "t.parquet", row_group_size=300)
+    content = bytearray(path.read_bytes())
+    content[pq.read_metadata(path).row_group(0).column(0).data_page_offset + 1] ^= 2
+    path.write_bytes(content)
+    with pytest.raises(dslsdp.DslsdpError, match=r"Row group 0 .* damaged"):
+        dslsdp.fit(path, 2)
+
+
+def means_of(data, **options):
+    return dslsdp.fit(data, 1, **options).centroids[0].tolist()
+
+
+def test_partitions_are_matched_by_name_and_all_decide_the_features():
+    parts = [
+        pd.DataFrame({"a": [1.0, 2.0], "b": [100.0, 102.0], "c": [None, None]}),
+        pd.DataFrame({"c": [True, None], "b": [104.0, 106.0], "a": [3.0, 4.0]}),
+    ]
+    with dask.config.set({"dataframe.convert-string": False}):
+        frame = dd.from_map(lambda i: parts[i], [0, 1], meta=parts[0][:0], enforce_metadata=False)
+    assert means_of(frame, columns=["a", "b"]) == [2.5, 103]
+    assert means_of(frame, missing="skip") == [3, 104, 1]
+
+
+@pytest.mark.parametrize(
+    ("stored", "attrs", "kept"),
+    [
+        ([0, 1000, 3000], {"scale_factor": 1e-4, "add_offset": -0.1, "nodata": 0}, [0, 1, 1]),
+        ([10, 30, 9000], {"scale_factor": 0.5, "valid_range": [0.0, 100.0]}, [1, 1, 0]),
+        ([0, 10, 500], {"scale_factor": 0.01, "valid_range": [1, 10_000]}, [0, 1, 1]),
+        (
+            [1, -9, -2],
+            {"scale_factor": 0.5, "_Unsigned": "true", "valid_range": [0, -6]},
+            [1, 1, 0],
+        ),
+    ],
+)
+def test_the_same_rows_are_missing_whether_or_not_xarray_decodes(stored, attrs, kept, tmp_path):
+    variable = ("row", "band"), np.array(stored, "i2")[:, None], attrs
+    xr.Dataset({"v": variable}).to_zarr(path := tmp_path / "v.zarr", zarr_format=3)
+    for data in (path, xr.open_zarr(path)):
+        assert (np.asarray(dslsdp.fit(data, 1, missing="skip").labels) + 1).tolist() == kept
+
+
+def test_limits_in_stored_units_are_dropped_with_the_encoding():
+    attrs = {"scale_factor": 0.01, "valid_range": [1, 10_000]}
+    packed = xr.Dataset({"v": (("row", "band"), np.array([[10], [30]], "i2"), attrs)})
+    assert means_of(xr.decode_cf(packed).v.astype("f4")) == pytest.approx([0.2])
+
+
+def test_stored_durations_are_no_features(tmp_path):
+    waits = pd.to_timedelta([1, 2, None], "D")
+    xr.Dataset({"a": ("row", X[:3, 0]), "d": ("row", waits)}).to_zarr(tmp_path / "t.zarr")
+    with pytest.raises(dslsdp.DslsdpError, match="'d' holds times"):
+        dslsdp.fit(tmp_path / "t.zarr", 1, columns=["a", "d"])
+
+
+def test_a_virtual_dataset_is_refused(tmp_path):
+    anndata.AnnData(X).write_h5ad(tmp_path / "real.h5ad")
+    layout = h5py.VirtualLayout(X.shape, X.dtype)
+    layout[:] = h5py.VirtualSource(tmp_path / "real.h5ad", "X", X.shape)
+    with h5py.File(tmp_path / "view.h5ad", "w") as file:
+        file.create_virtual_dataset("X", layout)
+    with pytest.raises(dslsdp.DslsdpError, match="virtual dataset"):
+        dslsdp.fit(tmp_path / "view.h5ad", 2)
+
+
+def test_damage_in_a_store_with_no_address_is_named():
+    array = zarr.create_array(files := {}, data=X)
+    files["c/0/0"] = files["c/0/0"][:-9]
+    with pytest.raises(dslsdp.DslsdpError, match=r"rows 0 to 599 \(damaged"):
+        dslsdp.fit(array, 2)
+
+
+def test_a_shard_with_a_big_endian_index(tmp_path):
+    index = [codecs.BytesCodec(endian="big"), codecs.Crc32cCodec()]
+    shards = codecs.ShardingCodec(chunk_shape=(100, 4), index_codecs=index)
+    zarr.create_array(tmp_path, data=X, chunks=(300, 4), serializer=shards, compressors=None)
+    np.testing.assert_array_equal(values_of(tmp_path)[0], X)
+
+
+def test_values_in_unusual_containers(tmp_path):
+    rows = [np.ma.masked_equal(row, -999.0) for row in ([1.0, 2], [3, 4], [5, -999])]
+    assert means_of(rows, missing="skip") == [2, 3]
+    assert means_of(sparse.csr_array(([True, True], [0, 0], [0, 2, 2]), (2, 1))) == [0.5]
+    mixed = pd.DataFrame({"v": [np.float32([0]), np.array([2 + 2e-12])]})
+    assert means_of(mixed) == [1 + 1e-12]
+    coded = pd.arrays.ArrowExtensionArray(pa.array([7, 900] * 300).dictionary_encode())
+    assert values_of(pd.DataFrame({"a": X[:, 0], "site": coded}))[1] == ("a",)
+    late = pd.DataFrame({"a": X[:, 0], "b": [None] * 400 + ["1.5"] * 200})
+    with pytest.raises(dslsdp.DslsdpError, match="measurements kept as text"):
+        values_of(late)
+    np.save(tmp_path / "_a.npy", X[:100])
+    np.save(tmp_path / "b.npy", X[100:])
+    np.testing.assert_array_equal(values_of(tmp_path / "*.npy")[0], X)

@@ -61,7 +61,8 @@ def describe(schema: pa.Schema, head: Callable[[int], Any]) -> list[Column]:
         elif any(test(kind) for test in _LISTS):
             kind, width = kind.value_type, getattr(kind, "list_size", 0)
         period = getattr(field.type, "extension_name", "") == "pandas.period"
-        numeric = any(test(kind) for test in _NUMERIC) and not period and field.name not in coded
+        numeric = any(test(kind) for test in _NUMERIC) and not period
+        numeric &= field.name not in coded or pa.types.is_floating(field.type)
         if numeric and width == 0:
             width = next((len(cell) for cell in head(j) if cell.is_valid and len(cell)), 0)
         dtype = np.dtype("f4" if kind in _NARROW else "f8") if numeric and width != 0 else None

@@ -16,10 +16,13 @@ _SPACES = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATIO
 
 
 class Spelling:
-    """Numbers with this `decimal` mark. The other mark, or a space, may group thousands."""
+    """Numbers with this `decimal` mark. The other mark, or a space, may group thousands.
 
-    def __init__(self, decimal: str, missing: Iterable[str] = ()) -> None:
-        self.decimal = decimal
+    A value that one of the `unsure` marks makes either a decimal or thousands is an error.
+    """
+
+    def __init__(self, decimal: str, missing: Iterable[str] = (), unsure: str = "") -> None:
+        self.decimal, self._unsure = decimal, unsure
         self.missing = {*MISSING, *(word.lower() for word in missing)}
         self._group = f"[{',' if decimal == '.' else '.'}{_SPACES}]"
         whole, mark = rf"(?:[1-9][0-9]{{0,2}}(?:{self._group}[0-9]{{3}})+|[0-9]+)", f"[{decimal}]"
@@ -38,6 +41,10 @@ class Spelling:
 
     def parse(self, cells: pa.Array) -> tuple[Array, int]:
         """The values, and the index of the first cell that is not a number, or -1."""
+        if self._unsure:
+            either = pc.match_substring_regex(cells, rf"^\W*[1-9]\d?\d?[{self._unsure}]\d{{3}}\s*$")
+            if (at := pc.index(either, True).as_py()) >= 0:
+                raise _either_way(cells[at].as_py())
         if self.decimal == "." and len(self.missing) == len(MISSING):
             try:
                 return cells.cast(pa.float64()).to_numpy(zero_copy_only=False), -1
@@ -65,8 +72,8 @@ def could_be_number(cell: str) -> bool:
     return POINT.is_number(cell) or COMMA.is_number(cell)
 
 
-def decimal_mark(cells: Iterable[str], delimiter: str) -> str:
-    """The mark that these cells show, or an error if a value could be read either way."""
+def spelling_of(cells: Iterable[str], delimiter: str, missing: Iterable[str]) -> Spelling:
+    """The one that these cells show, or an error if a value could be read either way."""
     votes, either = {".": 0, ",": 0}, []
     for cell in cells:
         if "." in cell or "," in cell:
@@ -75,12 +82,19 @@ def decimal_mark(cells: Iterable[str], delimiter: str) -> str:
                 either.append(cell.strip())
             elif point or comma:
                 votes["." if point else ","] += 1
-    if any(votes.values()):
-        return max(votes, key=lambda mark: votes[mark])
-    # Semicolons are the sign of a locale in which 1.234 is over a thousand.
-    if doubtful := [cell for cell in either if "," in cell or delimiter == ";"]:
-        raise InputError(
-            f"The value {doubtful[0]!r} could be a decimal or a number of thousands. Say which is "
-            "the decimal mark with --decimal . or --decimal ,"
-        )
-    return "."
+    mark = max(votes, key=lambda mark: votes[mark])
+    # Semicolons are the sign of a locale in which 1.234 is over a thousand, and commas of one in
+    # which it is not.
+    unsure = ".," if delimiter == ";" else ","
+    if votes[mark]:
+        unsure = "." if mark == delimiter else ""
+    for cell in (cell for cell in either if set(cell) & set(unsure)):
+        raise _either_way(cell)
+    return Spelling(mark, missing, unsure)
+
+
+def _either_way(cell: str) -> InputError:
+    return InputError(
+        f"The value {cell.strip()!r} could be a decimal or a number of thousands. Say which is "
+        "the decimal mark with --decimal . or --decimal ,"
+    )

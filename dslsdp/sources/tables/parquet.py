@@ -46,12 +46,18 @@ class _File:
         with _opened(self.location) as file:
             if file.metadata.num_rows != self.n:
                 raise StorageError(f"{self.location} changed while it was being read.")
-            for batch in file.iter_batches(size, range(first, last + 1), names, use_threads=False):
-                checkpoint()
-                if at + len(batch) > rows.start:
-                    yield batch[max(rows.start - at, 0) : rows.stop - at]
-                if (at := at + len(batch)) >= rows.stop:
-                    return
+            for group in range(first, last + 1):
+                for batch in file.iter_batches(size, [group], names, use_threads=False):
+                    checkpoint()
+                    if at + len(batch) > rows.start:
+                        yield batch[max(rows.start - at, 0) : rows.stop - at]
+                    if (at := at + len(batch)) >= rows.stop:
+                        return
+                if at != self.ends[group]:  # pyarrow passes over a page with a spoilt header
+                    raise StorageError(
+                        f"Row group {group} of {self.location} has lost rows, so the file is "
+                        "damaged. Copy or write it again."
+                    )
 
 
 @contextmanager

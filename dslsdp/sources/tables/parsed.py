@@ -79,7 +79,9 @@ class _Staged(ArrowTable):
 
 
 def _typed(cells: Any, kind: pa.DataType) -> Any:
-    return pc.if_else(pc.equal(cells, ""), None, cells).cast(kind)
+    # Not `if_else` with a null, which garbles a slice of strings in pyarrow 16.
+    empty = np.asarray(pc.equal(cells, ""))
+    return cells.take(pa.array(np.arange(len(cells)), mask=empty)).cast(kind)
 
 
 def _survives(cells: pa.Array, kind: pa.DataType) -> bool:

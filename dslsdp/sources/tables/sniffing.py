@@ -12,7 +12,7 @@ import numpy as np
 
 from dslsdp.errors import InputError
 from dslsdp.sources.tables.choices import Choices, split_list
-from dslsdp.sources.tables.numbers import POINT, Spelling, could_be_number, decimal_mark
+from dslsdp.sources.tables.numbers import POINT, Spelling, could_be_number, spelling_of
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _WORD = re.compile(r'(?:"[^"]*"|\S)+')
@@ -70,11 +70,11 @@ def sniff(text: str, choices: Choices) -> TextLayout:
         raise InputError("The table has no rows.")
     width = _usual_width(rows)
     body = [row for row in rows if len(row.cells) == width]
-    cells = (cell for row in body for cell in row.cells)
-    spelling = Spelling(
-        choices.decimal or decimal_mark(cells, delimiter), split_list(choices.missing_values)
-    )
+    missing = split_list(choices.missing_values)
+    spelling = Spelling(choices.decimal or ".", missing)
     numeric = _numeric_columns(body[1:] or body, spelling)
+    if not choices.decimal:
+        spelling = spelling_of((row.cells[j] for row in body for j in numeric), delimiter, missing)
     start = next((i for i, r in enumerate(rows) if _is_data(r, width, numeric, spelling)), 0)
     header, start = _header(rows, start, numeric, choices)
     if start >= len(rows):
@@ -127,6 +127,8 @@ def _is_aligned(text: str, choices: Choices) -> bool:
     tidy = single_spaced(head)
     if tidy == head or not even(tidy)[1] or _delimiter(tidy, choices) != " ":
         return False
+    if _has_names(_rows(head, "\t", choices)) and not _has_names(_rows(tidy, " ", choices)):
+        return False
     padded = re.search(r"(?m)^[ \t]+\S.*\n[ \t]+\S|   |\t", head)
     return even(tidy) >= even(head) or bool(padded)
 
@@ -168,6 +170,13 @@ def _usual_width(rows: list[Row]) -> int:
     return max(widths, key=lambda width: (widths[width], width), default=len(rows[-1].cells))
 
 
+def _has_names(rows: list[Row]) -> bool:
+    """Whether an early row has a word above each of several columns."""
+    width = _usual_width(rows[:200]) if rows else 0
+    above = (row.cells for row in rows[:10] if len(row.cells) == width > 1)
+    return not any(map(could_be_number, next(above, ["0"])))
+
+
 def _delimiter(text: str, choices: Choices) -> str:
     if choices.delimiter is not None:
         given = {r"\t": "\t", "tab": "\t"}.get(choices.delimiter, choices.delimiter)
@@ -177,20 +186,22 @@ def _delimiter(text: str, choices: Choices) -> str:
     if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's own line
         return declared[1]
 
-    def fit(delimiter: str) -> tuple[bool, float, float]:
+    def fit(delimiter: str) -> tuple[bool, bool, float, float]:
         rows = _rows(text[: 2**18], delimiter, choices)[:200]
         width = _usual_width(rows) if rows else 1
         usual = [row.cells for row in rows if len(row.cells) == width]
         numbers = sum(could_be_number(cell) for cells in usual for cell in cells)
-        # A cell that still holds a tab or a semicolon was not split where it should be.
-        clean = sum(not re.search("[\t;|]", "".join(cells)) for cells in usual)
+        # Text that still holds a delimiter may not have been split where it should be.
+        words = ("".join(c for c in cells if not could_be_number(c)) for cells in usual)
+        clean = sum(not re.search("[\t;|,]", joined) for joined in words)
         share = numbers / max(1, width * len(usual))
-        return numbers > 0, round((len(usual) + clean) / max(1, len(rows)), 1), share * (width > 1)
+        even = round((len(usual) + clean) / max(1, len(rows)), 1)
+        return numbers > 0, _has_names(rows), even, share * (width > 1)
 
     best = max(_DELIMITERS[:-1], key=fit)
     found, spaced = fit(best), fit(" ")
     # A space can also group thousands or pad a cell, so it counts only if nothing else splits.
-    return " " if spaced > found and (not found[0] or not found[2]) else best
+    return " " if spaced > found and (not found[0] or not found[3]) else best
 
 
 def _numeric_columns(rows: list[Row], spelling: Spelling) -> list[int]:
@@ -242,7 +253,9 @@ def _header(
     if choices.header is None and not numeric and not start:  # only text, such as labels
         repeated = (a == b for row in rows[1:] for a, b in zip(cells, row.cells, strict=False))
         return (None, 0) if any(repeated) else (rows[0], 1)
-    if choices.header is None and _could_be_names(rows[start:], numeric):
+    if choices.header is None and (
+        _could_be_names(rows[start:], numeric) or _unlike_the_rest(rows[start:], numeric)
+    ):
         raise InputError(
             f"Line {rows[start].line + 1} ({', '.join(rows[start].cells[:6])}) could be column "
             "names or values. Say which with --header or --no-header."
@@ -261,7 +274,8 @@ def _is_flawed_data(row: Row, width: int, numeric: list[int]) -> bool:
 def _could_be_names(rows: list[Row], numeric: list[int]) -> bool:
     """Whether the first row mixes words in, or rises like 0, 1, 2, years or wavelengths."""
     if len(rows) > 3 and rows[0].cells == ["0"]:
-        return all("." in row.cells[0] for row in rows[1:200])
+        below = [row.cells[0] for row in rows[1:]]
+        return all("." in cell for cell in below) or (len(below) > 20 and "0" not in below)
     if len(rows) < 2 or len(numeric) < 2 or len(rows[0].cells) <= max(numeric):
         return False
     words = [rows[0].cells[j].strip() for j in numeric]
@@ -279,6 +293,33 @@ def _could_be_names(rows: list[Row], numeric: list[int]) -> bool:
     apart = len(rest) >= 5 and ((first < 2 * low - high) | (first > 2 * high - low)).all()
     counting = (even[0] and not even[1] and len(numeric) > 2) or words == ["0", "1"]
     return bool(counting or apart or (years[0] and not years[1:].any()))
+
+
+def _unlike_the_rest(rows: list[Row], numeric: list[int]) -> bool:
+    """Whether the first row has no two cells alike, and is spelled as the others never are."""
+    first = rows[0].cells
+    rest = [row.cells for row in rows[1:200] if len(row.cells) == len(first)]
+    if len(rest) < 5 or len(set(first)) < len(first) or len(first) < 2:
+        return False
+    forms = [{_form(cell) for cell in column} for column in zip(*rest, strict=True)]
+    odd = [_form(cell) not in others for cell, others in zip(first, forms, strict=True)]
+    text = [j for j in range(len(first)) if j not in numeric]
+
+    def rises(cells: list[str]) -> bool:
+        return bool((np.diff([_rough_value(cells[j]) for j in numeric]) > 0).all())
+
+    counts = len(numeric) > 2 and all(first[j].strip().isdecimal() for j in numeric)
+    return (
+        (odd[0] and not first[0].strip())
+        or all(odd[j] for j in numeric)
+        or any(odd[j] and len(forms[j]) == 1 for j in text)
+        or (bool(text) and counts and rises(first) and 2 * sum(map(rises, rest)) < len(rest))
+    )
+
+
+def _form(cell: str) -> str:
+    """With 9 for each run of digits, and a for each run of letters."""
+    return re.sub(r"\d+", "9", re.sub(r"[^\W\d]+", "a", cell.strip().lstrip("+-")))
 
 
 def _rough_value(cell: str) -> float:

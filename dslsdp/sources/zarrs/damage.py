@@ -24,11 +24,11 @@ def check_blosc(content: Any) -> None:
         raise ValueError(f"the chunk has {len(view):,} of its {declared:,} bytes")
 
 
-def _check_shard(chunks: int, at_start: bool, checksum: int, content: Any) -> None:
+def _check_shard(chunks: int, kind: str, at_start: bool, checksum: int, content: Any) -> None:
     view, size = memoryview(content).cast("B"), 16 * chunks + checksum
     first = 0 if at_start else len(view) - size
     if len(view) >= size:
-        index = np.frombuffer(view, "<u8", 2 * chunks, first).reshape(-1, 2)
+        index = np.frombuffer(view, kind, 2 * chunks, first).reshape(-1, 2)
         index = index[(index != _ABSENT).any(axis=1)].astype(np.float64)
         if index.sum(axis=1).max(initial=0) <= (len(view) if at_start else first):
             return
@@ -66,8 +66,12 @@ def checked(array: Any) -> Any:
         if shard is None:
             return array
         chunks = math.prod(shard) // math.prod(options["chunk_shape"])
+        endian = options["index_codecs"][0].get("configuration", {}).get("endian")
+        kind = ">u8" if endian == "big" else "<u8"
         checksum = 4 * sum(codec["name"] == "crc32c" for codec in options["index_codecs"])
-        store.check = partial(_check_shard, chunks, options["index_location"] == "start", checksum)
+        store.check = partial(
+            _check_shard, chunks, kind, options["index_location"] == "start", checksum
+        )
     else:
         return array
     path = zarr.storage.StorePath(store, array.path)

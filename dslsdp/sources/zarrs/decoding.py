@@ -140,6 +140,13 @@ class ZarrReader(Reader):
         self.unwritten = math.prod(counts) - written, math.prod(counts)
 
 
+def read_open(array: Any, region: Region) -> Array:
+    """From an array whose store has no address that a task could open."""
+    rows = _rows(region[0].start, region[0].stop)
+    with Location("the zarr array").explained(f"read {rows} (damaged?) of"):
+        return np.asarray(array[region])
+
+
 def _rows(start: int, stop: int) -> str:
     return f"rows {start} to {stop - 1}"
 

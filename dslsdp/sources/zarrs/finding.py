@@ -5,6 +5,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import zarr
@@ -16,10 +17,10 @@ from dslsdp.location import Location
 from dslsdp.sources.annotated import annotated, composite, is_composite, is_sparse
 from dslsdp.sources.packing import is_time, zarr_attributes
 from dslsdp.sources.protocol import Opened, Reading, choose
-from dslsdp.sources.readers import HeldReader, Reader, is_real
+from dslsdp.sources.readers import HeldReader, Reader, Sliced, is_real
 from dslsdp.sources.xarrays import band_names, names_variables, stacked
 from dslsdp.sources.zarrs.damage import checked
-from dslsdp.sources.zarrs.decoding import Address, ZarrReader, chunk_shape
+from dslsdp.sources.zarrs.decoding import Address, ZarrReader, chunk_shape, read_open
 
 _METADATA = ("zarr.json", ".zarray", ".zgroup")
 _MOST_NAMES = 2**20
@@ -174,12 +175,11 @@ def _as_image(opened: Opened, image: Any, key: str) -> Opened:
 
 
 def _key(group: Any, name: str, reading: Reading, usual: str | None) -> str:
-    key = reading.key and reading.key.strip("/")
-    if (chosen := key or usual) and _is_matrix(group, chosen):
-        return chosen
+    if (key := reading.key_in(partial(_is_matrix, group), usual)) and _is_matrix(group, key):
+        return key
     with ignoring():  # zarr remarks on every stray file
         candidates = sorted(_matrices(group))
-    if key:
+    if reading.key:
         raise InputError(f"{name} has no array {key!r}. Choose from: {', '.join(candidates)}.")
     return choose(name, candidates, variables=True)
 
@@ -209,7 +209,8 @@ def _matrices(group: Any, prefix: str = "") -> Iterator[str]:
 
 def _reader(array: Any, address: Address | None) -> Reader:
     if address is None:
-        return HeldReader(checked(array), chunk_shape(array))
+        values = Sliced(array.shape, array.dtype, partial(read_open, checked(array)))
+        return HeldReader(values, chunk_shape(array))
     reader = ZarrReader(address, array)
     if address.location.listable:
         reader.count_unwritten(array)

@@ -169,3 +169,49 @@ def test_only_an_earlier_conversion_is_replaced(convert, tmp_path):
     assert convert("a,b\n1,5\n", "--overwrite")[0].tolist() == [[1, 5]]
     zarr.create_array(tmp_path / "out", data=np.eye(2), overwrite=True)
     assert "not from dslsdp convert" in convert(TEXT, "--overwrite")[2]
+
+
+RNG = np.random.default_rng(0)
+MEASURED = pd.DataFrame(RNG.uniform(1, 9, (50, 2)).round(3), columns=["x", "y"])
+IDS = pd.Index([f"s{i}" for i in range(50)], name="sample")
+WHOLE = RNG.integers(1, 30, (50, 3))
+
+
+@pytest.mark.parametrize("delimiter", [",", "\t"])
+@pytest.mark.parametrize(
+    "text", ["G{0}|100", "a{0};3", "gi|{0}|ref|{0}|{0}", "{0} 3 7 9", "Smith, J{0}", None]
+)
+def test_text_in_a_column_changes_no_number(text, delimiter, convert):
+    cells = [text.format(i) for i in range(50)] if text else ["1,2", *["word"] * 49]
+    content = MEASURED.assign(note=cells).to_csv(index=False, sep=delimiter, float_format="%.3f")
+    values, names, _ = convert(content)
+    assert names == ["x", "y"]
+    np.testing.assert_array_equal(values, MEASURED)
+
+
+def test_a_value_that_is_ambiguous_is_refused_however_late_it_comes(convert):
+    content = "a;b\n" + "1;2\n" * 60_000 + "1,250;2\n"
+    assert "'1,250' could be a decimal" in convert(content)[2]
+    assert convert(content, "--decimal", ",")[0][-1].tolist() == [1.25, 2]
+
+
+@pytest.mark.parametrize(
+    ("table", "index"),
+    [
+        (pd.Series(MEASURED.x.to_numpy(), IDS), True),
+        (pd.Series(WHOLE[:, 0]), False),
+        (pd.DataFrame(WHOLE[:, :2], IDS.str.replace(r"\d", "x", regex=True), [False, True]), True),
+        (pd.DataFrame(WHOLE, IDS, [5, 10, 20]), True),
+        (pd.DataFrame(WHOLE, IDS.str.replace(r"\d", "x", regex=True), [5, 10, 20]), True),
+        (pd.DataFrame(WHOLE[:, :2], columns=[1, 2]), True),
+        (pd.DataFrame(WHOLE[:, :1], IDS, ["Na"]), True),
+    ],
+)
+def test_names_that_look_like_values_never_become_a_row(table, index, convert):
+    assert "--header" in convert(table.to_csv(index=index))[2]
+    assert len(convert(table.to_csv(index=index), "--header")[0]) == 50
+
+
+def test_rows_with_no_header_are_not_taken_for_one(convert):
+    content = MEASURED.assign(kind=["Iris-setosa", "Iris-virginica"] * 25).set_index(IDS)
+    np.testing.assert_array_equal(convert(content.to_csv(header=False))[0], MEASURED)
