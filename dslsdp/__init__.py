@@ -1,5 +1,6 @@
 """K-means for data too large for memory, by sketch-and-lift SDP on Dask and zarr."""
 
+import gc
 import importlib
 from typing import TYPE_CHECKING, Any
 
@@ -50,11 +51,18 @@ answer_to_old_names()
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"dslsdp.{_HOMES[name]}"), name)
-    if name in __all__:
-        return importlib.import_module(f"dslsdp.{name}")
-    raise AttributeError(f"module 'dslsdp' has no attribute {name!r}")
+    if name not in __all__:
+        raise AttributeError(f"module 'dslsdp' has no attribute {name!r}")
+    # Imports make many objects and no garbage, so the collector would only slow them.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        module = importlib.import_module(f"dslsdp.{_HOMES.get(name, name)}")
+    finally:
+        if collecting:
+            gc.enable()
+    globals()[name] = getattr(module, name) if name in _HOMES else module
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -19,7 +19,9 @@ class LocalBackend:
     remote = False
 
     def __init__(self, pool: Executor, threads: int, alone: bool) -> None:
-        self.scheduler = (not alone and dask.base.get_scheduler()) or dask.threaded.get
+        # With nothing configured, Dask would import distributed just to look for a client.
+        configured = not alone and dask.config.get("scheduler", None)
+        self.scheduler: Any = dask.base.get_scheduler() if configured else dask.threaded.get
         self._pool, self.threads = pool, threads
         self.held: dict[Any, Any] = {}
         if getattr(self.scheduler, "__name__", "") == "ray_dask_get":

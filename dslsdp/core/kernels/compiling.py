@@ -17,6 +17,8 @@ from typing import Annotated, Any, TypeAlias, TypeVar
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime.nrt import rtsys
 
 from dslsdp.core.arrays import Array
 
@@ -68,9 +70,21 @@ def kernel(function: F) -> F:
     signatures = [tuple(_type(kind, real) for kind in kinds) for real in ("float32", "float64")]
     with event.install_listener("numba:compile", _Notice(then)):
         for signature in dict.fromkeys(signatures):
-            compiled.compile(signature)
+            if not _loaded(compiled, signature):
+                compiled.compile(signature)
     compiled.disable_compile()
     return compiled
+
+
+def _loaded(compiled: Any, signature: tuple[Any, ...]) -> bool:
+    """Take it from the cache. `compile` would too, but only after importing the whole compiler."""
+    try:
+        with global_compiler_lock:
+            rtsys.initialize(compiled.targetctx)
+            compiled.add_overload(compiled._cache._load_overload(signature, compiled.targetctx))
+    except Exception:  # it is not there, or numba has changed these private names
+        return False
+    return True
 
 
 def _type(annotation: Any, real: str) -> Any:
