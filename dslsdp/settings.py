@@ -7,7 +7,7 @@ from dslsdp.errors import InputError
 from dslsdp.theory import default_block_size
 
 SOLVERS = ("auto", "admm", "scs")
-MOST_CLUSTERS = 2**16
+LARGEST_K = 2**16
 EFFORTS = ("quick", "normal", "thorough")
 METRICS, SCALES = ("euclidean", "cosine"), (None, "standard")
 METHODS = ("me-sl", "sl", "bcsl", "wsl", "mr-wsl", "sdp")
@@ -86,8 +86,8 @@ class Settings:
                     f"{name} does not apply to method={self.method!r}. Leave it out, or use "
                     f"method={' or '.join(map(repr, methods))}."
                 )
-        if self.K > MOST_CLUSTERS:
-            raise InputError(f"K is {self.K:,}, and the limit is {MOST_CLUSTERS:,}. Choose fewer.")
+        if self.K > LARGEST_K:
+            raise InputError(f"K is {self.K:,}, and the limit is {LARGEST_K:,}. Choose fewer.")
         if self.effort != "normal" and not self.refine:
             raise InputError("effort does not apply to refine=False. Leave one of them out.")
         if self.start and not self.automatic:

@@ -13,7 +13,7 @@ from dslsdp.api.result import Result
 from dslsdp.api.shared import Output, as_fitted, how_read, open_data, record, started
 from dslsdp.core.points import squared_norms
 from dslsdp.errors import InputError
-from dslsdp.methods.covering import MOST_CLUSTERS, Goal
+from dslsdp.methods.covering import MOST_BOUNDED, Goal
 from dslsdp.methods.proof import Proof, prove
 from dslsdp.passes.checks import check_job
 from dslsdp.passes.spread import standard_scales
@@ -205,9 +205,9 @@ def _advice(proof: Proof, goal: Goal, source: Source) -> str:
         "The certificate and the principal variances are left out for wide sparse rows. "
         * source.layout.sparse
     )
-    if K > MOST_CLUSTERS:
+    if K > MOST_BOUNDED:
         return (
-            f"{left_out}Blocks are left out, since they can bound at most {MOST_CLUSTERS} clusters."
+            f"{left_out}Blocks are left out, since they can bound at most {MOST_BOUNDED} clusters."
         )
     if work.interrupted:
         return "Stopped early: this is the best bound so far."

@@ -10,11 +10,7 @@ from dslsdp.api.labels import open_labels, open_start
 from dslsdp.api.result import Result
 from dslsdp.api.shared import Output, how_read, open_data, published, record, started
 from dslsdp.errors import DslsdpWarning
-from dslsdp.methods.planning import first_estimate, plan, set_up
-from dslsdp.methods.polish import run_steps
-from dslsdp.methods.refinement import finish
-from dslsdp.methods.setup import Estimate
-from dslsdp.passes.lift import Labeller
+from dslsdp.methods.planning import cluster, plan, set_up
 from dslsdp.results.record import Clustering
 from dslsdp.results.store import read_result
 from dslsdp.results.workspace import digest
@@ -135,13 +131,7 @@ def _fit(
         if job.workspace and job.workspace.begin(setup.sample.checksum):
             return read_result(job.workspace.out)
         with job.engine.phase("refine"):
-            if centroids is None:
-                estimate = first_estimate(setup)
-            else:
-                estimate = Estimate(
-                    Labeller(centroids if job.scales is None else centroids * job.scales)
-                )
-            (lifted,) = run_steps(job, [finish(setup, estimate)])
+            estimate, lifted = cluster(setup, centroids)
         result = record(job, lifted, setup.sample, recorded)
         result.blocks = count_blocks(setup, estimate)
         result.warnings = concerns(setup, result)

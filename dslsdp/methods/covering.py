@@ -25,7 +25,7 @@ from dslsdp.sdp.solver import largest_block
 from dslsdp.sdp.tightening import Tightening
 from dslsdp.sources.per_row import Aligned
 
-MOST_CLUSTERS = 512
+MOST_BOUNDED = 512
 # A block has the first many rows, or the second for each cluster. It may grow to the third.
 _ROWS, _ROWS_PER_CLUSTER, _MOST_ROWS = 400, 6, 4000
 # Sharing makes about this many cards of each row.

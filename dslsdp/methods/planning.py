@@ -1,22 +1,26 @@
-"""Which method gives the first centroids, and what it needs to start."""
+"""The course of a fit: what it needs to start, and which method gives the first centroids."""
 
 from dataclasses import replace
 
 from dask.utils import format_bytes
 
+from dslsdp.core.arrays import Array
 from dslsdp.engine.memory import memory_limit
 from dslsdp.errors import InputError
 from dslsdp.methods.efforts import EFFORTS, plain_sample_rows
 from dslsdp.methods.levels import by_levels
 from dslsdp.methods.multi_epoch import me_sl
+from dslsdp.methods.polish import run_steps
+from dslsdp.methods.refinement import finish
 from dslsdp.methods.setup import Estimate, Setup
 from dslsdp.methods.single_sketch import bcsl, full_sdp, mr_wsl, sl, wsl
 from dslsdp.passes.checks import check_block, check_job
 from dslsdp.passes.job import Job
+from dslsdp.passes.lift import Labeller, Lifted
 from dslsdp.passes.spread import standard_scales
 from dslsdp.passes.subproblems import Groups
 from dslsdp.passes.survey import survey, with_distinct_rows
-from dslsdp.sdp.arranging import MOST_CLUSTERS
+from dslsdp.sdp.arranging import MOST_ARRANGED
 from dslsdp.settings import Settings
 from dslsdp.sources.per_row import Aligned
 from dslsdp.sources.rows import Source
@@ -26,18 +30,28 @@ _METHODS = {"me-sl": me_sl, "sl": sl, "bcsl": bcsl, "wsl": wsl, "mr-wsl": mr_wsl
 _SAMPLE_COPIES, _CENTROID_COPIES = 3, 12
 
 
-def first_estimate(setup: Setup) -> Estimate:
-    return (
-        _METHODS[setup.settings.method]
-        if _by_blocks(setup.job.source, setup.settings)
-        else by_levels
-    )(setup)
+def cluster(setup: Setup, start: Array | None = None) -> tuple[Estimate, Lifted]:
+    """The first centroids and the last lift. `start` is in the data's units."""
+    job, settings = setup.job, setup.settings
+    if start is not None:
+        estimate = Estimate(Labeller(start if job.scales is None else start * job.scales))
+    elif settings.effort == "thorough" and settings.automatic:
+        # It goes on from the normal effort's answer, so that it is never worse.
+        normal = replace(settings, effort="normal")
+        before = set_up(replace(job, workspace=None), normal, sample_size(job.source, normal), None)
+        estimate, lifted = cluster(replace(before, groups=setup.groups))
+        estimate = replace(estimate, labeller=Labeller(lifted.labeller.centroids), others=[])
+        setup = replace(setup, settings=replace(settings, start=True))
+    else:
+        method = _METHODS[settings.method] if _by_blocks(job.source, settings) else by_levels
+        estimate = method(setup)
+    return estimate, run_steps(job, [finish(setup, estimate)])[0]
 
 
 def _by_blocks(source: Source, settings: Settings) -> bool:
     """A block needs 8 K rows, and a dense centroid for each cluster."""
     return not settings.automatic or not (
-        settings.K > MOST_CLUSTERS or source.layout.sparse or settings.start
+        settings.K > MOST_ARRANGED or source.layout.sparse or settings.start
     )
 
 

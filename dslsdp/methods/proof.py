@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from dslsdp.core.moments import Clusters
 from dslsdp.errors import InputError
-from dslsdp.methods.covering import MOST_CLUSTERS, BlockBounds, Goal
+from dslsdp.methods.covering import MOST_BOUNDED, BlockBounds, Goal
 from dslsdp.passes.census import census, moments, tile_rows
 from dslsdp.passes.job import Job
 from dslsdp.passes.lift import Labeller, Lifted, Request, lift_each
@@ -35,9 +35,9 @@ def prove(job: Job, labels: Aligned, goal: Goal) -> Proof:
     deadline = time.time() + (goal.seconds or float("inf"))
     clusters = census(job, labels)
     K = len(clusters.sizes)
-    if goal.needs_blocks and K > MOST_CLUSTERS:
+    if goal.needs_blocks and K > MOST_BOUNDED:
         raise InputError(
-            f"The labels have {K:,} clusters, and blocks can bound at most {MOST_CLUSTERS}. Leave "
+            f"The labels have {K:,} clusters, and blocks can bound at most {MOST_BOUNDED}. Leave "
             "out the options, for the bounds that need no blocks."
         )
     cheap = Bounds(clusters, moments(job, labels, clusters), tile_rows(job.source.stored_p))
@@ -46,7 +46,7 @@ def prove(job: Job, labels: Aligned, goal: Goal) -> Proof:
     certificate, optimal = cheap.certificate()
     bounds = {"certificate": certificate, "spectral": min(cheap.spectral(), cheap.ceiling)}
     work = BlockBounds(job, labels, clusters, inertia, goal, deadline)
-    automatic = goal.blocks == "auto" and K <= MOST_CLUSTERS and work.seconds <= _AUTOMATIC_SECONDS
+    automatic = goal.blocks == "auto" and K <= MOST_BOUNDED and work.seconds <= _AUTOMATIC_SECONDS
     if (
         optimal
         or not inertia

@@ -11,7 +11,7 @@ from dslsdp.core.points import Partition, Points, members, residual_squares
 from dslsdp.core.prices import Prices
 from dslsdp.core.randomness import generator
 from dslsdp.methods.setup import Setup
-from dslsdp.sdp.arranging import MOST_CLUSTERS, Arranger
+from dslsdp.sdp.arranging import MOST_ARRANGED, Arranger
 
 # Rounds take these sizes of neighbourhood in turn. The larger costs more, and sees further.
 _SIZES = (14, 28)
@@ -43,12 +43,12 @@ def search(setup: Setup, points: Points, labels: Array, fully: bool) -> Found:
     best = descend(points, labels, K, effort.tolerance, effort.screens)
     met, fruitless, changed = [(best.cost, best.labels)], 0, False
     # Next to the passes that follow a coreset, a further round costs little.
-    patience = effort.patience + (K > MOST_CLUSTERS and bool(tries) and not setup.sample.whole)
+    patience = effort.patience + (K > MOST_ARRANGED and bool(tries) and not setup.sample.whole)
     for number in range(effort.rounds):
         if K in (1, len(points)) or (prices := Prices.of(points, best, rng)).clear:
             return Found(best.labels, clear=True)
         least = 0 if tries else _WORTH_A_TRADE * best.cost / K
-        groups = prices.trades(_SIZES[0], least) if K > MOST_CLUSTERS or not tries else []
+        groups = prices.trades(_SIZES[0], least) if K > MOST_ARRANGED or not tries else []
         if not (groups := groups + _neighbourhoods(prices, tries, number, rng)):
             break
         labels, gain = _rearranged(setup, effort.arranger, points, best, groups, met)
@@ -71,7 +71,7 @@ def _neighbourhoods(
 ) -> list[Array]:
     """Groups that cover the clusters, as many times over as makes `tries` of them."""
     K, groups = len(prices.gains), list[Array]()
-    size, paired = K if K <= MOST_CLUSTERS else _SIZES[number % 2], number % 4 in (0, 3)
+    size, paired = K if K <= MOST_ARRANGED else _SIZES[number % 2], number % 4 in (0, 3)
     while len(groups) < tries:
         groups += prices.neighbourhoods(size, paired, rng)
         paired = not paired

@@ -9,7 +9,7 @@ from dslsdp.core.arrays import Array, Values
 from dslsdp.core.moments import Census, Clusters, Moments
 from dslsdp.errors import InputError
 from dslsdp.passes.job import Job
-from dslsdp.settings import MOST_CLUSTERS
+from dslsdp.settings import LARGEST_K
 from dslsdp.sources.chunk import Chunk
 from dslsdp.sources.per_row import Aligned, whole_numbers
 
@@ -48,9 +48,9 @@ def _census(chunk: Chunk) -> Census:
 
 
 def _check_count(found: Census) -> None:
-    if len(found.clusters) > MOST_CLUSTERS:
+    if len(found.clusters) > LARGEST_K:
         raise InputError(
-            f"The labels take more than {MOST_CLUSTERS:,} values. Pass one cluster number a row."
+            f"The labels take more than {LARGEST_K:,} values. Pass one cluster number a row."
         )
 
 

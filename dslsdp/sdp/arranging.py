@@ -17,7 +17,7 @@ from dslsdp.sdp.problem import Problem
 from dslsdp.sdp.solver import Run, SolverOptions
 
 # Up to this many clusters, one SDP arranges them all. Its price grows as their cube, or faster.
-MOST_CLUSTERS = 16
+MOST_ARRANGED = 16
 _LEAST_CELLS, _MOST_CELLS = 48, 200
 # Cells are cut from, and roundings are compared on, a coreset of this many rows a cluster.
 _ROWS_PER_CLUSTER = 256
@@ -48,9 +48,9 @@ class Arranger:
 
     def divide(self, points: Points, K: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Labels of a few groups, and how many of the K clusters each group should have."""
-        if K <= MOST_CLUSTERS:
+        if K <= MOST_ARRANGED:
             return self.arrange(points, K, rng).labels, np.ones(K, dtype=np.int64)
-        groups = min(MOST_CLUSTERS, -(-2 * K // MOST_CLUSTERS))
+        groups = min(MOST_ARRANGED, -(-2 * K // MOST_ARRANGED))
         labels = self.arrange(points, groups, rng).labels
         shares = np.bincount(subdivide(points, labels, K, rng)[1])
         # Equal rows are never parted by a cut, so clusters may be left over.

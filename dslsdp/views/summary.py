@@ -44,11 +44,9 @@ def about_solver(result: Clustering) -> list[tuple[str, str]]:
         method = method if blocks.solved else "SDPs on groups of rows"
         method += f", refined with {settings.get('effort', 'normal')} effort" if refined else ""
         method += f", seed {settings['seed']}"
-    solved = (
-        f"{blocks.solved:,} of {blocks.total:,} solved ({blocks.size:,} rows each), "
-        f"{blocks.certified:,} proved exact"
-    )
+    solved = f"{blocks.solved:,} of {blocks.total:,} solved ({blocks.size:,} rows each)"
     # Blocks that only start a refinement are stopped early on purpose, and need not agree.
+    solved += "" if refined and not blocks.certified else f", {blocks.certified:,} proved exact"
     solved += "" if refined else f", {blocks.unconverged:,} unconverged"
     return _present(
         ("method", method),

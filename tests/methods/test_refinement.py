@@ -99,6 +99,14 @@ def test_more_effort_gives_less_inertia():
     assert quick > normal > thorough
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_thorough_is_never_worse_than_normal(seed):
+    X = np.random.default_rng(seed).standard_normal((600, 40))  # countless equally good optima
+    normal, thorough = (dslsdp.fit(X, 20, effort=e, seed=seed).inertia for e in EFFORTS[1:])
+    assert thorough <= normal * (1 + 1e-9)
+
+
 @pytest.mark.parametrize("effort", ["quick", "normal"])
 def test_many_separated_clusters_are_recovered_exactly(effort):
     rng, truth = np.random.default_rng(0), np.arange(9000) % 150
@@ -160,7 +168,7 @@ def test_wide_sparse_rows_are_never_made_dense(options, monkeypatch, tmp_path):
     assert np.array_equal(result.predict(X), result.labels)
     if not options:
         explained = sum((X[truth == k].sum(axis=0) ** 2).sum() / 600 for k in range(4))
-        assert result.inertia == pytest.approx((X.data**2).sum() - explained)
+        assert result.inertia == pytest.approx(X.multiply(X).sum() - explained)
         proof = dslsdp.certify(X, result, block_size=200)
         assert proof is result.certificate
         assert 0 <= proof.gap < 0.05
