@@ -30,6 +30,11 @@ def floor(path, K, seed):
     return run
 
 
+def without_sdps():
+    """Every SDP then gives back the guess that it would have started from."""
+    return patch("dslsdp.sdp.solver.Run._iterate", return_value=True)
+
+
 def ours(path, K, seed, workers=0, tuned=False, config=None, sdps=True, **options):
     """Workers have Dask's default settings, unless `tuned` by the allocator's variables."""
     import dslsdp
@@ -39,8 +44,8 @@ def ours(path, K, seed, workers=0, tuned=False, config=None, sdps=True, **option
     dslsdp.fit([[0.0], [1.0], [3.0]], 2)
     dask.config.set((config or {}) | (TUNED if tuned else {}))
     client = warm_client(plain_cluster(workers)) if workers else None
-    if not sdps:  # every SDP then gives back the guess that it would have started from
-        patch("dslsdp.sdp.solver.Run._iterate", return_value=True).start()
+    if not sdps:
+        without_sdps().start()
 
     def run():
         # Past 2^24 rows this is a further pass, since there is no `out` to keep the labels in.

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from importlib.util import find_spec
 
 import numpy as np
@@ -12,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter
 
 from benchmarks.contenders import compare
-from benchmarks.harness import WORK, print_table, run_parts, timed
+from benchmarks.harness import WORK, print_table, run_parts
 from benchmarks.stores import Real
 
 OURS = ["dslsdp quick", "dslsdp", "dslsdp thorough"]
@@ -88,25 +89,29 @@ def parquet(seeds):
 def starting(seeds):
     def seconds(*words, env=None):
         command = [sys.executable, *words]
-        return timed(
-            subprocess.run, command, env=os.environ | (env or {}), check=True, capture_output=True
-        )[1]
+        # An installed package has its bytecode, which a checkout needs leave to write.
+        env = os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | (env or {})
+        start = time.time()
+        said = subprocess.run(command, env=env, check=True, capture_output=True).stdout
+        return (float(said) if "-c" in words else time.time()) - start
 
     fit = [
         "-c",
-        "import dslsdp, numpy; dslsdp.fit(numpy.random.default_rng(0).random((300, 4)), 3)",
+        "import dslsdp, numpy, time; dslsdp.fit(numpy.random.default_rng(0).random((300, 4)), 3); "
+        "print(time.time())",
     ]
     with tempfile.TemporaryDirectory() as cache:
         # An installed cache would be copied, so the first run has to be that of a new copy.
         subprocess.run(["cp", "-r", os.path.dirname(find_spec("dslsdp").origin), cache], check=True)
         subprocess.run(["rm", "-r", f"{cache}/dslsdp/core/kernels/__pycache__"], check=True)
         first = seconds("-P", *fit, env={"PYTHONPATH": cache})
+    seconds(*fit)
     warm, helped = (
         np.median([seconds(*words) for _ in range(seeds)])
         for words in (fit, ["-m", "dslsdp", "--help"])
     )
     print_table(
-        "A new process, in seconds",
+        "A new process, in seconds until it has its answer",
         ["first small fit ever", "a later one", "--help"],
         [[f"{s:.2f}" for s in (first, warm, helped)]],
     )

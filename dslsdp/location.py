@@ -159,7 +159,7 @@ class Location:
         else:
             start = self.url[: self.url.index("*")].rpartition("/")[0]
             top = replace(self, url=start)._filesystem()[1]
-            found = self._do("list", lambda fs, path: fs.glob(path))
+            found = self.do("list", lambda fs, path: fs.glob(path))
             urls = [start + path[len(top) :] for path in sorted(found)]
         if not urls:
             raise StorageError(f"There is no file that matches {self}. Check the path.")
@@ -222,7 +222,8 @@ class Location:
         filesystem.invalidate_cache()  # other processes write here too
         return filesystem, path
 
-    def _do(self, action: str, work: Callable[[Any, str], T]) -> T:
+    def do(self, action: str, work: Callable[[Any, str], T]) -> T:
+        """`attempt`, for work on fsspec's file system and the path in it."""
         return self.attempt(action, lambda: work(*self._filesystem()))
 
     def store(self, read_only: bool = True) -> "Store":
@@ -238,13 +239,13 @@ class Location:
 
     def open(self) -> Any:
         """The file here, open for reading bytes."""
-        return self._do("open", lambda fs, path: fs.open(path, "rb"))
+        return self.do("open", lambda fs, path: fs.open(path, "rb"))
 
     def exists(self) -> bool:
-        return bool(self._do("reach", lambda fs, path: fs.exists(path)))
+        return bool(self.do("reach", lambda fs, path: fs.exists(path)))
 
     def is_file(self) -> bool:
-        return bool(self._do("reach", lambda fs, path: fs.isfile(path)))
+        return bool(self.do("reach", lambda fs, path: fs.isfile(path)))
 
     def children(self) -> list[str]:
         """Names directly inside this folder; none if it is not there."""
@@ -256,7 +257,7 @@ class Location:
                 return []
             return sorted(entry.rpartition("/")[2] for entry in found if entry != path)
 
-        return self._do("list", names)
+        return self.do("list", names)
 
     def files(self) -> dict[str, int]:
         """The size of each file below this folder, by its path relative to it."""
@@ -267,7 +268,7 @@ class Location:
             found = fs.find(path, detail=True)
             return {name[len(path) :].lstrip("/"): info["size"] for name, info in found.items()}
 
-        return self._do("list", sizes)
+        return self.do("list", sizes)
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes | None:
         """The file's bytes, or None if there is no such file."""
@@ -277,7 +278,7 @@ class Location:
                 return bytes(fs.cat_file(path, start=start, end=stop))
             return None
 
-        return self._do("read", content)
+        return self.do("read", content)
 
     def write(self, content: bytes | memoryview) -> None:
         """Replace the file in one step: a reader sees all of the old or all of the new."""
@@ -290,7 +291,7 @@ class Location:
                 partial.write_bytes(content)
                 partial.replace(path)
 
-        self._do("write", put)
+        self.do("write", put)
 
     @contextmanager
     def replacing(self) -> Iterator[IO[bytes]]:
@@ -302,60 +303,7 @@ class Location:
             if self.local:
                 partial.replace(self.url)
             else:
-                self._do("write", lambda fs, path: fs.put_file(str(partial), path))
-
-    def versions(self) -> dict[str, str]:
-        """The version of this file, or of each below this folder, where writes can depend on it."""
-
-        def tags(fs: Any, path: str) -> dict[str, str]:
-            found = fs.find(path, detail=True)
-            return {
-                name[len(path) :].lstrip("/"): info.get("ETag", "") for name, info in found.items()
-            }
-
-        return (
-            self._do("list", tags)
-            if self.versioned
-            else dict.fromkeys([""] if self.is_file() else self.files(), "")
-        )
-
-    @property
-    def versioned(self) -> bool:
-        return self.url.startswith(("s3://", "s3a://"))
-
-    def change(self, version: str | None, content: bytes | None) -> bool:
-        """Write the file, or with no `content` remove it, unless it is no longer at `version`.
-
-        A version of None means that there was no file. Only S3 checks; elsewhere it always works.
-        """
-
-        def conditional(fs: Any, path: str) -> bool | None:
-            bucket, key, _ = fs.split_path(path)
-            request: dict[str, Any] = {"IfMatch": version} if version else {"IfNoneMatch": "*"}
-            request |= {} if content is None else {"Body": content}
-            try:
-                fs.call_s3(
-                    "delete_object" if content is None else "put_object",
-                    Bucket=bucket,
-                    Key=key,
-                    **request,
-                )
-            except Exception as error:
-                answer = getattr(error.__cause__, "response", {}).get("Error", {}).get("Code")
-                if answer in ("PreconditionFailed", "ConditionalRequestConflict", "NoSuchKey"):
-                    # An attempt whose answer was lost may have been the one that changed it.
-                    return self.read() == content
-                if answer == "NotImplemented" or "ParamValidation" in repr(error):
-                    return None
-                raise
-            return True
-
-        if content is None and version is None:
-            return True
-        if self.versioned and (done := self._do("write", conditional)) is not None:
-            return done
-        self.remove() if content is None else self.write(content)
-        return True
+                self.do("write", lambda fs, path: fs.put_file(str(partial), path))
 
     def copy_files(self, names: list[str], target: "Location") -> None:
         """Copy files below this folder. On a disk they are linked, which needs no space."""
@@ -373,7 +321,7 @@ class Location:
                 except OSError:
                     (target / name).write(Path(path, name).read_bytes())
 
-        self._do("copy from", copy)
+        self.do("copy from", copy)
 
     def remove(self) -> None:
         def delete(fs: Any, path: str) -> None:
@@ -385,4 +333,4 @@ class Location:
                     for name in fs.find(path):
                         fs.rm_file(name)
 
-        self._do("remove", delete)
+        self.do("remove", delete)

@@ -13,7 +13,8 @@ from dslsdp.api.result import Result
 from dslsdp.api.shared import Output, as_fitted, how_read, open_data, record, started
 from dslsdp.core.points import squared_norms
 from dslsdp.errors import InputError
-from dslsdp.methods.covering import MOST_BOUNDED, Goal
+from dslsdp.methods.block_bounds import MOST_BOUNDED, Goal
+from dslsdp.methods.covering import Covering
 from dslsdp.methods.proof import Proof, prove
 from dslsdp.passes.checks import check_job
 from dslsdp.passes.spread import standard_scales
@@ -213,7 +214,7 @@ def _advice(proof: Proof, goal: Goal, source: Source) -> str:
         return "Stopped early: this is the best bound so far."
     if goal.gap is not None and max(proof.bounds.values()) >= proof.inertia * (1 - goal.gap):
         return ""
-    if not work.solved:
+    if not work.solved and isinstance(work, Covering):
         return (
             f'{left_out}To tighten the gap, solve every block with blocks="all" (--blocks all): '
             f"roughly {format_time(work.seconds)} here, and less on more cores. Or solve a few, "

@@ -77,7 +77,7 @@ class Clusters:
     anchors: Array
     offsets: Array
 
-    @property
+    @cached_property
     def means(self) -> Array:
         return self.anchors + self.offsets
 

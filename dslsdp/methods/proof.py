@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 from dslsdp.core.moments import Clusters
 from dslsdp.errors import InputError
-from dslsdp.methods.covering import MOST_BOUNDED, BlockBounds, Goal
+from dslsdp.methods.block_bounds import MOST_BOUNDED, BlockBounds, Goal
+from dslsdp.methods.chances import Chances
+from dslsdp.methods.covering import Covering
 from dslsdp.passes.census import census, moments, tile_rows
 from dslsdp.passes.job import Job
 from dslsdp.passes.lift import Labeller, Lifted, Request, lift_each
@@ -45,8 +47,10 @@ def prove(job: Job, labels: Aligned, goal: Goal) -> Proof:
     check_spread(inertia, not (cheap.moments.identical or job.source.layout.sparse))
     certificate, optimal = cheap.certificate()
     bounds = {"certificate": certificate, "spectral": min(cheap.spectral(), cheap.ceiling)}
-    work = BlockBounds(job, labels, clusters, inertia, goal, deadline)
-    automatic = goal.blocks == "auto" and K <= MOST_BOUNDED and work.seconds <= _AUTOMATIC_SECONDS
+    covering = Covering(job, labels, clusters, inertia, goal, deadline)
+    work = Chances(job, labels, clusters, inertia, goal, deadline) if goal.confidence else covering
+    quick = K <= MOST_BOUNDED and covering.seconds <= _AUTOMATIC_SECONDS
+    automatic = goal.blocks == "auto" and quick
     if (
         optimal
         or not inertia
@@ -58,9 +62,8 @@ def prove(job: Job, labels: Aligned, goal: Goal) -> Proof:
     better = None
     with suppress(KeyboardInterrupt), job.engine.phase("tighten") as bar:
         work.interrupted = True
-        for bound in work.by_chance() if goal.confidence else work.covering():
-            name = "confidence" if goal.confidence else "blocks"
-            bounds[name] = max(bounds.get(name, 0.0), min(bound, cheap.ceiling))
+        for bound in work.bounds():
+            bounds[work.name] = max(bounds.get(work.name, 0.0), min(bound, cheap.ceiling))
             bar.set_postfix_str(f"gap {1 - max(bounds.values()) / inertia:.2%}", refresh=False)
             bar.update()
         work.interrupted = False

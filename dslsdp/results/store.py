@@ -13,6 +13,7 @@ from dslsdp.core.preview import Preview
 from dslsdp.errors import StorageError
 from dslsdp.location import Location
 from dslsdp.results.certificate import Certificate
+from dslsdp.results.conditional import change, versions
 from dslsdp.results.record import BlockCounts, Clustering, Later, Portrait
 from dslsdp.sources.graphs import grid_array
 from dslsdp.sources.grid import Grid, region_shape
@@ -90,9 +91,9 @@ def root_content(out: Location, attributes: dict[str, Any]) -> bytes:
 
 def save_certificate(out: Location, before: dict[str, Any], certificate: Certificate) -> bool:
     """Add it to the result at `out`, unless that has changed since its root was `before`."""
-    version = (out / METADATA).versions().get("")
+    version = versions(out / METADATA).get("")
     root = before | {"certificate": certificate._stored(), "format_version": FORMAT_VERSION}
-    return read_root(out) == before and (out / METADATA).change(version, root_content(out, root))
+    return read_root(out) == before and change(out / METADATA, version, root_content(out, root))
 
 
 def write_array(folder: Location, **definition: Any) -> None:

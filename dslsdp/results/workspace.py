@@ -16,6 +16,7 @@ from typing import Any
 
 from dslsdp.errors import DslsdpError, InputError, StorageError
 from dslsdp.location import PARTIAL, Location
+from dslsdp.results.conditional import change, versioned, versions
 from dslsdp.results.journal import Journal
 from dslsdp.results.record import Clustering
 from dslsdp.results.store import (
@@ -64,7 +65,7 @@ class Workspace:
             self._refuse_earlier_work()
             if read_root(self.out) is None:
                 self._created = True
-                (self.out / METADATA).change(None, root_content(self.out, {"complete": False}))
+                change(self.out / METADATA, None, root_content(self.out, {"complete": False}))
         except BaseException:
             self.__exit__()
             raise
@@ -158,28 +159,28 @@ class Workspace:
     def _fenced_root(self) -> dict[str, Any]:
         """The root, rewritten so that any write to it that an earlier job has begun will fail."""
         while True:
-            version, root = (self.out / METADATA).versions().get(""), read_root(self.out) or {}
-            if not self.out.versioned or self._write_root(root, version):
+            version, root = versions(self.out / METADATA).get(""), read_root(self.out) or {}
+            if not versioned(self.out) or self._write_root(root, version):
                 return root
 
     def _write_root(self, root: dict[str, Any], version: str | None) -> bool:
         self._guard()
-        return (self.out / METADATA).change(
-            version, root_content(self.out, root | {"writer": self._owner})
+        return change(
+            self.out / METADATA, version, root_content(self.out, root | {"writer": self._owner})
         )
 
     def _switch(self, root: dict[str, Any]) -> None:
-        while not self._write_root(root, (self.out / METADATA).versions().get("")):
+        while not self._write_root(root, versions(self.out / METADATA).get("")):
             pass  # the guard then finds whether another job did that
 
     def _remove(self, place: Location, keep: Collection[str] = ()) -> None:
         """Remove the files that are there now, and none that a later job writes in their place."""
-        versions = place.versions() if place.versioned else {}
+        seen = versions(place) if versioned(place) else {}
         self._guard()
-        if not place.versioned:
+        if not versioned(place):
             place.remove()
-        for name in sorted(versions.keys() - {*keep}, key=lambda name: name != METADATA):
-            (place / name).change(versions[name], None)
+        for name in sorted(seen.keys() - {*keep}, key=lambda name: name != METADATA):
+            change(place / name, seen[name], None)
 
     def _guard(self) -> None:
         if (read_json(self._job_file) or {}).get("owner") != self._owner:

@@ -14,6 +14,7 @@ import zarr
 import dslsdp
 from dslsdp.location import Location
 from dslsdp.passes import buckets as solve
+from dslsdp.results.conditional import versions
 from tests.support.processes import kill, wait_until
 
 pytestmark = pytest.mark.filterwarnings("ignore:The blocks disagree")
@@ -155,11 +156,11 @@ def test_a_job_frozen_just_before_a_last_write_cannot_spoil_the_next_jobs_result
 ):
     job.out, job.storage_options = f"s3://bucket/{tmp_path.name}", s3
     job.fit(K=4, epochs=2, refine=False)
-    first = job.paused_at("location.Location.change", call, "--overwrite", "--no-refine")
+    first = job.paused_at("results.workspace.change", call, "--overwrite", "--no-refine")
     second = job.fit(K=2, epochs=2, overwrite=True)
-    labels, files = np.asarray(second.labels), Location.of(job.out, s3).versions()
+    labels, files = np.asarray(second.labels), versions(Location.of(job.out, s3))
     assert job.release(first) == 1
-    assert Location.of(job.out, s3).versions() == files
+    assert versions(Location.of(job.out, s3)) == files
     assert np.array_equal(job.load().labels, labels)
 
 

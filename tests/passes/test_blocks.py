@@ -73,8 +73,8 @@ def test_every_block_counts_in_the_average():
 def test_ten_times_the_rows_take_at_most_13_times_the_operations(monkeypatch):
     monkeypatch.setattr("dslsdp.passes.blocks._DRIVER_NUMBERS", 500)
     monkeypatch.setattr("dslsdp.passes.blocks._BUCKET_NUMBERS", 150)
-    counted, do = [], Location._do
-    monkeypatch.setattr(Location, "_do", lambda *a: counted.append(a[1]) or do(*a))
+    counted, do = [], Location.do
+    monkeypatch.setattr(Location, "do", lambda *a: counted.append(a[1]) or do(*a))
 
     def operations(chunks):
         counted.clear()

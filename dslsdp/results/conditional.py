@@ -1,0 +1,58 @@
+"""Writes that happen only if a file is still as it was last seen, where the store can do that."""
+
+from typing import Any
+
+from dslsdp.location import Location
+
+
+def versions(place: Location) -> dict[str, str]:
+    """The version of this file, or of each below this folder, where writes can depend on it."""
+
+    def tags(fs: Any, path: str) -> dict[str, str]:
+        found = fs.find(path, detail=True)
+        return {name[len(path) :].lstrip("/"): info.get("ETag", "") for name, info in found.items()}
+
+    return (
+        place.do("list", tags)
+        if versioned(place)
+        else dict.fromkeys([""] if place.is_file() else place.files(), "")
+    )
+
+
+def versioned(place: Location) -> bool:
+    return place.url.startswith(("s3://", "s3a://"))
+
+
+def change(place: Location, version: str | None, content: bytes | None) -> bool:
+    """Write the file, or with no `content` remove it, unless it is no longer at `version`.
+
+    A version of None means that there was no file. Only S3 checks; elsewhere it always works.
+    """
+
+    def conditional(fs: Any, path: str) -> bool | None:
+        bucket, key, _ = fs.split_path(path)
+        request: dict[str, Any] = {"IfMatch": version} if version else {"IfNoneMatch": "*"}
+        request |= {} if content is None else {"Body": content}
+        try:
+            fs.call_s3(
+                "delete_object" if content is None else "put_object",
+                Bucket=bucket,
+                Key=key,
+                **request,
+            )
+        except Exception as error:
+            answer = getattr(error.__cause__, "response", {}).get("Error", {}).get("Code")
+            if answer in ("PreconditionFailed", "ConditionalRequestConflict", "NoSuchKey"):
+                # An attempt whose answer was lost may have been the one that changed it.
+                return place.read() == content
+            if answer == "NotImplemented" or "ParamValidation" in repr(error):
+                return None
+            raise
+        return True
+
+    if content is None and version is None:
+        return True
+    if versioned(place) and (done := place.do("write", conditional)) is not None:
+        return done
+    place.remove() if content is None else place.write(content)
+    return True
