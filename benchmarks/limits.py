@@ -1,9 +1,11 @@
 """Large jobs in little memory, and the plan of a job far too large to run here. Linux only."""
 
+import resource
+
 import dslsdp
 from benchmarks.contenders import in_new_process, peak_megabytes
 from benchmarks.harness import WORK, plain_cluster, print_table, run_parts, timed, warm_client
-from benchmarks.stores import Overlapping, Store
+from benchmarks.stores import Overlapping, Store, copy_of
 from dslsdp.passes.blocks import Blocks
 from dslsdp.passes.shuffle import fans, planned_operations
 from dslsdp.sources.protocol import Reading
@@ -37,6 +39,22 @@ def small_workers(_):
     print_table("8 GB on two workers of 1 GB", header, in_new_process(_on_small_workers, store))
 
 
+def _under_cap(path, K, cap):
+    resource.setrlimit(resource.RLIMIT_DATA, (cap, cap))
+    result, seconds = timed(dslsdp.fit, path, K, out=WORK / "limits.out", overwrite=True)
+    exporting = timed(result.export, WORK / "limits.parquet", path, overwrite=True)[1]
+    figures = (f"{figure:.0f}" for figure in (seconds, exporting, peak_megabytes()))
+    return [path.suffix, *figures, f"{result.inertia:.9g}"]
+
+
+def capped(_):
+    store = Overlapping(8_000_000, 100, 10, (50_000, 100))
+    paths = [store.path, copy_of(store, ".parquet"), copy_of(store, ".h5ad")]
+    rows = [in_new_process(_under_cap, path, store.K, 1_500_000_000) for path in paths]
+    header = ["from", "fit, s", "export, s", "peak MB", "inertia"]
+    print_table("3.2 GB in a process that may have 1.5 GB", header, rows)
+
+
 def _certify(store):
     proof, seconds = timed(dslsdp.certify, store.path, store.truth)
     return [proof.optimal, f"{proof.gap:.1e}", f"{seconds:.1f}"]
@@ -64,4 +82,4 @@ def shuffles(_):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [small_workers, proof, shuffles])
+    run_parts(__doc__, [small_workers, capped, proof, shuffles])

@@ -54,13 +54,15 @@ def proofs(_):
 
 
 def confidence(_):
-    path = Real("patches", 16).path
-    proof, seconds = timed(dslsdp.certify, path, dslsdp.fit(path, 16), confidence=0.99)
-    print_table(
-        "patches, K=16, `confidence=0.99`",
-        ["gap", "seconds"],
-        [[f"{proof.gap:.1%}", f"{seconds:.0f}"]],
-    )
+    """Ten copies of every row have the same optimum for each row, so the SDPs are as hard."""
+    rows = []
+    for store in (Real("patches", 16), Real("patches", 16, copies=10)):
+        result = dslsdp.fit(store.path, store.K)
+        proof, seconds = timed(dslsdp.certify, store.path, result, confidence=0.99)
+        reading = timed(dslsdp.certify, store.path, result, blocks="none")[1]
+        rows.append([f"{proof.rows:,}", f"{proof.gap:.1%}", f"{seconds:.0f}", f"{reading:.1f}"])
+    header = ["rows", "gap", "seconds", "of which the first two passes"]
+    print_table("patches, K=16, `confidence=0.99`", header, rows)
 
 
 def _instance(X, K, best):

@@ -3,6 +3,7 @@
 import shutil
 from dataclasses import dataclass
 
+import h5py
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -54,22 +55,46 @@ class Real:
     name: str
     K: int
     ending: str = ".zarr"
+    copies: int = 1
     truth = None
 
     @property
     def path(self):
-        path = WORK / f"{self.name}{self.ending}"
+        path = WORK / f"{self.name}{f'-x{self.copies}' * (self.copies > 1)}{self.ending}"
         if not path.exists():
-            X, partial = real_rows(self.name), path.with_suffix(".partial")
+            X = np.tile(real_rows(self.name), (self.copies, 1))
+            partial = path.with_suffix(".partial")
             shutil.rmtree(partial, ignore_errors=True)
             WORK.mkdir(exist_ok=True)
             if self.ending == ".zarr":
                 zarr.create_array(partial, data=X)
             else:
-                vectors = pa.FixedSizeListArray.from_arrays(X.ravel(), X.shape[1])
-                pq.write_table(pa.table({"id": np.arange(len(X)), "vector": vectors}), partial)
+                pq.write_table(_vectors(X), partial)
             partial.rename(path)
         return path
+
+
+def _vectors(X, first=0):
+    vectors = pa.FixedSizeListArray.from_arrays(X.ravel(), X.shape[1])
+    return pa.table({"id": first + np.arange(len(X)), "vector": vectors})
+
+
+def copy_of(store, ending):
+    """The rows of a store as .parquet or .h5ad, written a chunk at a time."""
+    path, X = store.path.with_suffix(ending), zarr.open_array(store.path)
+    if path.exists():
+        return path
+    partial, step = path.with_suffix(".part"), X.chunks[0]
+    if ending == ".parquet":
+        with pq.ParquetWriter(partial, _vectors(X[:1]).schema) as writer:
+            for at in range(0, X.shape[0], step):
+                writer.write_table(_vectors(X[at : at + step], at))
+    else:
+        with h5py.File(partial, "w") as file:
+            values = file.create_dataset("X", X.shape, X.dtype)
+            for at in range(0, X.shape[0], step):
+                values[at : at + step] = X[at : at + step]
+    return partial.rename(path)
 
 
 def real_rows(name):
