@@ -1,5 +1,6 @@
 """Large jobs in little memory, and the plan of a job far too large to run here. Linux only."""
 
+import os
 import resource
 
 import dslsdp
@@ -50,6 +51,7 @@ def _under_cap(path, K, cap):
 def capped(_):
     store = Overlapping(8_000_000, 100, 10, (50_000, 100))
     paths = [store.path, copy_of(store, ".parquet"), copy_of(store, ".h5ad")]
+    os.environ["ARROW_DEFAULT_MEMORY_POOL"] = "system"  # since pyarrow is imported before the cap
     rows = [in_new_process(_under_cap, path, store.K, 1_500_000_000) for path in paths]
     header = ["from", "fit, s", "export, s", "peak MB", "inertia"]
     print_table("3.2 GB in a process that may have 1.5 GB", header, rows)

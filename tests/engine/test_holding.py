@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import dask
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client
 
@@ -125,3 +126,15 @@ print(faults(), process.reuse_freed_memory() or faults())
     done = run(sys.executable, "-c", script, env={"MALLOC_TRIM_THRESHOLD_": "65536"})
     before, after = map(int, done.stdout.split())
     assert after * 10 < before
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="limits on memory are read only on Linux")
+def test_arrow_reserves_no_gigabyte_under_a_limit_on_memory(tmp_path):
+    pd.DataFrame(blobs()[0]).rename(columns="x{}".format).to_parquet(path := tmp_path / "t.parquet")
+    script = (
+        "import resource; resource.setrlimit(resource.RLIMIT_DATA, (2**33, 2**33)); "
+        f"import dslsdp; dslsdp.fit({str(path)!r}, 3, effort='quick'); import pyarrow; "
+        "print(pyarrow.default_memory_pool().backend_name)"
+    )
+    assert run(sys.executable, "-c", script).stdout == "system\n"
