@@ -24,6 +24,9 @@ from dslsdp.settings import one_of, whole_number
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import Source
 
+# A gap below this needs no advice on how to tighten it.
+_CLOSE_ENOUGH = 1e-4
+
 
 def certify(
     data: Any,
@@ -212,7 +215,8 @@ def _advice(proof: Proof, goal: Goal, source: Source) -> str:
         )
     if work.interrupted:
         return "Stopped early: this is the best bound so far."
-    if goal.gap is not None and max(proof.bounds.values()) >= proof.inertia * (1 - goal.gap):
+    close = _CLOSE_ENOUGH if goal.gap is None else goal.gap
+    if max(proof.bounds.values()) >= proof.inertia * (1 - close):
         return ""
     if not work.solved and isinstance(work, Covering):
         return (

@@ -52,7 +52,7 @@ class Certificate:
         which = which.removesuffix("s") if self.K == 1 else which
         if self.optimal:
             return f"Proved optimal: no clustering{which} has a lower inertia."
-        rounded_up = float(Context(3, ROUND_CEILING).create_decimal(100 * self.gap))
+        rounded_up = max(float(Context(3, ROUND_CEILING).create_decimal(100 * self.gap)), 1e-4)
         claim = f"clustering{which} is more than {rounded_up:g}% better."
         if self.confidence:
             return f"With {100 * self.confidence:.10g}% confidence (not a proof), no {claim}"

@@ -14,6 +14,7 @@ from dslsdp.views.traits import FULL_COLOUR, feature_name, largest, most_telling
 _SHOWN_CLUSTERS, _SHOWN_FEATURES, _NAMED_FEATURES = 256, 16, 3
 # In standard deviations: the least that sets a cluster apart.
 _NOTABLE = 0.3
+_NAMES_ACROSS = 80  # characters; more would push the last features off the page
 _HIGH, _LOW = "214,96,77", "67,147,195"
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; max-width: 1100px; margin: 2em auto;
@@ -25,6 +26,7 @@ table { border-collapse: collapse } td, p { overflow-wrap: anywhere }
 .wide td, .wide th { padding: 3px 9px; border-bottom: 1px solid #e4e4e4; text-align: left }
 .wide th { position: sticky; top: 0; background: white; vertical-align: bottom }
 .wide .number { text-align: right; white-space: nowrap; font-variant-numeric: tabular-nums }
+.upright { writing-mode: vertical-rl; transform: rotate(180deg); display: inline-block }
 .swatch { display: inline-block; width: .8em; height: .8em; margin-left: .5em; border-radius: 2px }
 """
 
@@ -110,7 +112,10 @@ def _heat_map(result: Clustering, shown: Array, scores: Array) -> str:
             value = result.centroids[k, j]
             form = ",.0f" if 1e3 <= abs(value) < 1e9 else ".3g"
             rows[i] += f'<td class=number style="background:{colour}">{value:{form}}</td>'
-    header = "".join(f"<th class=number>{_feature(result, j)}</th>" for j in features)
+    names = [_feature(result, j) for j in features]
+    if sum(map(len, names)) > _NAMES_ACROSS:
+        names = [f"<span class=upright>{name}</span>" for name in names]
+    header = "".join(f"<th class=number>{name}</th>" for name in names)
     some = f" These are the {len(features)} most telling of {p:,} features." * (p > len(features))
     note = "Each cluster's mean. Red is above the mean of all the rows, and blue is below."
     return f"<p class=note>{note}{some}</p>" + _table(

@@ -78,7 +78,7 @@ def as_text(result: Clustering) -> str:
 
 
 def facts_table(facts: list[tuple[str, str]]) -> str:
-    cell = 'style="text-align:left;vertical-align:top;padding:2px 14px 2px 0"'
+    cell = 'style="text-align:left;vertical-align:top;min-width:7em;padding:2px 14px 2px 0"'
     rows = "".join(f"<tr><th {cell}>{n}</th><td {cell}>{escape(v)}</td></tr>" for n, v in facts)
     return f'<table style="margin:4px 0 0 0">{rows}</table>'
 
