@@ -62,6 +62,16 @@ def test_the_tutorial(tmp_path):
     assert pd.read_parquet(tmp_path / "labelled.parquet").cluster.tolist() == rows.cluster.tolist()
 
 
+@pytest.mark.slow
+def test_the_readmes_example(capsys):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    exec(code, {})
+    claim = r"(No clustering .* more than )(.*)% better"
+    shown, said = re.search(claim, code), re.search(claim, capsys.readouterr().out)
+    assert said[1] == shown[1]
+    assert float(said[2]) == pytest.approx(float(shown[2]), rel=0.2)
+
+
 def test_links_between_the_pages_lead_somewhere():
     for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
         for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
