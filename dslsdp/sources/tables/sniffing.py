@@ -23,6 +23,7 @@ _MARKS = (
 )
 # Rows are examined until they hold this many cells, but never fewer than the second number.
 _SNIFFED_CELLS, _SNIFFED_ROWS = 100_000, 40
+_TRIAL_ROWS = 200  # enough to try out a delimiter
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ def sniff(text: str, choices: Choices) -> TextLayout:
     aligned = _is_aligned(text, choices)
     text = single_spaced(text).removeprefix("# ") if aligned else text
     delimiter = " " if aligned else _delimiter(text, choices)
-    rows = _rows(text, delimiter, choices)
+    rows = _rows(text, delimiter, choices, most=_SNIFFED_CELLS)
     if not rows:
         raise InputError("The table has no rows.")
     width = _usual_width(rows)
@@ -120,7 +121,7 @@ def _is_aligned(text: str, choices: Choices) -> bool:
         return False
 
     def even(sample: str) -> tuple[int, bool]:
-        rows = _rows(sample, " ", choices)[:200]
+        rows = _rows(sample, " ", choices)
         width = _usual_width(rows) if rows else 0
         return sum(len(row.cells) == width for row in rows), width > 1
 
@@ -135,7 +136,7 @@ def _is_aligned(text: str, choices: Choices) -> bool:
 
 def _split_cleanly(text: str, choices: Choices) -> bool:
     """Whether the likeliest delimiter other than a space yields columns of numbers."""
-    rows = _rows(text, _delimiter(text, choices), choices)[:200]
+    rows = _rows(text, _delimiter(text, choices), choices)
     if not rows:
         return True
     cells = [cell for row in rows for cell in row.cells if cell.strip()]
@@ -146,7 +147,7 @@ def _split_cleanly(text: str, choices: Choices) -> bool:
     return 4 * joined < len(rows) and any(map(could_be_number, cells))
 
 
-def _rows(text: str, delimiter: str, choices: Choices) -> list[Row]:
+def _rows(text: str, delimiter: str, choices: Choices, most: int = _TRIAL_ROWS) -> list[Row]:
     """The first rows that are not blank."""
     skipped = choices.skip_rows or 0
     reader = csv.reader(islice(io.StringIO(text), skipped, None), delimiter=delimiter)
@@ -158,7 +159,7 @@ def _rows(text: str, delimiter: str, choices: Choices) -> list[Row]:
                 rows.append(Row(line, cells, skipped + reader.line_num))
                 cells_seen += len(cells)
             line = skipped + reader.line_num
-            if cells_seen > _SNIFFED_CELLS and len(rows) > _SNIFFED_ROWS:
+            if len(rows) == most or (cells_seen > _SNIFFED_CELLS and len(rows) > _SNIFFED_ROWS):
                 break
     except csv.Error:  # the wrong delimiter can make one enormous field
         pass
@@ -172,7 +173,7 @@ def _usual_width(rows: list[Row]) -> int:
 
 def _has_names(rows: list[Row]) -> bool:
     """Whether an early row has a word above each of several columns."""
-    width = _usual_width(rows[:200]) if rows else 0
+    width = _usual_width(rows) if rows else 0
     above = (row.cells for row in rows[:10] if len(row.cells) == width > 1)
     return not any(map(could_be_number, next(above, ["0"])))
 
@@ -187,7 +188,7 @@ def _delimiter(text: str, choices: Choices) -> str:
         return declared[1]
 
     def fit(delimiter: str) -> tuple[bool, bool, float, float]:
-        rows = _rows(text[: 2**18], delimiter, choices)[:200]
+        rows = _rows(text[: 2**18], delimiter, choices)
         width = _usual_width(rows) if rows else 1
         usual = [row.cells for row in rows if len(row.cells) == width]
         numbers = sum(could_be_number(cell) for cells in usual for cell in cells)

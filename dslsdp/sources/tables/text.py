@@ -3,10 +3,13 @@
 import codecs
 import io
 import re
+import time
+import weakref
 import zipfile
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import fsspec.compression
@@ -25,7 +28,7 @@ from dslsdp.sources.tables.numbers import could_be_number
 from dslsdp.sources.tables.sniffing import detect_encoding, single_spaced, sniff
 
 _HEAD_CHARACTERS, _BLOCK_BYTES = 2**22, 2**24
-_LONGEST_LINE = 2**22
+_LONGEST_LINE, _RELEASE_SECONDS = 2**22, 1.0
 _TOTAL = r"(?i)^\s*((grand )?totals?|sum):?\s*$"
 
 
@@ -41,6 +44,23 @@ class _Utf8(io.RawIOBase):
     def read(self, size: int = -1) -> bytes:
         text = _whole_lines(self._text, size // 16).replace("\x1a", "")
         return (single_spaced(text) if self._aligned else text).encode()
+
+
+class _Lender:
+    """Waits for pyarrow's threads to let go of objects. One that does so at exit aborts Python."""
+
+    def __enter__(self) -> Callable[[Any], Any]:
+        self._lent: weakref.WeakSet[Any] = weakref.WeakSet()
+        return self._lend
+
+    def _lend(self, thing: Any) -> Any:
+        self._lent.add(thing)
+        return thing
+
+    def __exit__(self, *_: object) -> None:
+        deadline = time.monotonic() + _RELEASE_SECONDS
+        while self._lent and time.monotonic() < deadline:
+            time.sleep(0.002)
 
 
 def _whole_lines(text: Any, least: int) -> str:
@@ -137,12 +157,12 @@ class TextTable:
             ragged.append(row)
             return "error"
 
-        with self._text() as text:
+        with self._text() as text, _Lender() as lend:
             for _ in range(layout.first_line):
                 text.readline()
             try:
                 yield from pyarrow.csv.open_csv(
-                    _Utf8(text, layout.aligned),
+                    lend(_Utf8(text, layout.aligned)),
                     pyarrow.csv.ReadOptions(
                         use_threads=False, block_size=_BLOCK_BYTES, column_names=names
                     ),
@@ -150,7 +170,7 @@ class TextTable:
                         delimiter=layout.delimiter,
                         newlines_in_values=True,
                         ignore_empty_lines=len(names) > 1,  # with one column, they are its gaps
-                        invalid_row_handler=on_ragged,
+                        invalid_row_handler=lend(partial(on_ragged)),
                     ),
                     pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
                 )

@@ -1,5 +1,6 @@
 import gzip
 import re
+import weakref
 
 import numpy as np
 import pandas as pd
@@ -7,6 +8,7 @@ import pytest
 import zarr
 
 from dslsdp.cli.main import main
+from dslsdp.sources.tables import text as reading
 
 TEXT = "name,größe,mass\na,1.5,1200.25\nb,-2.25,30\nc,4,0.5\n"
 VALUES = [[1.5, 1200.25], [-2.25, 30], [4, 0.5]]
@@ -215,3 +217,12 @@ def test_names_that_look_like_values_never_become_a_row(table, index, convert):
 def test_rows_with_no_header_are_not_taken_for_one(convert):
     content = MEASURED.assign(kind=["Iris-setosa", "Iris-virginica"] * 25).set_index(IDS)
     np.testing.assert_array_equal(convert(content.to_csv(header=False))[0], MEASURED)
+
+
+@pytest.mark.parametrize("ending", ["", "d,1,oops\n"])
+def test_pyarrow_keeps_nothing_of_ours_that_could_abort_the_exit(ending, convert, monkeypatch):
+    made, start = weakref.WeakSet(), reading._Utf8.__init__
+    monkeypatch.setattr(reading._Utf8, "__init__", lambda *a: made.add(a[0]) or start(*a))
+    for _ in range(20):
+        convert(TEXT + ending, "--overwrite")
+        assert not made
