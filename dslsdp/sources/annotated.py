@@ -1,122 +1,44 @@
-"""AnnData: the object, and its layout in a zarr group or an .h5ad file, which is the same."""
+"""The layout of AnnData, which is the same in a zarr group and in an .h5ad file."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.errors import InputError, missing_extra
-from dslsdp.location import Location
+from dslsdp.errors import InputError
 from dslsdp.sources.columns import Column, Table
 from dslsdp.sources.compressed import PARTS, sparse_reader
-from dslsdp.sources.frames import open_pandas
-from dslsdp.sources.grid import Region
-from dslsdp.sources.objects import open_dask_array, open_object
-from dslsdp.sources.protocol import Opened, Reading
+from dslsdp.sources.protocol import Opened
 from dslsdp.sources.readers import JoinedReader, Reader, is_real
 
 Opener = Callable[[], AbstractContextManager[Any]]
+Readable = Callable[[Any], Any]  # from a stored array, one whose slices can be trusted
 
 
-def open_anndata(cells: Any, reading: Reading) -> Opened:
-    keys = ["X", *["raw/X"] * (cells.raw is not None)]
-    keys += [
-        f"{part}/{name}" for part in ("obsm", "layers") for name in getattr(cells, part) if name
-    ]
-    key = str(reading.key_in(keys.__contains__, "X"))
-    plain = replace(reading, key=None, fitted_key=None)
-    beside = open_pandas(
-        cells.obs.to_memory() if hasattr(cells.obs, "to_memory") else cells.obs, plain
-    )
-    if cells.isbacked and not cells.is_view and key == "X":
-        opened = open_h5ad(Location.of(cells.filename), plain)
-    else:
-        part, _, name = key.partition("/")
-        holder = getattr(cells, part) if key in keys else None
-        matrix = (
-            holder if holder is None or not name else holder.X if part == "raw" else holder[name]
-        )
-        if matrix is None:
-            raise InputError(f"The AnnData has no {key!r}. Set key= to one of: {keys}.")
-        if hasattr(matrix, "iloc"):
-            table = open_pandas(matrix, plain)
-            if any(column.dtype is None and not column.index for column in table.columns):
-                raise InputError(f"{key} has columns that are not numeric. Pass that frame itself.")
-            names = {1: tuple(map(str, matrix.columns))}
-            return Opened(
-                table.reader([*range(matrix.shape[1])]), "The AnnData", names=names, beside=beside
-            )
-        opened = (open_dask_array if hasattr(matrix, "dask") else open_object)(matrix, plain)
-    genes = (cells.raw if key == "raw/X" else cells).var_names
-    names = {} if key.startswith("obsm") else _named(genes)
-    return replace(opened, name="The AnnData", names=names, beside=beside)
-
-
-def _named(genes: Any) -> dict[int, tuple[str, ...]]:
+def gene_names(genes: Any) -> dict[int, tuple[str, ...]]:
     """AnnData numbers columns that have no names, and numbers cannot be matched by name."""
     names = tuple(map(str, genes))
     return {} if names == tuple(map(str, range(len(names)))) else {1: names}
 
 
-def open_h5ad(location: Location, reading: Reading) -> Opened:
-    with location.explained("read"), _hdf5(location) as root:
-        found = [name for name in ("X", "raw/X") if name in root]
-        found += [f"{part}/{name}" for part in ("layers", "obsm") for name in root.get(part, ())]
-        found = [name for name in found if is_composite(root[name]) or hasattr(root[name], "dtype")]
-        if (key := reading.key_in(found.__contains__, "X")) not in found:
-            raise InputError(
-                f"{location} has no matrix {key!r}. Set key= (--key) to one of: {found}."
-            )
-        assert key
-        name, node = f"{location}/{key}", root[key]
-        if is_composite(node):
-            opened = composite(node, lambda part: _H5Reader(location, node[part]), name)
-        else:
-            opened = Opened(_H5Reader(location, node), name)
-        return annotated(opened, root, key, lambda: _hdf5(location))
-
-
-@contextmanager
-def _hdf5(location: Location) -> Iterator[Any]:
-    try:
-        import h5py
-    except ImportError:
-        raise missing_extra("Reading .h5ad", "h5ad") from None
-    with location.open() as file, h5py.File(file, "r") as root:
-        yield root
-
-
-class _H5Reader(Reader):
-    location: Location
-
-    def __init__(self, location: Location, dataset: Any) -> None:
-        if dataset.is_virtual:  # HDF5 gives zeros for the parts that it cannot find
-            raise InputError(
-                f"{dataset.name} in {location} is a virtual dataset, whose values are in other "
-                "files. Read it with anndata, and pass that or write it anew."
-            )
-        self.location, self._path = location, dataset.name
-        self.shape, self.dtype = dataset.shape, dataset.dtype
-        self.chunks = dataset.chunks or (1,) * dataset.ndim
-
-    def check(self) -> None:
-        with self.location.explained("open"), _hdf5(self.location):
-            pass
-
-    def read(self, region: Region) -> Array:
-        def values() -> Array:
-            with _hdf5(self.location) as root:
-                return root[self._path][region]
-
-        return self.location.attempt("read", values)
-
-
 def _layout(node: Any) -> str:
     kind = node.attrs.get("encoding-type") or node.attrs.get("h5sparse_format", "")
     return kind.decode() if isinstance(kind, bytes) else str(kind)
+
+
+def is_anndata(group: Any) -> bool:
+    """One that was written an element at a time does not say so."""
+    return _layout(group) == "anndata" or (
+        not hasattr(group, "dtype")
+        and all(part in group and _layout(group[part]) == "dataframe" for part in ("obs", "var"))
+    )
+
+
+def has_cells_as_rows(key: str) -> bool:
+    return not key.startswith(("var", "uns", "raw/var"))
 
 
 def is_sparse(node: Any) -> bool:
@@ -145,13 +67,14 @@ def composite(group: Any, part: Callable[[str], Reader], name: str) -> Opened:
     return Opened(JoinedReader([*map(part, columns)], end_to_end=False), name, names={1: columns})
 
 
-def annotated(opened: Opened, root: Any, key: str, reopen: Opener) -> Opened:
+def annotated(opened: Opened, root: Any, key: str, reopen: Opener, readable: Readable) -> Opened:
     """With the names of the genes, and the table about the cells, if this matrix has them."""
     genes = {"X": "var", "layers": "var", "raw": "raw/var"}.get(key.partition("/")[0])
     if genes and genes in root and (index := root[genes].attrs.get("_index")):
-        opened = replace(opened, names=_named(_cells(root[genes][index], slice(None))))
+        names = opened.read_beside(genes, lambda: _cells(root[genes][index], readable))
+        opened = replace(opened, names=gene_names(names))
     frame = root["obs"] if "obs" in root else None  # noqa: SIM401
-    if frame is None or "_index" not in frame.attrs or key.startswith(("var", "uns", "raw/var")):
+    if frame is None or "_index" not in frame.attrs or not has_cells_as_rows(key):
         return opened
     index, paths = frame.attrs["_index"], list(map(str, frame.attrs["column-order"]))
     columns = [Column("index" if index == "_index" else index, None, "an index", index=True)]
@@ -160,36 +83,51 @@ def annotated(opened: Opened, root: Any, key: str, reopen: Opener) -> Opened:
         coded = _layout(node) == "categorical" or "categories" in node.attrs
         dtype = None if coded else (node if hasattr(node, "dtype") else node["values"]).dtype
         columns.append(Column(path, dtype if dtype is not None and is_real(dtype) else None))
-    rows = opened.reader.shape[0]
-    return replace(opened, beside=_StoredTable(opened.name, columns, rows, [index, *paths], reopen))
+    table = _StoredTable(
+        opened.name, columns, opened.reader.shape[0], [index, *paths], reopen, readable, opened
+    )
+    return replace(opened, beside=table)
 
 
 @dataclass(eq=False)
 class _StoredTable(Table):
     paths: list[str]
     reopen: Opener
+    readable: Readable
+    matrix: Opened
 
     def cells(self, j: int, rows: slice) -> Any:
-        with self.reopen() as root:
-            return _cells(root["obs"][self.paths[j]], rows)
+        def read() -> Array:
+            with self.reopen() as root:
+                return _cells(root["obs"][self.paths[j]], self.readable, rows)
+
+        return self.matrix.read_beside(f"obs/{self.paths[j]}", read)
 
     def numbers(self, j: int, rows: slice) -> Array:
         return np.ma.filled(np.ma.asarray(self.cells(j, rows), float), np.nan)[:, None]
 
 
-def _cells(node: Any, rows: slice) -> Array:
+def _cells(node: Any, readable: Readable, rows: slice = slice(None)) -> Array:
     """Part of a column in any of AnnData's encodings. Missing values are masked."""
+
+    def values(array: Any) -> Array:
+        found = np.asarray(readable(array)[rows])
+        return found.astype(object) if array.dtype.kind in "OST" else found
+
     if _layout(node) == "categorical" or "categories" in node.attrs:
         old = hasattr(node, "dtype")  # before anndata 0.8, the codes pointed to their names
-        codes = np.asarray((node if old else node["codes"])[rows])
-        if old and not hasattr(node, "file"):
-            return np.ma.array(codes, mask=codes < 0)
-        names = _cells(
-            node.file[node.attrs["categories"]] if old else node["categories"], slice(None)
-        )
+        codes = values(node if old else node["codes"])
+        names = _cells(_old_categories(node) if old else node["categories"], readable)
         return np.ma.array(names[codes] if len(names) else codes, mask=codes < 0)
     if not hasattr(node, "dtype"):
-        return np.ma.array(_cells(node["values"], rows), mask=node["mask"][rows])
-    text = node.dtype.kind in "OST"
-    values = np.asarray((node.asstr() if text and hasattr(node, "asstr") else node)[rows])
-    return values.astype(object) if text else values
+        return np.ma.array(values(node["values"]), mask=values(node["mask"]))
+    return values(node)
+
+
+def _old_categories(codes: Any) -> Any:
+    if hasattr(codes, "file"):
+        return codes.file[codes.attrs["categories"]]
+    import zarr
+
+    path = f"{codes.path.rpartition('/')[0]}/{codes.attrs['categories']}"
+    return zarr.open_array(codes.store, path=path, mode="r")

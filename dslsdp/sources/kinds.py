@@ -19,7 +19,7 @@ OBJECTS = {
     "dask.array.Array dask.dataframe.Series": "objects:open_dask_array",
     "xarray.DataArray": "xarrays:open_data_array",
     "xarray.Dataset": "xarrays:open_dataset",
-    "anndata.AnnData": "annotated:open_anndata",
+    "anndata.AnnData": "single_cell:open_anndata",
     "pandas.DataFrame": "frames:open_pandas",
     "dask.dataframe.DataFrame": "frames:open_dask_frame",
     "polars.DataFrame polars.LazyFrame": "frames:open_polars",
@@ -28,7 +28,7 @@ OBJECTS = {
 FILES = {
     ".npy": "numpy_files:open_npy",
     ".npz": "numpy_files:open_npz",
-    ".h5ad": "annotated:open_h5ad",
+    ".h5ad": "single_cell:open_h5ad",
     ".parquet .pq .parq": "tables.parquet:open_parquet",
     ".csv .tsv .txt .tab": "tables.parsed:open_text",
 }

@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, Protocol
 
+from dslsdp.core.arrays import Array
 from dslsdp.errors import DslsdpWarning, InputError
+from dslsdp.location import Location
 from dslsdp.settings import METRICS, SCALES, one_of
 from dslsdp.sources.columns import Table
 from dslsdp.sources.readers import Reader
@@ -94,6 +96,11 @@ class Opened:
     feature_axis: int | None = None  # if the format says
     beside: Table | None = None  # further columns about the rows, such as ids
     sibling: Callable[[str], "Opened | None"] | None = None  # another variable of its group
+
+    def read_beside(self, path: str, read: Callable[[], Array]) -> Array:
+        """Do `read`, of what is stored at `path` next to this array, and name that if it fails."""
+        place = next(iter(self.reader.locations), Location(self.name))
+        return place.attempt(f"read {path} (damaged?) beside", read)
 
 
 class Kind(Protocol):

@@ -21,6 +21,7 @@ import dslsdp
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import open_source
 from tests.support.data import blobs, store
+from tests.support.reading import values_of
 
 X, TRUTH = blobs(600, 4)
 NAMES = list("abcd")
@@ -65,6 +66,15 @@ def test_a_chunk_that_lost_its_end_is_named(layout, lost, tmp_path, monkeypatch)
         dslsdp.fit(path, 3)
 
 
+def test_names_of_bands_that_lost_their_end_are_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("dslsdp.location._RETRY_WAITS", ())
+    bands = xr.DataArray(X, {"band": np.array(NAMES, object)}, ("row", "band"), "v")
+    bands.to_zarr(tmp_path / "x", zarr_format=2)
+    (file := tmp_path / "x/band/0").write_bytes(file.read_bytes()[:-1])
+    with pytest.raises(dslsdp.DslsdpError, match=r"band \(damaged"):
+        values_of(tmp_path / "x")
+
+
 def test_an_empty_last_chunk_names_rows_that_exist(tmp_path):
     (store(tmp_path / "x", X, chunks=(500, 4)) / "c/1/0").write_bytes(b"")
     with pytest.raises(dslsdp.DslsdpError, match="rows 500 to 599"):
@@ -85,6 +95,18 @@ def saved(write, path):
     return path
 
 
+def nested(cells, path):
+    anndata.io.write_elem(zarr.create_group(path, zarr_format=2).create_group("tables"), "t", cells)
+    return path
+
+
+def by_elements(cells, path):
+    group = zarr.create_group(path, zarr_format=2)
+    for part in ("X", "obs", "var"):
+        anndata.io.write_elem(group, part, getattr(cells, part))
+    return path
+
+
 NAMED = {
     "polars": lambda frame, path: pl.from_pandas(frame),
     "arrow": lambda frame, path: pa.table(frame),
@@ -95,6 +117,8 @@ NAMED = {
         NAMED["anndata"](frame, path).write_h5ad, path.with_suffix(".h5ad")
     ),
     "anndata in zarr": lambda frame, path: saved(NAMED["anndata"](frame, path).write_zarr, path),
+    "anndata in a group": lambda frame, path: nested(NAMED["anndata"](frame, path), path),
+    "anndata by elements": lambda frame, path: by_elements(NAMED["anndata"](frame, path), path),
     "xarray in zarr": lambda frame, path: saved(xr.DataArray(frame, name="v").to_zarr, path),
 }
 
@@ -245,10 +269,11 @@ BASE = pd.DataFrame(X[:12, :3], columns=list("abc"))
     [
         pd.period_range("2020-01", periods=12, freq="M"),
         pd.Categorical([100, 2000] * 6),
+        pd.Categorical([0.5, 20.5] * 6),
         pd.cut(BASE.a, 2),
         pd.to_timedelta(range(12), "D"),
     ],
-    ids=["periods", "categories", "intervals", "durations"],
+    ids=["periods", "categories", "doses", "intervals", "durations"],
 )
 def test_coded_columns_are_no_features_and_come_back_readable(extra, kind, tmp_path):
     frame = BASE.assign(extra=extra)
@@ -310,25 +335,6 @@ def test_markers_of_bands_of_several_types_and_of_hdf5(tmp_path):
         assert dslsdp.fit(file["d"], 1, missing="skip").centroids.tolist() == [[3, 4]]
 
 
-def values_of(data, **options):
-    source = open_source(data, Reading(**options))
-    return source.reader.read((slice(0, source.n), slice(0, source.p))), source.columns
-
-
-@pytest.mark.parametrize("encode", [pa.compute.dictionary_encode, pa.compute.run_end_encode])
-def test_floats_that_arrow_stores_once_for_many_rows_are_features(encode):
-    table = pa.table({"a": X[:, 0], "b": encode(pa.array(X[:, 1].round()))})
-    values, names = values_of(table)
-    assert names == ("a", "b")
-    np.testing.assert_array_equal(values, np.c_[X[:, 0], X[:, 1].round()])
-
-
-def test_measurements_in_a_string_view_are_refused():
-    text = pa.array([f"{x:.3f}" for x in X[:, 1]], pa.string_view())
-    with pytest.raises(dslsdp.DslsdpError, match="measurements kept as text"):
-        values_of(pa.table({"a": X[:, 0], "b": text}))
-
-
 def test_an_array_of_pythons_numbers_is_read_and_one_with_text_is_not():
     frame = pd.DataFrame({"a": X[:, 0], "b": X[:, 1] > 0})
     np.testing.assert_array_equal(values_of(frame.to_numpy())[0], frame.astype(float))
@@ -345,19 +351,6 @@ def test_a_zipped_csv_and_parquet_parts_with_no_ending(tmp_path):
     for path in ("table.csv.zip", "parts", "parts/0*"):
         np.testing.assert_array_equal(values_of(tmp_path / path)[0], X)
     np.testing.assert_array_equal(values_of(tmp_path / "parts/000001_0")[0], X[300:])
-
-
-@pytest.mark.parametrize("ending", ["h5ad", "zarr"])
-def test_a_stored_frame_in_obsm(ending, tmp_path):
-    cells, path = anndata.AnnData(X[:, :2]), tmp_path / f"cells.{ending}"
-    cells.obsm["adt"] = pd.DataFrame(X, cells.obs_names, NAMES[::-1])
-    cells.obsm["mixed"] = cells.obsm["adt"].assign(kind="p")
-    getattr(cells, f"write_{ending}")(path)
-    values, names = values_of(path, key="obsm/adt")
-    assert names == tuple(NAMES[::-1])
-    np.testing.assert_array_equal(values, X)
-    with pytest.raises(dslsdp.DslsdpError, match="not all plain numbers"):
-        values_of(path, key="obsm/mixed")
 
 
 @pytest.mark.parametrize("header", [True, False])
@@ -449,16 +442,6 @@ def test_stored_durations_are_no_features(tmp_path):
     xr.Dataset({"a": ("row", X[:3, 0]), "d": ("row", waits)}).to_zarr(tmp_path / "t.zarr")
     with pytest.raises(dslsdp.DslsdpError, match="'d' holds times"):
         dslsdp.fit(tmp_path / "t.zarr", 1, columns=["a", "d"])
-
-
-def test_a_virtual_dataset_is_refused(tmp_path):
-    anndata.AnnData(X).write_h5ad(tmp_path / "real.h5ad")
-    layout = h5py.VirtualLayout(X.shape, X.dtype)
-    layout[:] = h5py.VirtualSource(tmp_path / "real.h5ad", "X", X.shape)
-    with h5py.File(tmp_path / "view.h5ad", "w") as file:
-        file.create_virtual_dataset("X", layout)
-    with pytest.raises(dslsdp.DslsdpError, match="virtual dataset"):
-        dslsdp.fit(tmp_path / "view.h5ad", 2)
 
 
 def test_damage_in_a_store_with_no_address_is_named():

@@ -31,7 +31,7 @@ def open_arrow(data: Any, reading: Reading) -> Table:
 
 
 def arrow_table(name: str, table: pa.Table) -> "ArrowTable":
-    return ArrowTable(name, describe(table.schema, table.column), len(table), table)
+    return ArrowTable(name, describe(table.schema, table.column, table.schema), len(table), table)
 
 
 @dataclass(eq=False)
@@ -45,15 +45,15 @@ class ArrowTable(Table):
         return as_numbers(self.columns[j], self.cells(j, rows), rows.start)
 
 
-def describe(schema: pa.Schema, head: Callable[[int], Any]) -> list[Column]:
-    """`head(j)` gives the first cells of column j, which tell how long its lists are."""
+def describe(
+    schema: pa.Schema, head: Callable[[int], Any], written: pa.Schema | None
+) -> list[Column]:
+    """`head(j)` gives the first cells of column j, which tell how long its lists are.
+
+    `written` has the types from before Parquet stored them, if those are known.
+    """
     index, columns = (schema.pandas_metadata or {}).get("index_columns", []), []
-    # Parquet stores pandas' categories and periods as plain whole numbers.
-    coded = {
-        entry.get("field_name")
-        for entry in (schema.pandas_metadata or {}).get("columns", [])
-        if entry["pandas_type"] == "categorical" or str(entry["numpy_type"]).startswith("period")
-    }
+    coded = _coded(schema, written)
     for j, field in enumerate(schema):
         kind, width = getattr(field.type, "storage_type", field.type), None
         if _is_packed(kind):
@@ -62,16 +62,30 @@ def describe(schema: pa.Schema, head: Callable[[int], Any]) -> list[Column]:
             kind, width = kind.value_type, getattr(kind, "list_size", 0)
         period = getattr(field.type, "extension_name", "") == "pandas.period"
         numeric = any(test(kind) for test in _NUMERIC) and not period
-        numeric &= field.name not in coded or pa.types.is_floating(field.type)
+        numeric &= field.name not in coded
         if numeric and width == 0:
             width = next((len(cell) for cell in head(j) if cell.is_valid and len(cell)), 0)
         dtype = np.dtype("f4" if kind in _NARROW else "f8") if numeric and width != 0 else None
-        holds = "text" if field.type in _TEXT else str(field.type)
+        holds = "text" if field.type in _TEXT else coded.get(field.name, str(field.type))
         name = field.name
         if level := re.fullmatch(r"__index_level_(\d+)__", name):
             name = f"level_{level[1]}" if index[1:] else "index"
         columns.append(Column(name, dtype, holds, width, field.name in index))
     return columns
+
+
+def _coded(schema: pa.Schema, written: pa.Schema | None) -> dict[str, str]:
+    """pandas' categories and periods, which Parquet stores as plain numbers.
+
+    pandas' word for it is not enough, since that outlives a column that Arrow has replaced.
+    """
+    replaced = {f.name for f in written or () if any(test(f.type) for test in _NUMERIC)}
+    return {
+        name: "categories" if entry["pandas_type"] == "categorical" else "periods"
+        for entry in (schema.pandas_metadata or {}).get("columns", [])
+        if entry["pandas_type"] == "categorical" or str(entry["numpy_type"]).startswith("period")
+        if (name := entry.get("field_name")) not in replaced
+    }
 
 
 def _is_packed(kind: pa.DataType) -> bool:
@@ -85,6 +99,11 @@ def as_numbers(column: Column, cells: Any, first_row: int) -> Array:
     """Cells of a numeric column as (rows, width), with NaN for a null."""
     if isinstance(cells, pa.ChunkedArray):
         cells = cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
+    if pa.types.is_null(cells.type):
+        return np.full((len(cells), column.width or 1), np.nan, "f4")
+    if getattr(tensor := cells.type, "permutation", None):
+        order = np.arange(column.width or 1).reshape(tensor.shape).transpose(tensor.permutation)
+        return as_numbers(column, cells.storage, first_row)[:, order.ravel()]
     cells = getattr(cells, "storage", cells)
     cells = pc.run_end_decode(cells) if pa.types.is_run_end_encoded(cells.type) else cells
     kind = pa.float32() if column.dtype == np.float32 else pa.float64()

@@ -1,5 +1,6 @@
 """A Parquet file, a folder of them or a pattern, with the rows in the order that pyarrow has."""
 
+import base64
 import re
 import warnings
 from collections.abc import Iterator
@@ -167,7 +168,7 @@ def _partition(file: Location, top: str) -> dict[str, str | None]:
 
 def open_parquet(location: Location, reading: Reading) -> Table:
     reading.refuse_key(location)
-    files, schema = [], None
+    files, schema, written = [], None, None
     if not (parts := location.parts()):
         raise InputError(f"{location} is a folder with no Parquet files. Name a table.")
     for part in parts:
@@ -175,6 +176,7 @@ def open_parquet(location: Location, reading: Reading) -> Table:
             groups = (file.metadata.row_group(i).num_rows for i in range(file.num_row_groups))
             files.append(_File(part, tuple(accumulate(groups))))
             schema = _agreed(schema, file.schema_arrow, parts[0], part)
+            written = written or _written_schema(file)
     assert schema is not None
     if len(set(schema.names)) < len(schema.names):
         raise InputError(f"{location} has several columns of one name. Rename them.")
@@ -205,7 +207,7 @@ def open_parquet(location: Location, reading: Reading) -> Table:
                 for batch in file.batches([schema.names[j]], slice(0, file.n), 64):
                     yield from batch.column(0)
 
-    columns, types = describe(schema, head), list(schema.types)
+    columns, types = describe(schema, head, written), list(schema.types)
     paths = [_partition(part, repr(location)) for part in parts]
     for key in {key: None for path in paths for key in path if key not in schema.names}:
         columns.append(Column(key, None, "a part of the path"))
@@ -214,6 +216,11 @@ def open_parquet(location: Location, reading: Reading) -> Table:
     steps = _evenly_spaced(schema, n)
     columns += [Column(name, None, "an index", index=True) for name in steps]
     return ParquetTable(repr(location), columns, n, files, schema.names, types, [*steps.values()])
+
+
+def _written_schema(file: pq.ParquetFile) -> pa.Schema | None:
+    encoded = (file.metadata.metadata or {}).get(b"ARROW:schema")
+    return pa.ipc.read_schema(pa.py_buffer(base64.b64decode(encoded))) if encoded else None
 
 
 def _evenly_spaced(schema: pa.Schema, n: int) -> dict[str, range]:

@@ -2,7 +2,7 @@
 
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
@@ -14,7 +14,14 @@ import zarr.storage
 
 from dslsdp.errors import DslsdpWarning, InputError, StorageError, ignoring
 from dslsdp.location import Location
-from dslsdp.sources.annotated import annotated, composite, is_composite, is_sparse
+from dslsdp.sources.annotated import (
+    annotated,
+    composite,
+    has_cells_as_rows,
+    is_anndata,
+    is_composite,
+    is_sparse,
+)
 from dslsdp.sources.packing import is_time, zarr_attributes
 from dslsdp.sources.protocol import Opened, Reading, choose
 from dslsdp.sources.readers import HeldReader, Reader, Sliced, is_real
@@ -91,15 +98,19 @@ def _open(node: Any, address: Address | None, name: str, reading: Reading) -> Op
         with place.open() if place else nullcontext(node[key]) as member:
             return _matrix(member, place, f"{name}/{key}")
 
-    cells = node.attrs.get("encoding-type") == "anndata"
+    cells = is_anndata(node)
     if not cells and names_variables(reading, _Members(node)):
         return replace(stacked(name, reading.columns or (), variable), sibling=variable)
     image = node.attrs.get("ome", node.attrs)
     key = _key(node, name, reading, "X" if cells else _finest_level(image))
     opened = variable(key)
     assert opened
-    if cells:
-        return annotated(opened, node, key, address.open if address else lambda: nullcontext(node))
+    steps = key.split("/")
+    for depth in reversed(range(len(steps))):  # SpatialData and MuData nest them
+        home = "/".join(steps[:depth])
+        if is_anndata(group := node[home] if home else node):
+            reopen = (address / home).open if address else partial(nullcontext, group)
+            return annotated(opened, group, "/".join(steps[depth:]), reopen, checked)
     return replace(_as_image(_with_coordinates(opened, node, key), image, key), sibling=variable)
 
 
@@ -143,7 +154,8 @@ def _with_coordinates(opened: Opened, group: Any, key: str) -> Opened:
             with ignoring():  # zarr remarks that text has no settled format
                 labels = group[path]
                 if labels.ndim == 1 and labels.dtype.kind in "OUT":
-                    names[axis] = tuple(map(str, labels[:].tolist()))
+                    read = partial(checked(labels).__getitem__, slice(None))
+                    names[axis] = tuple(map(str, opened.read_beside(path, read).tolist()))
     return replace(opened, names=names)
 
 
@@ -184,7 +196,12 @@ def _key(group: Any, name: str, reading: Reading, usual: str | None) -> str:
     return choose(name, candidates, variables=True)
 
 
-def _matrices(group: Any, prefix: str = "") -> Iterator[str]:
+def _matrices(group: Any) -> Iterable[str]:
+    """Those that could be meant, which in an AnnData have a row for each cell."""
+    return filter(has_cells_as_rows if is_anndata(group) else None, _numeric(group))
+
+
+def _numeric(group: Any) -> Iterator[str]:
     members = dict(group.members())
     # xarray names its two-dimensional coordinates, such as latitudes, in these attributes.
     coordinates = {
@@ -195,16 +212,16 @@ def _matrices(group: Any, prefix: str = "") -> Iterator[str]:
     }
     for name, node in members.items():
         if is_sparse(node):
-            yield prefix + name
+            yield name
         elif isinstance(node, zarr.Group):
-            yield from _matrices(node, f"{prefix}{name}/")
+            yield from (f"{name}/{path}" for path in _matrices(node))
         elif (
             node.ndim > 1
             and is_real(node.dtype)
             and name not in coordinates
             and not is_time(node.attrs)
         ):
-            yield prefix + name
+            yield name
 
 
 def _reader(array: Any, address: Address | None) -> Reader:

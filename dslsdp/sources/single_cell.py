@@ -1,0 +1,125 @@
+"""An AnnData object, or an .h5ad file."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from dslsdp.core.arrays import Array
+from dslsdp.errors import InputError, missing_extra
+from dslsdp.location import Location
+from dslsdp.sources.annotated import annotated, composite, gene_names, is_composite
+from dslsdp.sources.frames import open_pandas
+from dslsdp.sources.grid import Region
+from dslsdp.sources.objects import open_dask_array, open_object
+from dslsdp.sources.protocol import Opened, Reading
+from dslsdp.sources.readers import Reader
+
+
+def open_anndata(cells: Any, reading: Reading) -> Opened:
+    keys = ["X", *["raw/X"] * (cells.raw is not None)]
+    keys += [
+        f"{part}/{name}" for part in ("obsm", "layers") for name in getattr(cells, part) if name
+    ]
+    key = str(reading.key_in(keys.__contains__, "X"))
+    plain = replace(reading, key=None, fitted_key=None)
+    beside = open_pandas(_loaded(cells.obs), plain)
+    if cells.isbacked and not cells.is_view and key == "X":
+        opened = open_h5ad(_backing(cells), plain)
+    else:
+        part, _, name = key.partition("/")
+        holder = getattr(cells, part) if key in keys else None
+        matrix = (
+            holder if holder is None or not name else holder.X if part == "raw" else holder[name]
+        )
+        if matrix is None:
+            raise InputError(f"The AnnData has no {key!r}. Set key= to one of: {keys}.")
+        if hasattr(matrix, "iloc"):
+            table = open_pandas(matrix := _loaded(matrix), plain)
+            if any(column.dtype is None and not column.index for column in table.columns):
+                raise InputError(f"{key} has columns that are not numeric. Pass that frame itself.")
+            names = {1: tuple(map(str, matrix.columns))}
+            return Opened(
+                table.reader([*range(matrix.shape[1])]), "The AnnData", names=names, beside=beside
+            )
+        opened = (open_dask_array if hasattr(matrix, "dask") else open_object)(matrix, plain)
+    genes = (cells.raw if key == "raw/X" else cells).var_names
+    names = {} if key.startswith("obsm") else gene_names(genes)
+    return replace(opened, name="The AnnData", names=names, beside=beside)
+
+
+def _loaded(frame: Any) -> Any:
+    return frame.to_memory() if hasattr(frame, "to_memory") else frame
+
+
+def _backing(cells: Any) -> Location:
+    """The file behind a backed AnnData, once that holds what the object shows."""
+    if cells.file.is_open:
+        file, path = cells.file["/"].file, cells.filename
+        file.flush()
+        if not path.exists() or not os.path.samestat(
+            path.stat(), os.fstat(file.id.get_vfd_handle())
+        ):
+            raise InputError(
+                f"{path} was replaced or moved after the AnnData was opened. Read it again, or "
+                "pass the AnnData's .to_memory()."
+            )
+    return Location.of(cells.filename)
+
+
+def open_h5ad(location: Location, reading: Reading) -> Opened:
+    with location.explained("read"), _hdf5(location) as root:
+        found = [name for name in ("X", "raw/X") if name in root]
+        found += [f"{part}/{name}" for part in ("layers", "obsm") for name in root.get(part, ())]
+        found = [name for name in found if is_composite(root[name]) or hasattr(root[name], "dtype")]
+        if (key := reading.key_in(found.__contains__, "X")) not in found:
+            raise InputError(
+                f"{location} has no matrix {key!r}. Set key= (--key) to one of: {found}."
+            )
+        assert key
+        name, node = f"{location}/{key}", root[key]
+        if is_composite(node):
+            opened = composite(node, lambda part: _H5Reader(location, node[part]), name)
+        else:
+            opened = Opened(_H5Reader(location, node), name)
+        return annotated(opened, root, key, lambda: _hdf5(location), _decoded)
+
+
+def _decoded(dataset: Any) -> Any:
+    return dataset.asstr() if dataset.dtype.kind in "OS" else dataset
+
+
+@contextmanager
+def _hdf5(location: Location) -> Iterator[Any]:
+    try:
+        import h5py
+    except ImportError:
+        raise missing_extra("Reading .h5ad", "h5ad") from None
+    with location.open() as file, h5py.File(file, "r") as root:
+        yield root
+
+
+class _H5Reader(Reader):
+    location: Location
+
+    def __init__(self, location: Location, dataset: Any) -> None:
+        if dataset.is_virtual:  # HDF5 gives zeros for the parts that it cannot find
+            raise InputError(
+                f"{dataset.name} in {location} is a virtual dataset, whose values are in other "
+                "files. Read it with anndata, and pass that or write it anew."
+            )
+        self.location, self._path = location, dataset.name
+        self.shape, self.dtype = dataset.shape, dataset.dtype
+        self.chunks = dataset.chunks or (1,) * dataset.ndim
+
+    def check(self) -> None:
+        with self.location.explained("open"), _hdf5(self.location):
+            pass
+
+    def read(self, region: Region) -> Array:
+        def values() -> Array:
+            with _hdf5(self.location) as root:
+                return root[self._path][region]
+
+        return self.location.attempt("read", values)

@@ -1,0 +1,97 @@
+import anndata
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import zarr
+from scipy import sparse
+
+import dslsdp
+from tests.support.data import blobs
+from tests.support.reading import values_of
+
+X, _ = blobs(600, 4)
+NAMES = list("abcd")
+pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:Writing zarr v2")
+
+
+@pytest.mark.parametrize("ending", ["h5ad", "zarr"])
+def test_a_stored_frame_in_obsm(ending, tmp_path):
+    cells, path = anndata.AnnData(X[:, :2]), tmp_path / f"cells.{ending}"
+    cells.obsm["adt"] = pd.DataFrame(X, cells.obs_names, NAMES[::-1])
+    cells.obsm["mixed"] = cells.obsm["adt"].assign(kind="p")
+    getattr(cells, f"write_{ending}")(path)
+    values, names = values_of(path, key="obsm/adt")
+    assert names == tuple(NAMES[::-1])
+    np.testing.assert_array_equal(values, X)
+    with pytest.raises(dslsdp.DslsdpError, match="not all plain numbers"):
+        values_of(path, key="obsm/mixed")
+
+
+def test_a_virtual_dataset_is_refused(tmp_path):
+    anndata.AnnData(X).write_h5ad(tmp_path / "real.h5ad")
+    layout = h5py.VirtualLayout(X.shape, X.dtype)
+    layout[:] = h5py.VirtualSource(tmp_path / "real.h5ad", "X", X.shape)
+    with h5py.File(tmp_path / "view.h5ad", "w") as file:
+        file.create_virtual_dataset("X", layout)
+    with pytest.raises(dslsdp.DslsdpError, match="virtual dataset"):
+        dslsdp.fit(tmp_path / "view.h5ad", 2)
+
+
+def test_a_lazy_frame_in_obsm(tmp_path):
+    if not hasattr(anndata.experimental, "read_lazy"):
+        pytest.skip("needs anndata 0.12")
+    cells = anndata.AnnData(X[:, :2])
+    cells.obsm["adt"] = pd.DataFrame(X, cells.obs_names, NAMES)
+    cells.write_zarr(tmp_path / "cells")
+    values, names = values_of(anndata.experimental.read_lazy(tmp_path / "cells"), key="obsm/adt")
+    assert names == tuple(NAMES)
+    np.testing.assert_array_equal(values, X)
+
+
+@pytest.mark.filterwarnings("ignore:This internal function")
+@pytest.mark.parametrize("form", [np.array, sparse.csr_matrix])
+def test_a_backed_object_is_read_as_it_now_is(form, tmp_path):
+    anndata.AnnData(form(X)).write_h5ad(path := tmp_path / "cells.h5ad", compression="gzip")
+    cells = anndata.read_h5ad(path, backed="r+")
+    cells.X = form(100 * X)
+    np.testing.assert_allclose(dslsdp.fit(cells, 1).centroids[0], 100 * X.mean(axis=0))
+    path.unlink()
+    anndata.AnnData(X).write_h5ad(path)
+    with pytest.raises(dslsdp.DslsdpError, match="replaced or moved"):
+        dslsdp.fit(cells, 1)
+    cells.file.close()
+
+
+@pytest.mark.parametrize("part", ["obs/weight", "obs/_index", "obs/kind/codes", "var/_index"])
+def test_annotations_that_lost_their_end_are_named(part, tmp_path, monkeypatch):
+    monkeypatch.setattr("dslsdp.location._RETRY_WAITS", ())
+    cells = anndata.AnnData(pd.DataFrame(X, columns=NAMES).rename(index=str))
+    cells.obs = cells.obs.assign(weight=X[:, 0] ** 2, kind=pd.Categorical(["p", "q"] * 300))
+    anndata.io.write_elem(zarr.create_group(path := tmp_path / "cells", zarr_format=2), "/", cells)
+    chunks = [*(path / part).glob("**/0")]
+    chunks[0].write_bytes(chunks[0].read_bytes()[:-1])
+    with pytest.raises(dslsdp.DslsdpError, match=rf"Cannot read {part[:3]}\S* \(damaged"):
+        dslsdp.fit(path, 2, weights="weight").export(tmp_path / "rows.csv", path)
+
+
+def test_a_matrix_about_genes_is_never_taken_for_the_cells(tmp_path):
+    cells = anndata.AnnData(shape=X.shape, varm={"PCs": X[:4]})
+    cells.write_zarr(tmp_path / "genes")
+    with pytest.raises(dslsdp.DslsdpError, match="no numeric array"):
+        values_of(tmp_path / "genes")
+    cells.obsm["X_pca"] = X
+    cells.write_zarr(tmp_path / "both")
+    np.testing.assert_array_equal(values_of(tmp_path / "both")[0], X)
+
+
+def test_categories_as_old_stores_have_them_are_exported_by_name(tmp_path):
+    cells = anndata.AnnData(X)
+    anndata.io.write_elem(group := zarr.create_group(tmp_path / "old", zarr_format=2), "/", cells)
+    obs = group["obs"]
+    obs.attrs["column-order"] = ["kind"]
+    obs.create_array("__categories/kind", data=np.array(["p", "q"]))
+    codes = obs.create_array("kind", data=np.array([1, 0] * 300, "i1"))
+    codes.attrs["categories"] = "__categories/kind"
+    dslsdp.fit(tmp_path / "old", 2).export(tmp_path / "rows.csv", tmp_path / "old")
+    assert pd.read_csv(tmp_path / "rows.csv").kind.tolist() == ["q", "p"] * 300
