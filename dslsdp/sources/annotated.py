@@ -70,11 +70,15 @@ def composite(group: Any, part: Callable[[str], Reader], name: str) -> Opened:
 def annotated(opened: Opened, root: Any, key: str, reopen: Opener, readable: Readable) -> Opened:
     """With the names of the genes, and the table about the cells, if this matrix has them."""
     genes = {"X": "var", "layers": "var", "raw": "raw/var"}.get(key.partition("/")[0])
-    if genes and genes in root and (index := root[genes].attrs.get("_index")):
-        names = opened.read_beside(genes, lambda: _cells(root[genes][index], readable))
+    if genes and genes in root:
+        names = opened.read_beside(genes, lambda: _index(root[genes], readable))
         opened = replace(opened, names=gene_names(names))
-    frame = root["obs"] if "obs" in root else None  # noqa: SIM401
-    if frame is None or "_index" not in frame.attrs or not has_cells_as_rows(key):
+    if "obs" not in root or not has_cells_as_rows(key):
+        return opened
+    if hasattr(frame := root["obs"], "dtype"):
+        records = opened.read_beside("obs", lambda: readable(frame)[:])
+        return replace(opened, beside=_old_table(opened.name, records, root, readable))
+    if "_index" not in frame.attrs:
         return opened
     index, paths = frame.attrs["_index"], list(map(str, frame.attrs["column-order"]))
     columns = [Column("index" if index == "_index" else index, None, "an index", index=True)]
@@ -89,8 +93,49 @@ def annotated(opened: Opened, root: Any, key: str, reopen: Opener, readable: Rea
     return replace(opened, beside=table)
 
 
+def _index(frame: Any, readable: Readable) -> Array:
+    if hasattr(frame, "dtype"):
+        return _text(readable(frame)[:][frame.dtype.names[0]])
+    index = frame.attrs.get("_index")
+    return _cells(frame[index], readable) if index else np.empty(0)
+
+
+def _text(cells: Array) -> Array:
+    return np.array([c.decode() if isinstance(c, bytes) else c for c in cells.tolist()], object)
+
+
+def _old_table(name: str, records: Array, root: Any, readable: Readable) -> Table:
+    """Before anndata 0.7 a frame was one array of records, with its categories in `uns`."""
+    columns, arrays = [], list[Array]()
+    for j, field in enumerate(records.dtype.names or ()):
+        values = records[field]
+        path = f"uns/{field}_categories"
+        names = _text(np.atleast_1d(readable(root[path])[()] if path in root else []))
+        if len(names) and values.dtype.kind in "iu" and (values < len(names)).all():
+            values = np.ma.array(names[values], mask=values < 0)
+        elif not is_real(values.dtype):
+            values = _text(values)
+        dtype = values.dtype if j and is_real(values.dtype) else None
+        columns.append(Column(field, dtype, index=not j))
+        arrays.append(values)
+    return _HeldTable(name, columns, len(records), arrays)
+
+
+class _Obs(Table):
+    def numbers(self, j: int, rows: slice) -> Array:
+        return np.ma.filled(np.ma.asarray(self.cells(j, rows), float), np.nan)[:, None]
+
+
 @dataclass(eq=False)
-class _StoredTable(Table):
+class _HeldTable(_Obs):
+    arrays: list[Array]
+
+    def cells(self, j: int, rows: slice) -> Any:
+        return self.arrays[j][rows]
+
+
+@dataclass(eq=False)
+class _StoredTable(_Obs):
     paths: list[str]
     reopen: Opener
     readable: Readable
@@ -102,9 +147,6 @@ class _StoredTable(Table):
                 return _cells(root["obs"][self.paths[j]], self.readable, rows)
 
         return self.matrix.read_beside(f"obs/{self.paths[j]}", read)
-
-    def numbers(self, j: int, rows: slice) -> Array:
-        return np.ma.filled(np.ma.asarray(self.cells(j, rows), float), np.nan)[:, None]
 
 
 def _cells(node: Any, readable: Readable, rows: slice = slice(None)) -> Array:

@@ -38,7 +38,9 @@ def open_object(data: Any, reading: Reading) -> Opened:
         return Opened(HeldReader(sparse.csr_array(data)), "The sparse matrix")
     if type(data) is np.ndarray and data.dtype == object and data.ndim > 1:
         data = _as_floats(data)
-    series = hasattr(data, "to_numpy") and getattr(data, "ndim", 1) == 1
+    series = (
+        hasattr(data, "to_numpy") and getattr(data, "ndim", 1) == 1 and not hasattr(data, "dims")
+    )
     if hasattr(data, "shape") and isinstance(getattr(data, "dtype", None), np.dtype) and not series:
         own = data.attrs if type(data).__module__.startswith("h5py") else {}
         return Opened(HeldReader(data), "The array", dict(own))

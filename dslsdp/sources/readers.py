@@ -50,6 +50,11 @@ class Reader:
         return [self.location] if self.location else []
 
     @property
+    def wrapped(self) -> list[Any]:
+        """The zarr arrays and mapped files that another library reads for it, where they show."""
+        return []
+
+    @property
     def bytes_per_value(self) -> int:
         """In a task's memory, where sparse and narrow values become dense floats."""
         return max(self.dtype.itemsize, 4)
@@ -108,6 +113,11 @@ class HeldReader(Reader):
         if sparse.issparse(array):
             self.stored_per_row = array.nnz / max(self.shape[0], 1)
 
+    @property
+    def wrapped(self) -> list[Any]:
+        lazy = type(self._array).__module__.startswith("xarray.")
+        return _innermost(self._array._data) if lazy else []
+
     def pieces(self, cell: tuple[int, ...]) -> Callable[[Region], Piece]:
         return partial(_Held, self._array)
 
@@ -131,6 +141,10 @@ class JoinedReader(Reader):
     @property
     def locations(self) -> list[Location]:
         return [place for part in self._parts for place in part.locations]
+
+    @property
+    def wrapped(self) -> list[Any]:
+        return [array for part in self._parts for array in part.wrapped]
 
     def check(self) -> None:
         self._parts[0].check()
@@ -178,7 +192,10 @@ class DaskReader(Reader):
 
     @property
     def locations(self) -> list[Location]:
-        """The zarr arrays and mapped files that its graph holds, as far as they can be seen."""
+        return [place for array in self.wrapped if (place := place_of(array))]
+
+    @property
+    def wrapped(self) -> list[Any]:
         layers = self.array.dask.layers.values()
         held = [
             value
@@ -186,7 +203,7 @@ class DaskReader(Reader):
             if layer.is_materialized() and len(layer) <= 64
             for value in layer.values()
         ]
-        return [place for value in held if (place := _origin(value))]
+        return [array for value in held for array in _innermost(value)]
 
     def pieces(self, cell: tuple[int, ...]) -> Callable[[Region], Piece]:
         from dask.blockwise import optimize_blockwise
@@ -203,17 +220,22 @@ class DaskReader(Reader):
         return piece
 
 
-def _origin(value: Any) -> Location | None:
-    """Where the zarr array or mapped file is that `value` wraps, as Dask and xarray wrap them."""
+def _innermost(value: Any) -> list[Any]:
+    """The zarr array or mapped file that `value` wraps as Dask and xarray do, if there is one."""
     for _ in range(12):
-        if type(value).__module__.startswith("zarr.") and hasattr(value, "store_path"):
-            store, place = value.store, str(value.store_path)
-            if hasattr(store, "fs"):  # fsspec's, perhaps wrapped so as to be asynchronous
-                place = getattr(store.fs, "sync_fs", store.fs).unstrip_protocol(store.path)
-            return Location.of(place) if place.startswith(("file://", "s3://")) else None
-        if isinstance(value, np.memmap) and value.filename:
-            return Location.of(value.filename)
+        stored = type(value).__module__.startswith("zarr.") and hasattr(value, "store_path")
+        if stored or (isinstance(value, np.memmap) and value.filename):
+            return [value]
         value = next(
             (getattr(value, a) for a in ("value", "array", "_array") if hasattr(value, a)), None
         )
-    return None
+    return []
+
+
+def place_of(array: Any) -> Location | None:
+    if isinstance(array, np.memmap):
+        return Location.of(array.filename)
+    store, place = array.store, str(array.store_path)
+    if hasattr(store, "fs"):  # fsspec's, perhaps wrapped so as to be asynchronous
+        place = getattr(store.fs, "sync_fs", store.fs).unstrip_protocol(store.path)
+    return Location.of(place) if place.startswith(("file://", "s3://")) else None

@@ -12,7 +12,7 @@ from dslsdp.location import Location
 from dslsdp.sources.annotated import annotated, composite, gene_names, is_composite
 from dslsdp.sources.frames import open_pandas
 from dslsdp.sources.grid import Region
-from dslsdp.sources.objects import open_dask_array, open_object
+from dslsdp.sources.kinds import open_any
 from dslsdp.sources.protocol import Opened, Reading
 from dslsdp.sources.readers import Reader
 
@@ -43,7 +43,10 @@ def open_anndata(cells: Any, reading: Reading) -> Opened:
             return Opened(
                 table.reader([*range(matrix.shape[1])]), "The AnnData", names=names, beside=beside
             )
-        opened = (open_dask_array if hasattr(matrix, "dask") else open_object)(matrix, plain)
+        stored = getattr(matrix, "group", None)  # of anndata's sparse datasets
+        found = open_any(stored if hasattr(stored, "store") else matrix, plain)
+        assert isinstance(found, Opened)
+        opened = found
     genes = (cells.raw if key == "raw/X" else cells).var_names
     names = {} if key.startswith("obsm") else gene_names(genes)
     return replace(opened, name="The AnnData", names=names, beside=beside)
@@ -71,7 +74,8 @@ def _backing(cells: Any) -> Location:
 def open_h5ad(location: Location, reading: Reading) -> Opened:
     with location.explained("read"), _hdf5(location) as root:
         found = [name for name in ("X", "raw/X") if name in root]
-        found += [f"{part}/{name}" for part in ("layers", "obsm") for name in root.get(part, ())]
+        groups = [part for part in ("layers", "obsm") if hasattr(root.get(part), "keys")]
+        found += [f"{part}/{name}" for part in groups for name in root[part]]
         found = [name for name in found if is_composite(root[name]) or hasattr(root[name], "dtype")]
         if (key := reading.key_in(found.__contains__, "X")) not in found:
             raise InputError(

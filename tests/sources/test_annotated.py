@@ -8,7 +8,7 @@ from scipy import sparse
 
 import dslsdp
 from tests.support.data import blobs
-from tests.support.reading import values_of
+from tests.support.reading import as_records, values_of
 
 X, _ = blobs(600, 4)
 NAMES = list("abcd")
@@ -39,8 +39,6 @@ def test_a_virtual_dataset_is_refused(tmp_path):
 
 
 def test_a_lazy_frame_in_obsm(tmp_path):
-    if not hasattr(anndata.experimental, "read_lazy"):
-        pytest.skip("needs anndata 0.12")
     cells = anndata.AnnData(X[:, :2])
     cells.obsm["adt"] = pd.DataFrame(X, cells.obs_names, NAMES)
     cells.write_zarr(tmp_path / "cells")
@@ -95,3 +93,35 @@ def test_categories_as_old_stores_have_them_are_exported_by_name(tmp_path):
     codes.attrs["categories"] = "__categories/kind"
     dslsdp.fit(tmp_path / "old", 2).export(tmp_path / "rows.csv", tmp_path / "old")
     assert pd.read_csv(tmp_path / "rows.csv").kind.tolist() == ["q", "p"] * 300
+
+
+@pytest.mark.filterwarnings("ignore")  # anndata's, about the old layout
+def test_frames_of_records_are_exported_as_anndata_shows_them(tmp_path):
+    path = as_records(pd.DataFrame(X, columns=NAMES), tmp_path / "old.h5ad")
+    dslsdp.fit(path, 2, weights="size").export(tmp_path / "rows.csv", path)
+    rows, obs = pd.read_csv(tmp_path / "rows.csv", index_col="index"), anndata.read_h5ad(path).obs
+    assert rows[["kind", "size"]].to_csv() == obs.to_csv()
+
+
+@pytest.mark.parametrize("form", [np.array, sparse.csr_matrix])
+def test_a_zarr_matrix_inside_an_object_is_checked(form, tmp_path, monkeypatch):
+    monkeypatch.setattr("dslsdp.location._RETRY_WAITS", ())
+    anndata.io.write_elem(group := zarr.create_group(tmp_path, zarr_format=2), "X", form(X))
+    cells = anndata.AnnData(
+        group["X"] if form is np.array else anndata.io.sparse_dataset(group["X"])
+    )
+    np.testing.assert_allclose(dslsdp.fit(cells, 1).centroids[0], X.mean(axis=0))
+    chunk = next(file for file in (tmp_path / "X/0.0", tmp_path / "X/data/0") if file.exists())
+    chunk.write_bytes(chunk.read_bytes()[:-1])
+    with pytest.raises(dslsdp.DslsdpError, match="damaged"):
+        dslsdp.fit(cells, 1)
+
+
+@pytest.mark.filterwarnings("ignore")  # zarr's, about text
+def test_stale_metadata_of_an_inner_group_is_passed_over(tmp_path):
+    inner = zarr.create_group(tmp_path).create_group("t")
+    anndata.io.write_elem(zarr.open_group(tmp_path), "t", anndata.AnnData(X))
+    zarr.consolidate_metadata(inner.store, "t")
+    inner = zarr.open_group(tmp_path / "t", use_consolidated=False)
+    anndata.io.write_elem(inner, "var", pd.DataFrame(index=pd.Index(NAMES, name="gene")))
+    assert values_of(tmp_path, key="t/X")[1] == tuple(NAMES)

@@ -5,7 +5,6 @@ import dask
 import dask.array as da
 import dask.dataframe as dd
 import h5py
-import numcodecs
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -15,79 +14,16 @@ import pytest
 import xarray as xr
 import zarr
 from scipy import sparse
-from zarr import codecs
 
 import dslsdp
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import open_source
 from tests.support.data import blobs, store
-from tests.support.reading import values_of
+from tests.support.reading import as_records, means_of, values_of
 
 X, TRUTH = blobs(600, 4)
 NAMES = list("abcd")
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:Writing zarr v2")
-
-RAW_BLOSC = codecs.BloscCodec(cname="lz4", shuffle="noshuffle")
-LAYOUTS = {
-    f"v2 {codec}": {"zarr_format": 2, "compressors": codec}
-    for codec in (
-        numcodecs.Blosc(shuffle=0),
-        numcodecs.Blosc("zstd"),
-        numcodecs.Zstd(),
-        numcodecs.GZip(),
-        numcodecs.Zlib(),
-        numcodecs.LZ4(),
-        numcodecs.BZ2(),
-        numcodecs.LZMA(),
-        None,
-    )
-}
-LAYOUTS |= {
-    f"v3 {c}": {"compressors": c} for c in (RAW_BLOSC, codecs.ZstdCodec(), codecs.GzipCodec(), None)
-}
-LAYOUTS["v2 fortran"] = {"zarr_format": 2, "compressors": numcodecs.Blosc(shuffle=0), "order": "F"}
-LAYOUTS["v3 transposed"] = {
-    "compressors": RAW_BLOSC,
-    "filters": codecs.TransposeCodec(order=(1, 0)),
-}
-for place in ("start", "end"):
-    shards = {"shape": (300, 4), "index_location": place}
-    LAYOUTS[f"index at {place}"] = {"compressors": RAW_BLOSC, "shards": shards, "chunks": (100, 4)}
-
-
-@pytest.mark.parametrize("lost", [1, 40])
-@pytest.mark.parametrize("layout", LAYOUTS)
-def test_a_chunk_that_lost_its_end_is_named(layout, lost, tmp_path, monkeypatch):
-    monkeypatch.setattr("dslsdp.location._RETRY_WAITS", ())
-    path = store(tmp_path / "x", X, **{"chunks": (300, 4)} | LAYOUTS[layout])
-    file = next(file for file in (path / "c/1/0", path / "1.0") if file.exists())
-    file.write_bytes(file.read_bytes()[:-lost])
-    with pytest.raises(dslsdp.DslsdpError, match=r"chunk (c/1/0|1\.0) \(rows 300 to 599"):
-        dslsdp.fit(path, 3)
-
-
-def test_names_of_bands_that_lost_their_end_are_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("dslsdp.location._RETRY_WAITS", ())
-    bands = xr.DataArray(X, {"band": np.array(NAMES, object)}, ("row", "band"), "v")
-    bands.to_zarr(tmp_path / "x", zarr_format=2)
-    (file := tmp_path / "x/band/0").write_bytes(file.read_bytes()[:-1])
-    with pytest.raises(dslsdp.DslsdpError, match=r"band \(damaged"):
-        values_of(tmp_path / "x")
-
-
-def test_an_empty_last_chunk_names_rows_that_exist(tmp_path):
-    (store(tmp_path / "x", X, chunks=(500, 4)) / "c/1/0").write_bytes(b"")
-    with pytest.raises(dslsdp.DslsdpError, match="rows 500 to 599"):
-        dslsdp.fit(tmp_path / "x", 3)
-
-
-@pytest.mark.filterwarnings("ignore:.*never written")
-@pytest.mark.parametrize("written", [0, 5])
-def test_a_huge_store_with_next_to_nothing_in_it_is_refused(written, tmp_path):
-    array = zarr.create_array(tmp_path / "x", shape=(10**12, 4), chunks=(10**5, 4), dtype="f4")
-    array[:written] = X[:written]
-    with pytest.raises(dslsdp.DslsdpError, match="never written"):
-        dslsdp.fit(tmp_path / "x", 3)
 
 
 def saved(write, path):
@@ -107,6 +43,11 @@ def by_elements(cells, path):
     return path
 
 
+def as_tree(array, path):
+    nodes = {"/": xr.Dataset(coords=array.coords), "scene": xr.Dataset({"v": array.variable})}
+    return saved(xr.DataTree.from_dict(nodes).to_zarr, path)
+
+
 NAMED = {
     "polars": lambda frame, path: pl.from_pandas(frame),
     "arrow": lambda frame, path: pa.table(frame),
@@ -119,6 +60,8 @@ NAMED = {
     "anndata in zarr": lambda frame, path: saved(NAMED["anndata"](frame, path).write_zarr, path),
     "anndata in a group": lambda frame, path: nested(NAMED["anndata"](frame, path), path),
     "anndata by elements": lambda frame, path: by_elements(NAMED["anndata"](frame, path), path),
+    "h5ad of records": lambda frame, path: as_records(frame, path.with_suffix(".h5ad")),
+    "xarray tree": lambda frame, path: as_tree(xr.DataArray(frame, dims=("row", "band")), path),
     "xarray in zarr": lambda frame, path: saved(xr.DataArray(frame, name="v").to_zarr, path),
 }
 
@@ -396,10 +339,6 @@ def test_a_parquet_page_that_pyarrow_passes_over_is_missed(tmp_path):
         dslsdp.fit(path, 2)
 
 
-def means_of(data, **options):
-    return dslsdp.fit(data, 1, **options).centroids[0].tolist()
-
-
 def test_partitions_are_matched_by_name_and_all_decide_the_features():
     parts = [
         pd.DataFrame({"a": [1.0, 2.0], "b": [100.0, 102.0], "c": [None, None]}),
@@ -442,20 +381,6 @@ def test_stored_durations_are_no_features(tmp_path):
     xr.Dataset({"a": ("row", X[:3, 0]), "d": ("row", waits)}).to_zarr(tmp_path / "t.zarr")
     with pytest.raises(dslsdp.DslsdpError, match="'d' holds times"):
         dslsdp.fit(tmp_path / "t.zarr", 1, columns=["a", "d"])
-
-
-def test_damage_in_a_store_with_no_address_is_named():
-    array = zarr.create_array(files := {}, data=X)
-    files["c/0/0"] = files["c/0/0"][:-9]
-    with pytest.raises(dslsdp.DslsdpError, match=r"rows 0 to 599 \(damaged"):
-        dslsdp.fit(array, 2)
-
-
-def test_a_shard_with_a_big_endian_index(tmp_path):
-    index = [codecs.BytesCodec(endian="big"), codecs.Crc32cCodec()]
-    shards = codecs.ShardingCodec(chunk_shape=(100, 4), index_codecs=index)
-    zarr.create_array(tmp_path, data=X, chunks=(300, 4), serializer=shards, compressors=None)
-    np.testing.assert_array_equal(values_of(tmp_path)[0], X)
 
 
 def test_values_in_unusual_containers(tmp_path):

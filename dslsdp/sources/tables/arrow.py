@@ -79,7 +79,12 @@ def _coded(schema: pa.Schema, written: pa.Schema | None) -> dict[str, str]:
 
     pandas' word for it is not enough, since that outlives a column that Arrow has replaced.
     """
-    replaced = {f.name for f in written or () if any(test(f.type) for test in _NUMERIC)}
+    replaced = {
+        field.name
+        for field in written or ()
+        if any(test(field.type) for test in _NUMERIC)
+        and b"ARROW:extension:name" not in (field.metadata or {})  # until pandas registers it
+    }
     return {
         name: "categories" if entry["pandas_type"] == "categorical" else "periods"
         for entry in (schema.pandas_metadata or {}).get("columns", [])

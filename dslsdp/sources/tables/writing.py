@@ -49,8 +49,8 @@ def _as_arrow(cells: Any) -> Any:
         cells = pc.run_end_decode(cells)
     # Categories and nulls would have another type in each run.
     if pa.types.is_dictionary(cells.type):
-        whole = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
-        cells = whole.dictionary.take(whole.indices)
+        parts = [part.dictionary.take(part.indices) for part in getattr(cells, "chunks", [cells])]
+        cells = pa.chunked_array(parts, cells.type.value_type)
     if getattr(cells.type, "extension_name", "").startswith("pandas."):  # periods and intervals
         cells = (
             cells.to_pandas()

@@ -5,6 +5,7 @@ chunks out of a shard without checking that the file is long enough. Other codec
 """
 
 import math
+import re
 import struct
 from collections.abc import Callable
 from functools import partial
@@ -14,6 +15,10 @@ import numpy as np
 import zarr
 import zarr.storage
 
+from dslsdp.core.threads import checkpoint
+from dslsdp.sources.readers import place_of
+
+CHUNK_FILE = re.compile(r"(c[./])?\d+([./]\d+)*")
 _ABSENT = 2**64 - 1
 
 
@@ -51,28 +56,40 @@ class _CheckedStore(zarr.storage.WrapperStore[Any]):
 
 def checked(array: Any) -> Any:
     """The same array, whose reads raise an error for a truncated chunk."""
+    if (check := _check_for(array)) is None:
+        return array
+    store = _CheckedStore(array.store)
+    store.check = check
+    return zarr.Array(zarr.AsyncArray(array.metadata, zarr.storage.StorePath(store, array.path)))
+
+
+def check_files(array: Any) -> None:
+    """Look at the headers of a local array's chunks, before another library reads them."""
+    check, place = _check_for(array), place_of(array)
+    if not (check and place and place.local):
+        return
+    folder = place if isinstance(array.store, zarr.storage.LocalStore) else place / array.path
+    for key, size in folder.files().items():
+        checkpoint()
+        if CHUNK_FILE.fullmatch(key):
+            with folder.explained(f"read chunk {key} (damaged?) of"):
+                check(np.memmap((folder / key).url, mode="r") if size else b"")
+
+
+def _check_for(array: Any) -> Callable[[Any], None] | None:
     metadata = array.metadata.to_dict()
     if metadata["zarr_format"] == 2:
         codecs = [*array.filters, *array.compressors]
         last = {"name": codecs[-1].codec_id if codecs else ""}
     else:
         last = metadata["codecs"][-1]
-    store = _CheckedStore(array.store)
-    if last["name"].endswith("blosc"):
-        store.check = check_blosc
-    elif last["name"] == "sharding_indexed":
-        options: Any = last["configuration"]
-        shard = metadata["chunk_grid"]["configuration"].get("chunk_shape")
-        if shard is None:
-            return array
-        chunks = math.prod(shard) // math.prod(options["chunk_shape"])
-        endian = options["index_codecs"][0].get("configuration", {}).get("endian")
-        kind = ">u8" if endian == "big" else "<u8"
-        checksum = 4 * sum(codec["name"] == "crc32c" for codec in options["index_codecs"])
-        store.check = partial(
-            _check_shard, chunks, kind, options["index_location"] == "start", checksum
-        )
-    else:
-        return array
-    path = zarr.storage.StorePath(store, array.path)
-    return zarr.Array(zarr.AsyncArray(array.metadata, path))
+    if last["name"] != "sharding_indexed":
+        return check_blosc if last["name"].endswith("blosc") else None
+    options: Any = last["configuration"]
+    if (shard := metadata["chunk_grid"]["configuration"].get("chunk_shape")) is None:
+        return None
+    chunks = math.prod(shard) // math.prod(options["chunk_shape"])
+    endian = options["index_codecs"][0].get("configuration", {}).get("endian")
+    kind = ">u8" if endian == "big" else "<u8"
+    checksum = 4 * sum(codec["name"] == "crc32c" for codec in options["index_codecs"])
+    return partial(_check_shard, chunks, kind, options["index_location"] == "start", checksum)

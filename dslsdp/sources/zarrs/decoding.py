@@ -21,9 +21,8 @@ from dslsdp.errors import StorageError
 from dslsdp.location import Location
 from dslsdp.sources.grid import Region, region_shape
 from dslsdp.sources.readers import Reader
-from dslsdp.sources.zarrs.damage import check_blosc, checked
+from dslsdp.sources.zarrs.damage import CHUNK_FILE, check_blosc, checked
 
-_CHUNK_FILE = re.compile(r"(c[./])?\d+([./]\d+)*")
 _DECODERS = {"zstd": numcodecs.Zstd, "blosc": numcodecs.Blosc, "gzip": numcodecs.GZip}
 
 
@@ -127,7 +126,7 @@ class ZarrReader(Reader):
             return  # listing may not be allowed, and a rectilinear grid has no simple count
         counts = [-(-size // side) for size, side in zip(self.shape, unit, strict=True)]
         written = 0
-        for key in filter(_CHUNK_FILE.fullmatch, files):
+        for key in filter(CHUNK_FILE.fullmatch, files):
             index = tuple(map(int, re.findall(r"\d+", key)))
             if all(map(operator.lt, index, counts)):
                 written += 1

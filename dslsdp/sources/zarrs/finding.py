@@ -105,13 +105,18 @@ def _open(node: Any, address: Address | None, name: str, reading: Reading) -> Op
     key = _key(node, name, reading, "X" if cells else _finest_level(image))
     opened = variable(key)
     assert opened
-    steps = key.split("/")
-    for depth in reversed(range(len(steps))):  # SpatialData and MuData nest them
-        home = "/".join(steps[:depth])
+    for home in _enclosing(key):  # SpatialData and MuData nest their AnnData
         if is_anndata(group := node[home] if home else node):
             reopen = (address / home).open if address else partial(nullcontext, group)
-            return annotated(opened, group, "/".join(steps[depth:]), reopen, checked)
+            with reopen() as root:
+                return annotated(opened, root, key.removeprefix(home).lstrip("/"), reopen, checked)
     return replace(_as_image(_with_coordinates(opened, node, key), image, key), sibling=variable)
+
+
+def _enclosing(key: str) -> list[str]:
+    """The paths of the groups above `key`, nearest first."""
+    steps = key.split("/")
+    return ["/".join(steps[:depth]) for depth in reversed(range(len(steps)))]
 
 
 class _Members:
@@ -146,14 +151,15 @@ def _matrix(node: Any, address: Address | None, name: str) -> Opened:
 
 
 def _with_coordinates(opened: Opened, group: Any, key: str) -> Opened:
-    """Named along each axis that has a coordinate of text beside it, as xarray writes them."""
+    """Named along each axis for which xarray wrote a coordinate of text, beside it or above."""
     names = dict(opened.names)
     for axis, dimension in enumerate(opened.dimensions or ()):
-        path = f"{key.rpartition('/')[0]}/{dimension}".lstrip("/")
-        if opened.reader.shape[axis] <= _MOST_NAMES and _is_matrix(group, path):
+        paths = (f"{home}/{dimension}".lstrip("/") for home in _enclosing(key))
+        path = next(filter(partial(_is_matrix, group), paths), None)
+        if opened.reader.shape[axis] <= _MOST_NAMES and path:
             with ignoring():  # zarr remarks that text has no settled format
                 labels = group[path]
-                if labels.ndim == 1 and labels.dtype.kind in "OUT":
+                if labels.shape == (opened.reader.shape[axis],) and labels.dtype.kind in "OUT":
                     read = partial(checked(labels).__getitem__, slice(None))
                     names[axis] = tuple(map(str, opened.read_beside(path, read).tolist()))
     return replace(opened, names=names)

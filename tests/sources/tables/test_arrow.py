@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -50,3 +53,21 @@ def test_tensors_are_flattened_in_their_logical_order(axes):
     column = kind.wrap_array(pa.FixedSizeListArray.from_arrays(stored.ravel(), 24))
     values, _ = values_of(pa.table({"tensor": column}))
     np.testing.assert_array_equal(values, stored.transpose(axes).reshape(5, -1))
+
+
+@pytest.mark.slow
+def test_periods_are_no_features_where_pandas_has_not_registered_them(tmp_path):
+    months = pd.period_range("2020-01", periods=len(X), freq="M")
+    pd.DataFrame({"a": X[:, 0], "month": months}).to_parquet(path := tmp_path / "t.parquet")
+    code = "import sys, dslsdp; print(dslsdp.fit(sys.argv[1], 2).columns)"
+    assert subprocess.check_output([sys.executable, "-c", code, path], text=True) == "('a',)\n"
+
+
+def test_parts_with_categories_of_their_own_are_exported(tmp_path):
+    (folder := tmp_path / "parts").mkdir()
+    frame = pd.DataFrame({"a": X[:, 0], "kind": [f"k{i}" for i in range(600)]})
+    for i in range(5):
+        part = frame[120 * i : 120 * i + 120].astype({"kind": "category"})
+        part.to_parquet(folder / f"{i}.parquet", index=False)
+    dslsdp.fit(folder, 2).export(tmp_path / "rows.csv", folder)
+    assert pd.read_csv(tmp_path / "rows.csv").kind.tolist() == frame.kind.tolist()

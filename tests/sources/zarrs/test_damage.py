@@ -1,0 +1,115 @@
+import re
+
+import dask.array as da
+import numcodecs
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+from zarr import codecs
+
+import dslsdp
+from tests.support.data import blobs, store
+from tests.support.reading import means_of, values_of
+
+X, _ = blobs(600, 4)
+NAMES = list("abcd")
+pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:Writing zarr v2")
+
+RAW_BLOSC = codecs.BloscCodec(cname="lz4", shuffle="noshuffle")
+LAYOUTS = {
+    f"v2 {codec}": {"zarr_format": 2, "compressors": codec}
+    for codec in (
+        numcodecs.Blosc(shuffle=0),
+        numcodecs.Blosc("zstd"),
+        numcodecs.Zstd(),
+        numcodecs.GZip(),
+        numcodecs.Zlib(),
+        numcodecs.LZ4(),
+        numcodecs.BZ2(),
+        numcodecs.LZMA(),
+        None,
+    )
+}
+LAYOUTS |= {
+    f"v3 {c}": {"compressors": c} for c in (RAW_BLOSC, codecs.ZstdCodec(), codecs.GzipCodec(), None)
+}
+LAYOUTS["v2 fortran"] = {"zarr_format": 2, "compressors": numcodecs.Blosc(shuffle=0), "order": "F"}
+LAYOUTS["v3 transposed"] = {
+    "compressors": RAW_BLOSC,
+    "filters": codecs.TransposeCodec(order=(1, 0)),
+}
+for place in ("start", "end"):
+    shards = {"shape": (300, 4), "index_location": place}
+    LAYOUTS[f"index at {place}"] = {"compressors": RAW_BLOSC, "shards": shards, "chunks": (100, 4)}
+
+
+@pytest.mark.parametrize("lost", [1, 40])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_chunk_that_lost_its_end_is_named(layout, lost, tmp_path, monkeypatch):
+    monkeypatch.setattr("dslsdp.location._RETRY_WAITS", ())
+    path = store(tmp_path / "x", X, **{"chunks": (300, 4)} | LAYOUTS[layout])
+    file = next(file for file in (path / "c/1/0", path / "1.0") if file.exists())
+    file.write_bytes(file.read_bytes()[:-lost])
+    with pytest.raises(dslsdp.DslsdpError, match=r"chunk (c/1/0|1\.0) \(rows 300 to 599"):
+        dslsdp.fit(path, 3)
+
+
+@pytest.mark.parametrize("layout", [name for name in LAYOUTS if re.search("Blosc|index", name)])
+def test_a_chunk_that_lost_its_end_is_named_behind_dask(layout, tmp_path):
+    path = store(tmp_path / "x", X, **{"chunks": (300, 4)} | LAYOUTS[layout])
+    np.testing.assert_allclose(means_of(2 * da.from_zarr(str(path))), 2 * X.mean(axis=0))
+    file = next(file for file in (path / "c/1/0", path / "1.0") if file.exists())
+    file.write_bytes(file.read_bytes()[:-1])
+    with pytest.raises(dslsdp.DslsdpError, match=r"chunk (c/1/0|1\.0) \(damaged"):
+        dslsdp.fit(2 * da.from_zarr(str(path)), 3)
+
+
+@pytest.mark.parametrize("chunks", [None, {}])
+@pytest.mark.parametrize("address", [str, "file://{}".format])
+def test_a_chunk_that_lost_its_end_is_named_behind_xarray(chunks, address, tmp_path):
+    bands = xr.Dataset({name: ("row", X[:, j]) for j, name in enumerate(NAMES)})
+    bands.to_zarr(tmp_path / "x", zarr_format=2)
+    (file := tmp_path / "x/b/0").write_bytes(file.read_bytes()[:-1])
+    lazy = xr.open_zarr(address(tmp_path / "x"), chunks=chunks)
+    np.testing.assert_allclose(means_of(lazy, columns=["a", "c"]), X[:, ::2].mean(axis=0))
+    with pytest.raises(dslsdp.DslsdpError, match=r"chunk 0 \(damaged.*x/b"):
+        dslsdp.fit(lazy, 3, columns=NAMES)
+
+
+def test_names_of_bands_that_lost_their_end_are_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("dslsdp.location._RETRY_WAITS", ())
+    bands = xr.DataArray(X, {"band": np.array(NAMES, object)}, ("row", "band"), "v")
+    bands.to_zarr(tmp_path / "x", zarr_format=2)
+    (file := tmp_path / "x/band/0").write_bytes(file.read_bytes()[:-1])
+    with pytest.raises(dslsdp.DslsdpError, match=r"band \(damaged"):
+        values_of(tmp_path / "x")
+
+
+def test_an_empty_last_chunk_names_rows_that_exist(tmp_path):
+    (store(tmp_path / "x", X, chunks=(500, 4)) / "c/1/0").write_bytes(b"")
+    with pytest.raises(dslsdp.DslsdpError, match="rows 500 to 599"):
+        dslsdp.fit(tmp_path / "x", 3)
+
+
+@pytest.mark.filterwarnings("ignore:.*never written")
+@pytest.mark.parametrize("written", [0, 5])
+def test_a_huge_store_with_next_to_nothing_in_it_is_refused(written, tmp_path):
+    array = zarr.create_array(tmp_path / "x", shape=(10**12, 4), chunks=(10**5, 4), dtype="f4")
+    array[:written] = X[:written]
+    with pytest.raises(dslsdp.DslsdpError, match="never written"):
+        dslsdp.fit(tmp_path / "x", 3)
+
+
+def test_damage_in_a_store_with_no_address_is_named():
+    array = zarr.create_array(files := {}, data=X)
+    files["c/0/0"] = files["c/0/0"][:-9]
+    with pytest.raises(dslsdp.DslsdpError, match=r"rows 0 to 599 \(damaged"):
+        dslsdp.fit(array, 2)
+
+
+def test_a_shard_with_a_big_endian_index(tmp_path):
+    index = [codecs.BytesCodec(endian="big"), codecs.Crc32cCodec()]
+    shards = codecs.ShardingCodec(chunk_shape=(100, 4), index_codecs=index)
+    zarr.create_array(tmp_path, data=X, chunks=(300, 4), serializer=shards, compressors=None)
+    np.testing.assert_array_equal(values_of(tmp_path)[0], X)
