@@ -181,16 +181,17 @@ def inertia(X, labels):
     return sum(X[rows].var(axis=0, dtype=np.float64).sum() * len(rows) for rows in clusters)
 
 
-def compare(title, store, names, repeats, with_inertia=True):
+def compare(title, store, names, repeats, with_inertia=True, always=()):
     """Contenders take turns, so that a change in the machine's speed falls on them all.
 
-    The first is the one that the others are measured against.
+    The first is the one that the others are measured against. Those in `always` are repeated
+    however slow they are.
     """
     assert store.path.exists()
     runs = {name: [] for name in names}
     for seed in range(repeats):
         for name in names:
-            if not runs[name] or runs[name][0].seconds < ONCE_BEYOND:
+            if name in always or not runs[name] or runs[name][0].seconds < ONCE_BEYOND:
                 runs[name].append(in_new_process(measure, name, store, seed, with_inertia))
 
     def median(name, field):

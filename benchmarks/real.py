@@ -32,9 +32,8 @@ def headline(seeds):
     for store in (Real("patches", 16), Real("patches", 100), Real("tokens", 100)):
         title = f"{store.name}, K={store.K}"
         workers = ["2 workers"] if store.name == "patches" else []
-        found[title] = compare(
-            title, store, [*PEERS, *OURS, "dslsdp without SDPs", *workers], seeds
-        )
+        names = [*PEERS, *OURS, "dslsdp without SDPs", *workers]
+        found[title] = compare(title, store, names, seeds, always=set(names) - {"bkmeans"})
     (WORK / "real.json").write_text(json.dumps(found))
     draw(seeds)
 
