@@ -24,6 +24,8 @@ ONCE_BEYOND = 20
 
 
 def floor(path, K, seed):
+    da.ones(3).sum().compute()  # Dask imports more at its first computation
+
     def run():
         da.from_zarr(path).sum().compute()
 
@@ -41,7 +43,7 @@ def ours(path, K, seed, workers=0, tuned=False, config=None, sdps=True, **option
     import dslsdp.sources.tables.parquet
     import dslsdp.sources.zarrs.finding
 
-    dslsdp.fit([[0.0], [1.0], [3.0]], 2)
+    dslsdp.fit([[0.0], [1.0], [3.0]], 2).labels.compute()
     dask.config.set((config or {}) | (TUNED if tuned else {}))
     client = warm_client(plain_cluster(workers)) if workers else None
     if not sdps:
@@ -59,7 +61,7 @@ def stored(path, K, seed):
     """Ours, writing its labels to a store as a large job would."""
     import dslsdp
 
-    dslsdp.fit([[0.0], [1.0], [3.0]], 2)
+    dslsdp.fit([[0.0], [1.0], [3.0]], 2).labels.compute()
     return lambda: dslsdp.fit(path, K, seed=seed, out=f"{path}.out", overwrite=True).labels
 
 

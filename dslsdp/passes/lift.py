@@ -9,6 +9,7 @@ import numpy as np
 from dslsdp.core.arrays import Array, Values
 from dslsdp.core.kernels import scoring
 from dslsdp.core.nearest import Assigner, Nearest, Totals
+from dslsdp.core.threads import spread
 from dslsdp.engine.runner import Pass
 from dslsdp.passes.draw import Draw, Drawn
 from dslsdp.passes.job import Job
@@ -127,7 +128,7 @@ def lift_each(job: Job, requests: list[Request], step: int = 0) -> list[Lifted]:
     for records in results:
         for so_far, record in zip(sums, records, strict=True):
             so_far.add(record)
-    lifts = (so_far.lifted(name) for so_far in sums)
+    lifts = iter(spread(lambda so_far: so_far.lifted(name), sums))
     return [replace(next(lifts), rivals=tuple(next(lifts) for _ in r.rivals)) for r in requests]
 
 
@@ -154,6 +155,7 @@ class _Sum:
 
     def lifted(self, name: str) -> Lifted:
         drawn = Drawn.joined(self._drawn, self._most) if self._drawn else None
+        self._drawn = []
         held = np.concatenate(self._labels) if len(self._labels[0]) else None
         typical = self._closest[:, 1::2].astype(np.int64)
         return Lifted(self._labeller, self._totals, drawn, typical, name, held)
