@@ -49,13 +49,7 @@ def open_any(data: object, reading: Reading) -> Opened | Table:
     if isinstance(data, str | os.PathLike):
         data = Location.of(data, reading.storage_options)
     kind: Kind = pkgutil.resolve_name(f"dslsdp.sources.{kind_of(data)}")
-    found = kind(data, reading)
-    for array in found.reader.wrapped if isinstance(found, Opened) else ():
-        if hasattr(array, "store"):
-            from dslsdp.sources.zarrs.damage import check_files
-
-            check_files(array)
-    return found
+    return kind(data, reading)
 
 
 def kind_of(data: object) -> str:

@@ -9,7 +9,7 @@ from scipy import sparse
 from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
 from dslsdp.sources.protocol import Opened, Reading
-from dslsdp.sources.readers import NUMBERS, DaskReader, HeldReader
+from dslsdp.sources.readers import NUMBERS, DaskReader, HeldReader, Reader
 
 
 def open_dask_array(array: Any, reading: Reading) -> Opened:
@@ -29,7 +29,7 @@ def open_dask_array(array: Any, reading: Reading) -> Opened:
         )
         chunks = tuple(tuple(sizes[(*edge, a)].tolist()) for a, edge in enumerate(edges))
         array = da.Array(array.dask, array.name, chunks, meta=array._meta)
-    return Opened(DaskReader(array), "The Dask array")
+    return Opened(_whole(DaskReader(array)), "The Dask array")
 
 
 def open_object(data: Any, reading: Reading) -> Opened:
@@ -43,7 +43,7 @@ def open_object(data: Any, reading: Reading) -> Opened:
     )
     if hasattr(data, "shape") and isinstance(getattr(data, "dtype", None), np.dtype) and not series:
         own = data.attrs if type(data).__module__.startswith("h5py") else {}
-        return Opened(HeldReader(data), "The array", dict(own))
+        return Opened(_whole(HeldReader(data)), "The array", dict(own))
     try:
         masked = isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data))
         array = np.ma.array(data) if masked else np.asarray(data)
@@ -55,6 +55,15 @@ def open_object(data: Any, reading: Reading) -> Opened:
             "NumPy, SciPy, Dask or xarray) or a data frame."
         )
     return Opened(HeldReader(_as_floats(array) if array.ndim > 1 else array), "The array")
+
+
+def _whole(reader: Reader) -> Reader:
+    """The reader, unless a zarr array behind it has a truncated chunk."""
+    for array in (array for array in reader.wrapped if hasattr(array, "store")):
+        from dslsdp.sources.damage import check_files
+
+        check_files(array)
+    return reader
 
 
 def _as_floats(array: Array) -> Array:

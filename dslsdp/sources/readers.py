@@ -115,8 +115,10 @@ class HeldReader(Reader):
 
     @property
     def wrapped(self) -> list[Any]:
-        lazy = type(self._array).__module__.startswith("xarray.")
-        return _innermost(self._array._data) if lazy else []
+        inner: Any = (
+            self._array._data if type(self._array).__module__.startswith("xarray.") else None
+        )
+        return DaskReader(inner).wrapped if hasattr(inner, "dask") else _innermost(inner)
 
     def pieces(self, cell: tuple[int, ...]) -> Callable[[Region], Piece]:
         return partial(_Held, self._array)
@@ -141,10 +143,6 @@ class JoinedReader(Reader):
     @property
     def locations(self) -> list[Location]:
         return [place for part in self._parts for place in part.locations]
-
-    @property
-    def wrapped(self) -> list[Any]:
-        return [array for part in self._parts for array in part.wrapped]
 
     def check(self) -> None:
         self._parts[0].check()
@@ -203,6 +201,11 @@ class DaskReader(Reader):
             if layer.is_materialized() and len(layer) <= 64
             for value in layer.values()
         ]
+        # anndata's lazy sparse matrices are partial functions of a group of arrays.
+        given = (value for layer in layers for value, _ in getattr(layer, "indices", ()))
+        bound = (a for value in given if isinstance(value, partial) for a in value.args)
+        groups = (a.group for a in bound if hasattr(getattr(a, "group", None), "store"))
+        held += [group[name] for group in groups for name in group]
         return [array for value in held for array in _innermost(value)]
 
     def pieces(self, cell: tuple[int, ...]) -> Callable[[Region], Piece]:

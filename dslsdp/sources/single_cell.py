@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError, missing_extra
 from dslsdp.location import Location
@@ -14,7 +16,7 @@ from dslsdp.sources.frames import open_pandas
 from dslsdp.sources.grid import Region
 from dslsdp.sources.kinds import open_any
 from dslsdp.sources.protocol import Opened, Reading
-from dslsdp.sources.readers import Reader
+from dslsdp.sources.readers import Reader, is_real
 
 
 def open_anndata(cells: Any, reading: Reading) -> Opened:
@@ -24,9 +26,9 @@ def open_anndata(cells: Any, reading: Reading) -> Opened:
     ]
     key = str(reading.key_in(keys.__contains__, "X"))
     plain = replace(reading, key=None, fitted_key=None)
-    beside = open_pandas(_loaded(cells.obs), plain)
-    if cells.isbacked and not cells.is_view and key == "X":
-        opened = open_h5ad(_backing(cells), plain)
+    beside = open_pandas(_loaded(cells.obs, plain), plain)
+    if cells.isbacked and not cells.is_view and key == "X" and _is_on_disk(cells):
+        opened = open_h5ad(Location.of(cells.filename), plain)
     else:
         part, _, name = key.partition("/")
         holder = getattr(cells, part) if key in keys else None
@@ -36,7 +38,7 @@ def open_anndata(cells: Any, reading: Reading) -> Opened:
         if matrix is None:
             raise InputError(f"The AnnData has no {key!r}. Set key= to one of: {keys}.")
         if hasattr(matrix, "iloc"):
-            table = open_pandas(matrix := _loaded(matrix), plain)
+            table = open_pandas(matrix := _loaded(matrix, plain), plain)
             if any(column.dtype is None and not column.index for column in table.columns):
                 raise InputError(f"{key} has columns that are not numeric. Pass that frame itself.")
             names = {1: tuple(map(str, matrix.columns))}
@@ -52,23 +54,22 @@ def open_anndata(cells: Any, reading: Reading) -> Opened:
     return replace(opened, name="The AnnData", names=names, beside=beside)
 
 
-def _loaded(frame: Any) -> Any:
-    return frame.to_memory() if hasattr(frame, "to_memory") else frame
+def _loaded(frame: Any, reading: Reading) -> Any:
+    if not hasattr(frame, "to_memory"):
+        return frame
+    for name in frame.columns:
+        if isinstance(frame[name].dtype, np.dtype) and is_real(frame[name].dtype):
+            open_any(frame[name], reading)  # which looks for truncated chunks
+    return frame.to_memory()
 
 
-def _backing(cells: Any) -> Location:
-    """The file behind a backed AnnData, once that holds what the object shows."""
-    if cells.file.is_open:
-        file, path = cells.file["/"].file, cells.filename
-        file.flush()
-        if not path.exists() or not os.path.samestat(
-            path.stat(), os.fstat(file.id.get_vfd_handle())
-        ):
-            raise InputError(
-                f"{path} was replaced or moved after the AnnData was opened. Read it again, or "
-                "pass the AnnData's .to_memory()."
-            )
-    return Location.of(cells.filename)
+def _is_on_disk(cells: Any) -> bool:
+    """Whether a backed AnnData's file name still leads to what it shows, once that is flushed."""
+    if not cells.file.is_open:
+        return True
+    file, path = cells.file["/"].file, cells.filename
+    file.flush()
+    return path.exists() and os.path.samestat(path.stat(), os.fstat(file.id.get_vfd_handle()))
 
 
 def open_h5ad(location: Location, reading: Reading) -> Opened:

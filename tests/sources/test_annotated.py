@@ -56,8 +56,7 @@ def test_a_backed_object_is_read_as_it_now_is(form, tmp_path):
     np.testing.assert_allclose(dslsdp.fit(cells, 1).centroids[0], 100 * X.mean(axis=0))
     path.unlink()
     anndata.AnnData(X).write_h5ad(path)
-    with pytest.raises(dslsdp.DslsdpError, match="replaced or moved"):
-        dslsdp.fit(cells, 1)
+    np.testing.assert_allclose(dslsdp.fit(cells, 1).centroids[0], 100 * X.mean(axis=0))
     cells.file.close()
 
 
@@ -125,3 +124,14 @@ def test_stale_metadata_of_an_inner_group_is_passed_over(tmp_path):
     inner = zarr.open_group(tmp_path / "t", use_consolidated=False)
     anndata.io.write_elem(inner, "var", pd.DataFrame(index=pd.Index(NAMES, name="gene")))
     assert values_of(tmp_path, key="t/X")[1] == tuple(NAMES)
+
+
+@pytest.mark.parametrize(("key", "chunk"), [("X", "X/data/0"), ("obsm/adt", "obsm/adt/b/0")])
+def test_a_lazy_object_is_checked(key, chunk, tmp_path):
+    cells = anndata.AnnData(sparse.csr_matrix(X))
+    cells.obsm["adt"] = pd.DataFrame(X, cells.obs_names, NAMES)
+    anndata.io.write_elem(zarr.create_group(tmp_path, zarr_format=2), "/", cells)
+    zarr.consolidate_metadata(tmp_path)
+    (file := tmp_path / chunk).write_bytes(file.read_bytes()[:-1])
+    with pytest.raises(dslsdp.DslsdpError, match="damaged"):
+        dslsdp.fit(anndata.experimental.read_lazy(tmp_path), 1, key=key)

@@ -19,9 +19,9 @@ import zarr.storage
 from dslsdp.core.arrays import Array
 from dslsdp.errors import StorageError
 from dslsdp.location import Location
+from dslsdp.sources.damage import CHUNK_FILE, check_blosc, checked
 from dslsdp.sources.grid import Region, region_shape
 from dslsdp.sources.readers import Reader
-from dslsdp.sources.zarrs.damage import CHUNK_FILE, check_blosc, checked
 
 _DECODERS = {"zstd": numcodecs.Zstd, "blosc": numcodecs.Blosc, "gzip": numcodecs.GZip}
 

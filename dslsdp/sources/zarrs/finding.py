@@ -22,11 +22,11 @@ from dslsdp.sources.annotated import (
     is_composite,
     is_sparse,
 )
+from dslsdp.sources.damage import checked
 from dslsdp.sources.packing import is_time, zarr_attributes
 from dslsdp.sources.protocol import Opened, Reading, choose
 from dslsdp.sources.readers import HeldReader, Reader, Sliced, is_real
 from dslsdp.sources.xarrays import band_names, names_variables, stacked
-from dslsdp.sources.zarrs.damage import checked
 from dslsdp.sources.zarrs.decoding import Address, ZarrReader, chunk_shape, read_open
 
 _METADATA = ("zarr.json", ".zarray", ".zgroup")

@@ -73,8 +73,14 @@ def test_a_chunk_that_lost_its_end_is_named_behind_xarray(chunks, address, tmp_p
     (file := tmp_path / "x/b/0").write_bytes(file.read_bytes()[:-1])
     lazy = xr.open_zarr(address(tmp_path / "x"), chunks=chunks)
     np.testing.assert_allclose(means_of(lazy, columns=["a", "c"]), X[:, ::2].mean(axis=0))
-    with pytest.raises(dslsdp.DslsdpError, match=r"chunk 0 \(damaged.*x/b"):
-        dslsdp.fit(lazy, 3, columns=NAMES)
+    for data, options in (
+        (lazy, {"columns": NAMES}),
+        (lazy, {"columns": ["a"], "weights": "b"}),
+        (lazy.assign(a=lazy.a.chunk()), {"columns": NAMES}),
+        (lazy.b.variable, {}),
+    ):
+        with pytest.raises(dslsdp.DslsdpError, match=r"chunk 0 \(damaged.*x/b"):
+            dslsdp.fit(data, 3, **options)
 
 
 def test_names_of_bands_that_lost_their_end_are_refused(tmp_path, monkeypatch):
