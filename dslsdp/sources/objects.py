@@ -57,7 +57,7 @@ def open_object(data: Any, reading: Reading) -> Opened:
     return Opened(HeldReader(_as_floats(array) if array.ndim > 1 else array), "The array")
 
 
-def _whole(reader: Reader) -> Reader:
+def _whole(reader: DaskReader | HeldReader) -> Reader:
     """The reader, unless a zarr array behind it has a truncated chunk."""
     for array in (array for array in reader.wrapped if hasattr(array, "store")):
         from dslsdp.sources.damage import check_files

@@ -50,11 +50,6 @@ class Reader:
         return [self.location] if self.location else []
 
     @property
-    def wrapped(self) -> list[Any]:
-        """The zarr arrays and mapped files that another library reads for it, where they show."""
-        return []
-
-    @property
     def bytes_per_value(self) -> int:
         """In a task's memory, where sparse and narrow values become dense floats."""
         return max(self.dtype.itemsize, 4)
@@ -115,6 +110,7 @@ class HeldReader(Reader):
 
     @property
     def wrapped(self) -> list[Any]:
+        """The zarr arrays and mapped files that xarray reads for it."""
         inner: Any = (
             self._array._data if type(self._array).__module__.startswith("xarray.") else None
         )
@@ -194,6 +190,7 @@ class DaskReader(Reader):
 
     @property
     def wrapped(self) -> list[Any]:
+        """The zarr arrays and mapped files that its graph holds, as far as they can be seen."""
         layers = self.array.dask.layers.values()
         held = [
             value

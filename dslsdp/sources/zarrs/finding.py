@@ -155,8 +155,8 @@ def _with_coordinates(opened: Opened, group: Any, key: str) -> Opened:
     names = dict(opened.names)
     for axis, dimension in enumerate(opened.dimensions or ()):
         paths = (f"{home}/{dimension}".lstrip("/") for home in _enclosing(key))
-        path = next(filter(partial(_is_matrix, group), paths), None)
-        if opened.reader.shape[axis] <= _MOST_NAMES and path:
+        stored = filter(partial(_is_matrix, group), paths)
+        if opened.reader.shape[axis] <= _MOST_NAMES and (path := next(stored, None)):
             with ignoring():  # zarr remarks that text has no settled format
                 labels = group[path]
                 if labels.shape == (opened.reader.shape[axis],) and labels.dtype.kind in "OUT":
