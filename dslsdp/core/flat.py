@@ -1,6 +1,12 @@
-"""Records as the bytes of an .npz file, with no pickle."""
+"""Records as bytes: a CRC-32, a line of JSON that lists the arrays, and then their values.
 
-import io
+Not .npz: NumPy reads its headers with `ast`, which in early Python 3.11 and 3.12 fails at random
+when two threads use it (CPython issue 106905).
+"""
+
+import json
+import math
+import zlib
 from collections.abc import Iterator
 from dataclasses import fields, is_dataclass
 from typing import Any, get_args, get_origin, get_type_hints
@@ -13,14 +19,26 @@ _CSR = ("data", "indices", "indptr", "shape")
 
 def to_bytes(record: Any) -> bytes:
     """A record is a number, an array, a CSR array, or a dataclass or list of records."""
-    content, arrays = io.BytesIO(), dict(_flatten(record, "record"))
-    np.savez(content, **arrays)
-    return content.getvalue()
+    arrays = {name: np.asarray(value) for name, value in _flatten(record, "record")}
+    listing = [(name, array.dtype.str, array.shape) for name, array in arrays.items()]
+    values = (np.ascontiguousarray(array).data for array in arrays.values() if array.size)
+    body = b"".join([json.dumps(listing).encode(), b"\n", *values])
+    return _checksum(body) + body
 
 
 def from_bytes(kind: Any, content: bytes) -> Any:
     """The record of type `kind`, such as `list[Batch]`."""
-    return _restore(kind, dict(np.load(io.BytesIO(content), allow_pickle=False)), "record")
+    if len(content) <= 4 or content[:4] != _checksum(memoryview(content)[4:]):
+        raise ValueError("it is damaged, since its checksum does not match")
+    at, saved = content.index(b"\n", 4) + 1, {}
+    for name, dtype, shape in json.loads(content[4:at]):
+        saved[name] = np.frombuffer(content, dtype, math.prod(shape), at).reshape(shape).copy()
+        at += saved[name].nbytes
+    return _restore(kind, saved, "record")
+
+
+def _checksum(body: bytes | memoryview) -> bytes:
+    return zlib.crc32(body).to_bytes(4)
 
 
 def _flatten(record: Any, name: str) -> Iterator[tuple[str, Any]]:

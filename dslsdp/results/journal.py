@@ -1,4 +1,4 @@
-"""Saved results of finished waves of tasks, one .npz file for each."""
+"""Saved results of finished waves of tasks, one file for each."""
 
 from collections.abc import Callable, Iterator
 from types import GenericAlias
@@ -13,8 +13,8 @@ class Journal:
 
     def __init__(self, folder: Location, record: Any, guard: Callable[[], None]) -> None:
         self._folder, self._record, self._guard = folder, record, guard
-        # A file "<first>-<end>.npz" holds the results of that range of tasks.
-        files = [name.removesuffix(".npz") for name in folder.children() if name.endswith(".npz")]
+        # A file "<first>-<end>.wave" holds the results of that range of tasks.
+        files = [name.removesuffix(".wave") for name in folder.children() if name.endswith(".wave")]
         ends = {int(first): int(end) for first, end in (name.split("-") for name in files)}
         self._waves: list[range] = []
         self.done = 0
@@ -23,7 +23,7 @@ class Journal:
             self.done = ends[self.done]
 
     def _file(self, wave: range) -> Location:
-        return self._folder / f"{wave.start}-{wave.stop}.npz"
+        return self._folder / f"{wave.start}-{wave.stop}.wave"
 
     def replay(self) -> Iterator[Any]:
         for wave in self._waves:

@@ -1,8 +1,11 @@
 """NumPy's files: a .npy file, many of them, and the .npz archives of NumPy and SciPy."""
 
+import math
 import re
 import zipfile
-from typing import Any
+from collections.abc import Callable
+from contextlib import suppress
+from typing import IO, Any, Literal, TypeVar
 
 import numpy as np
 from numpy.lib import format as npy
@@ -10,13 +13,15 @@ from scipy import sparse
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.threads import checkpoint
-from dslsdp.errors import InputError
+from dslsdp.errors import InputError, StorageError
 from dslsdp.location import Location
 from dslsdp.sources.compressed import PARTS, sparse_reader
 from dslsdp.sources.grid import Region
 from dslsdp.sources.protocol import Opened, Reading, choose
 from dslsdp.sources.readers import HeldReader, JoinedReader, Reader
 from dslsdp.sources.staging import staged_file
+
+T = TypeVar("T")
 
 
 class NpyReader(Reader):
@@ -28,12 +33,22 @@ class NpyReader(Reader):
         if not location.local:
             raise InputError(f"{location} cannot be mapped. Download it, or store it as zarr.")
         self.location = location
-        with location.explained("read the .npy file"):
-            mapped = self._map()
-        self.shape, self.dtype, self.chunks = mapped.shape, mapped.dtype, (1,) * mapped.ndim
+        with location.explained("read the .npy file"), open(location.url, "rb") as file:
+            self.shape, self._order, self.dtype = _header(file)
+            size = file.tell()
+            file.seek(0)
+            self._preamble, self.chunks = file.read(size), (1,) * len(self.shape)
+            _refuse_objects(self.dtype, repr(location))
+            self._map()
 
     def _map(self) -> Array:
-        return np.load(self.location.url, mmap_mode="r", allow_pickle=False)
+        with open(self.location.url, "rb") as file:
+            if file.read(start := len(self._preamble)) != self._preamble:
+                raise StorageError(
+                    f"{self.location} has changed its shape or type since it was opened. Run the "
+                    "job again once nothing writes to it."
+                )
+            return np.memmap(file, self.dtype, "r", start, self.shape, self._order)
 
     def check(self) -> None:
         with self.location.explained("open"):
@@ -70,8 +85,8 @@ def open_npz(location: Location, reading: Reading) -> Opened:
         if {"format", "shape", "data"} <= set(names) and reading.key is None:
             layout = _member(archive, "format").astype(str).item()
             if layout not in ("csr", "csc"):
-                file.seek(0)
-                return Opened(HeldReader(sparse.csr_array(sparse.load_npz(file))), repr(location))
+                matrix = _parsed(sparse.load_npz, file)
+                return Opened(HeldReader(sparse.csr_array(matrix)), repr(location))
             parts = [HeldReader(_member(archive, part)) for part in PARTS]
             shape = _member(archive, "shape").tolist()
             return Opened(
@@ -86,23 +101,42 @@ def open_npz(location: Location, reading: Reading) -> Opened:
         return Opened(HeldReader(_member(archive, key)), f"{location}/{key}")
 
 
-def _header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    old = npy.read_magic(file) == (1, 0)
-    return (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+def _parsed(parse: Callable[[IO[bytes]], T], file: IO[bytes]) -> T:
+    """NumPy reads headers with `ast`, which another thread can upset: see `core.flat`."""
+    for _ in range(9):
+        file.seek(0)
+        with suppress(SystemError):
+            return parse(file)
+    file.seek(0)
+    return parse(file)
+
+
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], Literal["C", "F"], np.dtype[Any]]:
+    """Leaves `file` at its first value."""
+
+    def parse(file: Any) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+        if (version := npy.read_magic(file)) not in ((1, 0), (2, 0), (3, 0)):
+            raise ValueError(f"version {version} of the format is unknown")
+        return (npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0)(file)
+
+    shape, fortran, dtype = _parsed(parse, file)
+    return shape, "F" if fortran else "C", dtype
+
+
+def _refuse_objects(dtype: np.dtype[Any], name: str) -> None:
+    if dtype.hasobject:
+        raise InputError(f"The array {name} holds Python objects. Save it as numbers.")
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> Array:
     """One array, unpacked to a temporary file unless it is small."""
     with archive.open(f"{name}.npy") as packed:
-        if archive.getinfo(f"{name}.npy").file_size < 2**20:
-            return npy.read_array(packed, allow_pickle=False)
-        shape, fortran, dtype = _header(packed)
-        if dtype.hasobject:
-            raise InputError(f"The array {name!r} holds Python objects. Save it as numbers.")
+        shape, order, dtype = _header(packed)
+        _refuse_objects(dtype, repr(name))
+        if math.prod(shape) * dtype.itemsize < 2**20:
+            return np.ndarray(shape, dtype, bytearray(packed.read()), order=order)
         with staged_file() as file:
             while file.write(packed.read(2**22)):
                 checkpoint()
             file.flush()
-            return np.asarray(
-                np.memmap(file, dtype, "r", shape=shape, order="F" if fortran else "C")
-            )
+            return np.asarray(np.memmap(file, dtype, "r", shape=shape, order=order))

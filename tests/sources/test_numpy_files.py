@@ -1,0 +1,89 @@
+import ast
+import threading
+from itertools import count
+
+import numpy as np
+import pytest
+from numpy.lib import format as npy
+from scipy import sparse
+
+import dslsdp
+from dslsdp.errors import InputError, StorageError
+from dslsdp.location import Location
+from dslsdp.sources.numpy_files import NpyReader
+from tests.support.data import blobs
+from tests.support.reading import values_of
+
+X, _ = blobs(600)
+
+
+def upset_parser(monkeypatch, when):
+    """Makes `ast` fail as it does in Python 3.11.7 when a second thread uses it."""
+    parse = ast.parse
+
+    def upset(*arguments, **options):
+        if when():
+            raise SystemError("AST constructor recursion depth mismatch")
+        return parse(*arguments, **options)
+
+    monkeypatch.setattr(ast, "parse", upset)
+
+
+@pytest.mark.usefixtures("small_tasks", "small_sample")
+def test_no_task_parses_a_header(tmp_path, monkeypatch):
+    np.save(tmp_path / "x.npy", X)
+    options = {"block_size": 50, "epochs": "all", "refine": False}
+    expected = dslsdp.fit(X, 3, **options).centroids
+    monkeypatch.setattr("dslsdp.passes.blocks._DRIVER_NUMBERS", 500)
+    upset_parser(monkeypatch, lambda: threading.current_thread() is not threading.main_thread())
+    np.testing.assert_array_equal(dslsdp.fit(tmp_path / "x.npy", 3, **options).centroids, expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "save"),
+    [
+        ("x.npy", np.save),
+        ("x.npz", np.savez_compressed),
+        ("x.npz", lambda path, X: sparse.save_npz(path, sparse.csr_array(X))),
+        ("x.npz", lambda path, X: sparse.save_npz(path, sparse.coo_array(X))),
+    ],
+)
+@pytest.mark.parametrize("first", range(4))
+def test_opening_rides_out_an_upset_parser(name, save, first, tmp_path, monkeypatch):
+    save(tmp_path / name, X)
+    calls = count()
+    upset_parser(monkeypatch, lambda: first <= next(calls) < first + 2)
+    values = values_of(tmp_path / name)[0]
+    np.testing.assert_array_equal(sparse.coo_array(values).toarray(), X)
+
+
+@pytest.mark.parametrize("version", [(1, 0), (2, 0), (3, 0)])
+@pytest.mark.parametrize("array", [X, np.asfortranarray(X), X.astype(">f4")])
+def test_every_version_and_order(version, array, tmp_path):
+    with open(tmp_path / "x.npy", "wb") as file:
+        npy.write_array(file, array, version)
+    np.savez(tmp_path / "x.npz", array)
+    for name in "x.npy", "x.npz":
+        np.testing.assert_array_equal(values_of(tmp_path / name)[0], array)
+
+
+def test_a_file_replaced_by_another_shape_is_refused(tmp_path):
+    np.save(tmp_path / "x.npy", X)
+    reader = NpyReader(Location.of(tmp_path / "x.npy"))
+    np.save(tmp_path / "x.npy", X.T.copy())
+    with pytest.raises(StorageError, match="changed its shape"):
+        reader.read((slice(0, 2), slice(0, 2)))
+
+
+@pytest.mark.parametrize("save", [np.save, np.savez])
+def test_objects_are_never_unpickled(save, tmp_path):
+    save(tmp_path / "x", X.astype(object))
+    with pytest.raises(InputError, match="Python objects"):
+        dslsdp.fit(next(tmp_path.iterdir()), 3)
+
+
+def test_a_file_that_lost_its_end_is_refused(tmp_path):
+    np.save(tmp_path / "x.npy", X)
+    (tmp_path / "x.npy").write_bytes((tmp_path / "x.npy").read_bytes()[:-1])
+    with pytest.raises(StorageError, match=r"x\.npy"):
+        dslsdp.fit(tmp_path / "x.npy", 3)
