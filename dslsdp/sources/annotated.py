@@ -12,7 +12,7 @@ from dslsdp.errors import InputError
 from dslsdp.sources.columns import Column, Table
 from dslsdp.sources.compressed import PARTS, sparse_reader
 from dslsdp.sources.protocol import Opened
-from dslsdp.sources.readers import JoinedReader, Reader, is_real
+from dslsdp.sources.readers import JoinedReader, Reader, decoded, is_real
 
 Opener = Callable[[], AbstractContextManager[Any]]
 Readable = Callable[[Any], Any]  # from a stored array, one whose slices can be trusted
@@ -25,8 +25,7 @@ def gene_names(genes: Any) -> dict[int, tuple[str, ...]]:
 
 
 def _layout(node: Any) -> str:
-    kind = node.attrs.get("encoding-type") or node.attrs.get("h5sparse_format", "")
-    return kind.decode() if isinstance(kind, bytes) else str(kind)
+    return str(decoded(node.attrs.get("encoding-type") or node.attrs.get("h5sparse_format", "")))
 
 
 def is_anndata(group: Any) -> bool:
@@ -101,7 +100,7 @@ def _index(frame: Any, readable: Readable) -> Array:
 
 
 def _text(cells: Array) -> Array:
-    return np.array([c.decode() if isinstance(c, bytes) else c for c in cells.tolist()], object)
+    return np.array([*map(decoded, cells.tolist())], object)
 
 
 def _old_table(name: str, records: Array, root: Any, readable: Readable) -> Table:

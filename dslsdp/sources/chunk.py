@@ -13,6 +13,7 @@ from dslsdp.core.batch import Batch
 from dslsdp.core.threads import checkpoint
 from dslsdp.errors import InputError
 from dslsdp.sources.packing import BandPacking, Packing
+from dslsdp.sources.readers import unmasked
 
 # A tile of this many numbers stays in the cache. Smaller ones make threads queue for the GIL.
 _TILE_NUMBERS = 2**18
@@ -49,7 +50,7 @@ class Chunk:
                 self._values = self._values.astype(wide)
                 self._values.sum_duplicates()
         else:
-            moved = np.moveaxis(_unmasked(values), layout.feature_axis, -1)
+            moved = np.moveaxis(unmasked(values), layout.feature_axis, -1)
             self._values = moved.reshape(-1, moved.shape[-1])
         self.labels: Array = np.empty(0)
         self._scales: Array | None = None
@@ -213,9 +214,3 @@ def _times(tile: Values, factors: Array, axis: int) -> Values:
         return tile * (factors if axis else factors[:, None])
     each = factors[tile.indices] if axis else np.repeat(factors, np.diff(tile.indptr))
     return sparse.csr_array((tile.data * each, tile.indices, tile.indptr), shape=tile.shape)
-
-
-def _unmasked(values: Any) -> Array:
-    if isinstance(values, np.ma.MaskedArray):
-        return np.ma.filled(values.astype(np.float64), np.nan)
-    return np.asarray(values.todense() if hasattr(values, "todense") else values)

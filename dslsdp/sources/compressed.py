@@ -40,6 +40,9 @@ class CsrReader(Reader):
         starts = indptr.read((slice(region[0].start, region[0].stop + 1),)).astype(np.int64)
         stored = (slice(int(starts[0]), int(starts[-1])),)
         try:
+            # SciPy's own check passes some of these, and it then reads outside its arrays.
+            if (np.diff(starts, prepend=0, append=data.shape[0]) < 0).any():
+                raise ValueError("indptr does not rise from 0 to the number of values.")
             values = data.read(stored)
             content = (
                 values.astype(np.result_type(values, "f4"), copy=False),
@@ -48,6 +51,8 @@ class CsrReader(Reader):
             )
             matrix = sparse.csr_array(content, shape=(len(starts) - 1, self.shape[1]))
             matrix.check_format()  # a bad index would write outside the dense tile
+            if values.dtype == bool:  # a true that is stored twice is still 1
+                matrix = matrix.astype(bool).astype(matrix.dtype)
         except ValueError as error:
             raise StorageError(f"The sparse matrix {self._name} is damaged: {error}") from None
         return matrix[:, region[1]] if region_shape(region)[1] < self.shape[1] else matrix

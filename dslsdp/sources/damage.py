@@ -8,7 +8,7 @@ import math
 import re
 import struct
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -29,27 +29,38 @@ def check_blosc(content: Any) -> None:
         raise ValueError(f"the chunk has {len(view):,} of its {declared:,} bytes")
 
 
-def _check_shard(chunks: int, kind: str, at_start: bool, checksum: int, content: Any) -> None:
-    view, size = memoryview(content).cast("B"), 16 * chunks + checksum
-    first = 0 if at_start else len(view) - size
-    if len(view) >= size:
-        index = np.frombuffer(view, kind, 2 * chunks, first).reshape(-1, 2)
-        index = index[(index != _ABSENT).any(axis=1)].astype(np.float64)
-        if index.sum(axis=1).max(initial=0) <= (len(view) if at_start else first):
-            return
-    raise ValueError("the shard is shorter than its index says")
+@dataclass(frozen=True)
+class _ShardCheck:
+    chunks: int
+    kind: str
+    at_start: bool
+    checksum: int  # its bytes
+
+    def __call__(self, content: Any, before: int = 0) -> None:
+        """`content` is the end of the shard, after `before` other bytes."""
+        view, size = memoryview(content).cast("B"), 16 * self.chunks + self.checksum
+        first = 0 if self.at_start else len(view) - size
+        if len(view) >= size:
+            index = np.frombuffer(view, self.kind, 2 * self.chunks, first).reshape(-1, 2)
+            index = index[(index != _ABSENT).any(axis=1)].astype(np.float64)
+            room = len(view) if self.at_start else before + first
+            if index[:, 1].all() and index.sum(axis=1).max(initial=0) <= room:
+                return
+        raise ValueError("the shard is shorter than its index says")
 
 
 class _CheckedStore(zarr.storage.WrapperStore[Any]):
-    check: Callable[[Any], None]
+    check: Any
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         found = await super().get(key, prototype, byte_range)
-        if found is not None and byte_range is None:
+        if found is None:
+            return None
+        if byte_range is None:
             self.check(found.as_numpy_array())
-        elif found is not None and len(found) < getattr(byte_range, "end", 0) - getattr(
-            byte_range, "start", 0
-        ):
+        elif hasattr(byte_range, "suffix") and not self.check.checksum:  # an unguarded index
+            self.check(found.as_numpy_array(), await self._store.getsize(key) - len(found))
+        elif len(found) < getattr(byte_range, "end", 0) - getattr(byte_range, "start", 0):
             raise ValueError("the shard is shorter than its index says")
         return found
 
@@ -92,4 +103,4 @@ def _check_for(array: Any) -> Callable[[Any], None] | None:
     endian = options["index_codecs"][0].get("configuration", {}).get("endian")
     kind = ">u8" if endian == "big" else "<u8"
     checksum = 4 * sum(codec["name"] == "crc32c" for codec in options["index_codecs"])
-    return partial(_check_shard, chunks, kind, options["index_location"] == "start", checksum)
+    return _ShardCheck(chunks, kind, options["index_location"] == "start", checksum)

@@ -42,6 +42,7 @@ ELSEWHERE = {
     ".fcs": "import fcsparser; _, data = fcsparser.parse({})\ndslsdp.fit(data, K)",
 }
 _COMPRESSED = (".gz", ".gzip", ".bz2", ".zst", ".xz")
+_NOTES = {".json", ".md", ".txt", ".yaml", ".yml"}
 _ZARR_METADATA = {"zarr.json", ".zarray", ".zgroup"}
 
 
@@ -93,7 +94,7 @@ def _ending_of_parts(folder: Location) -> str:
             endings = set(map(_ending, parts))
             if endings & {".parquet", ".pq", ".parq"} or any(map(_is_parquet, parts[:1])):
                 return ".parquet"
-            return ".npy" if endings == {".npy"} else ""
+            return ".npy" if endings - _NOTES == {".npy"} else ""
     return ""
 
 

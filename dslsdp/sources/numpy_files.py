@@ -18,7 +18,7 @@ from dslsdp.location import Location
 from dslsdp.sources.compressed import PARTS, sparse_reader
 from dslsdp.sources.grid import Region
 from dslsdp.sources.protocol import Opened, Reading, choose
-from dslsdp.sources.readers import HeldReader, JoinedReader, Reader
+from dslsdp.sources.readers import HeldReader, JoinedReader, Reader, is_real
 from dslsdp.sources.staging import staged_file
 
 T = TypeVar("T")
@@ -71,10 +71,15 @@ def open_npy(location: Location, reading: Reading) -> Opened:
         raise InputError(f"{location} is compressed, so it cannot be mapped. Unpack it.")
     parts = [NpyReader(file) for file in sorted(files, key=natural)]
     for part in parts[1:]:
-        if not part.shape or part.shape[1:] != parts[0].shape[1:]:
+        first = parts[0]
+        alike = part.dtype.kind == first.dtype.kind != "V" or all(
+            is_real(each.dtype) for each in (part, first)
+        )
+        if not (alike and part.shape and first.shape and part.shape[1:] == first.shape[1:]):
             raise InputError(
-                f"{part.location} has shape {part.shape}, and {parts[0].location} has "
-                f"{parts[0].shape}, so they are not parts of one array. Narrow the pattern."
+                f"{part.location} has shape {part.shape} of {part.dtype}, and {first.location} has "
+                f"{first.shape} of {first.dtype}, so they are not parts of one array. Narrow the "
+                "pattern."
             )
     return Opened(JoinedReader(parts, end_to_end=True) if parts[1:] else parts[0], repr(location))
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
 from dslsdp.sources.protocol import Opened, Reading
-from dslsdp.sources.readers import NUMBERS, DaskReader, HeldReader, Reader
+from dslsdp.sources.readers import NUMBERS, DaskReader, HeldReader, Reader, decoded
 
 
 def open_dask_array(array: Any, reading: Reading) -> Opened:
@@ -35,6 +35,8 @@ def open_dask_array(array: Any, reading: Reading) -> Opened:
 def open_object(data: Any, reading: Reading) -> Opened:
     reading.refuse_key(f"a {type(data).__name__}")
     if sparse.issparse(data):
+        if data.ndim > 2:
+            raise InputError(f"The sparse array has shape {data.shape}. Reshape it to two axes.")
         return Opened(HeldReader(sparse.csr_array(data)), "The sparse matrix")
     if type(data) is np.ndarray and data.dtype == object and data.ndim > 1:
         data = _as_floats(data)
@@ -43,7 +45,8 @@ def open_object(data: Any, reading: Reading) -> Opened:
     )
     if hasattr(data, "shape") and isinstance(getattr(data, "dtype", None), np.dtype) and not series:
         own = data.attrs if type(data).__module__.startswith("h5py") else {}
-        return Opened(_whole(HeldReader(data)), "The array", dict(own))
+        attrs = {name: decoded(value) for name, value in own.items()}
+        return Opened(_whole(HeldReader(data)), "The array", attrs)
     try:
         masked = isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data))
         array = np.ma.array(data) if masked else np.asarray(data)

@@ -39,7 +39,7 @@ OWN_DTYPE = "dslsdp:dtype"
 class Packing:
     """A stored v that is `missing` or outside `valid` is NaN, and otherwise v * scale + offset.
 
-    If `applied` is (a, b, whole), markers and limits refer to (v - b) / a, rounded.
+    If `applied` is (a, b, kind), markers and limits refer to (v - b) / a, rounded to that kind.
     """
 
     missing: tuple[float, ...]
@@ -47,15 +47,17 @@ class Packing:
     offset: float
     reinterpret: str | None
     valid: tuple[float, float] = (-np.inf, np.inf)
-    applied: tuple[float, float, bool] | None = None
+    applied: tuple[float, float, str] | None = None
 
     @classmethod
     def of(cls, attrs: Mapping[str, Any], dtype: np.dtype[Any]) -> "Packing | None":
         """The packing that `attrs` declare, or None if they leave the values as they are."""
         dtype = attrs.get(OWN_DTYPE, dtype)
         markers = [value for name in _MARKERS for value in _numbers(attrs, name)]
+        applied = attrs.get(_APPLIED)
+        rounded = np.dtype("f4") if applied and applied[2] == "f4" else dtype
         with np.errstate(over="ignore"):  # a marker was rounded with the values that it marks
-            markers += [float(dtype.type(m)) for m in markers if dtype.kind == "f"]
+            markers += [float(rounded.type(m)) for m in markers if rounded.kind == "f"]
         missing = tuple({m for m in markers if not np.isnan(m)})
         scale, offset = (
             next((value for name in names for value in _numbers(attrs, name)), default)
@@ -66,15 +68,18 @@ class Packing:
         valid = _valid(attrs, dtype, scale, offset, kind == "u")
         if not missing and (scale, offset, kind, valid) == (1, 0, None, cls.valid):
             return None
-        reinterpret = kind and f"{kind}{dtype.itemsize}"
-        return cls(missing, scale, offset, reinterpret, valid, attrs.get(_APPLIED))
+        if applied and applied[2] == "f8":  # xarray's sum can be repeated exactly, but not undone
+            low, high = sorted(limit * applied[0] + applied[1] for limit in valid)
+            missing = tuple(marker * applied[0] + applied[1] for marker in missing)
+            valid, applied = (low, high), None
+        return cls(missing, scale, offset, kind and f"{kind}{dtype.itemsize}", valid, applied)
 
     def unpack(self, stored: Array) -> Array:
         meant = stored.astype(np.int64).astype(self.reinterpret) if self.reinterpret else stored
         values = meant.astype(np.float64) * self.scale + self.offset
         if self.applied:
             meant = (values - self.applied[1]) / self.applied[0]
-            meant = stored = np.rint(meant) if self.applied[2] else meant.astype(np.float32)
+            meant = stored = np.rint(meant) if self.applied[2] == "i" else meant.astype("f4")
         for marker in self.missing:
             values[(stored == np.float64(marker)) | (meant == np.float64(marker))] = np.nan
         if self.valid != Packing.valid:
@@ -174,9 +179,10 @@ def after_decoding(
     scale = [*_numbers(encoding, "scale_factor"), 1.0][0]
     offset = [*_numbers(encoding, "add_offset"), 0.0][0]
     unsigned = stored.kind == "i" and str(encoding.get("_Unsigned")).lower() == "true"
+    kind = "i" if stored.kind != "f" else "f8" if stored.itemsize == dtype.itemsize == 8 else "f4"
     return kept | {
         "valid_range": _valid(attrs, stored, scale, offset, unsigned),
-        _APPLIED: (scale, offset, stored.kind != "f"),
+        _APPLIED: (scale, offset, kind),
     }
 
 

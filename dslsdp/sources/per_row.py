@@ -17,7 +17,7 @@ from dslsdp.sources.grid import Grid, Region
 from dslsdp.sources.kinds import open_any
 from dslsdp.sources.packing import Packing
 from dslsdp.sources.protocol import Opened, Reading
-from dslsdp.sources.readers import DaskReader, HeldReader, Piece, Reader, is_real
+from dslsdp.sources.readers import DaskReader, HeldReader, Piece, Reader, is_real, unmasked
 
 
 @dataclass(frozen=True)
@@ -40,10 +40,7 @@ class Aligned:
 
 def unpacked(packing: Packing | None, piece: Any) -> Array:
     """A piece as a flat array, with NaN where a value is masked or marked as missing."""
-    values = piece() if callable(piece) else piece
-    if isinstance(values, np.ma.MaskedArray):
-        values = np.ma.filled(values.astype(np.float64), np.nan)
-    values = np.asarray(values).ravel()
+    values = unmasked(piece() if callable(piece) else piece).ravel()
     return packing.unpack(values) if packing else values
 
 

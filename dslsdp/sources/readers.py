@@ -28,6 +28,22 @@ def is_real(dtype: np.dtype[Any]) -> bool:
     return dtype.kind in "biuf" or dtype.name.startswith(("bfloat", "float"))
 
 
+def unmasked(values: Any) -> Array:
+    """A plain dense array, with NaN for what was masked."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.ma.filled(values.astype(np.float64), np.nan)
+    return np.asarray(values.todense() if hasattr(values, "todense") else values)
+
+
+def decoded(value: Any) -> Any:
+    """Text as text, since HDF5 and netCDF keep it as bytes."""
+    return value.decode(errors="backslashreplace") if isinstance(value, bytes) else value
+
+
+def as_names(labels: Array) -> tuple[str, ...]:
+    return tuple(str(decoded(label)) for label in labels.tolist())
+
+
 class Reader:
     """An array of `shape` and `dtype`, stored in units of `chunks`."""
 

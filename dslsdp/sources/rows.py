@@ -177,7 +177,7 @@ def _from_array(opened: Opened, reading: Reading) -> Source:
     )
     dimensions = opened.dimensions and opened.dimensions[:axis] + opened.dimensions[axis + 1 :]
     columns = tuple(names[j] for j in picked) or None
-    beside = beside if axis == 1 else None
+    beside = beside if axis == 1 and len(reader.shape) == 2 else None
     others = (
         tuple(sorted(range(len(beside.columns)), key=lambda j: not beside.columns[j].index))
         if beside

@@ -1,9 +1,11 @@
 """An AnnData object, or an .h5ad file."""
 
 import os
+import posixpath
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,9 @@ from dslsdp.sources.frames import open_pandas
 from dslsdp.sources.grid import Region
 from dslsdp.sources.kinds import open_any
 from dslsdp.sources.protocol import Opened, Reading
-from dslsdp.sources.readers import Reader, is_real
+from dslsdp.sources.readers import Reader
+
+_ELSEWHERE = "Its values are in other files. Read it with anndata, and pass that or write it anew."
 
 
 def open_anndata(cells: Any, reading: Reading) -> Opened:
@@ -57,9 +61,15 @@ def open_anndata(cells: Any, reading: Reading) -> Opened:
 def _loaded(frame: Any, reading: Reading) -> Any:
     if not hasattr(frame, "to_memory"):
         return frame
-    for name in frame.columns:
-        if isinstance(frame[name].dtype, np.dtype) and is_real(frame[name].dtype):
-            open_any(frame[name], reading)  # which looks for truncated chunks
+    for column in (frame[name] for name in frame.columns):
+        # Opening looks for truncated chunks. Categories and nullable values are groups of arrays.
+        if hasattr(group := column.attrs.get("base_path_or_zarr_group"), "store"):
+            from dslsdp.sources.damage import check_files
+
+            for _, array in group.arrays():
+                check_files(array)
+        elif isinstance(column.dtype, np.dtype):
+            open_any(column, reading)
     return frame.to_memory()
 
 
@@ -74,21 +84,55 @@ def _is_on_disk(cells: Any) -> bool:
 
 def open_h5ad(location: Location, reading: Reading) -> Opened:
     with location.explained("read"), _hdf5(location) as root:
-        found = [name for name in ("X", "raw/X") if name in root]
-        groups = [part for part in ("layers", "obsm") if hasattr(root.get(part), "keys")]
-        found += [f"{part}/{name}" for part in groups for name in root[part]]
-        found = [name for name in found if is_composite(root[name]) or hasattr(root[name], "dtype")]
-        if (key := reading.key_in(found.__contains__, "X")) not in found:
+        links = dict(_links(root))
+        groups = [
+            part
+            for part in ("layers", "obsm")
+            if not _leaves_file(part, links, below=False) and hasattr(root.get(part), "keys")
+        ]
+        found = ["X", "raw/X", *(f"{part}/{name}" for part in groups for name in root[part])]
+        found = [name for name in found if _leaves_file(name, links) or _is_matrix(root, name)]
+        key = reading.key_in(found.__contains__, "X")
+        assert key
+        for path in (key, "obs", "raw/var" if key == "raw/X" else "var"):
+            if _leaves_file(path, links):
+                raise InputError(f"{path} in {location} is, or has, a link. {_ELSEWHERE}")
+        if key not in found:
             raise InputError(
                 f"{location} has no matrix {key!r}. Set key= (--key) to one of: {found}."
             )
-        assert key
         name, node = f"{location}/{key}", root[key]
         if is_composite(node):
             opened = composite(node, lambda part: _H5Reader(location, node[part]), name)
         else:
             opened = Opened(_H5Reader(location, node), name)
         return annotated(opened, root, key, lambda: _hdf5(location), _decoded)
+
+
+def _is_matrix(root: Any, path: str) -> bool:
+    return path in root and (is_composite(root[path]) or hasattr(root[path], "dtype"))
+
+
+def _links(group: Any) -> Iterator[tuple[str, str | None]]:
+    """The path of each link, and that of its target, or None if that is in another file."""
+    for name in group:
+        link, path = group.get(name, getlink=True), posixpath.join(group.name, name)
+        if hasattr(link, "filename"):
+            yield path, None
+        elif hasattr(link, "path"):
+            yield path, posixpath.join(group.name, link.path)
+        elif hasattr(member := group[name], "keys"):
+            yield from _links(member)
+
+
+def _leaves_file(path: str, links: dict[str, str | None], below: bool = True) -> bool:
+    """Given an open file, HDF5 looks for another file's paths in that one, with no error."""
+    own = PurePosixPath("/", path)
+    return any(
+        target is None or _leaves_file(target, {k: v for k, v in links.items() if k != link})
+        for link, target in links.items()
+        if own.is_relative_to(link) or (below and PurePosixPath(link).is_relative_to(own))
+    )
 
 
 def _decoded(dataset: Any) -> Any:
@@ -110,10 +154,7 @@ class _H5Reader(Reader):
 
     def __init__(self, location: Location, dataset: Any) -> None:
         if dataset.is_virtual:  # HDF5 gives zeros for the parts that it cannot find
-            raise InputError(
-                f"{dataset.name} in {location} is a virtual dataset, whose values are in other "
-                "files. Read it with anndata, and pass that or write it anew."
-            )
+            raise InputError(f"{dataset.name} in {location} is a virtual dataset. {_ELSEWHERE}")
         self.location, self._path = location, dataset.name
         self.shape, self.dtype = dataset.shape, dataset.dtype
         self.chunks = dataset.chunks or (1,) * dataset.ndim

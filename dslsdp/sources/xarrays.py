@@ -10,17 +10,18 @@ from dslsdp.errors import InputError
 from dslsdp.sources.objects import open_dask_array, open_object
 from dslsdp.sources.packing import OWN_DTYPE, after_decoding, is_time
 from dslsdp.sources.protocol import Opened, Reading, choose
-from dslsdp.sources.readers import DaskReader, JoinedReader, Reader, is_real
+from dslsdp.sources.readers import DaskReader, JoinedReader, Reader, as_names, is_real
 
 
 def open_data_array(array: Any, reading: Reading) -> Opened:
     # Slicing a variable is lazy, so one that is backed by a file is read a region at a time.
+    values = array.data if hasattr(array.variable._data, "todense") else array.variable
     lazy = array.chunks is not None
-    opened = open_dask_array(array.data, reading) if lazy else open_object(array.variable, reading)
+    opened = open_dask_array(array.data, reading) if lazy else open_object(values, reading)
     names = {
-        axis: tuple(map(str, array[dimension].values))
+        axis: as_names(array[dimension].values)
         for axis, dimension in enumerate(array.dims)
-        if dimension in array.indexes and array[dimension].dtype.kind in "OUT"
+        if dimension in array.indexes and array[dimension].dtype.kind in "OSUT"
     }
     attrs = after_decoding(array.attrs, array.encoding, array.dtype)
     dimensions = tuple(map(str, array.dims))
@@ -30,11 +31,13 @@ def open_data_array(array: Any, reading: Reading) -> Opened:
 
 
 def open_dataset(dataset: Any, reading: Reading) -> Opened:
+    keys = {str(key): key for key in dataset.variables}
+
     def variable(name: str) -> Opened | None:
         plain = replace(reading, key=None)
-        return open_data_array(dataset[name], plain) if name in dataset.variables else None
+        return open_data_array(dataset[keys[name]], plain) if name in keys else None
 
-    if names_variables(reading, dataset.variables):
+    if names_variables(reading, keys):
         return replace(stacked("The Dataset", reading.columns or (), variable), sibling=variable)
     names = [str(k) for k, v in dataset.items() if v.ndim > 1 and is_real(v.dtype)]
     key = reading.key_in(names.__contains__) or choose("The Dataset", names, variables=True)

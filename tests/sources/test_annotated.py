@@ -135,3 +135,26 @@ def test_a_lazy_object_is_checked(key, chunk, tmp_path):
     (file := tmp_path / chunk).write_bytes(file.read_bytes()[:-1])
     with pytest.raises(dslsdp.DslsdpError, match="damaged"):
         dslsdp.fit(anndata.experimental.read_lazy(tmp_path), 1, key=key)
+
+
+@pytest.mark.parametrize("linked", ["X", "layers", "layers/other", "obs/size", "var"])
+def test_a_link_to_another_file_is_refused_where_it_matters(linked, tmp_path):
+    for name, values in ("own", X), ("other", X + 100):
+        cells = anndata.AnnData(values, {"size": values[:, 0]}, layers={"other": 2 * values})
+        cells.write_h5ad(path := tmp_path / f"{name}.h5ad")
+    with h5py.File(own := tmp_path / "own.h5ad", "a") as file:
+        del file[linked]
+        file[linked] = h5py.ExternalLink(str(path), "/X" if linked == "layers/other" else linked)
+        file["obsm/alias"] = h5py.SoftLink("/layers/other")
+    for key, values in {"X": X, "layers/other": 2 * X, "obsm/alias": 2 * X}.items():
+        if linked in ("obs/size", "var") or (linked == "X") == (key == "X"):
+            with pytest.raises(dslsdp.DslsdpError, match="in other files"):
+                values_of(own, key=key)
+        else:
+            np.testing.assert_array_equal(values_of(own, key=key)[0], values)
+
+
+def test_a_cube_in_obsm_has_more_rows_than_cells():
+    cells = anndata.AnnData(X[:300], obsm={"cube": X.reshape(300, 4, 2)})
+    result = dslsdp.fit(cells, 1, key="obsm/cube", feature_axis=1)
+    np.testing.assert_allclose(result.centroids[0], cells.obsm["cube"].mean(axis=(0, 2)))

@@ -1,11 +1,15 @@
 import re
 
+import anndata
 import dask.array as da
 import numcodecs
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 import zarr
+from anndata.experimental import read_lazy
+from scipy import sparse
 from zarr import codecs
 
 import dslsdp
@@ -119,3 +123,41 @@ def test_a_shard_with_a_big_endian_index(tmp_path):
     shards = codecs.ShardingCodec(chunk_shape=(100, 4), index_codecs=index)
     zarr.create_array(tmp_path, data=X, chunks=(300, 4), serializer=shards, compressors=None)
     np.testing.assert_array_equal(values_of(tmp_path)[0], X)
+
+
+@pytest.mark.parametrize("lost", [4, 16, 32])
+@pytest.mark.parametrize("scale", [0, 1])
+def test_a_last_shard_whose_index_has_no_checksum(lost, scale, tmp_path, monkeypatch):
+    monkeypatch.setattr("dslsdp.location._RETRY_WAITS", ())
+    shards = codecs.ShardingCodec(chunk_shape=(50, 4), index_codecs=[codecs.BytesCodec()])
+    layout = {"chunks": (400, 4), "serializer": shards, "compressors": None, "fill_value": 1}
+    zarr.create_array(tmp_path, data=scale * X, **layout)
+    np.testing.assert_array_equal(values_of(tmp_path)[0], scale * X)
+    (file := tmp_path / "c/1/0").write_bytes(file.read_bytes()[:-lost])
+    with pytest.raises(dslsdp.DslsdpError, match="chunk c/1/0"):
+        values_of(tmp_path)
+
+
+@pytest.mark.parametrize("part", ["whole/values", "whole/mask", "kind/codes", "name"])
+def test_a_column_that_lost_its_end_is_named_behind_lazy_anndata(part, tmp_path):
+    ids = [f"c{i}" for i in range(600)]
+    obs = {
+        "whole": pd.array([None, *range(599)], "Int64"),
+        "kind": pd.Categorical(NAMES * 150),
+        "name": ids,
+    }
+    anndata.AnnData(X, pd.DataFrame(obs, ids)).write_zarr(tmp_path / "x")
+    np.testing.assert_allclose(means_of(read_lazy(tmp_path / "x")), X.mean(axis=0))
+    (file := tmp_path / f"x/obs/{part}/0").write_bytes(file.read_bytes()[:-1])
+    with pytest.raises(dslsdp.DslsdpError, match=f"damaged.*obs/{part}"):
+        dslsdp.fit(read_lazy(tmp_path / "x"), 3)
+
+
+@pytest.mark.parametrize("layout", [sparse.csr_array, sparse.csc_array])
+@pytest.mark.parametrize(("at", "value"), [(slice(3, None), 0), (0, -1), (-1, 10**6)])
+def test_pointers_out_of_order_are_refused(layout, at, value, tmp_path):
+    matrix = layout(X)
+    matrix.indptr[at] = value
+    sparse.save_npz(tmp_path / "x.npz", matrix)
+    with pytest.raises(dslsdp.DslsdpError, match="indptr does not rise"):
+        dslsdp.fit(tmp_path / "x.npz", 3)

@@ -397,3 +397,8 @@ def test_values_in_unusual_containers(tmp_path):
     np.save(tmp_path / "_a.npy", X[:100])
     np.save(tmp_path / "b.npy", X[100:])
     np.testing.assert_array_equal(values_of(tmp_path / "*.npy")[0], X)
+
+
+def test_weights_that_are_a_sparse_column():
+    weights = sparse.csr_array(TRUTH[:, None])
+    np.testing.assert_allclose(means_of(X, weights=weights), np.average(X, 0, TRUTH))

@@ -87,3 +87,18 @@ def test_a_file_that_lost_its_end_is_refused(tmp_path):
     (tmp_path / "x.npy").write_bytes((tmp_path / "x.npy").read_bytes()[:-1])
     with pytest.raises(StorageError, match=r"x\.npy"):
         dslsdp.fit(tmp_path / "x.npy", 3)
+
+
+def test_a_folder_of_parts_may_have_notes_but_no_other_kind_of_array(tmp_path):
+    np.save(tmp_path / "0.npy", X[:100])
+    np.save(tmp_path / "1.npy", X[100:])
+    (tmp_path / "meta.json").write_text("{}")
+    np.testing.assert_array_equal(values_of(tmp_path)[0], X)
+    np.save(tmp_path / "2.npy", np.zeros(X.shape, "M8[s]"))
+    with pytest.raises(InputError, match="not parts of one array"):
+        values_of(tmp_path)
+
+
+def test_a_true_that_is_stored_twice_is_one(tmp_path):
+    sparse.save_npz(tmp_path / "x.npz", sparse.csr_array(([True] * 3, [0, 0, 1], [0, 2, 3])))
+    assert values_of(tmp_path / "x.npz")[0].toarray().tolist() == [[1, 0], [0, 1]]

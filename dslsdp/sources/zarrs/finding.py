@@ -25,7 +25,7 @@ from dslsdp.sources.annotated import (
 from dslsdp.sources.damage import checked
 from dslsdp.sources.packing import is_time, zarr_attributes
 from dslsdp.sources.protocol import Opened, Reading, choose
-from dslsdp.sources.readers import HeldReader, Reader, Sliced, is_real
+from dslsdp.sources.readers import HeldReader, Reader, Sliced, as_names, is_real
 from dslsdp.sources.xarrays import band_names, names_variables, stacked
 from dslsdp.sources.zarrs.decoding import Address, ZarrReader, chunk_shape, read_open
 
@@ -159,9 +159,9 @@ def _with_coordinates(opened: Opened, group: Any, key: str) -> Opened:
         if opened.reader.shape[axis] <= _MOST_NAMES and (path := next(stored, None)):
             with ignoring():  # zarr remarks that text has no settled format
                 labels = group[path]
-                if labels.shape == (opened.reader.shape[axis],) and labels.dtype.kind in "OUT":
+                if labels.shape == (opened.reader.shape[axis],) and labels.dtype.kind in "OSUT":
                     read = partial(checked(labels).__getitem__, slice(None))
-                    names[axis] = tuple(map(str, opened.read_beside(path, read).tolist()))
+                    names[axis] = as_names(opened.read_beside(path, read))
     return replace(opened, names=names)
 
 
