@@ -17,7 +17,7 @@ from dslsdp.results.record import Clustering
 from dslsdp.settings import one_of
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import Source
-from dslsdp.sources.tables.writing import FORMATS, write_table
+from dslsdp.sources.tables.writing import FORMATS, settled_cells, write_table
 
 _OURS = ("cluster", "distance")
 _RUN_ROWS = 2**17
@@ -92,11 +92,12 @@ def _names(source: Source) -> list[str]:
 
 def _runs(source: Source, parts: Iterator[Assigned]) -> Iterator[list[Any]]:
     first, table = 0, source.beside
+    cells = settled_cells(table, source.others, _RUN_ROWS) if table else None
     for part in parts:
         for start in range(0, len(part.labels), _RUN_ROWS):
             own = slice(start, min(start + _RUN_ROWS, len(part.labels)))
             rows = slice(first + own.start, first + own.stop)
             places = np.unravel_index(np.arange(rows.start, rows.stop), source.grid.shape)
-            others = [table.cells(j, rows) for j in source.others] if table else part.spare[own].T
+            others = cells(rows) if cells else part.spare[own].T
             yield [*places[: len(_places(source))], *others, part.labels[own], part.distances[own]]
         first += len(part.labels)

@@ -11,7 +11,7 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
 from dslsdp.sources.grid import Region
-from dslsdp.sources.readers import HeldReader, Reader, Sliced
+from dslsdp.sources.readers import NUMBERS, HeldReader, Reader, Sliced
 
 _ID = re.compile(
     r"(?i:(.*[\W_])?u?id|idx|index|row_?(nr|number))|.*[a-z](Id|ID)"
@@ -88,6 +88,11 @@ def listing(names: Sequence[str]) -> str:
     )
 
 
+def bare_name(name: str) -> str:
+    """As it is read from a text file: without padding, or NumPy's mark of a header."""
+    return name.strip().removeprefix("# ")
+
+
 def find_columns(
     holder: str, names: Sequence[str], wanted: Sequence[str], fitted: bool
 ) -> list[int]:
@@ -97,6 +102,9 @@ def find_columns(
     places: dict[str, int] = {}
     for j, name in enumerate(names):
         places[name] = -1 if name in places else j
+    bare = {bare_name(name): name for name in names}
+    if len(bare) == len(names):
+        wanted = [name if name in places else bare.get(bare_name(name), name) for name in wanted]
     for name in wanted:
         if name not in places:
             needed = ", which the fit had" * fitted
@@ -112,7 +120,8 @@ def features(table: Table, wanted: Sequence[str] | None, fitted: bool, weights: 
     """The `wanted` columns; else the one list of numbers; else the numbers that are not ids."""
     columns = table.columns
     if wanted is not None and (table.named or not fitted):
-        own = [j for j, column in enumerate(columns) if not column.index or column.name in wanted]
+        levels = set(wanted) - {column.name for column in columns if not column.index}
+        own = [j for j, column in enumerate(columns) if not column.index or column.name in levels]
         names = [columns[j].name for j in own]
         chosen = [own[i] for i in find_columns(table.name, names, wanted, fitted)]
         for column in (columns[j] for j in chosen if columns[j].dtype is None):
@@ -146,7 +155,8 @@ def _refuse_numbers_as_text(table: Table) -> None:
     for j, column in enumerate(table.columns):
         if column.holds == "text" and column.dtype is None and not column.is_id and table.n:
             head = np.asarray(table.cells(j, slice(0, min(table.n, 10_000))), dtype=object)
-            cells = [cell for cell in head.tolist() if isinstance(cell, str) and cell][:100]
+            given = (cell for cell in head.tolist() if isinstance(cell, (str, *NUMBERS)))
+            cells = [cell for cell in given if cell != "" and cell == cell][:100]
             decimals = sum(
                 bool(re.fullmatch(r"\s*[-+]?\d*[.,]\d+(e[-+]?\d+)?\s*", str(c))) for c in cells
             )

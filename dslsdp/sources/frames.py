@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,17 @@ from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
 from dslsdp.sources.columns import Column, Table, ragged
 from dslsdp.sources.protocol import Reading
-from dslsdp.sources.readers import NUMBERS, DaskReader, Reader, is_real
+from dslsdp.sources.readers import NUMBERS, DaskReader, Reader, is_real, unmasked
 
 _LISTS, _NOTHING = (list, tuple, np.ndarray), "no values"
 
 
 def open_pandas(frame: Any, reading: Reading) -> Table:
     reading.refuse_key("a data frame")
-    named = _is_named(frame)
-    return PandasTable("The data frame", _pandas_columns(frame), len(frame), frame, named=named)
+    columns, index = _pandas_columns(frame), frame.index
+    if (getattr(index, "start", None), getattr(index, "step", None), index.name) == (0, 1, None):
+        columns.pop()  # it only numbers the rows
+    return PandasTable("The data frame", columns, len(frame), frame, named=_is_named(frame))
 
 
 def open_dask_frame(frame: Any, reading: Reading) -> Table:
@@ -28,9 +31,12 @@ def open_dask_frame(frame: Any, reading: Reading) -> Table:
     in_order = _delayed(partial(_in_order, list(frame.columns)))
     parts = list(map(in_order, frame.to_delayed()))
     described = reading.compute(*(_delayed(_describe_part)(part) for part in parts))
-    lengths = [length for length, _ in described]
-    filled = [found for length, found in described if length] or [described[0][1]]
+    lengths = [length for length, _, _ in described]
+    filled = [found for length, found, _ in described if length] or [described[0][1]]
     columns = [_common(each) for each in zip(*filled, strict=False)]
+    starts = zip(described, accumulate(lengths, initial=0), strict=False)
+    if all(not length or first in (0, start) for (length, _, first), start in starts):
+        columns = [column for column in columns if not column.index]  # it only numbers the rows
     named = _is_named(frame)
     return _DaskTable("The data frame", columns, sum(lengths), parts, lengths, reading, named=named)
 
@@ -41,6 +47,10 @@ def open_polars(frame: Any, reading: Reading) -> Table:
     reading.refuse_key("a data frame")
     if isinstance(frame, pl.LazyFrame):
         raise InputError("A LazyFrame has no fixed rows. Call .collect(), or .sink_parquet(path).")
+    if any(isinstance(kind, getattr(pl, "Extension", ())) for kind in frame.dtypes):
+        from dslsdp.sources.tables.arrow import open_arrow  # which knows tensors and the like
+
+        return open_arrow(frame, reading)
 
     def describe(series: Any) -> Column:
         kind, width = series.dtype, None
@@ -62,7 +72,7 @@ def _is_named(frame: Any) -> bool:
 
 
 def _pandas_columns(frame: Any) -> list[Column]:
-    """The frame's columns, and then the levels of an index that is more than the row numbers."""
+    """The frame's columns, and then the levels of its index."""
     found = [
         Column(str(name), dtype)
         if isinstance(dtype, np.dtype) and is_real(dtype)
@@ -70,8 +80,6 @@ def _pandas_columns(frame: Any) -> list[Column]:
         for j, (name, dtype) in enumerate(frame.dtypes.items())
     ]
     index = frame.index
-    if (getattr(index, "start", None), getattr(index, "step", None), index.name) == (0, 1, None):
-        return found
     names = (f"level_{i}" if index.nlevels > 1 else "index" for i in range(index.nlevels))
     for given, default in zip(index.names, names, strict=True):
         found.append(Column(default if given is None else str(given), None, "an index", index=True))
@@ -85,12 +93,12 @@ def _describe(name: str, series: Any) -> Column:
     if dtype.kind in "biuf":  # nullable, sparse or backed by Arrow
         return Column(name, np.dtype(np.float64))
     present = series.dropna() if dtype.name != "category" else ()
-    first = next((cell for cell in present if not isinstance(cell, _LISTS) or len(cell)), None)
+    first = next(filter(_has_value, present), None)
     if first is None and dtype.name == "object":
         return Column(name, None, _NOTHING)
     if isinstance(first, _LISTS):
-        known = [value for value in first if value is not None]
-        if known and all(isinstance(value, NUMBERS) for value in known):
+        known = [value for value in first if value is not None and value is not np.ma.masked]
+        if all(isinstance(value, NUMBERS) for value in known):
             kinds = {getattr(cell, "dtype", np.float64) for cell in present}
             narrow = all(np.can_cast(kind, np.float32) for kind in kinds)
             return Column(name, np.dtype("f4" if narrow else "f8"), width=len(first))
@@ -99,16 +107,21 @@ def _describe(name: str, series: Any) -> Column:
     return Column(name, None, "text" if isinstance(first, (str, *NUMBERS)) else str(dtype))
 
 
+def _has_value(cell: Any) -> bool:
+    return not isinstance(cell, _LISTS) or any(value is not None for value in cell)
+
+
 def _vectors(column: Column, cells: Any, first: int) -> Array:
     values = np.full(
         (len(cells), column.width or 1), np.nan, np.result_type(column.dtype or float, "f4")
     )
     for row, cell in enumerate(cells):
-        if hasattr(cell, "__len__"):
-            if len(cell) != column.width:
-                raise ragged(column, first + row, len(cell))
+        if hasattr(cell, "__len__") or (isinstance(cell, NUMBERS) and cell == cell):
+            length = len(cell) if hasattr(cell, "__len__") and not isinstance(cell, str) else 1
+            if length != column.width:
+                raise ragged(column, first + row, length)
             try:
-                values[row] = cell
+                values[row] = unmasked(cell) if isinstance(cell, np.ma.MaskedArray) else cell
             except (TypeError, ValueError):
                 raise InputError(
                     f"Row {first + row} of the column {column.name!r} has a value that is not a "
@@ -174,10 +187,12 @@ def _common(parts: tuple[Column, ...]) -> Column:
     return max(known, key=lambda column: np.inf if column.dtype is None else column.dtype.itemsize)
 
 
-def _describe_part(part: Any) -> tuple[int, list[Column]]:
-    return len(part), _pandas_columns(part)[: part.shape[1]] + [
-        Column(str(part.index.name or "index"), None, "an index", index=True)
-    ] * (part.index.name is not None or part.index.dtype.kind not in "iu")
+def _describe_part(part: Any) -> tuple[int, list[Column], int | None]:
+    """Its rows, its columns, and where its index starts if that has no name and only counts."""
+    index, n = part.index, len(part)
+    plain = n and index.name is None and index.dtype.kind in "iu" and not index.hasnans
+    counts = plain and (np.diff(index) == 1).all()
+    return n, _pandas_columns(part), int(index[0]) if counts else None
 
 
 def _part_values(columns: list[Column], chosen: list[int], part: Any) -> Array:
@@ -222,4 +237,4 @@ class _DaskTable(Table):
             found.append(
                 pd.Series(part.cells(j, slice(max(rows.start - start, 0), rows.stop - start)))
             )
-        return pd.concat(found)
+        return pd.concat(found, ignore_index=True)

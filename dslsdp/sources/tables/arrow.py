@@ -21,6 +21,7 @@ _LISTS = (
     pa.types.is_list_view,
     pa.types.is_large_list_view,
 )
+UNNAMED_LEVEL = re.compile(r"__index_level_(\d+)__")
 _TEXT = (pa.string(), pa.large_string(), pa.string_view())
 _NARROW = (pa.float16(), pa.float32(), pa.bool_(), pa.int8(), pa.uint8(), pa.int16(), pa.uint16())
 
@@ -31,7 +32,11 @@ def open_arrow(data: Any, reading: Reading) -> Table:
 
 
 def arrow_table(name: str, table: pa.Table) -> "ArrowTable":
-    return ArrowTable(name, describe(table.schema, table.column, table.schema), len(table), table)
+    columns = describe(table.schema, table.column, table.schema)
+    for level, steps in evenly_spaced(table.schema, len(table)).items():
+        columns.append(Column(level, None, "an index", index=True))
+        table = table.append_column(level, pa.array(np.arange(steps.start, steps.stop, steps.step)))
+    return ArrowTable(name, columns, len(table), table)
 
 
 @dataclass(eq=False)
@@ -68,10 +73,38 @@ def describe(
         dtype = np.dtype("f4" if kind in _NARROW else "f8") if numeric and width != 0 else None
         holds = "text" if field.type in _TEXT else coded.get(field.name, str(field.type))
         name = field.name
-        if level := re.fullmatch(r"__index_level_(\d+)__", name):
-            name = f"level_{level[1]}" if index[1:] else "index"
+        if level := UNNAMED_LEVEL.fullmatch(name):  # or its name is also that of a column
+            entries = (schema.pandas_metadata or {}).get("columns", [])
+            given = next((e["name"] for e in entries if e.get("field_name") == name), None)
+            unnamed = f"level_{level[1]}" if index[1:] else "index"
+            name = unnamed if given in (None, name) else str(given)
         columns.append(Column(name, dtype, holds, width, field.name in index))
     return columns
+
+
+def evenly_spaced(schema: pa.Schema, n: int) -> dict[str, range]:
+    """The levels of a pandas index that are kept only in the metadata, unless they number rows."""
+    levels, found = (schema.pandas_metadata or {}).get("index_columns", []), {}
+    for i, level in enumerate(levels):
+        if isinstance(level, dict):
+            steps = range(level["start"], level["stop"], level["step"])
+            if len(steps) == n and (level["name"] or levels[1:] or steps != range(n)):
+                found[str(level["name"] or (f"level_{i}" if levels[1:] else "index"))] = steps
+    return found
+
+
+def common_type(kinds: list[pa.DataType]) -> pa.DataType | None:
+    """One that holds the values of them all, if there is one."""
+    if len(kinds) == 1:
+        return kinds[0]
+    kinds = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in kinds]
+    try:
+        schemas = [pa.schema([("", kind)]) for kind in kinds]
+        common = pa.unify_schemas(schemas, promote_options="permissive").types[0]
+    except (pa.ArrowInvalid, pa.ArrowTypeError):
+        return None
+    rounds = pa.types.is_floating(common) and any(map(pa.types.is_decimal, kinds))
+    return pa.float64() if rounds else common
 
 
 def _coded(schema: pa.Schema, written: pa.Schema | None) -> dict[str, str]:
@@ -104,11 +137,13 @@ def as_numbers(column: Column, cells: Any, first_row: int) -> Array:
     """Cells of a numeric column as (rows, width), with NaN for a null."""
     if isinstance(cells, pa.ChunkedArray):
         cells = cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
-    if pa.types.is_null(cells.type):
+    if cells.null_count == len(cells):
         return np.full((len(cells), column.width or 1), np.nan, "f4")
     if getattr(tensor := cells.type, "permutation", None):
         order = np.arange(column.width or 1).reshape(tensor.shape).transpose(tensor.permutation)
         return as_numbers(column, cells.storage, first_row)[:, order.ravel()]
+    if getattr(cells.type, "extension_name", "") == "arrow.bool8":
+        cells = pc.not_equal(cells.storage, 0)
     cells = getattr(cells, "storage", cells)
     cells = pc.run_end_decode(cells) if pa.types.is_run_end_encoded(cells.type) else cells
     kind = pa.float32() if column.dtype == np.float32 else pa.float64()

@@ -11,6 +11,7 @@ from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
 
 MISSING = ("", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "null", "none", "?", "-", ".", r"\n")
+_IP_ADDRESS = re.compile(r"\.".join([r"(1\d\d|2[0-4]\d|25[0-5]|[1-9]?\d)"] * 4))
 _MINUS_SIGN = "\N{MINUS SIGN}"
 _SPACES = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
 
@@ -69,20 +70,27 @@ POINT, COMMA = Spelling("."), Spelling(",")
 
 
 def could_be_number(cell: str) -> bool:
-    return POINT.is_number(cell) or COMMA.is_number(cell)
+    return POINT.is_number(cell) or (COMMA.is_number(cell) and not _IP_ADDRESS.fullmatch(cell))
 
 
-def spelling_of(cells: Iterable[str], delimiter: str, missing: Iterable[str]) -> Spelling:
-    """The one that these cells show, or an error if a value could be read either way."""
-    votes, either = {".": 0, ",": 0}, []
-    for cell in cells:
-        if "." in cell or "," in cell:
+def spelling_of(columns: list[list[str]], delimiter: str, missing: Iterable[str]) -> Spelling:
+    """The one that these columns show, or an error if a value could be read either way."""
+    votes, either, pointed = {".": 0, ",": 0}, [], []
+    for column in columns:
+        own, commas = [], votes[","]
+        for cell in (cell for cell in column if "." in cell or "," in cell):
             point, comma = POINT.is_number(cell), COMMA.is_number(cell)
             if point and comma:
-                either.append(cell.strip())
+                own.append(cell.strip())
             elif point or comma:
                 votes["." if point else ","] += 1
+        either += own
+        if commas == votes[","] and 2 * sum("." in cell for cell in own) > max(len(column), 2):
+            pointed.append(own[0])
     mark = max(votes, key=lambda mark: votes[mark])
+    # Commas in another column, which may be a list like 1,2, do not make a column of 1.125 larger.
+    if pointed and mark == "," and delimiter != ";":
+        raise _either_way(pointed[0])
     # Semicolons are the sign of a locale in which 1.234 is over a thousand, and commas of one in
     # which it is not.
     unsure = ".," if delimiter == ";" else ","

@@ -23,7 +23,13 @@ from dslsdp.sources.grid import Region
 from dslsdp.sources.numpy_files import natural
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.readers import JoinedReader, Reader
-from dslsdp.sources.tables.arrow import as_numbers, describe
+from dslsdp.sources.tables.arrow import (
+    UNNAMED_LEVEL,
+    as_numbers,
+    common_type,
+    describe,
+    evenly_spaced,
+)
 
 # Decoded at a time, so that a row group of any size takes little memory.
 _BATCH_NUMBERS, _BUFFER_BYTES = 2**19, 2**20
@@ -140,7 +146,9 @@ class ParquetTable(Table):
             elif own.start < own.stop:
                 with file.location.explained("read"):
                     parts += self._stored_cells(j, file, own)
-        return pa.chunked_array([part.cast(self.types[j]) for part in parts], self.types[j])
+        kind = self.types[j]
+        parts = [p.cast(kind) if p.null_count < len(p) else pa.nulls(len(p), kind) for p in parts]
+        return pa.chunked_array(parts, kind)
 
     def _stored_cells(self, j: int, file: _File, rows: slice) -> list[pa.Array]:
         """Goes on from the last read if it can, since a row group is decoded from its start."""
@@ -152,7 +160,7 @@ class ParquetTable(Table):
             batches = file.batches([self.stored[j]], slice(rows.start, file.n), size)
         parts = []
         while at < rows.stop:
-            left = left if left is not None and len(left) else next(batches).column(0)
+            left = left if left is not None and len(left) else next(batches)[self.stored[j]]
             taken = min(len(left), rows.stop - at)
             parts.append(left[max(rows.start - at, 0) : taken])
             at, left = at + taken, left[taken:]
@@ -168,16 +176,18 @@ def _partition(file: Location, top: str) -> dict[str, str | None]:
 
 def open_parquet(location: Location, reading: Reading) -> Table:
     reading.refuse_key(location)
-    files, schema, written = [], None, None
+    files, schema, written, alike = [], None, None, True
     if not (parts := location.parts()):
         raise InputError(f"{location} is a folder with no Parquet files. Name a table.")
     for part in parts:
         with part.explained("read the Parquet file"), _opened(part) as file:
             groups = (file.metadata.row_group(i).num_rows for i in range(file.num_row_groups))
             files.append(_File(part, tuple(accumulate(groups))))
-            schema = _agreed(schema, file.schema_arrow, parts[0], part)
+            schema = file.schema_arrow if schema is None else schema
+            alike &= schema.equals(file.schema_arrow)
             written = written or _written_schema(file)
     assert schema is not None
+    schema = schema if alike else _agreed(parts)
     if len(set(schema.names)) < len(schema.names):
         raise InputError(f"{location} has several columns of one name. Rename them.")
     n = sum(file.n for file in files)
@@ -205,7 +215,7 @@ def open_parquet(location: Location, reading: Reading) -> Table:
         for file in (file for file in files if file.n):
             with file.location.explained("read"):
                 for batch in file.batches([schema.names[j]], slice(0, file.n), 64):
-                    yield from batch.column(0)
+                    yield from batch[schema.names[j]]
 
     columns, types = describe(schema, head, written), list(schema.types)
     paths = [_partition(part, repr(location)) for part in parts]
@@ -213,7 +223,7 @@ def open_parquet(location: Location, reading: Reading) -> Table:
         columns.append(Column(key, None, "a part of the path"))
         whole = all(re.fullmatch(r"0|-?[1-9]\d{0,8}", path.get(key) or "0") for path in paths)
         types.append(pa.int32() if whole else pa.string())
-    steps = _evenly_spaced(schema, n)
+    steps = evenly_spaced(schema, n)
     columns += [Column(name, None, "an index", index=True) for name in steps]
     return ParquetTable(repr(location), columns, n, files, schema.names, types, [*steps.values()])
 
@@ -223,26 +233,41 @@ def _written_schema(file: pq.ParquetFile) -> pa.Schema | None:
     return pa.ipc.read_schema(pa.py_buffer(base64.b64decode(encoded))) if encoded else None
 
 
-def _evenly_spaced(schema: pa.Schema, n: int) -> dict[str, range]:
-    """The levels of a pandas index that are kept only in the metadata, unless they number rows."""
-    levels, found = (schema.pandas_metadata or {}).get("index_columns", []), {}
-    for i, level in enumerate(levels):
-        if isinstance(level, dict):
-            steps = range(level["start"], level["stop"], level["step"])
-            if len(steps) == n and (level["name"] or levels[1:] or steps != range(n)):
-                found[str(level["name"] or (f"level_{i}" if levels[1:] else "index"))] = steps
-    return found
+def _agreed(parts: list[Location]) -> pa.Schema:
+    """One schema for files whose own differ."""
+    kinds: dict[str, dict[pa.DataType, Location]] = {}
+    for part in parts:
+        with part.explained("read the Parquet file"), _opened(part) as file:
+            own, empty = file.schema_arrow, _empty_columns(file.metadata)
+        if part is parts[0]:
+            first, names = own, own.names
+        # pandas stores an index with no name only in the files where it does more than count.
+        odd = set(own.names) ^ set(names)
+        if needed := sorted(name for name in odd if not UNNAMED_LEVEL.fullmatch(name)):
+            raise InputError(
+                f"{part} and {parts[0]} differ in the columns {needed}. Give every file the same "
+                "columns."
+            )
+        names = [name for name in names if name not in odd]
+        for field in own:
+            if field.name not in empty:
+                kinds.setdefault(field.name, {}).setdefault(field.type, part)
+    fields = [field for field in first if field.name in names]
+    for j, field in enumerate(fields):
+        found = kinds.get(field.name) or {field.type: parts[0]}
+        if (kind := common_type(list(found))) is None:
+            where = ", ".join(f"{kind} in {part}" for kind, part in found.items())
+            raise InputError(f"The column {field.name!r} is {where}. Give it one type.")
+        fields[j] = field.with_type(kind)
+    return pa.schema(fields, first.metadata)
 
 
-def _agreed(so_far: pa.Schema | None, own: pa.Schema, first: Location, part: Location) -> pa.Schema:
-    if so_far is None or so_far.equals(own):
-        return so_far or own
-    if odd := set(own.names) ^ set(so_far.names):
-        raise InputError(
-            f"{part} and {first} differ in the columns {sorted(odd)}. Give every file the same "
-            "columns."
-        )
-    try:
-        return pa.unify_schemas([so_far, own], promote_options="permissive")
-    except (pa.ArrowInvalid, pa.ArrowTypeError) as error:
-        raise InputError(f"{part} and {first} differ in their types: {error}") from None
+def _empty_columns(metadata: pq.FileMetaData) -> set[str]:
+    """Those that are all null, whose type pandas had to guess."""
+    groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
+    return {
+        metadata.schema.column(j).path
+        for j in range(metadata.num_columns)
+        if metadata.schema.column(j).path == metadata.schema.column(j).name
+        and all(getattr(g.column(j).statistics, "null_count", None) == g.num_rows for g in groups)
+    }

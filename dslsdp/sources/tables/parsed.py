@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from dslsdp.errors import DslsdpWarning, InputError
 from dslsdp.location import Location
-from dslsdp.sources.columns import Column, Table
+from dslsdp.sources.columns import Column, Table, bare_name
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.staging import staged_file
 from dslsdp.sources.tables.arrow import ArrowTable
@@ -25,11 +25,12 @@ def open_text(location: Location, reading: Reading) -> Table:
     try:
         text = TextTable(location, Choices())
         wanted, columns = reading.columns if text.titled or not reading.fitted else None, []
+        bare = set(map(bare_name, wanted or ()))
         for j, name in enumerate(text.names):
             index = "row index" in text.unfit.get(j, "")
             column = Column("index" if index else name, np.dtype(np.float64), index=index)
             usual = j not in text.unfit and j not in text.codes and not column.is_id
-            feature = usual if wanted is None else name in wanted
+            feature = usual if wanted is None else bare_name(name) in bare
             needed = feature or (isinstance(reading.weights, str) and name == reading.weights)
             columns.append(column if needed else replace(column, dtype=None, holds="kept text"))
         for note in (note for note in text.notes if note.startswith(("Skipped", "Some"))):

@@ -190,7 +190,8 @@ class TextTable:
             for row in np.flatnonzero(spanning):
                 lines = column[row].as_py().split("\n")[1:]
                 for cells in (line.split(self._layout.delimiter) for line in lines):
-                    if len(cells) == len(self.names) and any(map(could_be_number, cells)):
+                    valued = (cell for j, cell in enumerate(cells) if j not in self.unfit)
+                    if len(cells) == len(self.names) and any(map(could_be_number, valued)):
                         raise InputError(
                             f"Row {before + row + 1} of the values opens a quote that runs on "
                             "over the next rows. Close or remove that quotation mark."

@@ -1,6 +1,7 @@
 """Write rows to Parquet or CSV, a run of them at a time."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from datetime import datetime
 from typing import IO, Any
 
 import numpy as np
@@ -8,6 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
+
+from dslsdp.core.threads import checkpoint
+from dslsdp.sources.columns import Table
+from dslsdp.sources.tables.arrow import common_type
 
 FORMATS = (".parquet", ".pq", ".csv", ".tsv")
 # A spreadsheet runs a cell that starts like this as a formula, unless it is a plain number.
@@ -36,28 +41,64 @@ def write_table(file: IO[bytes], ending: str, names: list[str], runs: Iterable[l
             writer.close()
 
 
+def settled_cells(table: Table, chosen: Sequence[int], step: int) -> Callable[[slice], list[Any]]:
+    """Reads the cells of those columns, each with one type, even if it holds Python objects."""
+    heads = {j: table.cells(j, slice(0, 1)) for j in chosen}
+    seen: dict[int, dict[pa.DataType, None]] = {
+        j: {} for j, head in heads.items() if hasattr(head, "isna") and head.dtype == object
+    }
+    for start in range(0, table.n if seen else 0, step):
+        for j, kinds in seen.items():
+            checkpoint()
+            found = _as_arrow(table.cells(j, slice(start, min(start + step, table.n))))
+            kinds |= {found.type: None} if found.null_count < len(found) else {}
+    types = {
+        j: (common_type([*kinds]) if kinds else None) or pa.string() for j, kinds in seen.items()
+    }
+
+    def read(j: int, rows: slice) -> Any:
+        cells = table.cells(j, rows)
+        if j not in types or (found := _as_arrow(cells)).type == types[j]:
+            return found if j in types else cells
+        if types[j] == pa.string():
+            return _strings(_objects(cells))
+        return pa.array(_objects(cells), types[j])
+
+    return lambda rows: [read(j, rows) for j in chosen]
+
+
+def _objects(cells: Any) -> list[Any]:
+    """With None for what pandas calls missing."""
+    values = np.array(cells, dtype=object)
+    if hasattr(cells, "isna"):
+        values[np.asarray(cells.isna())] = None
+    return values.tolist()
+
+
 def _as_arrow(cells: Any) -> Any:
+    if hasattr(getattr(cells, "array", None), "sp_values"):  # pandas' sparse columns
+        cells = np.asarray(cells)
     if hasattr(cells, "to_arrow"):  # polars, which has types that Arrow lacks
         foreign = str(cells.dtype) in ("Int128", "UInt128", "Object")
         cells = _strings(cells.to_list()) if foreign else cells.to_arrow()
     if not isinstance(cells, pa.Array | pa.ChunkedArray):
+        given = cells
         try:
-            cells = pa.array(cells, from_pandas=not isinstance(cells, np.ma.MaskedArray))
+            cells = pa.array(given, from_pandas=not isinstance(given, np.ma.MaskedArray))
         except (pa.ArrowException, OverflowError):  # such as Python objects of several types
-            cells = _strings(np.asarray(cells, dtype=object).tolist())
+            cells = _strings(_objects(given))
+        if pa.types.is_date(cells.type) and any(isinstance(cell, datetime) for cell in given):
+            cells = _strings(_objects(given))  # Arrow would drop the times
     if pa.types.is_run_end_encoded(cells.type):
         cells = pc.run_end_decode(cells)
     # Categories and nulls would have another type in each run.
     if pa.types.is_dictionary(cells.type):
+        if cells.type.value_type == pa.string_view():  # which `take` cannot do
+            return _strings(cells.to_pylist())
         parts = [part.dictionary.take(part.indices) for part in getattr(cells, "chunks", [cells])]
         cells = pa.chunked_array(parts, cells.type.value_type)
     if getattr(cells.type, "extension_name", "").startswith("pandas."):  # periods and intervals
-        cells = (
-            cells.to_pandas()
-            if isinstance(cells, pa.ChunkedArray)
-            else pa.chunked_array([cells]).to_pandas()
-        )
-        return _strings(cells.astype(object).where(cells.notna(), None).tolist())
+        return _strings(_objects(pa.chunked_array(getattr(cells, "chunks", [cells])).to_pandas()))
     return cells.cast(pa.string()) if pa.types.is_null(cells.type) else cells
 
 

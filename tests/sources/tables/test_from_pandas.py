@@ -1,0 +1,183 @@
+"""What pandas writes or holds is read as pandas shows it, or refused."""
+
+from datetime import date, datetime
+from decimal import Decimal
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+import dslsdp
+from tests.support.reading import means_of, values_of
+
+FRAME = pd.DataFrame({"x": np.arange(1, 9) + 0.125, "y": np.arange(8, 0, -1) + 0.375})
+LETTERS = pd.Index(list("abcdefgh"))
+ROWS = pd.RangeIndex(8)
+
+
+@pytest.fixture
+def exported(tmp_path):
+    def run(data, **options):
+        dslsdp.fit(data, 1, **options).export(tmp_path / "out.parquet", data, overwrite=True)
+        return pq.read_table(tmp_path / "out.parquet").drop(["cluster", "distance"]).to_pydict()
+
+    return run
+
+
+@pytest.mark.parametrize("names", [["x"], ["x", "y"], ["Na", "K"], [0], [0, 1], ["# a", "# b "]])
+@pytest.mark.parametrize(
+    "index",
+    [ROWS, LETTERS, [ROWS, ROWS], [LETTERS, ROWS], [LETTERS.rename("g"), ROWS]],
+    ids=["numbers", "letters", "two levels", "mixed levels", "one level named"],
+)
+def test_an_index_in_a_csv_is_no_feature_and_its_header_no_row(index, names, tmp_path):
+    frame = FRAME.iloc[:, : len(names)].set_axis(names, axis=1).set_index(index)
+    frame.to_csv(path := tmp_path / "t.csv")
+    if names[0] == 0 and frame.index.names[0]:
+        with pytest.raises(dslsdp.DslsdpError, match="--header"):
+            values_of(path)
+        return
+    np.testing.assert_array_equal(values_of(path)[0], frame)
+    result = dslsdp.fit(frame, 2)
+    np.testing.assert_array_equal(result.predict(path), result.labels)
+
+
+@pytest.mark.parametrize("index", [ROWS, LETTERS.rename("shop"), LETTERS])
+@pytest.mark.parametrize("level", [[2019, 2020], [1, 2]])
+@pytest.mark.parametrize("names", [None, [None, "year"]])
+def test_a_second_row_of_names_is_no_row(index, level, names, tmp_path):
+    frame = FRAME.set_axis(pd.MultiIndex.from_arrays([["sales"] * 2, level], names=names), axis=1)
+    frame.set_axis(index).to_csv(tmp_path / "t.csv")
+    with pytest.raises(dslsdp.DslsdpError, match="several levels"):
+        values_of(tmp_path / "t.csv")
+
+
+def test_a_first_row_of_dashes_is_a_row(tmp_path):
+    frame = FRAME.set_index(LETTERS).where(FRAME.to_numpy() != FRAME.to_numpy()[0])
+    frame.to_csv(tmp_path / "t.csv", na_rep="-")
+    values, names = values_of(tmp_path / "t.csv")
+    assert names == ("x", "y")
+    np.testing.assert_array_equal(values, frame)
+
+
+@pytest.mark.parametrize("delimiter", [",", "\t"])
+def test_text_does_not_choose_the_decimal_mark(delimiter, tmp_path):
+    path = tmp_path / "t.csv"
+    for text in "192.168.100.200", f"Dear all,\nMarch 3{delimiter} May{delimiter} 2020":
+        FRAME.assign(note=text).to_csv(path, sep=delimiter, index=False)
+        np.testing.assert_array_equal(values_of(path)[0], FRAME)
+    FRAME.assign(tags="1,2").to_csv(path, sep=delimiter, index=False)
+    with pytest.raises(dslsdp.DslsdpError, match=r"'1\.125' could be a decimal"):
+        values_of(path, columns=["x"])
+
+
+def test_one_word_among_floats_does_not_drop_the_column():
+    with pytest.raises(dslsdp.DslsdpError, match="looks like measurements"):
+        values_of(FRAME.assign(z=[*FRAME.x[1:], "n/a"]))
+
+
+@pytest.mark.parametrize("gap", [[None, None], np.ma.array([7.0, 7.0], mask=True)])
+def test_vectors_whose_first_has_no_values(gap):
+    assert means_of(FRAME[:3].assign(v=[gap, [1.0, 2], [3.0, 4]]), missing="skip") == [2, 3]
+
+
+@pytest.mark.parametrize("odd", ["12", 12])
+def test_one_value_is_not_a_vector(odd):
+    with pytest.raises(dslsdp.DslsdpError, match=r"Row 1 .* has 1 values"):
+        values_of(pd.DataFrame({"v": [[1.0, 2], odd]}))
+
+
+@pytest.mark.skipif(not hasattr(pl, "Extension"), reason="this polars has no extension types")
+def test_tensors_in_polars():
+    tensors = pa.FixedShapeTensorArray.from_numpy_ndarray(np.arange(12.0).reshape(3, 2, 2))
+    assert means_of(pl.from_arrow(pa.table({"x": [1.0, 2, 3], "v": tensors}))) == [4, 5, 6, 7]
+
+
+@pytest.mark.parametrize(
+    ("early", "late", "expected"),
+    [
+        (1, "007", ["1", "007"]),
+        (True, 5, ["True", "5"]),
+        (1, 1.5, [1, 1.5]),
+        (None, [1], [None, [1]]),
+        ([], ["a"], [[], ["a"]]),
+        ({"a": 1}, {"a": 1, "b": 2}, [{"a": 1, "b": None}, {"a": 1, "b": 2}]),
+        (Decimal("9.99"), Decimal("19.995"), [Decimal("9.99"), Decimal("19.995")]),
+        (date(2020, 1, 2), datetime(2020, 1, 2, 3), ["2020-01-02", "2020-01-02 03:00:00"]),
+    ],
+)
+@pytest.mark.parametrize("run", [2, 100])
+def test_later_cells_are_not_cast_to_the_type_of_the_first(
+    early, late, expected, run, exported, monkeypatch
+):
+    monkeypatch.setattr("dslsdp.api.exporting._RUN_ROWS", run)
+    frame = FRAME.assign(own=pd.Series([early] * 6 + [late, None], dtype=object))
+    assert exported(frame, columns=["x"])["own"][5:] == [*expected, None]
+
+
+def test_a_sparse_column_is_exported_as_numbers(exported):
+    frame = FRAME[:2].assign(own=pd.arrays.SparseArray([np.nan, 2.0]))
+    assert exported(frame, columns=["x", "y"]) == {"own": [None, 2.0]}
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        FRAME,
+        FRAME.rename_axis("k"),
+        FRAME.set_index(ROWS**2),
+        FRAME.set_index("x", drop=False),
+        FRAME.set_index([LETTERS.rename("g"), ROWS.rename("h")]),
+    ],
+)
+@pytest.mark.parametrize("kind", ["pandas", "arrow", "parquet", "dask"])
+def test_the_index_is_exported_from_every_container(frame, kind, exported, tmp_path):
+    frame.to_parquet(tmp_path / "t.parquet")
+    data = {"pandas": frame, "arrow": pa.table(frame), "parquet": tmp_path / "t.parquet"}.get(kind)
+    if kind == "dask":
+        data = dd.from_map(frame.take, [ROWS[:3], ROWS[3:]], meta=frame.take([]))
+    expected = {"row": list(ROWS)} if frame is FRAME else frame[[]].reset_index().to_dict("list")
+    assert exported(data) == expected
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    ("part", "notes"),
+    [
+        (FRAME.assign(note="q").iloc[[0, 1, 5]], ["q"] * 3),
+        (FRAME.assign(note=np.nan), [None] * 8),
+        (FRAME.assign(note=pd.Categorical(["q"] * 8)), ["q"] * 8),
+    ],
+)
+def test_parts_whose_other_columns_differ_in_type(part, notes, order, exported, tmp_path):
+    (folder := tmp_path / "parts").mkdir()
+    parts = [FRAME.assign(note="p"), part][::order]
+    for number, each in enumerate(parts):
+        each.to_parquet(folder / f"{number}.parquet")
+    np.testing.assert_array_equal(values_of(folder)[0], pd.concat([p[["x", "y"]] for p in parts]))
+    first, second = [["p"] * 8, notes][::order]
+    assert exported(folder) == {"note": first + second}
+
+
+def test_parts_keep_their_digits_or_are_refused(tmp_path):
+    pq.write_table(pa.table({"x": pa.array([1.5], pa.float32())}), tmp_path / "0.parquet")
+    pq.write_table(pa.table({"x": [Decimal("123456.789")]}), tmp_path / "1.parquet")
+    np.testing.assert_allclose(values_of(tmp_path)[0], [[1.5], [123456.789]], 1e-15)
+    pq.write_table(pa.table({"x": ["n/a"]}), tmp_path / "2.parquet")
+    with pytest.raises(dslsdp.DslsdpError, match=r"'x' is float in .*string in .*2\.parquet"):
+        values_of(tmp_path)
+
+
+def test_a_column_named_like_the_field_of_a_struct(exported, tmp_path):
+    columns = {"a": [{"b": 7.0}] * 3, "a.b": list("pqr")}
+    pq.write_table(pa.table(columns | {"z": [1.5, 2.5, 4]}), tmp_path / "t.parquet")
+    assert exported(tmp_path / "t.parquet") == columns
+
+
+def test_categories_that_are_views_of_text(exported):
+    kinds = pa.DictionaryArray.from_arrays([0, 1, 0], pa.array(["p", "q"], pa.string_view()))
+    assert exported(pa.table({"x": [1.0, 2, 3], "kind": kinds})) == {"kind": list("pqp")}
