@@ -30,8 +30,12 @@ def find_header(
     width = usual_width(rows)
     if choices.header is not None and choices.skip_rows is not None:
         return (rows[0], 1) if choices.header else (None, 0)
-    valued = (i for i, row in enumerate(rows) if _is_data(row, width, numeric, spelling, not i))
+    # Na is sodium, unless it also marks other values as missing.
+    names = {"Na"} if sum(row.cells.count("Na") for row in rows) == 1 else set()
+    valued = (i for i, row in enumerate(rows) if _is_data(row, width, numeric, spelling, names))
     start = next(valued, 0)
+    if start == 1 and _only_lacks_values(rows[0].cells, rows[1].cells, numeric):
+        start = 0
     cells = [cell.strip() for cell in rows[start].cells]
     numbers = cells[index_levels(cells) :]
     if (
@@ -72,15 +76,22 @@ def find_header(
     return (rows[start], start + 1) if choices.header else (None, start)
 
 
-def _is_data(row: Row, width: int, numeric: list[int], spelling: Spelling, top: bool) -> bool:
+def _is_data(row: Row, width: int, numeric: list[int], spelling: Spelling, names: set[str]) -> bool:
     if len(row.cells) != width:  # a short row of numbers is damaged data, not a title
         return len(row.cells) > 1 and all(map(could_be_number, row.cells))
     # A dash marks a missing value, but also a quantity without a unit in a row of units.
     cells = [row.cells[j] for j in numeric if row.cells[j].strip() not in ("", "-")]
-    values = sum(could_be_number(cell) or spelling.is_missing(cell) for cell in cells)
-    if top and values < len(cells) and not any(map(could_be_number, cells)):
-        return False  # names, such as Na and K
+    values = sum(could_be_number(c) or (spelling.is_missing(c) and c not in names) for c in cells)
     return bool(cells) and 2 * values >= len(cells)
+
+
+def _only_lacks_values(first: list[str], second: list[str], numeric: list[int]) -> bool:
+    """Whether the first row has only dashes for numbers, or blanks and an id like the second's."""
+    if len(first) != len(second) or not numeric or len(first) <= max(numeric):
+        return False
+    gaps = {first[j].strip() for j in numeric}
+    forms = [(_form(first[j]), _form(second[j])) for j in range(len(first)) if j not in numeric]
+    return gaps == {"-"} or (gaps == {""} and any(a == b and "9" in a for a, b in forms))
 
 
 def index_levels(names: list[str]) -> int:
@@ -96,13 +107,19 @@ def _has_levels(top: Row, rows: list[Row], start: int, numeric: list[int]) -> bo
     repeated, at = len(set(names)) < len(names), rows.index(top)
     # Below the levels, pandas puts the name of the index in a row of its own.
     index_name = any(
-        len(row.cells) > 1 and row.cells[0] and not any(row.cells[1:])
-        for row in rows[at + 2 : at + 4]
+        re.fullmatch(r"\D+", row.cells[0]) and not any(row.cells[1:]) for row in rows[at + 2 :][:2]
     )
-    if not (repeated or (index_name and not top.cells[0])):
-        return False
-    odd = _could_be_names(rows[start:], numeric) or _unlike_the_rest(rows[start:], numeric)
-    return (odd and start == at + 1) or (repeated and index_name)
+    if repeated and index_name:
+        return True
+    below = rows[start].cells
+    whole = all(below[j].strip().isdecimal() for j in numeric if top.cells[j])
+    unnamed = not top.cells[0] and _form(below[0]) != _form(rows[-1].cells[0])
+    return (
+        start == at + 1
+        and (repeated or (index_name and not top.cells[0]))
+        and (whole or unnamed)
+        and (_could_be_names(rows[start:], numeric) or _unlike_the_rest(rows[start:], numeric))
+    )
 
 
 def _is_flawed_data(row: Row, width: int, numeric: list[int]) -> bool:

@@ -28,7 +28,9 @@ def exported(tmp_path):
     return run
 
 
-@pytest.mark.parametrize("names", [["x"], ["x", "y"], ["Na", "K"], [0], [0, 1], ["# a", "# b "]])
+@pytest.mark.parametrize(
+    "names", [["x"], ["x", "y"], ["Na"], ["Na", "K"], [0], [0, 1], ["# a", "# b "]]
+)
 @pytest.mark.parametrize(
     "index",
     [ROWS, LETTERS, [ROWS, ROWS], [LETTERS, ROWS], [LETTERS.rename("g"), ROWS]],
@@ -181,3 +183,10 @@ def test_a_column_named_like_the_field_of_a_struct(exported, tmp_path):
 def test_categories_that_are_views_of_text(exported):
     kinds = pa.DictionaryArray.from_arrays([0, 1, 0], pa.array(["p", "q"], pa.string_view()))
     assert exported(pa.table({"x": [1.0, 2, 3], "kind": kinds})) == {"kind": list("pqp")}
+
+
+@pytest.mark.parametrize("gap", ["", "-"])
+def test_a_first_row_with_no_values_and_no_header_is_not_skipped(gap, tmp_path):
+    frame = FRAME.shift().set_index("s" + ROWS.astype(str))
+    frame.to_csv(tmp_path / "t.csv", header=False, na_rep=gap)
+    np.testing.assert_array_equal(values_of(tmp_path / "t.csv")[0], frame)

@@ -206,7 +206,6 @@ def test_a_value_that_is_ambiguous_is_refused_however_late_it_comes(convert):
         (pd.DataFrame(WHOLE, IDS, [5, 10, 20]), True),
         (pd.DataFrame(WHOLE, IDS.str.replace(r"\d", "x", regex=True), [5, 10, 20]), True),
         (pd.DataFrame(WHOLE[:, :2], columns=[1, 2]), True),
-        (pd.DataFrame(WHOLE[:, :1], IDS, ["Na"]), True),
     ],
 )
 def test_names_that_look_like_values_never_become_a_row(table, index, convert):
