@@ -13,7 +13,7 @@ from dslsdp.sources.columns import Column, Table, ragged
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.readers import NUMBERS, DaskReader, Reader, is_real, unmasked
 
-_LISTS, _NOTHING = (list, tuple, np.ndarray), "no values"
+_NOTHING = "no values"
 
 
 def open_pandas(frame: Any, reading: Reading) -> Table:
@@ -93,22 +93,32 @@ def _describe(name: str, series: Any) -> Column:
     if dtype.kind in "biuf":  # nullable, sparse or backed by Arrow
         return Column(name, np.dtype(np.float64))
     present = series.dropna() if dtype.name != "category" else ()
-    first = next(filter(_has_value, present), None)
+    first: Any = next(filter(_has_value, present), None)
     if first is None and dtype.name == "object":
         return Column(name, None, _NOTHING)
-    if isinstance(first, _LISTS):
-        known = [value for value in first if value is not None and value is not np.ma.masked]
-        if all(isinstance(value, NUMBERS) for value in known):
-            kinds = {getattr(cell, "dtype", np.float64) for cell in present}
-            narrow = all(np.can_cast(kind, np.float32) for kind in kinds)
-            return Column(name, np.dtype("f4" if narrow else "f8"), width=len(first))
-    if isinstance(first, NUMBERS) and all(isinstance(cell, NUMBERS) for cell in present):
+    if _is_list(first) and all(_is_number(value) or _is_gap(value) for value in first):
+        kinds = {getattr(cell, "dtype", np.float64) for cell in present}
+        narrow = all(np.can_cast(kind, np.float32) for kind in kinds)
+        return Column(name, np.dtype("f4" if narrow else "f8"), width=len(first))
+    if _is_number(first) and all(map(_is_number, present)):
         return Column(name, np.dtype(np.float64))
     return Column(name, None, "text" if isinstance(first, (str, *NUMBERS)) else str(dtype))
 
 
 def _has_value(cell: Any) -> bool:
-    return not isinstance(cell, _LISTS) or any(value is not None for value in cell)
+    return not _is_list(cell) or any(value is not None for value in cell)
+
+
+def _is_list(cell: Any) -> bool:
+    return isinstance(cell, list | tuple) or (isinstance(cell, np.ndarray) and cell.ndim > 0)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value[()] if isinstance(value, np.ndarray) else value, NUMBERS)
+
+
+def _is_gap(value: Any) -> bool:
+    return value is None or value is np.ma.masked or type(value).__name__ == "NAType"
 
 
 def _vectors(column: Column, cells: Any, first: int) -> Array:
@@ -116,18 +126,26 @@ def _vectors(column: Column, cells: Any, first: int) -> Array:
         (len(cells), column.width or 1), np.nan, np.result_type(column.dtype or float, "f4")
     )
     for row, cell in enumerate(cells):
-        if hasattr(cell, "__len__") or (isinstance(cell, NUMBERS) and cell == cell):
-            length = len(cell) if hasattr(cell, "__len__") and not isinstance(cell, str) else 1
+        number = _is_number(cell)
+        if cell == cell if number else hasattr(cell, "__len__"):
+            length = 1 if number or isinstance(cell, str) else len(cell)
             if length != column.width:
                 raise ragged(column, first + row, length)
             try:
-                values[row] = unmasked(cell) if isinstance(cell, np.ma.MaskedArray) else cell
+                values[row] = _floats(cell)
             except (TypeError, ValueError):
                 raise InputError(
                     f"Row {first + row} of the column {column.name!r} has a value that is not a "
                     "number. Correct it."
                 ) from None
     return values
+
+
+def _floats(cell: Any) -> Array:
+    try:
+        return np.asarray(unmasked(cell) if isinstance(cell, np.ma.MaskedArray) else cell, float)
+    except TypeError:
+        return np.array([np.nan if _is_gap(value) else value for value in cell], float)
 
 
 @dataclass(eq=False)

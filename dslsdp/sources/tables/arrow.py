@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dslsdp.core.arrays import Array
+from dslsdp.errors import InputError
 from dslsdp.sources.columns import Column, Table, ragged
 from dslsdp.sources.protocol import Reading
 
@@ -21,7 +22,7 @@ _LISTS = (
     pa.types.is_list_view,
     pa.types.is_large_list_view,
 )
-UNNAMED_LEVEL = re.compile(r"__index_level_(\d+)__")
+_UNNAMED_LEVEL = re.compile(r"__index_level_(\d+)__")
 _TEXT = (pa.string(), pa.large_string(), pa.string_view())
 _NARROW = (pa.float16(), pa.float32(), pa.bool_(), pa.int8(), pa.uint8(), pa.int16(), pa.uint16())
 
@@ -73,13 +74,19 @@ def describe(
         dtype = np.dtype("f4" if kind in _NARROW else "f8") if numeric and width != 0 else None
         holds = "text" if field.type in _TEXT else coded.get(field.name, str(field.type))
         name = field.name
-        if level := UNNAMED_LEVEL.fullmatch(name):  # or its name is also that of a column
+        if level := _UNNAMED_LEVEL.fullmatch(name):  # or its name is also that of a column
             entries = (schema.pandas_metadata or {}).get("columns", [])
             given = next((e["name"] for e in entries if e.get("field_name") == name), None)
             unnamed = f"level_{level[1]}" if index[1:] else "index"
             name = unnamed if given in (None, name) else str(given)
         columns.append(Column(name, dtype, holds, width, field.name in index))
     return columns
+
+
+def index_fields(schema: pa.Schema) -> set[str]:
+    """The columns that store a pandas index."""
+    levels = (schema.pandas_metadata or {}).get("index_columns", [])
+    return {name for name in schema.names if name in levels or _UNNAMED_LEVEL.fullmatch(name)}
 
 
 def evenly_spaced(schema: pa.Schema, n: int) -> dict[str, range]:
@@ -105,6 +112,19 @@ def common_type(kinds: list[pa.DataType]) -> pa.DataType | None:
         return None
     rounds = pa.types.is_floating(common) and any(map(pa.types.is_decimal, kinds))
     return pa.float64() if rounds else common
+
+
+def in_type(cells: Any, kind: pa.DataType, name: str) -> Any:
+    """The same values in the type of the column's other rows."""
+    if cells.null_count == len(cells):
+        return pa.nulls(len(cells), kind)
+    try:
+        return cells.cast(kind)
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        raise InputError(
+            f"The column {name!r} is {kind} in some rows, which cannot hold the {cells.type} "
+            "values of others. Give it one type."
+        ) from None
 
 
 def _coded(schema: pa.Schema, written: pa.Schema | None) -> dict[str, str]:

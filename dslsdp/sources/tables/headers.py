@@ -34,7 +34,7 @@ def find_header(
     names = {"Na"} if sum(row.cells.count("Na") for row in rows) == 1 else set()
     valued = (i for i, row in enumerate(rows) if _is_data(row, width, numeric, spelling, names))
     start = next(valued, 0)
-    if start == 1 and _only_lacks_values(rows[0].cells, rows[1].cells, numeric):
+    if all(_only_lacks_values(row.cells, rows[start:], numeric) for row in rows[:start]):
         start = 0
     cells = [cell.strip() for cell in rows[start].cells]
     numbers = cells[index_levels(cells) :]
@@ -60,6 +60,9 @@ def find_header(
                 "writes columns with several levels. Save the table with one row of names, or "
                 "pass --header if it has just one."
             )
+        full = len(header.cells) == width > max(numeric, default=width)
+        if choices.header is None and full and not any(header.cells[j].strip() for j in numeric):
+            raise _unclear(header)
         while rows[start - 1] is not header and _is_flawed_data(rows[start - 1], width, numeric):
             start -= 1
         return (None, rows.index(header)) if choices.header is False else (header, start)
@@ -69,11 +72,15 @@ def find_header(
     if choices.header is None and (
         _could_be_names(rows[start:], numeric) or _unlike_the_rest(rows[start:], numeric)
     ):
-        raise InputError(
-            f"Line {rows[start].line + 1} ({', '.join(rows[start].cells[:6])}) could be column "
-            "names or values. Say which with --header or --no-header."
-        )
+        raise _unclear(rows[start])
     return (rows[start], start + 1) if choices.header else (None, start)
+
+
+def _unclear(row: Row) -> InputError:
+    return InputError(
+        f"Line {row.line + 1} ({', '.join(row.cells[:6])}) could be column names or values. Say "
+        "which with --header or --no-header."
+    )
 
 
 def _is_data(row: Row, width: int, numeric: list[int], spelling: Spelling, names: set[str]) -> bool:
@@ -85,13 +92,18 @@ def _is_data(row: Row, width: int, numeric: list[int], spelling: Spelling, names
     return bool(cells) and 2 * values >= len(cells)
 
 
-def _only_lacks_values(first: list[str], second: list[str], numeric: list[int]) -> bool:
-    """Whether the first row has only dashes for numbers, or blanks and an id like the second's."""
-    if len(first) != len(second) or not numeric or len(first) <= max(numeric):
+def _only_lacks_values(cells: list[str], below: list[Row], numeric: list[int]) -> bool:
+    """Whether a row has only dashes for numbers, or blanks and an id or text like those below."""
+    if len(cells) != len(below[0].cells) or not numeric or len(cells) <= max(numeric):
         return False
-    gaps = {first[j].strip() for j in numeric}
-    forms = [(_form(first[j]), _form(second[j])) for j in range(len(first)) if j not in numeric]
-    return gaps == {"-"} or (gaps == {""} and any(a == b and "9" in a for a, b in forms))
+    gaps = {cells[j].strip() for j in numeric}
+    alike = (
+        ("9" in _form(cell) and _form(cell) == _form(below[0].cells[j]))
+        or any(row.cells[j : j + 1] == [cell] for row in below)
+        for j, cell in enumerate(cells)
+        if cell.strip()
+    )
+    return gaps == {"-"} or (gaps == {""} and any(alike))
 
 
 def index_levels(names: list[str]) -> int:

@@ -24,11 +24,12 @@ from dslsdp.sources.numpy_files import natural
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.readers import JoinedReader, Reader
 from dslsdp.sources.tables.arrow import (
-    UNNAMED_LEVEL,
     as_numbers,
     common_type,
     describe,
     evenly_spaced,
+    in_type,
+    index_fields,
 )
 
 # Decoded at a time, so that a row group of any size takes little memory.
@@ -146,9 +147,8 @@ class ParquetTable(Table):
             elif own.start < own.stop:
                 with file.location.explained("read"):
                     parts += self._stored_cells(j, file, own)
-        kind = self.types[j]
-        parts = [p.cast(kind) if p.null_count < len(p) else pa.nulls(len(p), kind) for p in parts]
-        return pa.chunked_array(parts, kind)
+        kind, name = self.types[j], self.columns[j].name
+        return pa.chunked_array([in_type(part, kind, name) for part in parts], kind)
 
     def _stored_cells(self, j: int, file: _File, rows: slice) -> list[pa.Array]:
         """Goes on from the last read if it can, since a row group is decoded from its start."""
@@ -241,9 +241,9 @@ def _agreed(parts: list[Location]) -> pa.Schema:
             own, empty = file.schema_arrow, _empty_columns(file.metadata)
         if part is parts[0]:
             first, names = own, own.names
-        # pandas stores an index with no name only in the files where it does more than count.
+        # pandas stores an index only in the files where it is not evenly spaced.
         odd = set(own.names) ^ set(names)
-        if needed := sorted(name for name in odd if not UNNAMED_LEVEL.fullmatch(name)):
+        if needed := sorted(odd - index_fields(own) - index_fields(first)):
             raise InputError(
                 f"{part} and {parts[0]} differ in the columns {needed}. Give every file the same "
                 "columns."

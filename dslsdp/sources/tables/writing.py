@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import pyarrow.parquet as pq
 
 from dslsdp.core.threads import checkpoint
 from dslsdp.sources.columns import Table
-from dslsdp.sources.tables.arrow import common_type
+from dslsdp.sources.tables.arrow import common_type, in_type
 
 FORMATS = (".parquet", ".pq", ".csv", ".tsv")
 # A spreadsheet runs a cell that starts like this as a formula, unless it is a plain number.
@@ -35,7 +36,8 @@ def write_table(file: IO[bytes], ending: str, names: list[str], runs: Iterable[l
                     if text
                     else pq.ParquetWriter(file, schema)
                 )
-            writer.write_table(table.cast(schema))
+            columns = list(map(in_type, table.columns, schema.types, names))
+            writer.write_table(pa.table(columns, schema=schema))
     finally:
         if writer is not None:
             writer.close()
@@ -43,17 +45,12 @@ def write_table(file: IO[bytes], ending: str, names: list[str], runs: Iterable[l
 
 def settled_cells(table: Table, chosen: Sequence[int], step: int) -> Callable[[slice], list[Any]]:
     """Reads the cells of those columns, each with one type, even if it holds Python objects."""
+    runs = [slice(start, min(start + step, table.n)) for start in range(0, table.n, step)]
     heads = {j: table.cells(j, slice(0, 1)) for j in chosen}
-    seen: dict[int, dict[pa.DataType, None]] = {
-        j: {} for j, head in heads.items() if hasattr(head, "isna") and head.dtype == object
-    }
-    for start in range(0, table.n if seen else 0, step):
-        for j, kinds in seen.items():
-            checkpoint()
-            found = _as_arrow(table.cells(j, slice(start, min(start + step, table.n))))
-            kinds |= {found.type: None} if found.null_count < len(found) else {}
     types = {
-        j: (common_type([*kinds]) if kinds else None) or pa.string() for j, kinds in seen.items()
+        j: _type_of_objects(partial(table.cells, j), runs)
+        for j, head in heads.items()
+        if hasattr(head, "isna") and head.dtype == object
     }
 
     def read(j: int, rows: slice) -> Any:
@@ -65,6 +62,23 @@ def settled_cells(table: Table, chosen: Sequence[int], step: int) -> Callable[[s
         return pa.array(_objects(cells), types[j])
 
     return lambda rows: [read(j, rows) for j in chosen]
+
+
+def _type_of_objects(read: Callable[[slice], Any], runs: list[slice]) -> pa.DataType:
+    """One that holds them all exactly, which may have to be text."""
+    kinds: dict[pa.DataType, None] = {}
+    for rows in runs:
+        checkpoint()
+        found = _as_arrow(read(rows))
+        kinds |= {found.type: None} if found.null_count < len(found) else {}
+    kind = (common_type([*kinds]) if kinds else None) or pa.string()
+    try:
+        for rows in runs if len(kinds) > 1 and kind != pa.string() else ():
+            checkpoint()
+            pa.array(_objects(read(rows)), kind)
+    except (pa.ArrowException, OverflowError):
+        return pa.string()
+    return kind
 
 
 def _objects(cells: Any) -> list[Any]:
@@ -98,7 +112,11 @@ def _as_arrow(cells: Any) -> Any:
         parts = [part.dictionary.take(part.indices) for part in getattr(cells, "chunks", [cells])]
         cells = pa.chunked_array(parts, cells.type.value_type)
     if getattr(cells.type, "extension_name", "").startswith("pandas."):  # periods and intervals
-        return _strings(_objects(pa.chunked_array(getattr(cells, "chunks", [cells])).to_pandas()))
+        cells = pa.chunked_array(getattr(cells, "chunks", [cells]))
+        present = iter(cells.drop_null().to_pandas())  # a null has no place among integer intervals
+        return _strings(
+            [next(present) if valid else None for valid in cells.is_valid().to_pylist()]
+        )
     return cells.cast(pa.string()) if pa.types.is_null(cells.type) else cells
 
 

@@ -82,7 +82,7 @@ def test_one_word_among_floats_does_not_drop_the_column():
         values_of(FRAME.assign(z=[*FRAME.x[1:], "n/a"]))
 
 
-@pytest.mark.parametrize("gap", [[None, None], np.ma.array([7.0, 7.0], mask=True)])
+@pytest.mark.parametrize("gap", [[None, None], [pd.NA, 7.0], np.ma.array([7.0, 7.0], mask=True)])
 def test_vectors_whose_first_has_no_values(gap):
     assert means_of(FRAME[:3].assign(v=[gap, [1.0, 2], [3.0, 4]]), missing="skip") == [2, 3]
 
@@ -105,6 +105,8 @@ def test_tensors_in_polars():
         (1, "007", ["1", "007"]),
         (True, 5, ["True", "5"]),
         (1, 1.5, [1, 1.5]),
+        (2**60 + 1, 1.5, [str(2**60 + 1), "1.5"]),
+        (Decimal("0.1"), 1.5, ["0.1", "1.5"]),
         (None, [1], [None, [1]]),
         ([], ["a"], [[], ["a"]]),
         ({"a": 1}, {"a": 1, "b": 2}, [{"a": 1, "b": None}, {"a": 1, "b": 2}]),
@@ -186,7 +188,46 @@ def test_categories_that_are_views_of_text(exported):
 
 
 @pytest.mark.parametrize("gap", ["", "-"])
-def test_a_first_row_with_no_values_and_no_header_is_not_skipped(gap, tmp_path):
-    frame = FRAME.shift().set_index("s" + ROWS.astype(str))
+@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize("text", ["s" + ROWS.astype(str), pd.Index(["setosa"] * 8)])
+def test_first_rows_with_no_values_and_no_header_are_not_skipped(text, count, gap, tmp_path):
+    frame = FRAME.shift(count).set_index(text)
     frame.to_csv(tmp_path / "t.csv", header=False, na_rep=gap)
     np.testing.assert_array_equal(values_of(tmp_path / "t.csv")[0], frame)
+
+
+def test_a_first_row_that_names_no_numbers_is_not_taken_for_names(tmp_path):
+    FRAME[["x"]].shift().set_index(LETTERS).to_csv(tmp_path / "t.csv", header=False)
+    with pytest.raises(dslsdp.DslsdpError, match="--no-header"):
+        values_of(tmp_path / "t.csv")
+
+
+def test_a_value_outside_every_bin_is_exported_as_missing(exported):
+    frame = FRAME[:3].assign(age=pd.cut([0, 10, 200], [0, 18, 65]))
+    assert exported(frame) == {"age": [None, "(0, 18]", None]}
+
+
+def test_arrays_without_axes_are_numbers():
+    frame = FRAME[:2].assign(own=pd.Series([np.array(3.0), np.array(4.0)], dtype=object))
+    assert values_of(frame)[0][:, 2].tolist() == [3, 4]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_named_index_that_only_some_parts_store(order, tmp_path):
+    parts = [FRAME.rename_axis("k")[:2], FRAME.rename_axis("k").iloc[[2, 3, 5]]][::order]
+    for number, part in enumerate(parts):
+        part.to_parquet(tmp_path / f"{number}.parquet")
+    np.testing.assert_array_equal(values_of(tmp_path)[0], pd.concat(parts))
+
+
+@pytest.mark.parametrize("kind", ["parquet", "dask"])
+def test_values_that_no_one_type_holds_are_refused_by_name(kind, exported, tmp_path, monkeypatch):
+    monkeypatch.setattr("dslsdp.api.exporting._RUN_ROWS", 8)
+    parts = [FRAME.assign(id=2**60 + 1), FRAME.assign(id=2.5)]
+    (data := tmp_path / "parts").mkdir()
+    for number, part in enumerate(parts):
+        part.to_parquet(data / f"{number}.parquet")
+    if kind == "dask":
+        data = dd.from_map(lambda i: parts[i], [0, 1], meta=parts[0][:0], enforce_metadata=False)
+    with pytest.raises(dslsdp.DslsdpError, match=r"'id' is .* Give it one type"):
+        exported(data)
