@@ -12,7 +12,7 @@ from dslsdp.errors import InputError
 from dslsdp.sources.columns import Column, Table
 from dslsdp.sources.compressed import PARTS, sparse_reader
 from dslsdp.sources.protocol import Opened
-from dslsdp.sources.readers import JoinedReader, Reader, decoded, is_real
+from dslsdp.sources.readers import JoinedReader, Reader, as_names, decoded, is_real
 
 Opener = Callable[[], AbstractContextManager[Any]]
 Readable = Callable[[Any], Any]  # from a stored array, one whose slices can be trusted
@@ -54,7 +54,7 @@ def composite(group: Any, part: Callable[[str], Reader], name: str) -> Opened:
         shape = group.attrs.get("shape", group.attrs.get("h5sparse_shape"))
         by_row = _layout(group)[:3] == "csr"
         return Opened(sparse_reader([part(p) for p in PARTS], shape, by_row, name), name)
-    columns = tuple(map(str, group.attrs["column-order"]))
+    columns = _columns(group)
     plain = [
         c for c in columns if hasattr(group[c], "dtype") and "categories" not in group[c].attrs
     ]
@@ -79,7 +79,7 @@ def annotated(opened: Opened, root: Any, key: str, reopen: Opener, readable: Rea
         return replace(opened, beside=_old_table(opened.name, records, root, readable))
     if "_index" not in frame.attrs:
         return opened
-    index, paths = frame.attrs["_index"], list(map(str, frame.attrs["column-order"]))
+    index, paths = decoded(frame.attrs["_index"]), list(_columns(frame))
     columns = [Column("index" if index == "_index" else index, None, "an index", index=True)]
     for path in (paths := [path for path in paths if path != index]):
         node = frame[path]
@@ -92,10 +92,14 @@ def annotated(opened: Opened, root: Any, key: str, reopen: Opener, readable: Rea
     return replace(opened, beside=table)
 
 
+def _columns(frame: Any) -> tuple[str, ...]:
+    return as_names(np.asarray(frame.attrs["column-order"], object))
+
+
 def _index(frame: Any, readable: Readable) -> Array:
     if hasattr(frame, "dtype"):
         return _text(readable(frame)[:][frame.dtype.names[0]])
-    index = frame.attrs.get("_index")
+    index = decoded(frame.attrs.get("_index"))
     return _cells(frame[index], readable) if index else np.empty(0)
 
 

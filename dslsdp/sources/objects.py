@@ -44,7 +44,8 @@ def open_object(data: Any, reading: Reading) -> Opened:
         hasattr(data, "to_numpy") and getattr(data, "ndim", 1) == 1 and not hasattr(data, "dims")
     )
     if hasattr(data, "shape") and isinstance(getattr(data, "dtype", None), np.dtype) and not series:
-        own = data.attrs if type(data).__module__.startswith("h5py") else {}
+        dataset = getattr(data, "_dset", data)  # behind a view, such as `astype` gives
+        own = dataset.attrs if type(dataset).__module__.startswith("h5py") else {}
         attrs = {name: decoded(value) for name, value in own.items()}
         return Opened(_whole(HeldReader(data)), "The array", attrs)
     try:

@@ -29,7 +29,7 @@ _SCALES, _OFFSETS = ("scale_factor", "scales"), ("add_offset", "offsets")
 _VALID = ("valid_range", "valid_min", "valid_max")
 # A list in one of these has one value for each band.
 _BY_BAND = (*_SCALES, *_OFFSETS, "nodatavals", "nodata", "_FillValue")
-# Ours: the scale and offset that xarray has applied, to values but not to these attributes.
+# Ours: the scale and offset that xarray has applied to integers, but not to these attributes.
 _APPLIED = "dslsdp:applied"
 # Ours: the dtype that a band had before it was stacked with others.
 OWN_DTYPE = "dslsdp:dtype"
@@ -39,7 +39,7 @@ OWN_DTYPE = "dslsdp:dtype"
 class Packing:
     """A stored v that is `missing` or outside `valid` is NaN, and otherwise v * scale + offset.
 
-    If `applied` is (a, b, kind), markers and limits refer to (v - b) / a, rounded to that kind.
+    If `applied` is (a, b), markers and limits refer to the integer nearest to (v - b) / a.
     """
 
     missing: tuple[float, ...]
@@ -47,17 +47,15 @@ class Packing:
     offset: float
     reinterpret: str | None
     valid: tuple[float, float] = (-np.inf, np.inf)
-    applied: tuple[float, float, str] | None = None
+    applied: tuple[float, float] | None = None
 
     @classmethod
     def of(cls, attrs: Mapping[str, Any], dtype: np.dtype[Any]) -> "Packing | None":
         """The packing that `attrs` declare, or None if they leave the values as they are."""
         dtype = attrs.get(OWN_DTYPE, dtype)
         markers = [value for name in _MARKERS for value in _numbers(attrs, name)]
-        applied = attrs.get(_APPLIED)
-        rounded = np.dtype("f4") if applied and applied[2] == "f4" else dtype
         with np.errstate(over="ignore"):  # a marker was rounded with the values that it marks
-            markers += [float(rounded.type(m)) for m in markers if rounded.kind == "f"]
+            markers += [float(dtype.type(m)) for m in markers if dtype.kind == "f"]
         missing = tuple({m for m in markers if not np.isnan(m)})
         scale, offset = (
             next((value for name in names for value in _numbers(attrs, name)), default)
@@ -68,18 +66,14 @@ class Packing:
         valid = _valid(attrs, dtype, scale, offset, kind == "u")
         if not missing and (scale, offset, kind, valid) == (1, 0, None, cls.valid):
             return None
-        if applied and applied[2] == "f8":  # xarray's sum can be repeated exactly, but not undone
-            low, high = sorted(limit * applied[0] + applied[1] for limit in valid)
-            missing = tuple(marker * applied[0] + applied[1] for marker in missing)
-            valid, applied = (low, high), None
+        applied = attrs.get(_APPLIED)
         return cls(missing, scale, offset, kind and f"{kind}{dtype.itemsize}", valid, applied)
 
     def unpack(self, stored: Array) -> Array:
         meant = stored.astype(np.int64).astype(self.reinterpret) if self.reinterpret else stored
         values = meant.astype(np.float64) * self.scale + self.offset
         if self.applied:
-            meant = (values - self.applied[1]) / self.applied[0]
-            meant = stored = np.rint(meant) if self.applied[2] == "i" else meant.astype("f4")
+            meant = stored = np.rint((values - self.applied[1]) / self.applied[0])
         for marker in self.missing:
             values[(stored == np.float64(marker)) | (meant == np.float64(marker))] = np.nan
         if self.valid != Packing.valid:
@@ -109,9 +103,7 @@ def packing_of(
 ) -> Packing | BandPacking | None:
     """The packing of an array whose features lie along `axis`."""
     if isinstance(attrs, Mapping):
-        lists = {name: np.ravel(attrs[name]).tolist() for name in _BY_BAND if name in attrs}
-        lists = {name: values for name, values in lists.items() if len(set(map(str, values))) > 1}
-        if not lists:
+        if not (lists := by_band(attrs)):
             return Packing.of(attrs, dtype)
         bands = dimensions.index("band") if dimensions and "band" in dimensions else axis
         for name, values in lists.items():
@@ -124,6 +116,12 @@ def packing_of(
         attrs = [{**attrs, **{name: v[j] for name, v in lists.items()}} for j in range(shape[axis])]
     each = tuple(Packing.of(band, dtype) for band in attrs)
     return BandPacking(each) if len(set(each)) > 1 else each[0]
+
+
+def by_band(attrs: Mapping[str, Any]) -> dict[str, list[Any]]:
+    """The attributes whose values differ between bands."""
+    lists = {name: np.ravel(attrs[name]).tolist() for name in _BY_BAND if name in attrs}
+    return {name: values for name, values in lists.items() if len(set(map(str, values))) > 1}
 
 
 def _valid(
@@ -179,17 +177,32 @@ def after_decoding(
     scale = [*_numbers(encoding, "scale_factor"), 1.0][0]
     offset = [*_numbers(encoding, "add_offset"), 0.0][0]
     unsigned = stored.kind == "i" and str(encoding.get("_Unsigned")).lower() == "true"
-    kind = "i" if stored.kind != "f" else "f8" if stored.itemsize == dtype.itemsize == 8 else "f4"
-    return kept | {
-        "valid_range": _valid(attrs, stored, scale, offset, unsigned),
-        _APPLIED: (scale, offset, kind),
-    }
+    valid = _valid(attrs, stored, scale, offset, unsigned)
+    if stored.kind != "f":
+        return kept | {"valid_range": valid, _APPLIED: (scale, offset)}
+
+    def decode(numbers: Sequence[float]) -> list[float]:
+        """xarray's arithmetic on floats can be repeated exactly, but not undone."""
+        with np.errstate(all="ignore"):
+            values = np.array(numbers).astype(stored).astype(dtype)
+            for name, step in ("scale_factor", np.multiply), ("add_offset", np.add):
+                if (by := encoding.get(name)) is not None:
+                    step(values, np.asarray(by).item() if np.ndim(by) else by, out=values)
+        return values.tolist()
+
+    for name in kept.keys() & _MARKERS:
+        each = np.ravel(kept[name]).tolist()
+        kept[name] = decode([[*_numbers({name: marker}, name), np.nan][0] for marker in each])
+    return kept | {"valid_range": sorted(decode(valid))}
 
 
-def zarr_attributes(array: Any) -> dict[str, Any]:
-    """An array's attributes, with its `fill_value` where xarray or GDAL mean it as missing."""
+def zarr_attributes(array: Any, image: bool) -> dict[str, Any]:
+    """An array's attributes, with its `fill_value` where xarray or GDAL mean it as missing.
+
+    A level of an OME-Zarr `image` may name its axes as xarray does, but its fill is a dark pixel.
+    """
     attrs, fill = dict(array.attrs), array.metadata.fill_value
-    in_version_2 = array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attrs
+    in_version_2 = array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attrs and not image
     # In version 3 every array has one, so GDAL writes 0 for a raster with no missing value.
     if array.dtype.kind in "biuf" and (in_version_2 or ("_CRS" in attrs and fill)):
         attrs.setdefault("_FillValue", fill)

@@ -182,7 +182,7 @@ class JoinedReader(Reader):
 
 
 def _join(needed: list[tuple[Reader, Region]], dtype: np.dtype[Any], stacked: bool) -> Array:
-    values = [np.asarray(part.read(region), dtype) for part, region in needed]
+    values = [np.asarray(unmasked(part.read(region)), dtype) for part, region in needed]
     if stacked:
         return np.stack(values, axis=-1)
     return values[0] if len(values) == 1 else np.concatenate(values)

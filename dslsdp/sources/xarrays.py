@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
 from dslsdp.sources.objects import open_dask_array, open_object
-from dslsdp.sources.packing import OWN_DTYPE, after_decoding, is_time
+from dslsdp.sources.packing import OWN_DTYPE, after_decoding, by_band, is_time
 from dslsdp.sources.protocol import Opened, Reading, choose
-from dslsdp.sources.readers import DaskReader, JoinedReader, Reader, as_names, is_real
+from dslsdp.sources.readers import DaskReader, JoinedReader, Reader, as_names, is_real, unmasked
 
 
 def open_data_array(array: Any, reading: Reading) -> Opened:
@@ -18,16 +19,14 @@ def open_data_array(array: Any, reading: Reading) -> Opened:
     values = array.data if hasattr(array.variable._data, "todense") else array.variable
     lazy = array.chunks is not None
     opened = open_dask_array(array.data, reading) if lazy else open_object(values, reading)
-    names = {
-        axis: as_names(array[dimension].values)
-        for axis, dimension in enumerate(array.dims)
-        if dimension in array.indexes and array[dimension].dtype.kind in "OSUT"
-    }
     attrs = after_decoding(array.attrs, array.encoding, array.dtype)
     dimensions = tuple(map(str, array.dims))
-    return Opened(
-        opened.reader, "The DataArray", attrs, dimensions, band_names(attrs, dimensions) | names
-    )
+    names = band_names(attrs, dimensions)
+    opened = Opened(opened.reader, "The DataArray", attrs, dimensions, names)
+    for axis, dimension in enumerate(array.dims):
+        if dimension in array.indexes and tells(dimension, array[dimension].dtype):
+            opened = with_coordinate(opened, axis, array[dimension].values)
+    return opened
 
 
 def open_dataset(dataset: Any, reading: Reading) -> Opened:
@@ -52,6 +51,26 @@ def band_names(attrs: Mapping[str, Any], dimensions: Sequence[str]) -> dict[int,
     if "band" in dimensions and isinstance(names, list | tuple) and all(names):
         return {dimensions.index("band"): tuple(map(str, names))}
     return {}
+
+
+def tells(dimension: object, dtype: np.dtype[Any]) -> bool:
+    """Whether such a coordinate holds names, or the numbers of a raster's bands."""
+    return dtype.kind in "OSUT" or (dimension == "band" and dtype.kind in "iu")
+
+
+def with_coordinate(opened: Opened, axis: int, labels: Array) -> Opened:
+    """Once bands are reordered, lists in the attributes may be in the old order or the new."""
+    if labels.dtype.kind not in "iu":
+        return replace(opened, names={**opened.names, axis: as_names(labels)})
+    if (labels[1:] > labels[:-1]).all() or labels.max() > len(labels):
+        return opened
+    if isinstance(opened.attrs, Mapping) and (lists := by_band(opened.attrs)):
+        raise InputError(
+            f"The bands of {opened.name} are in the order {labels.tolist()!s:.60}, and "
+            f"{', '.join(lists)} may not be. Put them in that order and drop the band coordinate, "
+            "or sort the bands."
+        )
+    return replace(opened, names={a: names for a, names in opened.names.items() if a != axis})
 
 
 def names_variables(reading: Reading, group: Any) -> bool:
@@ -83,12 +102,16 @@ def stacked(holder: str, names: Sequence[str], variable: Any) -> Opened:
     if any(part.computed for part in readers):
         import dask.array as da
 
-        whole = tuple(slice(0, size) for size in first.reader.shape)
-        arrays = [
-            part.array if isinstance(part, DaskReader) else np.asarray(part.read(whole))
-            for part in readers
-        ]
-        reader = DaskReader(da.stack(arrays, axis=-1))
+        reader = DaskReader(da.stack(list(map(_dense, readers)), axis=-1))
     attrs: Any = [{**band.attrs, OWN_DTYPE: band.reader.dtype} for band in bands]  # type: ignore[dict-item]
     dimensions = first.dimensions and (*first.dimensions, "variable")
     return Opened(reader, holder, attrs, dimensions, {axis: tuple(names)}, axis)
+
+
+def _dense(reader: Reader) -> Any:
+    """All its values, as a Dask array if they are one."""
+    if not isinstance(reader, DaskReader):
+        return unmasked(reader.read(tuple(slice(0, size) for size in reader.shape)))
+    if hasattr((array := reader.array)._meta, "todense"):
+        return array.map_blocks(unmasked, meta=np.empty((0,) * array.ndim, array.dtype))
+    return array

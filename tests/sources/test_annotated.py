@@ -158,3 +158,16 @@ def test_a_cube_in_obsm_has_more_rows_than_cells():
     cells = anndata.AnnData(X[:300], obsm={"cube": X.reshape(300, 4, 2)})
     result = dslsdp.fit(cells, 1, key="obsm/cube", feature_axis=1)
     np.testing.assert_allclose(result.centroids[0], cells.obsm["cube"].mean(axis=(0, 2)))
+
+
+def test_attributes_of_fixed_length_as_julia_writes_them(tmp_path):
+    frame = pd.DataFrame(X, [f"c{i}" for i in range(len(X))], NAMES)
+    anndata.AnnData(frame, frame[["a"]], obsm={"f": frame}).write_h5ad(path := tmp_path / "c.h5ad")
+    with h5py.File(path, "a") as file:
+        for attrs in (file[part].attrs for part in ("obs", "var", "obsm/f")):
+            for name in ("column-order", "_index", "encoding-type"):
+                attrs[name] = np.array(attrs[name], "S")[()]
+    assert values_of(path)[1] == values_of(path, key="obsm/f")[1] == tuple(NAMES)
+    dslsdp.fit(path, 1).export(tmp_path / "out.csv", path)
+    found = pd.read_csv(tmp_path / "out.csv", index_col="index")
+    pd.testing.assert_series_equal(found.a, frame.a.rename_axis("index"), check_dtype=False)

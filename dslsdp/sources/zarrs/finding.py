@@ -25,8 +25,8 @@ from dslsdp.sources.annotated import (
 from dslsdp.sources.damage import checked
 from dslsdp.sources.packing import is_time, zarr_attributes
 from dslsdp.sources.protocol import Opened, Reading, choose
-from dslsdp.sources.readers import HeldReader, Reader, Sliced, as_names, is_real
-from dslsdp.sources.xarrays import band_names, names_variables, stacked
+from dslsdp.sources.readers import HeldReader, Reader, Sliced, is_real
+from dslsdp.sources.xarrays import band_names, names_variables, stacked, tells, with_coordinate
 from dslsdp.sources.zarrs.decoding import Address, ZarrReader, chunk_shape, read_open
 
 _METADATA = ("zarr.json", ".zarray", ".zgroup")
@@ -89,20 +89,19 @@ def _inside_zip(location: Location) -> Address:
 def _open(node: Any, address: Address | None, name: str, reading: Reading) -> Opened:
     if not isinstance(node, zarr.Group) or is_composite(node):
         reading.refuse_key(name)
-        return _matrix(node, address, name)
+        return _matrix(node, address, name, image=False)
 
     def variable(key: str) -> Opened | None:
         if not _is_matrix(node, key):
             return None
         place = address and address / key
         with place.open() if place else nullcontext(node[key]) as member:
-            return _matrix(member, place, f"{name}/{key}")
+            return _matrix(member, place, f"{name}/{key}", bool(_image_of(node, key)))
 
     cells = is_anndata(node)
     if not cells and names_variables(reading, _Members(node)):
         return replace(stacked(name, reading.columns or (), variable), sibling=variable)
-    image = node.attrs.get("ome", node.attrs)
-    key = _key(node, name, reading, "X" if cells else _finest_level(image))
+    key = _key(node, name, reading, "X" if cells else next(iter(_levels(_ome(node))), None))
     opened = variable(key)
     assert opened
     for home in _enclosing(key):  # SpatialData and MuData nest their AnnData
@@ -110,7 +109,8 @@ def _open(node: Any, address: Address | None, name: str, reading: Reading) -> Op
             reopen = (address / home).open if address else partial(nullcontext, group)
             with reopen() as root:
                 return annotated(opened, root, key.removeprefix(home).lstrip("/"), reopen, checked)
-    return replace(_as_image(_with_coordinates(opened, node, key), image, key), sibling=variable)
+    opened = replace(_with_coordinates(opened, node, key), sibling=variable)
+    return _as_image(opened, image) if (image := _image_of(node, key)) else opened
 
 
 def _enclosing(key: str) -> list[str]:
@@ -138,10 +138,10 @@ def _is_matrix(group: Any, key: str) -> bool:
         return False
 
 
-def _matrix(node: Any, address: Address | None, name: str) -> Opened:
+def _matrix(node: Any, address: Address | None, name: str, image: bool) -> Opened:
     if is_composite(node):
         return composite(node, lambda p: _reader(node[p], address and address / p), name)
-    attrs = zarr_attributes(node)
+    attrs = zarr_attributes(node, image)
     dimensions = attrs.get("_ARRAY_DIMENSIONS") or getattr(node.metadata, "dimension_names", None)
     dimensions = tuple(dimensions) if dimensions and all(dimensions) else None
     names = band_names(attrs, dimensions or ())
@@ -151,18 +151,17 @@ def _matrix(node: Any, address: Address | None, name: str) -> Opened:
 
 
 def _with_coordinates(opened: Opened, group: Any, key: str) -> Opened:
-    """Named along each axis for which xarray wrote a coordinate of text, beside it or above."""
-    names = dict(opened.names)
+    """With the coordinates that xarray wrote beside it or above."""
     for axis, dimension in enumerate(opened.dimensions or ()):
         paths = (f"{home}/{dimension}".lstrip("/") for home in _enclosing(key))
         stored = filter(partial(_is_matrix, group), paths)
         if opened.reader.shape[axis] <= _MOST_NAMES and (path := next(stored, None)):
             with ignoring():  # zarr remarks that text has no settled format
                 labels = group[path]
-                if labels.shape == (opened.reader.shape[axis],) and labels.dtype.kind in "OSUT":
+                if labels.shape == (opened.reader.shape[axis],) and tells(dimension, labels.dtype):
                     read = partial(checked(labels).__getitem__, slice(None))
-                    names[axis] = as_names(opened.read_beside(path, read))
-    return replace(opened, names=names)
+                    opened = with_coordinate(opened, axis, opened.read_beside(path, read))
+    return opened
 
 
 def _pyramid(image: Any) -> dict[str, Any]:
@@ -170,16 +169,27 @@ def _pyramid(image: Any) -> dict[str, Any]:
     return levels[0] if isinstance(levels, list) and levels and "datasets" in levels[0] else {}
 
 
-def _finest_level(image: Any) -> str | None:
-    return next((level["path"] for level in _pyramid(image).get("datasets", ())), None)
+def _ome(group: Any) -> Any:
+    return group.attrs.get("ome", group.attrs)
 
 
-def _as_image(opened: Opened, image: Any, key: str) -> Opened:
+def _levels(image: Any) -> list[str]:
+    """Their paths, the finest first."""
+    return [level["path"] for level in _pyramid(image).get("datasets", ())]
+
+
+def _image_of(group: Any, key: str) -> Any:
+    """What OME-Zarr says of the image that has `key` as a level, if there is one."""
+    for home in _enclosing(key):
+        image = _ome(group[home] if home else group)
+        if key.removeprefix(home).lstrip("/") in _levels(image):
+            return image
+    return None
+
+
+def _as_image(opened: Opened, image: Any) -> Opened:
     """With the axes and channels that OME-Zarr declares. Before 0.3 they were always five."""
-    pyramid = _pyramid(image)
-    if key not in (level["path"] for level in pyramid.get("datasets", ())):
-        return opened
-    axes = [{"name": a} if isinstance(a, str) else a for a in pyramid.get("axes", "tczyx")]
+    axes = [{"name": a} if isinstance(a, str) else a for a in _pyramid(image).get("axes", "tczyx")]
     if len(axes) != len(opened.reader.shape):
         return opened
     opened = replace(opened, dimensions=tuple(axis["name"] for axis in axes))
