@@ -40,13 +40,13 @@ def open_object(data: Any, reading: Reading) -> Opened:
         return Opened(HeldReader(sparse.csr_array(data)), "The sparse matrix")
     if type(data) is np.ndarray and data.dtype == object and data.ndim > 1:
         data = _as_floats(data)
+    dataset = getattr(data, "_dset", data)  # behind a view, such as `astype` gives
+    own = dataset.attrs if type(dataset).__module__.startswith("h5py") else {}
+    attrs = {name: decoded(value) for name, value in own.items()}
     series = (
         hasattr(data, "to_numpy") and getattr(data, "ndim", 1) == 1 and not hasattr(data, "dims")
     )
     if hasattr(data, "shape") and isinstance(getattr(data, "dtype", None), np.dtype) and not series:
-        dataset = getattr(data, "_dset", data)  # behind a view, such as `astype` gives
-        own = dataset.attrs if type(dataset).__module__.startswith("h5py") else {}
-        attrs = {name: decoded(value) for name, value in own.items()}
         return Opened(_whole(HeldReader(data)), "The array", attrs)
     try:
         masked = isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data))
@@ -58,7 +58,7 @@ def open_object(data: Any, reading: Reading) -> Opened:
             f"Cannot read a {type(data).__name__} as data. Pass a path or URL, an array (zarr, "
             "NumPy, SciPy, Dask or xarray) or a data frame."
         )
-    return Opened(HeldReader(_as_floats(array) if array.ndim > 1 else array), "The array")
+    return Opened(HeldReader(_as_floats(array) if array.ndim > 1 else array), "The array", attrs)
 
 
 def _whole(reader: DaskReader | HeldReader) -> Reader:
