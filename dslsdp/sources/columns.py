@@ -11,7 +11,7 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
 from dslsdp.sources.grid import Region
-from dslsdp.sources.readers import NUMBERS, HeldReader, Reader, Sliced
+from dslsdp.sources.readers import HeldReader, Reader, Sliced, is_number
 
 _ID = re.compile(
     r"(?i:(.*[\W_])?u?id|idx|index|row_?(nr|number))|.*[a-z](Id|ID)"
@@ -48,6 +48,10 @@ class Table:
     def cells(self, j: int, rows: slice) -> Any:
         """Part of a column as it is stored, in a form that NumPy and pyarrow both accept."""
         raise NotImplementedError
+
+    def is_untyped(self, j: int) -> bool:
+        """Whether the type of a column's cells may change from one run of rows to the next."""
+        return False
 
     def numbers(self, j: int, rows: slice) -> Array:
         """Part of a numeric column, as (rows, width), with NaN for a missing value."""
@@ -93,6 +97,11 @@ def bare_name(name: str) -> str:
     return name.strip().removeprefix("# ")
 
 
+def _loose(name: str) -> str:
+    """Also without the quotes that pyarrow adds to each level of a name like ('sales', 2020)."""
+    return name.replace("'", "") if re.fullmatch(r"\(.*,.*\)", name) else bare_name(name)
+
+
 def find_columns(
     holder: str, names: Sequence[str], wanted: Sequence[str], fitted: bool
 ) -> list[int]:
@@ -102,9 +111,9 @@ def find_columns(
     places: dict[str, int] = {}
     for j, name in enumerate(names):
         places[name] = -1 if name in places else j
-    bare = {bare_name(name): name for name in names}
+    bare = {_loose(name): name for name in names}
     if len(bare) == len(names):
-        wanted = [name if name in places else bare.get(bare_name(name), name) for name in wanted]
+        wanted = [name if name in places else bare.get(_loose(name), name) for name in wanted]
     for name in wanted:
         if name not in places:
             needed = ", which the fit had" * fitted
@@ -155,7 +164,7 @@ def _refuse_numbers_as_text(table: Table) -> None:
     for j, column in enumerate(table.columns):
         if column.holds == "text" and column.dtype is None and not column.is_id and table.n:
             head = np.asarray(table.cells(j, slice(0, min(table.n, 10_000))), dtype=object)
-            given = (cell for cell in head.tolist() if isinstance(cell, (str, *NUMBERS)))
+            given = (cell for cell in head.tolist() if isinstance(cell, str) or is_number(cell))
             cells = [cell for cell in given if cell != "" and cell == cell][:100]
             decimals = sum(
                 bool(re.fullmatch(r"\s*[-+]?\d*[.,]\d+(e[-+]?\d+)?\s*", str(c))) for c in cells

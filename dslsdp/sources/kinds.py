@@ -21,7 +21,7 @@ OBJECTS = {
     "xarray.Dataset": "xarrays:open_dataset",
     "anndata.AnnData": "single_cell:open_anndata",
     "pandas.DataFrame": "frames:open_pandas",
-    "dask.dataframe.DataFrame": "frames:open_dask_frame",
+    "dask.dataframe.DataFrame": "dask_frames:open_dask_frame",
     "polars.DataFrame polars.LazyFrame": "frames:open_polars",
 }
 # By the end of the name: of the file, of the pattern, or of the parts in a folder. Else zarr.

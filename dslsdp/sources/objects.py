@@ -8,8 +8,9 @@ from scipy import sparse
 
 from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
+from dslsdp.sources.packing import OWN_DTYPE
 from dslsdp.sources.protocol import Opened, Reading
-from dslsdp.sources.readers import NUMBERS, DaskReader, HeldReader, Reader, decoded
+from dslsdp.sources.readers import DaskReader, HeldReader, Reader, decoded, is_number
 
 
 def open_dask_array(array: Any, reading: Reading) -> Opened:
@@ -41,8 +42,10 @@ def open_object(data: Any, reading: Reading) -> Opened:
     if type(data) is np.ndarray and data.dtype == object and data.ndim > 1:
         data = _as_floats(data)
     dataset = getattr(data, "_dset", data)  # behind a view, such as `astype` gives
-    own = dataset.attrs if type(dataset).__module__.startswith("h5py") else {}
-    attrs = {name: decoded(value) for name, value in own.items()}
+    attrs = {}
+    if type(dataset).__module__.startswith("h5py") and hasattr(dataset, "dtype"):
+        attrs = {name: decoded(value) for name, value in dataset.attrs.items()}
+        attrs[OWN_DTYPE] = dataset.dtype
     series = (
         hasattr(data, "to_numpy") and getattr(data, "ndim", 1) == 1 and not hasattr(data, "dims")
     )
@@ -72,8 +75,6 @@ def _whole(reader: DaskReader | HeldReader) -> Reader:
 
 def _as_floats(array: Array) -> Array:
     """Python's numbers, as a frame of mixed types gives them. Text is never converted."""
-    if array.dtype == object and all(
-        isinstance(cell, NUMBERS) or cell is None for cell in array.flat
-    ):
+    if array.dtype == object and all(is_number(cell) or cell is None for cell in array.flat):
         return array.astype(np.float64)
     return array

@@ -31,7 +31,7 @@ _VALID = ("valid_range", "valid_min", "valid_max")
 _BY_BAND = (*_SCALES, *_OFFSETS, "nodatavals", "nodata", "_FillValue")
 # Ours: the scale and offset that xarray has applied to integers, but not to these attributes.
 _APPLIED = "dslsdp:applied"
-# Ours: the dtype that a band had before it was stacked with others.
+# Ours: the dtype that a band had before it was cast, or stacked with others.
 OWN_DTYPE = "dslsdp:dtype"
 
 
@@ -52,10 +52,10 @@ class Packing:
     @classmethod
     def of(cls, attrs: Mapping[str, Any], dtype: np.dtype[Any]) -> "Packing | None":
         """The packing that `attrs` declare, or None if they leave the values as they are."""
-        dtype = attrs.get(OWN_DTYPE, dtype)
+        given, dtype = dtype, attrs.get(OWN_DTYPE, dtype)
         markers = [value for name in _MARKERS for value in _numbers(attrs, name)]
         with np.errstate(over="ignore"):  # a marker was rounded with the values that it marks
-            markers += [float(dtype.type(m)) for m in markers if dtype.kind == "f"]
+            markers += [float(k.type(m)) for m in markers for k in {dtype, given} if k.kind == "f"]
         missing = tuple({m for m in markers if not np.isnan(m)})
         scale, offset = (
             next((value for name in names for value in _numbers(attrs, name)), default)
@@ -114,6 +114,11 @@ def packing_of(
                     "the values first."
                 )
         attrs = [{**attrs, **{name: v[j] for name, v in lists.items()}} for j in range(shape[axis])]
+    for name in (name for band in attrs for name in by_band(band)):
+        raise InputError(
+            f"A variable that is one band has a list in its attribute {name}, as if it were "
+            "several. Keep only its own value there."
+        )
     each = tuple(Packing.of(band, dtype) for band in attrs)
     return BandPacking(each) if len(set(each)) > 1 else each[0]
 
@@ -180,6 +185,8 @@ def after_decoding(
     valid = _valid(attrs, stored, scale, offset, unsigned)
     if stored.kind != "f":
         return kept | {"valid_range": valid, _APPLIED: (scale, offset)}
+    if dtype.kind != "f":  # these are not the values that were decoded
+        return kept
 
     def decode(numbers: Sequence[float]) -> list[float]:
         """xarray's arithmetic on floats can be repeated exactly, but not undone."""

@@ -20,12 +20,18 @@ if TYPE_CHECKING:
     import dask.array as da
 
 Piece = Callable[[], Any] | GraphBlock
-NUMBERS = (Real, Decimal, np.bool_)
+_NUMBERS = (Real, Decimal, np.bool_)
 
 
 def is_real(dtype: np.dtype[Any]) -> bool:
     """NumPy's real numbers, and the short floats of ml_dtypes."""
     return dtype.kind in "biuf" or dtype.name.startswith(("bfloat", "float"))
+
+
+def is_number(cell: Any) -> bool:
+    """Whether an object is one. NumPy's durations claim to be integers."""
+    value = cell[()] if isinstance(cell, np.ndarray) else cell
+    return isinstance(value, _NUMBERS) and not isinstance(value, np.timedelta64)
 
 
 def unmasked(values: Any) -> Array:

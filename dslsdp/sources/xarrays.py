@@ -55,22 +55,25 @@ def band_names(attrs: Mapping[str, Any], dimensions: Sequence[str]) -> dict[int,
 
 def tells(dimension: object, dtype: np.dtype[Any]) -> bool:
     """Whether such a coordinate holds names, or the numbers of a raster's bands."""
-    return dtype.kind in "OSUT" or (dimension == "band" and dtype.kind in "iu")
+    return dtype.kind in "OSUT" or (dimension == "band" and dtype.kind in "iuf")
 
 
 def with_coordinate(opened: Opened, axis: int, labels: Array) -> Opened:
     """Once bands are reordered, lists in the attributes may be in the old order or the new."""
-    if labels.dtype.kind not in "iu":
-        return replace(opened, names={**opened.names, axis: as_names(labels)})
-    if (labels[1:] > labels[:-1]).all() or labels.max() > len(labels):
-        return opened
-    if isinstance(opened.attrs, Mapping) and (lists := by_band(opened.attrs)):
+    names = dict(opened.names)
+    if is_real(labels.dtype):
+        if moved := not (labels[1:] > labels[:-1]).all():
+            names.pop(axis, None)
+    else:
+        listed, names[axis] = names.get(axis, ()), as_names(labels)
+        moved = listed != names[axis] and set(listed) >= set(names[axis])
+    if moved and isinstance(opened.attrs, Mapping) and (lists := by_band(opened.attrs)):
         raise InputError(
             f"The bands of {opened.name} are in the order {labels.tolist()!s:.60}, and "
             f"{', '.join(lists)} may not be. Put them in that order and drop the band coordinate, "
-            "or sort the bands."
+            "or restore the order of the bands."
         )
-    return replace(opened, names={a: names for a, names in opened.names.items() if a != axis})
+    return replace(opened, names=names)
 
 
 def names_variables(reading: Reading, group: Any) -> bool:

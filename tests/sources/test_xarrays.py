@@ -45,24 +45,59 @@ def test_netcdf_attributes_that_h5py_gives_as_bytes(tmp_path):
         assert means_of(file["v"]) == [200, 200]
 
 
-def test_a_view_of_an_h5py_dataset_keeps_its_markers(tmp_path):
+@pytest.mark.parametrize("view", ["f4", "f8"])
+@pytest.mark.parametrize(
+    ("values", "attrs", "mean"),
+    [
+        (np.float32([2, -9.9]), {"nodata": -9.9}, 2),
+        (np.float64([2, -9.9]), {"nodata": -9.9}, 2),
+        (np.int8([-56, -56]), {"_Unsigned": "true"}, 200),
+        (np.int16([500, 2000]), {"scale_factor": 0.01, "valid_range": [0.0, 10]}, 5),
+    ],
+)
+def test_a_view_of_an_h5py_dataset_keeps_its_meaning(view, values, attrs, mean, tmp_path):
     with h5py.File(tmp_path / "x.nc", "w") as file:
-        file["v"] = [[1, 2], [3, 4], [-9, 0]]
-        file["v"].attrs["nodata"] = -9
-        assert means_of(file["v"].astype("f4"), missing="skip") == [2, 3]
+        file["v"] = values[:, None]
+        file["v"].attrs.update(attrs)
+        assert means_of(file["v"].astype(view), missing="skip") == [mean]
 
 
 @pytest.mark.parametrize("stored", [False, True])
-def test_lists_about_bands_are_not_trusted_once_the_bands_are_reordered(stored, tmp_path):
+@pytest.mark.parametrize("labels", [[1, 2, 3, 4], [2, 4, 8, 11], [0.4, 0.5, 0.6, 0.8], NAMES])
+def test_lists_about_bands_are_not_trusted_once_the_bands_are_reordered(labels, stored, tmp_path):
     def picked(order, **attrs):
-        bands = xr.DataArray(X, {"band": [1, 2, 3, 4]}, ("row", "band"), "v", attrs).sel(band=order)
-        bands.to_zarr(tmp_path, mode="w")
+        attrs["long_name"] = NAMES
+        bands = xr.DataArray(X, {"band": list(labels)}, ("row", "band"), "v", attrs)[:, order]
+        bands.to_zarr(tmp_path, mode="w", zarr_format=2)
         return values_of(tmp_path if stored else bands)
 
-    assert picked([1, 2, 3, 4], long_name=NAMES)[1] == NAMES
-    assert picked([3, 2, 1, 4], long_name=NAMES)[1] is None
+    assert picked([0, 1, 2, 3], scales=[1, 2, 3, 4])[1] == NAMES
+    assert picked([3, 2, 1, 0])[1] == (NAMES[::-1] if labels is NAMES else None)
     with pytest.raises(dslsdp.DslsdpError, match="scales may not be"):
-        picked([3, 2, 1, 4], scales=[1, 2, 3, 4])
+        picked([2, 1, 0, 3], scales=[1, 2, 3, 4])
+
+
+def test_bands_that_became_variables_do_not_all_get_the_first_scale():
+    bands = xr.DataArray(X, dims=("row", "band"), attrs={"scales": (1, 2, 3, 4)})
+    with pytest.raises(dslsdp.DslsdpError, match="only its own value"):
+        values_of(xr.Dataset({"a": bands[:, 0], "b": bands[:, 1]}), columns=["a", "b"])
+
+
+def test_integers_that_will_be_stored_as_packed_floats():
+    counts = xr.DataArray([[1, 2], [3, 4]])
+    counts.encoding = {"dtype": "float32", "scale_factor": 0.5}
+    assert means_of(counts) == [2, 3]
+
+
+def test_the_channels_of_an_ome_zarr_are_named_by_coordinate_or_label(tmp_path):
+    image = xr.DataArray(X.T.reshape(4, 20, 30), {"c": list(NAMES)}, tuple("cyx"), "image")
+    for name, written in ("named", image), ("numbered", image.drop_vars("c")):
+        written.to_zarr(tmp_path / name, group="0", zarr_format=2, consolidated=False)
+        attrs = zarr.open_group(tmp_path / name).attrs
+        attrs["multiscales"] = [{"axes": list("cyx"), "datasets": [{"path": "0/image"}]}]
+    attrs["omero"] = {"channels": [{"label": number} for number in range(4)]}
+    assert dslsdp.fit(tmp_path / "named", 1).columns == NAMES
+    assert dslsdp.fit(tmp_path / "numbered", 1).columns == tuple("0123")
 
 
 @pytest.mark.parametrize("home", ["", "A/1/0"])

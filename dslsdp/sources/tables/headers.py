@@ -53,15 +53,15 @@ def find_header(
         and count >= max(min(2, len(numeric), width - index_levels(row.cells)), 1)
     ]
     if able:
-        header = max(able, key=lambda entry: entry[:2])[2]
+        naming = [entry for entry in able if not _names_no_numbers(entry[2], width, numeric)]
+        header = max(naming or able, key=lambda entry: entry[:2])[2]
         if choices.header is None and _has_levels(able[0][2], rows, start, numeric):
             raise InputError(
                 f"The names on line {able[0][2].line + 1} seem to go on in the next, as pandas "
                 "writes columns with several levels. Save the table with one row of names, or "
                 "pass --header if it has just one."
             )
-        full = len(header.cells) == width > max(numeric, default=width)
-        if choices.header is None and full and not any(header.cells[j].strip() for j in numeric):
+        if choices.header is None and not naming:
             raise _unclear(header)
         while rows[start - 1] is not header and _is_flawed_data(rows[start - 1], width, numeric):
             start -= 1
@@ -74,6 +74,11 @@ def find_header(
     ):
         raise _unclear(rows[start])
     return (rows[start], start + 1) if choices.header else (None, start)
+
+
+def _names_no_numbers(row: Row, width: int, numeric: list[int]) -> bool:
+    full = len(row.cells) == width > max(numeric, default=width)
+    return full and not any(row.cells[j].strip() for j in numeric)
 
 
 def _unclear(row: Row) -> InputError:
@@ -146,9 +151,12 @@ def _is_flawed_data(row: Row, width: int, numeric: list[int]) -> bool:
 
 def _could_be_names(rows: list[Row], numeric: list[int]) -> bool:
     """Whether the first row mixes words in, or rises like 0, 1, 2, years or wavelengths."""
-    if len(rows) > 3 and rows[0].cells == ["0"]:
-        below = [row.cells[0] for row in rows[1:]]
-        return all("." in cell for cell in below) or (len(below) > 20 and "0" not in below)
+    if len(rows) > 3 and len(numeric) == 1 and rows[0].cells[(j := numeric[0]) :][:1] == ["0"]:
+        below = [
+            cell for row in rows[1:] for cell in row.cells[j:][:1] if not POINT.is_missing(cell)
+        ]
+        alone = len(rows[0].cells) == 1 and len(below) > 20 and "0" not in below
+        return alone or all("." in cell for cell in below)
     if len(rows) < 2 or len(numeric) < 2 or len(rows[0].cells) <= max(numeric):
         return False
     words = [rows[0].cells[j].strip() for j in numeric]

@@ -46,12 +46,8 @@ def write_table(file: IO[bytes], ending: str, names: list[str], runs: Iterable[l
 def settled_cells(table: Table, chosen: Sequence[int], step: int) -> Callable[[slice], list[Any]]:
     """Reads the cells of those columns, each with one type, even if it holds Python objects."""
     runs = [slice(start, min(start + step, table.n)) for start in range(0, table.n, step)]
-    heads = {j: table.cells(j, slice(0, 1)) for j in chosen}
-    types = {
-        j: _type_of_objects(partial(table.cells, j), runs)
-        for j, head in heads.items()
-        if hasattr(head, "isna") and head.dtype == object
-    }
+    untyped = filter(table.is_untyped, chosen)
+    types = {j: _type_of_objects(partial(table.cells, j), runs) for j in untyped}
 
     def read(j: int, rows: slice) -> Any:
         cells = table.cells(j, rows)
@@ -99,7 +95,11 @@ def _as_arrow(cells: Any) -> Any:
         given = cells
         try:
             cells = pa.array(given, from_pandas=not isinstance(given, np.ma.MaskedArray))
-        except (pa.ArrowException, OverflowError):  # such as Python objects of several types
+        except (
+            pa.ArrowException,
+            OverflowError,
+            TypeError,
+        ):  # such as Python objects of several types
             cells = _strings(_objects(given))
         if pa.types.is_date(cells.type) and any(isinstance(cell, datetime) for cell in given):
             cells = _strings(_objects(given))  # Arrow would drop the times

@@ -196,9 +196,9 @@ def _as_image(opened: Opened, image: Any) -> Opened:
     for at, axis in enumerate(axes):
         if axis.get("type", axis["name"]) in ("channel", "c"):
             labels = [c.get("label") for c in image.get("omero", {}).get("channels", ())]
-            return replace(
-                opened, feature_axis=at, names={at: tuple(labels)} if all(labels) else {}
-            )
+            named = labels and not {None, ""} & {*labels}
+            names = {at: tuple(map(str, labels))} if named else {}
+            return replace(opened, feature_axis=at, names=names | dict(opened.names))
     return opened
 
 

@@ -220,14 +220,63 @@ def test_a_named_index_that_only_some_parts_store(order, tmp_path):
     np.testing.assert_array_equal(values_of(tmp_path)[0], pd.concat(parts))
 
 
-@pytest.mark.parametrize("kind", ["parquet", "dask"])
-def test_values_that_no_one_type_holds_are_refused_by_name(kind, exported, tmp_path, monkeypatch):
-    monkeypatch.setattr("dslsdp.api.exporting._RUN_ROWS", 8)
+def test_values_that_no_one_type_holds_are_refused_by_name(exported, tmp_path):
     parts = [FRAME.assign(id=2**60 + 1), FRAME.assign(id=2.5)]
     (data := tmp_path / "parts").mkdir()
     for number, part in enumerate(parts):
         part.to_parquet(data / f"{number}.parquet")
-    if kind == "dask":
-        data = dd.from_map(lambda i: parts[i], [0, 1], meta=parts[0][:0], enforce_metadata=False)
     with pytest.raises(dslsdp.DslsdpError, match=r"'id' is .* Give it one type"):
         exported(data)
+
+
+@pytest.mark.parametrize("run", [8, 100])
+@pytest.mark.parametrize(
+    ("early", "late"), [(np.nan, "00501"), (1, 2.5), (np.nan, pd.Timestamp("2020-01-02"))]
+)
+def test_partitions_whose_other_columns_differ_in_type(early, late, run, exported, monkeypatch):
+    monkeypatch.setattr("dslsdp.api.exporting._RUN_ROWS", run)
+    parts = [FRAME.assign(own=early), FRAME.assign(own=late)]
+    data = dd.from_map(lambda i: parts[i], [0, 1], meta=parts[1][:0], enforce_metadata=False)
+    assert exported(data, columns=["x", "y"])["own"][7:9] == [early if early == 1 else None, late]
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        [np.array([1, 2], "m8[s]")] * 2,
+        [np.timedelta64(1, "s")] * 2,
+        [[np.nan], ["a", "b"]],
+        [[pd.NA], ["a", "b"]],
+    ],
+)
+def test_durations_and_lists_of_text_are_no_features(cells):
+    assert values_of(FRAME[:2].assign(own=pd.Series(cells, dtype=object)))[1] == ("x", "y")
+
+
+def test_names_on_several_levels_are_the_same_in_parquet(tmp_path):
+    frame = FRAME.set_axis(pd.MultiIndex.from_product([["sales"], [2020, 2021]]), axis=1)
+    frame.iloc[:, ::-1].to_parquet(path := tmp_path / "t.parquet")
+    result = dslsdp.fit(frame, 2)
+    np.testing.assert_array_equal(result.predict(path), result.labels)
+
+
+def test_one_column_called_0_above_decimals_is_no_row(tmp_path):
+    alone = FRAME.x.shift().rename(0)
+    beside = pd.DataFrame({"g": "a", 0: FRAME.x}).set_index([LETTERS, LETTERS])
+    for table in alone, beside:
+        table.to_csv(tmp_path / "t.csv", index=table is beside, na_rep="NA")
+        with pytest.raises(dslsdp.DslsdpError, match="--header"):
+            values_of(tmp_path / "t.csv")
+
+
+def test_a_first_row_without_numbers_is_not_preferred_to_the_header(tmp_path):
+    frame = FRAME[["x"]].shift().set_index([LETTERS, LETTERS])
+    frame.to_csv(tmp_path / "t.csv")
+    values, names = values_of(tmp_path / "t.csv")
+    assert names == ("x",)
+    np.testing.assert_array_equal(values, frame)
+
+
+def test_bins_of_times_in_a_zone(exported):
+    bins = pd.cut(pd.date_range("2020", periods=8, tz="Europe/Paris"), 2)
+    assert exported(FRAME.assign(own=bins)) == {"own": [str(each) for each in bins]}
