@@ -75,7 +75,9 @@ def _describe(name: str, series: Any) -> Column:
         return Column(name, np.dtype(np.float64))
     present = series.dropna() if dtype.name != "category" else ()
     first: Any = next(filter(_has_value, present), None)
-    if first is None and dtype.name == "object":
+    if first is None:  # vectors of NaN still tell their width
+        first = next((cell for cell in present if any(map(is_number, cell))), None)
+    if first is None and dtype.name != "category":
         return Column(name, None, NOTHING)
     if _is_list(first) and all(is_number(value) or _is_gap(value) for value in first):
         kinds = {getattr(cell, "dtype", np.float64) for cell in present}

@@ -63,7 +63,8 @@ class Packing:
         )
         flips = {("i", "true"): "u", ("u", "false"): "i"}
         kind = flips.get((dtype.kind, str(attrs.get("_Unsigned")).lower()))
-        valid = _valid(attrs, dtype, scale, offset, kind == "u")
+        narrowed = given.kind == dtype.kind == "f" and given.itemsize < dtype.itemsize
+        valid = _valid(attrs, given if narrowed else dtype, scale, offset, kind == "u")
         if not missing and (scale, offset, kind, valid) == (1, 0, None, cls.valid):
             return None
         applied = attrs.get(_APPLIED)

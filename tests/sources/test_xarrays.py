@@ -51,6 +51,7 @@ def test_netcdf_attributes_that_h5py_gives_as_bytes(tmp_path):
     [
         (np.float32([2, -9.9]), {"nodata": -9.9}, 2),
         (np.float64([2, -9.9]), {"nodata": -9.9}, 2),
+        (np.float64([0.7, 0.1]), {"valid_min": 0.7}, pytest.approx(0.7)),
         (np.int8([-56, -56]), {"_Unsigned": "true"}, 200),
         (np.int16([500, 2000]), {"scale_factor": 0.01, "valid_range": [0.0, 10]}, 5),
     ],

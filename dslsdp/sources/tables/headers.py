@@ -103,8 +103,7 @@ def _only_lacks_values(cells: list[str], below: list[Row], numeric: list[int]) -
         return False
     gaps = {cells[j].strip() for j in numeric}
     alike = (
-        ("9" in _form(cell) and _form(cell) == _form(below[0].cells[j]))
-        or any(row.cells[j : j + 1] == [cell] for row in below)
+        _are_ids(cell, below[0].cells[j]) or any(row.cells[j : j + 1] == [cell] for row in below)
         for j, cell in enumerate(cells)
         if cell.strip()
     )
@@ -156,7 +155,8 @@ def _could_be_names(rows: list[Row], numeric: list[int]) -> bool:
             cell for row in rows[1:] for cell in row.cells[j:][:1] if not POINT.is_missing(cell)
         ]
         alone = len(rows[0].cells) == 1 and len(below) > 20 and "0" not in below
-        return alone or all("." in cell for cell in below)
+        ids = any(map(_are_ids, rows[0].cells, rows[1].cells))
+        return alone or (all("." in cell for cell in below) and not ids)
     if len(rows) < 2 or len(numeric) < 2 or len(rows[0].cells) <= max(numeric):
         return False
     words = [rows[0].cells[j].strip() for j in numeric]
@@ -196,6 +196,11 @@ def _unlike_the_rest(rows: list[Row], numeric: list[int]) -> bool:
         or any(odd[j] and len(forms[j]) == 1 for j in text)
         or (bool(text) and counts and rises(first) and 2 * sum(map(rises, rest)) < len(rest))
     )
+
+
+def _are_ids(first: str, second: str) -> bool:
+    """Whether they differ only in their digits and letters, as ids and dates do."""
+    return _form(first) == _form(second) != "9" and "9" in _form(first)
 
 
 def _form(cell: str) -> str:

@@ -103,6 +103,8 @@ def _as_arrow(cells: Any) -> Any:
             cells = _strings(_objects(given))
         if pa.types.is_date(cells.type) and any(isinstance(cell, datetime) for cell in given):
             cells = _strings(_objects(given))  # Arrow would drop the times
+        elif getattr(cells.type, "unit", "") == "us" and given.dtype == object:
+            cells = _with_nanoseconds(_objects(given), cells)
     if pa.types.is_run_end_encoded(cells.type):
         cells = pc.run_end_decode(cells)
     # Categories and nulls would have another type in each run.
@@ -118,6 +120,18 @@ def _as_arrow(cells: Any) -> Any:
             [next(present) if valid else None for valid in cells.is_valid().to_pylist()]
         )
     return cells.cast(pa.string()) if pa.types.is_null(cells.type) else cells
+
+
+def _with_nanoseconds(given: list[Any], inferred: pa.Array) -> pa.Array:
+    """Arrow takes pandas' times and durations for Python's, which have none."""
+    if not any(getattr(cell, "nanosecond", getattr(cell, "nanoseconds", 0)) for cell in given):
+        return inferred
+    kind = inferred.type
+    finer = pa.timestamp("ns", kind.tz) if pa.types.is_timestamp(kind) else pa.duration("ns")
+    try:
+        return pa.array(given, finer)
+    except (pa.ArrowException, OverflowError):
+        return _strings(given)
 
 
 def _strings(cells: list[Any]) -> pa.Array:

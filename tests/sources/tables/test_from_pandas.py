@@ -3,6 +3,7 @@
 from datetime import date, datetime
 from decimal import Decimal
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -280,3 +281,28 @@ def test_a_first_row_without_numbers_is_not_preferred_to_the_header(tmp_path):
 def test_bins_of_times_in_a_zone(exported):
     bins = pd.cut(pd.date_range("2020", periods=8, tz="Europe/Paris"), 2)
     assert exported(FRAME.assign(own=bins)) == {"own": [str(each) for each in bins]}
+
+
+@pytest.mark.parametrize("gap", [None, [np.nan, np.nan]])
+@pytest.mark.parametrize("dtype", [object, pd.ArrowDtype(pa.list_(pa.float64()))])
+def test_a_partition_in_which_no_vector_has_values(gap, dtype):
+    frame = FRAME[:4].assign(v=pd.Series([[1.0, 2], [3.0, 4], gap, gap], dtype=dtype))
+    with dask.config.set({"dataframe.convert-string": False}):
+        assert means_of(dd.from_pandas(frame, 2), missing="skip") == [2, 3]
+
+
+def test_vectors_that_are_all_nan_are_predicted_as_missing():
+    frame = pd.DataFrame({"v": [[1.0, 2], [3.0, 4], [np.nan, np.nan]]})
+    result = dslsdp.fit(frame, 1, missing="skip")
+    assert np.asarray(result.predict(frame[2:], missing="skip")).tolist() == [-1]
+
+
+@pytest.mark.parametrize("cell", [pd.Timestamp(1500), pd.Timestamp(1, tz="UTC"), pd.Timedelta(1)])
+def test_nanoseconds_of_objects_are_exported(cell, exported):
+    frame = FRAME[:2].assign(own=pd.Series([cell, None], dtype=object))
+    assert exported(frame) == {"own": [cell, None]}
+
+
+def test_a_series_of_dates_that_starts_at_0_has_no_header(tmp_path):
+    (tmp_path / "t.csv").write_text("".join(f"2020-01-0{i + 1},{i / 4:g}\n" for i in range(4)))
+    assert values_of(tmp_path / "t.csv")[0].ravel().tolist() == [0, 0.25, 0.5, 0.75]
