@@ -71,8 +71,12 @@ def sweep(arguments: Namespace) -> None:
         from dslsdp.views.figure import as_png, draw_sweep
 
         file = Location.of(arguments.plot, arguments.storage_options)
-        if file.suffixes[-1:] != [".png"] or file.exists():
-            raise InputError(f"--plot must be a new file that ends in .png; got {file}.")
+        if file.suffixes[-1:] != [".png"]:
+            raise InputError(f"--plot must end in .png; got {file}.")
+        if file.exists() and not (arguments.overwrite and file.is_file()):
+            raise StorageError(
+                f"{file} already exists. Choose another --plot, or pass --overwrite."
+            )
     with scheduling(arguments) as arguments.client:
         swept = dslsdp.sweep(arguments.data, arguments.K, **_keywords(arguments, dslsdp.sweep))
     _print(swept, arguments)
@@ -121,6 +125,7 @@ def certify(arguments: Namespace) -> None:
         raise StorageError(f"{place} already exists. Choose another path for --better.")
     if arguments.save:
         before, labels = read_root(store), dslsdp.load(labels, storage_options=options)
+        saved = labels.certificate
     with scheduling(arguments) as arguments.client:
         certificate = dslsdp.certify(arguments.data, labels, **_keywords(arguments, dslsdp.certify))
         _print(certificate, arguments)
@@ -130,11 +135,13 @@ def certify(arguments: Namespace) -> None:
             _note(f"The better clustering is stored in {place}.")
         elif better:
             _note("To keep the better clustering, run this again with --better OUT.")
-    if arguments.save and not (
-        labels.certificate is certificate
-        and before
-        and save_certificate(store, before, certificate)
-    ):
+    if not arguments.save:
+        return
+    fitted = labels.certificate is certificate
+    # Only a proof is kept for being better: the best of several confidence bounds is none.
+    if fitted and saved and not saved.confidence and saved.gap < certificate.gap:
+        _note(f"Not saved, since {store} has a better proof. {saved.verdict}")
+    elif not (fitted and before and save_certificate(store, before, certificate)):
         raise InputError(f"Not saved: {store} is not the result of a fit on this data.")
 
 

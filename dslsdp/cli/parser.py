@@ -96,6 +96,7 @@ def _sweep(parser: argparse.ArgumentParser) -> None:
         help="such as 2-20 or 4,8,16",
     )
     add("--plot", metavar="PNG", help="draw the inertia and the silhouette against K")
+    add("--overwrite", action="store_true", help="replace an earlier plot")
 
 
 def _export(parser: argparse.ArgumentParser) -> None:
@@ -141,7 +142,9 @@ def _predict(parser: argparse.ArgumentParser) -> None:
 def _certify(parser: argparse.ArgumentParser) -> None:
     _data(parser)
     add = parser.add_argument
-    add("labels", metavar="LABELS", help="the --out of a fit, or any tool's labels as zarr or .npy")
+    add(
+        "labels", metavar="LABELS", help="the --out of a fit, or any tool's, as a table or an array"
+    )
     add("--gap", type=float, help="tighten until the gap is this small, such as 0.01")
     add("--seconds", type=float, help="tighten for this long; Ctrl-C gives the best bound so far")
     add("--confidence", type=float, help="such as 0.99: a bound from a few blocks, not a proof")

@@ -43,6 +43,26 @@ def test_fit_predict_certify_report(cli, tmp_path):
     )
 
 
+def test_a_saved_proof_is_replaced_only_by_a_better_one(cli):
+    np.save("noise.npy", np.random.default_rng(0).standard_normal((60, 2)))
+    cli("fit", "noise.npy", "-k", 3, "--out", "fit")
+    notes, gaps = [], []
+    for flags in (["--blocks", "none"], [], ["--blocks", "none"]):
+        notes.append(cli("certify", "noise.npy", "fit", "--save", *flags)[2])
+        gaps.append(dslsdp.load("fit").certificate.gap)
+    assert gaps[0] > gaps[1] == gaps[2]
+    assert ["has a better proof" in note for note in notes] == [False, False, True]
+
+
+def test_a_sweep_replaces_its_plot_only_if_asked(cli, tmp_path):
+    (plot := tmp_path / "k.png").write_text("mine")
+    command = "sweep", "x.zarr", "-k", "2-3", "--plot", plot
+    assert "--overwrite" in cli(*command)[2]
+    assert plot.read_text() == "mine"
+    assert cli(*command, "--overwrite")[0] == 0
+    assert plot.read_bytes().startswith(b"\x89PNG")
+
+
 @pytest.mark.parametrize(
     "words", ["fit data -k2", "sweep data -k2", "certify data labels", "export result data -o x"]
 )
