@@ -142,12 +142,14 @@ def _sample(axes: Any, result: Clustering, colours: Any) -> None:
         points[:, 1] = preview.labels + np.random.default_rng(0).uniform(-0.3, 0.3, len(points))
         centroids[:, 1] = np.arange(len(centroids))
     axes.scatter(*points.T, c=colours[preview.labels], s=7, alpha=0.6, linewidths=0)
-    axes.scatter(
-        *centroids.T, c="black", marker="+", s=25 if len(centroids) <= _BARS else 6, linewidths=0.8
-    )
+    size = 25 if len(centroids) <= _BARS else 6
+    axes.scatter(*centroids.T, c="black", marker="+", s=size, linewidths=0.8, label="centroid")
+    if len(centroids) > _NUMBERED:
+        axes.legend(title="A row has its cluster's colour", fontsize=8, title_fontsize=8, loc=1)
     for k, centre in enumerate(centroids if len(centroids) <= _NUMBERED else []):
         box = {"boxstyle": "circle,pad=0.2", "fc": "white", "ec": colours[k]}
         axes.annotate(str(k), centre, ha="center", va="center", fontsize=8, bbox=box)
-    axes.set_title(f"A sample of {len(points):,} rows")
+    whole = len(points) == result.sizes.sum()
+    axes.set_title(f"{'All' if whole else 'A sample of'} {len(points):,} rows")
     axes.set_xlabel(names[0], parse_math=False)
     axes.set_ylabel(names[1], parse_math=False)

@@ -48,7 +48,7 @@ def report(result: Clustering) -> str:
 {image * is_image}
 <h2>The clusters</h2>{some}{_clusters(result, shown, scores)}
 <h2>What sets them apart</h2>{_heat_map(result, shown, scores)}
-{image * (not is_image)}
+{f"<h2>Where they lie</h2>{image}" * (not is_image)}
 <h2>How good is this clustering?</h2><p>{_quality(result)}</p>
 <h2>Details</h2>{facts_table(_details(result))}
 </body></html>
@@ -87,7 +87,9 @@ def _clusters(result: Clustering, shown: Array, scores: Array) -> str:
         rows[i] += f"<td>{escape(', '.join(_typical(result, k)))}</td>" if portrait else ""
     by = portrait and portrait.id_column
     typical = f"most typical rows, by {escape(by)}" if by else "most typical rows, counting from 0"
-    typical = "most typical pixels" if len(result._shape) > 1 else typical
+    typical = (
+        "most typical pixels, by their index along each axis" if len(result._shape) > 1 else typical
+    )
     header = "<th class=number>cluster</th><th class=number>rows</th><th class=number>share</th>"
     return _table(f"{header}<th>stands out by</th>{f'<th>{typical}</th>' * bool(portrait)}", rows)
 
