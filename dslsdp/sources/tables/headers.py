@@ -103,7 +103,8 @@ def _only_lacks_values(cells: list[str], below: list[Row], numeric: list[int]) -
         return False
     gaps = {cells[j].strip() for j in numeric}
     alike = (
-        _are_ids(cell, below[0].cells[j]) or any(row.cells[j : j + 1] == [cell] for row in below)
+        ("9" in _form(cell) and _form(cell) == _form(below[0].cells[j]))
+        or any(row.cells[j : j + 1] == [cell] for row in below)
         for j, cell in enumerate(cells)
         if cell.strip()
     )
@@ -199,8 +200,9 @@ def _unlike_the_rest(rows: list[Row], numeric: list[int]) -> bool:
 
 
 def _are_ids(first: str, second: str) -> bool:
-    """Whether they differ only in their digits and letters, as ids and dates do."""
-    return _form(first) == _form(second) != "9" and "9" in _form(first)
+    """Whether they are text that differs only in its digits, as ids and dates do."""
+    first, second = (re.sub(r"\d+", "9", cell) for cell in (first, second))
+    return first == second != "9" and "9" in first
 
 
 def _form(cell: str) -> str:

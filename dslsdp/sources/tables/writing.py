@@ -55,7 +55,7 @@ def settled_cells(table: Table, chosen: Sequence[int], step: int) -> Callable[[s
             return found if j in types else cells
         if types[j] == pa.string():
             return _strings(_objects(cells))
-        return pa.array(_objects(cells), types[j])
+        return _typed(_objects(cells), types[j])
 
     return lambda rows: [read(j, rows) for j in chosen]
 
@@ -71,7 +71,7 @@ def _type_of_objects(read: Callable[[slice], Any], runs: list[slice]) -> pa.Data
     try:
         for rows in runs if len(kinds) > 1 and kind != pa.string() else ():
             checkpoint()
-            pa.array(_objects(read(rows)), kind)
+            _typed(_objects(read(rows)), kind)
     except (pa.ArrowException, OverflowError):
         return pa.string()
     return kind
@@ -104,7 +104,7 @@ def _as_arrow(cells: Any) -> Any:
         if pa.types.is_date(cells.type) and any(isinstance(cell, datetime) for cell in given):
             cells = _strings(_objects(given))  # Arrow would drop the times
         elif getattr(cells.type, "unit", "") == "us" and given.dtype == object:
-            cells = _with_nanoseconds(_objects(given), cells)
+            cells = _times(_objects(given), cells.type)
     if pa.types.is_run_end_encoded(cells.type):
         cells = pc.run_end_decode(cells)
     # Categories and nulls would have another type in each run.
@@ -122,16 +122,21 @@ def _as_arrow(cells: Any) -> Any:
     return cells.cast(pa.string()) if pa.types.is_null(cells.type) else cells
 
 
-def _with_nanoseconds(given: list[Any], inferred: pa.Array) -> pa.Array:
-    """Arrow takes pandas' times and durations for Python's, which have none."""
-    if not any(getattr(cell, "nanosecond", getattr(cell, "nanoseconds", 0)) for cell in given):
-        return inferred
-    kind = inferred.type
-    finer = pa.timestamp("ns", kind.tz) if pa.types.is_timestamp(kind) else pa.duration("ns")
+def _times(given: list[Any], kind: pa.DataType) -> pa.Array:
+    """Arrow takes pandas' times and durations for Python's, which have no nanoseconds."""
+    if any(getattr(cell, "nanosecond", getattr(cell, "nanoseconds", 0)) for cell in given):
+        kind = pa.timestamp("ns", kind.tz) if pa.types.is_timestamp(kind) else pa.duration("ns")
     try:
-        return pa.array(given, finer)
+        return _typed(given, kind)
     except (pa.ArrowException, OverflowError):
         return _strings(given)
+
+
+def _typed(given: list[Any], kind: pa.DataType) -> pa.Array:
+    if pa.types.is_duration(kind):  # Arrow reads those of pandas' coarser units as 0
+        coarse = ("s", "ms")
+        given = [c.as_unit("us") if getattr(c, "unit", "") in coarse else c for c in given]
+    return pa.array(given, kind)
 
 
 def _strings(cells: list[Any]) -> pa.Array:

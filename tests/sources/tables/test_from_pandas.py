@@ -18,6 +18,7 @@ from tests.support.reading import means_of, values_of
 FRAME = pd.DataFrame({"x": np.arange(1, 9) + 0.125, "y": np.arange(8, 0, -1) + 0.375})
 LETTERS = pd.Index(list("abcdefgh"))
 ROWS = pd.RangeIndex(8)
+SECONDS = pd.Timedelta(np.timedelta64(5, "s"))
 
 
 @pytest.fixture
@@ -106,6 +107,7 @@ def test_tensors_in_polars():
         (1, "007", ["1", "007"]),
         (True, 5, ["True", "5"]),
         (1, 1.5, [1, 1.5]),
+        (SECONDS, pd.Timedelta(1), [SECONDS, pd.Timedelta(1)]),
         (2**60 + 1, 1.5, [str(2**60 + 1), "1.5"]),
         (Decimal("0.1"), 1.5, ["0.1", "1.5"]),
         (None, [1], [None, [1]]),
@@ -190,7 +192,14 @@ def test_categories_that_are_views_of_text(exported):
 
 @pytest.mark.parametrize("gap", ["", "-"])
 @pytest.mark.parametrize("count", [1, 2])
-@pytest.mark.parametrize("text", ["s" + ROWS.astype(str), pd.Index(["setosa"] * 8)])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "s" + ROWS.astype(str),
+        pd.Index(["setosa"] * 8),
+        pd.Index([*"123", "3b", "4a", "4b", "5a", "5b"]),
+    ],
+)
 def test_first_rows_with_no_values_and_no_header_are_not_skipped(text, count, gap, tmp_path):
     frame = FRAME.shift(count).set_index(text)
     frame.to_csv(tmp_path / "t.csv", header=False, na_rep=gap)
@@ -264,8 +273,9 @@ def test_names_on_several_levels_are_the_same_in_parquet(tmp_path):
 def test_one_column_called_0_above_decimals_is_no_row(tmp_path):
     alone = FRAME.x.shift().rename(0)
     beside = pd.DataFrame({"g": "a", 0: FRAME.x}).set_index([LETTERS, LETTERS])
-    for table in alone, beside:
-        table.to_csv(tmp_path / "t.csv", index=table is beside, na_rep="NA")
+    coded = FRAME.x.rename(0).set_axis("DE" + ROWS.astype(str)).rename_axis("geo2")[:4]
+    for table in alone, beside, coded:
+        table.to_csv(tmp_path / "t.csv", index=table is not alone, na_rep="NA")
         with pytest.raises(dslsdp.DslsdpError, match="--header"):
             values_of(tmp_path / "t.csv")
 
@@ -297,8 +307,17 @@ def test_vectors_that_are_all_nan_are_predicted_as_missing():
     assert np.asarray(result.predict(frame[2:], missing="skip")).tolist() == [-1]
 
 
-@pytest.mark.parametrize("cell", [pd.Timestamp(1500), pd.Timestamp(1, tz="UTC"), pd.Timedelta(1)])
-def test_nanoseconds_of_objects_are_exported(cell, exported):
+@pytest.mark.parametrize(
+    "cell",
+    [
+        pd.Timestamp(1500),
+        pd.Timestamp(1, tz="UTC"),
+        pd.Timedelta(1),
+        SECONDS,
+        pd.Timestamp(5, unit="s"),
+    ],
+)
+def test_times_of_any_unit_are_exported_from_objects(cell, exported):
     frame = FRAME[:2].assign(own=pd.Series([cell, None], dtype=object))
     assert exported(frame) == {"own": [cell, None]}
 
