@@ -99,8 +99,10 @@ def _check_for(array: Any) -> Callable[[Any], None] | None:
     options: Any = last["configuration"]
     if (shard := metadata["chunk_grid"]["configuration"].get("chunk_shape")) is None:
         return None
+    if [codec["name"] for codec in options["index_codecs"]] not in (["bytes"], ["bytes", "crc32c"]):
+        return None
     chunks = math.prod(shard) // math.prod(options["chunk_shape"])
     endian = options["index_codecs"][0].get("configuration", {}).get("endian")
     kind = ">u8" if endian == "big" else "<u8"
-    checksum = 4 * sum(codec["name"] == "crc32c" for codec in options["index_codecs"])
+    checksum = 4 * len(options["index_codecs"][1:])
     return _ShardCheck(chunks, kind, options["index_location"] == "start", checksum)

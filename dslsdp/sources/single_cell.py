@@ -97,6 +97,11 @@ def open_h5ad(location: Location, reading: Reading) -> Opened:
         for path in (key, "obs", "raw/var" if key == "raw/X" else "var"):
             if _leaves_file(path, links):
                 raise InputError(f"{path} in {location} is, or has, a link. {_ELSEWHERE}")
+        if key not in found and _is_old(root, key):
+            raise InputError(
+                f"{location} keeps {key.partition('/')[0]} as anndata did before 0.7. Read it with "
+                "anndata, and pass that or write it anew."
+            )
         if key not in found:
             raise InputError(
                 f"{location} has no matrix {key!r}. Set key= (--key) to one of: {found}."
@@ -111,6 +116,12 @@ def open_h5ad(location: Location, reading: Reading) -> Opened:
 
 def _is_matrix(root: Any, path: str) -> bool:
     return path in root and (is_composite(root[path]) or hasattr(root[path], "dtype"))
+
+
+def _is_old(root: Any, key: str) -> bool:
+    """Whether this would be a field in an array of records, or have a dot for its slash."""
+    part = key.partition("/")[0]
+    return "raw.X" in root if part == "raw" else part == "obsm" and _is_matrix(root, part)
 
 
 def _links(group: Any) -> Iterator[tuple[str, str | None]]:

@@ -171,3 +171,13 @@ def test_attributes_of_fixed_length_as_julia_writes_them(tmp_path):
     dslsdp.fit(path, 1).export(tmp_path / "out.csv", path)
     found = pd.read_csv(tmp_path / "out.csv", index_col="index")
     pd.testing.assert_series_equal(found.a, frame.a.rename_axis("index"), check_dtype=False)
+
+
+@pytest.mark.parametrize("key", ["obsm/X_pca", "raw/X"])
+def test_a_matrix_in_an_old_layout_is_not_said_to_be_absent(key, tmp_path):
+    with h5py.File(
+        path := as_records(pd.DataFrame(X, columns=NAMES), tmp_path / "o.h5ad"), "a"
+    ) as file:
+        file["raw.X"] = X
+    with pytest.raises(dslsdp.DslsdpError, match=r"before 0\.7\. Read it with anndata"):
+        values_of(path, key=key)

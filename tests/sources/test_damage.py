@@ -161,3 +161,11 @@ def test_pointers_out_of_order_are_refused(layout, at, value, tmp_path):
     sparse.save_npz(tmp_path / "x.npz", matrix)
     with pytest.raises(dslsdp.DslsdpError, match="indptr does not rise"):
         dslsdp.fit(tmp_path / "x.npz", 3)
+
+
+def test_a_shard_with_a_transposed_index_is_not_called_damaged(tmp_path):
+    index = [zarr.codecs.TransposeCodec(order=(2, 0, 1)), zarr.codecs.BytesCodec()]
+    codec = zarr.codecs.ShardingCodec(chunk_shape=(4, 3), index_codecs=index)
+    values = np.arange(24.0).reshape(8, 3)
+    zarr.create((8, 3), chunks=(8, 3), dtype="f8", store=tmp_path, codecs=[codec])[:] = values
+    assert dslsdp.fit(tmp_path, 1).centroids.tolist() == [values.mean(axis=0).tolist()]

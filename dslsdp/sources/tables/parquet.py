@@ -221,7 +221,8 @@ def open_parquet(location: Location, reading: Reading) -> Table:
     paths = [_partition(part, repr(location)) for part in parts]
     for key in {key: None for path in paths for key in path if key not in schema.names}:
         columns.append(Column(key, None, "a part of the path"))
-        whole = all(re.fullmatch(r"0|-?[1-9]\d{0,8}", path.get(key) or "0") for path in paths)
+        values = {value for path in paths if (value := path.get(key)) is not None}
+        whole = all(re.fullmatch(r"0|-?[1-9][0-9]*", v) and abs(int(v)) < 2**31 for v in values)
         types.append(pa.int32() if whole else pa.string())
     steps = evenly_spaced(schema, n)
     columns += [Column(name, None, "an index", index=True) for name in steps]

@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 
 from dslsdp.core.threads import checkpoint
 from dslsdp.sources.columns import Table
+from dslsdp.sources.readers import is_number
 from dslsdp.sources.tables.arrow import common_type, in_type
 
 FORMATS = (".parquet", ".pq", ".csv", ".tsv")
@@ -124,6 +125,8 @@ def _as_arrow(cells: Any) -> Any:
 
 def _times(given: list[Any], kind: pa.DataType) -> pa.Array:
     """Arrow takes pandas' times and durations for Python's, which have no nanoseconds."""
+    if any(map(is_number, given)):  # which Arrow would take for microseconds
+        return _strings(given)
     if any(getattr(cell, "nanosecond", getattr(cell, "nanoseconds", 0)) for cell in given):
         kind = pa.timestamp("ns", kind.tz) if pa.types.is_timestamp(kind) else pa.duration("ns")
     try:

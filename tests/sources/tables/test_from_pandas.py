@@ -107,6 +107,7 @@ def test_tensors_in_polars():
         (1, "007", ["1", "007"]),
         (True, 5, ["True", "5"]),
         (1, 1.5, [1, 1.5]),
+        (datetime(2020, 1, 2), 5, ["2020-01-02 00:00:00", "5"]),
         (SECONDS, pd.Timedelta(1), [SECONDS, pd.Timedelta(1)]),
         (2**60 + 1, 1.5, [str(2**60 + 1), "1.5"]),
         (Decimal("0.1"), 1.5, ["0.1", "1.5"]),
@@ -325,3 +326,10 @@ def test_times_of_any_unit_are_exported_from_objects(cell, exported):
 def test_a_series_of_dates_that_starts_at_0_has_no_header(tmp_path):
     (tmp_path / "t.csv").write_text("".join(f"2020-01-0{i + 1},{i / 4:g}\n" for i in range(4)))
     assert values_of(tmp_path / "t.csv")[0].ravel().tolist() == [0, 0.25, 0.5, 0.75]
+
+
+@pytest.mark.filterwarnings("ignore:The files of")  # Dask would put k= after k=1
+@pytest.mark.parametrize("keys", [["", "1"], [1700000000, 1700003600], ["1", str(2**31)]])
+def test_keys_of_folders_have_the_type_that_pandas_shows(keys, exported, tmp_path):
+    FRAME[:2].assign(k=keys).to_parquet(path := tmp_path / "parts", partition_cols=["k"])
+    assert exported(path)["k"] == list(pd.read_parquet(path).k) == keys
