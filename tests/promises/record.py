@@ -12,6 +12,7 @@ import pickle
 import re
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
 import fsspec
 import numpy as np
@@ -84,6 +85,9 @@ def main(folder):
         "stored_result": stored,
         "solution": dslsdp.solve_sdp(data, 3),
     }
+    # As for data with too many rows: the labels are a graph that reads it again.
+    with patch("dslsdp.passes.lift.HELD_LABELS", 0):
+        things["lazy_result"] = dslsdp.fit(data.to_numpy(), 3)
     for name, thing in things.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(thing))
     interface = {

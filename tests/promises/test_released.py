@@ -49,6 +49,13 @@ def test_results(kind, release, unpickled):
     assert result.plot().axes
 
 
+def test_labels_that_were_pickled_as_a_graph():
+    files = list(Path(__file__).parent.glob("*/lazy_result.pickle"))
+    assert files
+    for file in files:
+        assert np.array_equal(pickle.loads(file.read_bytes()).labels, TRUTH)
+
+
 # scikit-learn warns of any pickle from another of its own versions.
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 def test_the_estimator(unpickled):
