@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from dslsdp.api.certifying import certify
     from dslsdp.api.estimator import SketchLiftKMeans
     from dslsdp.api.fitting import fit
-    from dslsdp.api.one_block import solve_sdp
     from dslsdp.api.result import Result, load
+    from dslsdp.api.solving import solve_sdp
     from dslsdp.api.sweeping import sweep
     from dslsdp.results.certificate import Certificate
 
@@ -43,7 +43,7 @@ _HOMES = {
     "certify": "api.certifying",
     "fit": "api.fitting",
     "load": "api.result",
-    "solve_sdp": "api.one_block",
+    "solve_sdp": "api.solving",
     "sweep": "api.sweeping",
 }
 

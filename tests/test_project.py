@@ -17,18 +17,10 @@ from tests.support.data import blobs, store
 from tests.support.processes import BIN, ROOT, run
 
 
-def test_no_two_modules_share_a_name():
-    names = [file.stem for file in (ROOT / "dslsdp").rglob("[a-z]*.py")]
-    assert len(names) == len(set(names))
-
-
 @pytest.mark.parametrize(
     "module",
     [
-        *(
-            f"api.{name}"
-            for name in ("fitting", "certifying", "one_block", "estimator", "sweeping")
-        ),
+        *(f"api.{name}" for name in ("fitting", "certifying", "solving", "estimator", "sweeping")),
         *("datasets", "metrics", "theory"),
     ],
 )

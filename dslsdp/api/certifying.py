@@ -13,11 +13,11 @@ from dslsdp.api.result import Result
 from dslsdp.api.shared import Output, as_fitted, how_read, open_data, record, started
 from dslsdp.core.points import squared_norms
 from dslsdp.errors import InputError
-from dslsdp.methods.block_bounds import MOST_BOUNDED, Goal
-from dslsdp.methods.covering import Covering
-from dslsdp.methods.proof import Proof, prove
+from dslsdp.methods.proofs.block_bounds import MOST_BOUNDED, Goal
+from dslsdp.methods.proofs.block_sum import BlockSum
+from dslsdp.methods.proofs.planning import Proof, prove
 from dslsdp.passes.checks import check_job
-from dslsdp.passes.spread import standard_scales
+from dslsdp.passes.variance import standard_scales
 from dslsdp.results.certificate import Certificate
 from dslsdp.results.record import Clustering
 from dslsdp.settings import one_of, whole_number
@@ -218,7 +218,7 @@ def _advice(proof: Proof, goal: Goal, source: Source) -> str:
     close = _CLOSE_ENOUGH if goal.gap is None else goal.gap
     if max(proof.bounds.values()) >= proof.inertia * (1 - close):
         return ""
-    if not work.solved and isinstance(work, Covering):
+    if not work.solved and isinstance(work, BlockSum):
         return (
             f'{left_out}To tighten the gap, solve every block with blocks="all" (--blocks all): '
             f"roughly {format_time(work.seconds)} here, and less on more cores. Or solve a few, "

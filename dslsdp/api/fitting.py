@@ -16,7 +16,7 @@ from dslsdp.results.store import read_result
 from dslsdp.results.workspace import digest
 from dslsdp.settings import Settings
 from dslsdp.sources.protocol import Reading
-from dslsdp.views.concerns import concerns, count_blocks
+from dslsdp.views.diagnostics import count_blocks, diagnostics
 
 
 def fit(
@@ -134,5 +134,5 @@ def _fit(
             estimate, lifted = cluster(setup, centroids)
         result = record(job, lifted, setup.sample, recorded)
         result.blocks = count_blocks(setup, estimate)
-        result.warnings = concerns(setup, result)
+        result.warnings = diagnostics(setup, result)
         return published(job, lifted, result)

@@ -8,6 +8,7 @@ from types import ModuleType
 
 # Each old module, and those that have its contents today.
 _MOVED = {
+    "api.one_block": "api.solving",
     "certificate": "results.certificate",
     "certification": "api.certifying",
     "estimator": "api.estimator",
@@ -17,7 +18,7 @@ _MOVED = {
     "io.grid": "sources.grid",
     "io.location": "location",
     "io.store": "results.store",
-    "one_block": "api.one_block",
+    "one_block": "api.solving",
     "result": "api.result results.record",
     "sdp.solve": "sdp.solver",
 }

@@ -17,11 +17,11 @@ from dslsdp.errors import InputError
 from dslsdp.location import Location
 from dslsdp.passes.checks import check_job
 from dslsdp.passes.job import Job
-from dslsdp.passes.lazy import held_labels, lazy_labels
+from dslsdp.passes.lazy import cached_labels, lazy_labels
 from dslsdp.passes.lift import Labeller, Lifted, Request, lift
-from dslsdp.passes.spread import Spread
 from dslsdp.passes.survey import Sample, survey
-from dslsdp.results.record import BlockCounts, Clustering, Later, Portrait
+from dslsdp.passes.variance import ColumnVariance
+from dslsdp.results.record import BlockCounts, Clustering, ClusterProfile, Later
 from dslsdp.results.store import read_result
 from dslsdp.results.workspace import Workspace, digest
 from dslsdp.settings import one_of
@@ -131,7 +131,7 @@ def started(
 def record(job: Job, lifted: Lifted, sample: Sample | None, recorded: dict[str, Any]) -> Clustering:
     source, labeller, scales = job.source, lifted.labeller, job.scales
     preview = Preview(np.empty((0, 2)), np.empty(0, dtype=np.intp), np.empty((0, 2)))
-    portrait, units = None, 1 if scales is None else scales
+    profile, units = None, 1 if scales is None else scales
     if sample is not None:
         front = sample.front[:PREVIEW_ROWS]
         labels = labeller.label(front.rows, front.values)
@@ -142,12 +142,12 @@ def record(job: Job, lifted: Lifted, sample: Sample | None, recorded: dict[str, 
             else (front.values / own, labeller.centroids / own)
         )
         preview = Preview.of(view[0], labels, view[1])
-        spreads = Spread.of(front.values, front.weights).deviations / units
-        portrait = Portrait(lifted.typical, spreads, *_ids(source, lifted.typical))
+        deviations = ColumnVariance.of(front.values, front.weights).deviations / units
+        profile = ClusterProfile(lifted.typical, deviations, *_ids(source, lifted.typical))
     make = (
         partial(lazy_labels, source, scales, labeller)
-        if lifted.held is None
-        else partial(held_labels, source.grid, lifted.held)
+        if lifted.cached is None
+        else partial(cached_labels, source.grid, lifted.cached)
     )
     return Clustering(
         labels=Later(source.grid.shape, make),  # type: ignore[arg-type]
@@ -162,7 +162,7 @@ def record(job: Job, lifted: Lifted, sample: Sample | None, recorded: dict[str, 
         _preview=preview,
         scales=scales,
         other_columns=source.other_columns,
-        _portrait=portrait,
+        _portrait=profile,
     )
 
 

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 from dslsdp.api.result import Result
 from dslsdp.api.shared import Output, how_read, open_data, record, started
 from dslsdp.errors import DslsdpWarning, InputError
-from dslsdp.methods.many_k import MARGIN, choose, fit_each
+from dslsdp.methods.default.sweep import MARGIN, choose, fit_each
 from dslsdp.methods.planning import plan, set_up
 from dslsdp.settings import Settings
 from dslsdp.sources.protocol import Reading
-from dslsdp.views.concerns import concerns
+from dslsdp.views.diagnostics import diagnostics
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -121,7 +121,7 @@ def sweep(
             )
             for k, lifted in zip(Ks, lifts, strict=True)
         }
-    for message in concerns(setup, results[choice.suggested or Ks[-1]]):
+    for message in diagnostics(setup, results[choice.suggested or Ks[-1]]):
         warnings.warn(message, DslsdpWarning, stacklevel=2)
     best = choice.best
     scores = f"{choice.silhouettes[best]:.2f}, where one Gaussian would give {choice.baseline:.2f}"

@@ -13,7 +13,7 @@ from dslsdp.core.kernels import scoring
 from dslsdp.core.nearest import Assigner, Nearest
 from dslsdp.core.points import Partition, Points, fill_empty, group_sums, squared_distances
 from dslsdp.core.subspace import compact, leading_scores
-from dslsdp.core.threads import spread
+from dslsdp.core.threads import parallel_map
 
 # Sparse rows are searched on this many principal axes, unless they are so few that their Gram
 # matrix gives exact coordinates at about the same price.
@@ -92,7 +92,7 @@ class Batch:
             256, _PART_NUMBERS // max(len(centroids), 0 if self.sparse else len(centroids[0]))
         )
         starts = range(0, len(self), step)
-        parts = spread(lambda at: assigner.nearest(self.values[at : at + step]), starts)
+        parts = parallel_map(lambda at: assigner.nearest(self.values[at : at + step]), starts)
         return Nearest(*map(np.concatenate, zip(*parts, strict=True)))
 
     def assign(self, centroids: Array) -> Array:
@@ -115,12 +115,12 @@ class Batch:
         return anchors + sums / masses
 
     def descend(
-        self, labels: Array, centroids: Array, masses: Array, enough: float, screens: int
+        self, labels: Array, centroids: Array, masses: Array, enough: float, max_iter: int
     ) -> tuple[Array, float]:
         """The centroids and the gain after moving these rows, in clusters that may have others."""
         labels, masses = labels.astype(np.int64), masses.copy()
         if self.sparse:
             return descend_sparse(self.values, self.weights, labels, centroids, masses, enough)
         partition = Partition(labels, centroids - self.origin, masses, 0.0)
-        gain = Descent(Points(self._centred(), self.weights), partition).run(enough, screens)
+        gain = Descent(Points(self._centred(), self.weights), partition).run(enough, max_iter)
         return partition.centroids + self.origin, gain

@@ -7,8 +7,8 @@ Moving a row of weight w from cluster a to cluster b changes the cost by
 where m is a cluster's total weight. Every Lloyd move lowers it, and so do others, so the descent
 stops in fewer and better optima than Lloyd's.
 
-One matrix product, a screen, finds three rivals for each row. Sweeps then try only those, and only
-for the rows that the centroids' drift could have brought to a boundary.
+Each iteration finds three candidate clusters for each row, by one matrix product. Sweeps then try
+only those, and only for the rows that the centroids' drift could have brought to a boundary.
 """
 
 import numpy as np
@@ -25,30 +25,31 @@ from dslsdp.core.points import (
     squared_norms,
     three_nearest,
 )
-from dslsdp.core.threads import checkpoint, spread
+from dslsdp.core.threads import check_cancelled, parallel_map
 
-# Below this many pairs of a row and a cluster, trying them all costs less than screening.
-_SCREEN_FROM = 2**12
-_MOST_SCREENS = 200
+# Below this many pairs of a row and a cluster, trying them all costs less than finding candidates.
+_CANDIDATES_FROM = 2**12
+_MAX_ITER = 200
 # A centroid that moves by d seldom comes nearer to a row by more than this share of d.
 _CAUTION = 0.7
-# Sweeps after one screen, and the most numbers that they may touch between two checkpoints.
+# Sweeps in one iteration, and the most numbers that they may touch between two checks for
+# cancellation.
 _SWEEPS, _SWEEP_NUMBERS = 40, 2**29
-# With more clusters than the first, screens look only at the second many nearest centroids, if
-# those hold the first rival of this share of a probe, or a full screen is more work than this.
+# With more clusters than the first, the search looks only at the second many nearest centroids, if
+# those hold the first candidate of this share of a probe, or a full search is more work than this.
 _NEAR_FROM, _NEAR = 512, 96
 _RECALL, _PROBE_ROWS, _MOST_WORK = 0.98, 512, 2**38
 _SPARSE_SWEEPS = 30
 
 
 def descend(
-    points: Points, labels: Array, K: int, tolerance: float = 0.0, screens: int = _MOST_SCREENS
+    points: Points, labels: Array, K: int, tolerance: float = 0.0, max_iter: int = _MAX_ITER
 ) -> Partition:
-    """Improve `labels`, which use all K clusters, until a screen gains `tolerance` of the cost."""
+    """Improve `labels`, which use all K clusters, until a step gains `tolerance` of the cost."""
     start = points.partition(labels.astype(np.int64), K)
     if K == 1:
         return start
-    Descent(points, start).run(tolerance * start.cost, screens)
+    Descent(points, start).run(tolerance * start.cost, max_iter)
     return points.partition(start.labels, K)
 
 
@@ -66,7 +67,7 @@ def descend_sparse(
     for _ in range(_SPARSE_SWEEPS):
         gain, state = 0.0, (sums, squared_norms(sums.T), masses, counts)
         for at in range(0, len(labels), step):
-            checkpoint()
+            check_cancelled()
             part = starts[at : at + step + 1], weights[at : at + step], labels[at : at + step]
             gain += moves.sweep_sparse(*stored, *part, *state)
         total += gain
@@ -87,17 +88,17 @@ class Descent:
         self._counts += self._masses > own * (1 + 1e-6)
         self._rounded = self._centroids.astype(points.X.dtype)
 
-    def run(self, enough: float, screens: int = _MOST_SCREENS) -> float:
+    def run(self, enough: float, max_iter: int = _MAX_ITER) -> float:
         """Returns the gain."""
         (n, p), K = self._points.X.shape, len(self._masses)
-        if n * K <= _SCREEN_FROM:
+        if n * K <= _CANDIDATES_FROM:
             others = (self._labels[:, None] + np.arange(1, K)) % K
-            return self._sweep(others.astype(np.int32), np.zeros(n), 0.0, 0.0, 5 * _MOST_SCREENS)
+            return self._sweep(others.astype(np.int32), np.zeros(n), 0.0, 0.0, 5 * _MAX_ITER)
         near, total = K > _NEAR_FROM and n >= 16 * K and self._near_will_do(), 0.0
-        for _ in range(screens):
+        for _ in range(max_iter):
             sweeps = int(np.clip(_SWEEP_NUMBERS // (n * p), 8, _SWEEPS))
-            rivals, slack = self._screen(near)
-            gain = self._sweep(rivals, slack, _CAUTION, enough / 16, sweeps)
+            candidates, slack = self._find_candidates(near)
+            gain = self._sweep(candidates, slack, _CAUTION, enough / 16, sweeps)
             total += gain
             if gain <= enough:
                 break
@@ -109,32 +110,32 @@ class Descent:
             return True
         probe = slice(None, None, -(-len(X) // _PROBE_ROWS))
         own = self._labels[probe].copy()
-        rivals = three_nearest(X[probe].copy(), centroids, own).which[:, 0]
+        candidates = three_nearest(X[probe].copy(), centroids, own).which[:, 0]
         apart = squared_distances(centroids[own], centroids)
-        ranks = (apart < apart[np.arange(len(own)), rivals][:, None]).sum(axis=1)
+        ranks = (apart < apart[np.arange(len(own)), candidates][:, None]).sum(axis=1)
         return bool(np.mean(ranks <= _NEAR) >= _RECALL)
 
-    def _screen(self, near: bool) -> tuple[Array, Array]:
+    def _find_candidates(self, near: bool) -> tuple[Array, Array]:
         """Each row's three best other clusters, and how far it is from preferring the first."""
         points, labels, masses = self._points, self._labels, self._masses
         joining = masses / (masses + points.weights.mean())
         rank = _among_near if near else three_nearest
-        least, rivals, own = rank(points.X, self._rounded, labels, joining)
+        least, candidates, own = rank(points.X, self._rounded, labels, joining)
         error = 8 * float(np.finfo(points.X.dtype).eps)  # of the product, for each unit of norm
         moves.slack(
-            least, rivals, own, labels, points.weights, points.norms, masses, joining, error
+            least, candidates, own, labels, points.weights, points.norms, masses, joining, error
         )
-        return np.ascontiguousarray(rivals[:, : len(masses) - 1]), own
+        return np.ascontiguousarray(candidates[:, : len(masses) - 1]), own
 
     def _sweep(
-        self, rivals: Array, slack: Array, caution: float, enough: float, sweeps: int
+        self, candidates: Array, slack: Array, caution: float, enough: float, sweeps: int
     ) -> float:
-        checkpoint()
+        check_cancelled()
         X, weights = self._points.X, self._points.weights
         noise = 16 * float(np.finfo(X.dtype).eps)  # a smaller share of a row's cost is no gain
         state = self._centroids, self._rounded, self._masses, self._counts
         return moves.sweep(
-            X, weights, self._labels, rivals, slack, *state, caution, noise, enough, sweeps
+            X, weights, self._labels, candidates, slack, *state, caution, noise, enough, sweeps
         )[0]
 
 
@@ -154,5 +155,5 @@ def _among_near(X: Array, centroids: Array, labels: Array, factors: Array) -> Ra
             )
             found.least[at], found.which[at], found.own[at] = least, near[which], own
 
-    spread(part, range(0, K, 64))
+    parallel_map(part, range(0, K, 64))
     return found

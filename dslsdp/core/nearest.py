@@ -15,7 +15,7 @@ from scipy import sparse
 from dslsdp.core.arrays import Array, Values
 from dslsdp.core.kernels import scoring
 from dslsdp.core.points import group_sums, residual_squares, squared_norms
-from dslsdp.core.threads import spread
+from dslsdp.core.threads import parallel_map
 
 # Squares of lengths in this range neither overflow nor vanish in float32.
 _FLOAT32_LENGTHS = (1e-14, 1e15)
@@ -26,39 +26,46 @@ _SPARSE_SCORES = 2**19
 class Totals:
     """What some rows add up to under one set of centroids.
 
-    Cluster k has `sizes[k]` rows that weigh `masses[k]`, and `pull[k]` is their sum of w (x - c_k).
-    `margin` is the least amount by which any row is closer to its own centroid than to another.
+    Cluster k has `sizes[k]` rows that weigh `masses[k]`, and `residual_sums[k]` is their sum of w
+    (x - c_k). `least_margin` is the least amount by which any row is closer to its own centroid
+    than to another.
     """
 
     sizes: Array
     masses: Array
-    pull: Array
+    residual_sums: Array
     inertia: float
-    margin: float
+    least_margin: float
 
     @classmethod
-    def of(cls, found: "Nearest", weights: Array, pull: Array) -> "Totals":
-        labels, distances, leads = found
-        margin = (np.sqrt(distances + leads) - np.sqrt(distances)).min(initial=np.inf)
+    def of(cls, found: "Nearest", weights: Array, residual_sums: Array) -> "Totals":
+        labels, distances, margins = found
+        least_margin = (np.sqrt(distances + margins) - np.sqrt(distances)).min(initial=np.inf)
         sizes, masses = (
-            np.bincount(labels, minlength=len(pull)),
-            np.bincount(labels, weights, len(pull)),
+            np.bincount(labels, minlength=len(residual_sums)),
+            np.bincount(labels, weights, len(residual_sums)),
         )
-        return cls(sizes, masses.astype(float), pull, float(weights @ distances), float(margin))
+        return cls(
+            sizes,
+            masses.astype(float),
+            residual_sums,
+            float(weights @ distances),
+            float(least_margin),
+        )
 
     def __add__(self, other: "Totals") -> "Totals":
         return Totals(
             self.sizes + other.sizes,
             self.masses + other.masses,
-            self.pull + other.pull,
+            self.residual_sums + other.residual_sums,
             self.inertia + other.inertia,
-            min(self.margin, other.margin),
+            min(self.least_margin, other.least_margin),
         )
 
     @cached_property
     def shift(self) -> Array:
         """From each centroid to the mean of its cluster."""
-        return self.pull / np.where(self.masses > 0, self.masses, 1)[:, None]
+        return self.residual_sums / np.where(self.masses > 0, self.masses, 1)[:, None]
 
     @property
     def gain(self) -> float:
@@ -73,7 +80,7 @@ class Totals:
     @property
     def settled(self) -> bool:
         """Whether the shift is too small to change any label."""
-        return bool(self.margin > 2 * np.sqrt(squared_norms(self.shift).max()))
+        return bool(self.least_margin > 2 * np.sqrt(squared_norms(self.shift).max()))
 
 
 class Nearest(NamedTuple):
@@ -81,7 +88,7 @@ class Nearest(NamedTuple):
 
     labels: Array
     distances: Array
-    leads: Array
+    margins: Array
 
 
 class _Scorer:
@@ -108,7 +115,8 @@ class _Scorer:
 class Assigner:
     """Finds nearest centroids. An exact tie goes to the lower number.
 
-    A lead is exact if it is below `within` times the row's squared distance, and otherwise a bound.
+    A margin is exact if it is below `within` times the row's squared distance, and otherwise a
+    bound.
     """
 
     def __init__(self, centroids: Array, within: float = 0.0) -> None:
@@ -119,7 +127,9 @@ class Assigner:
         if sparse.issparse(tile):
             step = max(1, _SPARSE_SCORES // len(self._centroids))
             starts = range(0, max(tile.shape[0], 1), step)
-            parts = spread(lambda at: _two_least(self.all_distances(tile[at : at + step])), starts)
+            parts = parallel_map(
+                lambda at: _two_least(self.all_distances(tile[at : at + step])), starts
+            )
             return Nearest(*map(np.concatenate, zip(*parts, strict=True)))
         narrow = tile.dtype == np.float32 and self._suits_float32
         tile = np.ascontiguousarray(tile, np.float32 if narrow else np.float64)
@@ -152,12 +162,16 @@ class Assigner:
         tile, (table, lengths) = tile.astype(np.float64, copy=False), self._sparse_table
         return np.maximum(tile @ table + lengths + tile.power(2).sum(axis=1)[:, None], 0)
 
-    def add_pull(self, tile: Values, weights: Array, labels: Array, pull: Array) -> None:
+    def add_residuals(
+        self, tile: Values, weights: Array, labels: Array, residual_sums: Array
+    ) -> None:
         if sparse.issparse(tile):
-            pull += group_sums(tile, weights, labels, len(pull))
-            pull -= np.bincount(labels, weights, len(pull))[:, None] * self._centroids
+            residual_sums += group_sums(tile, weights, labels, len(residual_sums))
+            residual_sums -= (
+                np.bincount(labels, weights, len(residual_sums))[:, None] * self._centroids
+            )
         else:
-            scoring.add_residuals(tile, weights, labels, self._centroids, pull)
+            scoring.add_residuals(tile, weights, labels, self._centroids, residual_sums)
 
     @cached_property
     def _suits_float32(self) -> bool:

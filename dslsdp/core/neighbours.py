@@ -4,7 +4,7 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.points import squared_norms
-from dslsdp.core.threads import spread
+from dslsdp.core.threads import parallel_map
 
 _TABLE_NUMBERS = 2**20
 
@@ -22,4 +22,4 @@ def nearest_others(centroids: Array, count: int) -> Array:
         order = np.argsort(np.take_along_axis(scores, near, axis=1), axis=1, kind="stable")
         return np.take_along_axis(near, order, axis=1)
 
-    return np.concatenate(spread(part, range(0, K, step)))
+    return np.concatenate(parallel_map(part, range(0, K, step)))

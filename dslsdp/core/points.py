@@ -9,7 +9,7 @@ from scipy import sparse
 
 from dslsdp.core.arrays import Array, Values
 from dslsdp.core.kernels import scoring
-from dslsdp.core.threads import spread
+from dslsdp.core.threads import parallel_map
 
 # One thread ranks rows until it has done about this many multiplications: about a millisecond.
 _RANKING_WORK = 2**25
@@ -74,7 +74,7 @@ def three_nearest(
         at = slice(start, start + step)
         scoring.rank(X[at], table, bias, factors, skipped[at], own[at], least[at], which[at])
 
-    spread(part, range(0, n, step))
+    parallel_map(part, range(0, n, step))
     return Ranking(least, which, own)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from dslsdp.core.arrays import Array, Values, dense
-from dslsdp.core.threads import checkpoint
+from dslsdp.core.threads import check_cancelled
 
 
 def orthonormal(B: Array) -> Array:
@@ -44,7 +44,7 @@ def leading_scores(X: Values, count: int, rng: np.random.Generator, steps: int =
     across = X.T.tocsr()
     scores = rng.standard_normal((X.shape[0], min(count, X.shape[0]))).astype(X.dtype)
     for _ in range(steps + 1):
-        checkpoint()
+        check_cancelled()
         basis = orthonormal(scores - scores.mean(axis=0))
         scores = X @ (across @ (basis - basis.mean(axis=0)))
     values, vectors = np.linalg.eigh(basis.T @ (scores - scores.mean(axis=0)))

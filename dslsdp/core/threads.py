@@ -1,4 +1,4 @@
-"""The threads that the mathematics may use, and the checkpoints at which it can be stopped."""
+"""The threads that the mathematics may use, and the checks by which it can be cancelled."""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -14,7 +14,7 @@ _own = threading.local()
 
 @contextmanager
 def helped_by(pool: Executor) -> Iterator[None]:
-    """Let `spread` use `pool`, when it is called from this thread."""
+    """Let `parallel_map` use `pool`, when it is called from this thread."""
     before, _own.pool = getattr(_own, "pool", None), pool
     try:
         yield
@@ -22,23 +22,23 @@ def helped_by(pool: Executor) -> Iterator[None]:
         _own.pool = before
 
 
-def spread(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+def parallel_map(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """`work` on each item. The items never depend on the threads, so neither does the answer."""
     pool = getattr(_own, "pool", None)
     results = []
     for result in (pool.map if pool is not None and len(items) > 1 else map)(work, items):
         results.append(result)
-        checkpoint()
+        check_cancelled()
     return results
 
 
 def watch(watcher: Callable[[], object] | None) -> Callable[[], object] | None:
-    """Have this thread's checkpoints call `watcher`, which may raise. Returns the one before."""
+    """Have this thread's `check_cancelled` call `watcher`. Returns the one before."""
     before, _own.watcher = getattr(_own, "watcher", None), watcher
     return before
 
 
-def checkpoint() -> None:
+def check_cancelled() -> None:
     """Long loops call this, since Ctrl-C reaches only the main thread."""
     if watcher := getattr(_own, "watcher", None):
         watcher()

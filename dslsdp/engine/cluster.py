@@ -100,7 +100,7 @@ class ClusterBackend:
         self._client, self._owned, self.scheduler = client, owned, client.get
         self._wait = float(parse_timedelta(dask.config.get("dslsdp.wait", DEFAULT_WAIT)))
         self._workers: list[tuple[int, int, int]] = []
-        self.held: dict[Any, Any] = {}
+        self.cached: dict[Any, Any] = {}
         try:
             self._check()
         except BaseException:
@@ -185,14 +185,14 @@ class ClusterBackend:
         graph: dict[Any, Any],
         keys: list[Any],
         arrived: Callable[[Any], None],
-        hold: Sequence[Any] = (),
+        cache: Sequence[Any] = (),
     ) -> list[Any]:
-        """The scheduler keeps the task of a held value, and runs it again if that is lost."""
-        new = [key for key in hold if key not in self.held]
-        graph |= {key: self.held[key] for key in hold if key in self.held}
+        """The scheduler keeps the task of a cached value, and runs it again if that is lost."""
+        new = [key for key in cache if key not in self.cached]
+        graph |= {key: self.cached[key] for key in cache if key in self.cached}
         with _connected(), ignoring("Sending large graph"):  # waves bound its size
             futures = self._client.get(graph, [*keys, *new], sync=False)
-        self.held.update(zip(new, futures[len(keys) :], strict=True))
+        self.cached.update(zip(new, futures[len(keys) :], strict=True))
         futures = futures[: len(keys)]
         done: queue.SimpleQueue[Any] = queue.SimpleQueue()
         results: dict[Any, Any] = {}
@@ -232,7 +232,7 @@ class ClusterBackend:
                 raise _lost() from None
 
     def close(self) -> None:
-        while self.held:
-            self.held.popitem()[1].release()
+        while self.cached:
+            self.cached.popitem()[1].release()
         if self._owned:
             self._client.close()

@@ -23,7 +23,7 @@ class LocalBackend:
         configured = not alone and dask.config.get("scheduler", None)
         self.scheduler: Any = dask.base.get_scheduler() if configured else dask.threaded.get
         self._pool, self.threads = pool, threads
-        self.held: dict[Any, Any] = {}
+        self.cached: dict[Any, Any] = {}
         if getattr(self.scheduler, "__name__", "") == "ray_dask_get":
             import ray
 
@@ -42,7 +42,7 @@ class LocalBackend:
         graph: dict[Any, Any],
         keys: list[Any],
         arrived: Callable[[Any], None],
-        hold: Sequence[Any] = (),
+        cache: Sequence[Any] = (),
     ) -> list[Any]:
         wanted = set(keys)
 
@@ -50,16 +50,16 @@ class LocalBackend:
             if key in wanted:
                 arrived(result)
 
-        graph |= {key: DataNode(key, self.held[key]) for key in hold if key in self.held}
+        graph |= {key: DataNode(key, self.cached[key]) for key in cache if key in self.cached}
         if self.scheduler is dask.threaded.get:
             # Passed by hand, since Dask's list of active callbacks is shared between threads.
             callbacks = [*Callback.active, (None, None, None, finished, None)]
-            results = self.scheduler(graph, [*keys, *hold], pool=self._pool, callbacks=callbacks)
+            results = self.scheduler(graph, [*keys, *cache], pool=self._pool, callbacks=callbacks)
         else:
-            results = self.scheduler(graph, [*keys, *hold])
+            results = self.scheduler(graph, [*keys, *cache])
             for result in results[: len(keys)]:
                 arrived(result)
-        self.held.update(zip(hold, results[len(keys) :], strict=True))
+        self.cached.update(zip(cache, results[len(keys) :], strict=True))
         return list(results[: len(keys)])
 
     def everywhere(self, probe: Callable[[], str | None]) -> dict[str, str]:
@@ -68,4 +68,4 @@ class LocalBackend:
         return {"of the Dask scheduler": complaint} if complaint else {}
 
     def close(self) -> None:
-        self.held.clear()
+        self.cached.clear()

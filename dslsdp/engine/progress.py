@@ -39,7 +39,7 @@ def progress_bar(title: str, wanted: bool | None, total: int | None = None, done
 
 @contextmanager
 def watching(title: str, wanted: bool | None) -> Iterator[Any]:
-    """A progress bar for work in this thread, which advances at every checkpoint."""
+    """A progress bar for work in this thread, which advances at every `check_cancelled`."""
     with progress_bar(title, wanted) as bar:
         before = watch(bar.update)
         try:

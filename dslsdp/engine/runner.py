@@ -35,7 +35,7 @@ _WAVE_BYTES = 2**27
 
 
 @dataclass(frozen=True)
-class Held:
+class Cached:
     """An argument that stands for the value of `call()`, which stays where it was computed."""
 
     key: tuple[str, int]
@@ -52,17 +52,19 @@ class Pass:
     task_bytes: int = 0
 
     def graph(
-        self, numbers: range, held: Mapping[Any, Any] | None = None
+        self, numbers: range, cached: Mapping[Any, Any] | None = None
     ) -> tuple[dict[Any, Any], list[Any], list[Any]]:
-        """The graph, the keys of its results, and the keys of the held values that it uses."""
-        name, calls, hold = f"{self.title}-{uuid.uuid4().hex}", {}, dict[Any, Held]()
+        """The graph, the keys of its results, and the keys of the cached values that it uses."""
+        name, calls, cache = f"{self.title}-{uuid.uuid4().hex}", {}, dict[Any, Cached]()
         for number in numbers:
             call = self.call(number)
-            hold |= {part.key: part for part in call if isinstance(part, Held)}
-            parts = (GraphBlock(part.key, {}) if isinstance(part, Held) else part for part in call)
+            cache |= {part.key: part for part in call if isinstance(part, Cached)}
+            parts = (
+                GraphBlock(part.key, {}) if isinstance(part, Cached) else part for part in call
+            )
             calls[name, number] = (_guarded, *parts)
-        new = {k: (_guarded, *part.call()) for k, part in hold.items() if k not in (held or ())}
-        return build_graph(calls | new), list(calls), list(hold)
+        new = {k: (_guarded, *part.call()) for k, part in cache.items() if k not in (cached or ())}
+        return build_graph(calls | new), list(calls), list(cache)
 
 
 def _guarded(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -135,7 +137,7 @@ class Engine:
 
     @property
     def room(self) -> int:
-        """The bytes that may be held."""
+        """The bytes that may be cached."""
         return int(self._share * self.backend.free_memory())
 
     def complaints(self, check: Callable[[], None]) -> dict[str, str]:
@@ -165,8 +167,8 @@ class Engine:
                 affordable = max(_WAVE_BYTES // max(work.task_bytes, 1), min(threads, 2))
                 size = min(_TASKS_PER_THREAD * threads, affordable)
                 wave = range(done, min(work.count, done + size))
-                graph, keys, hold = work.graph(wave, backend.held)
-                results = backend.compute(graph, keys, arrived, hold)
+                graph, keys, cache = work.graph(wave, backend.cached)
+                results = backend.compute(graph, keys, arrived, cache)
                 if journal:
                     journal.append(results)
                     log.info("%s: saved %d of %d", work.title, wave.stop, work.count)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from dslsdp.sdp.arranging import Arranger
+from dslsdp.sdp.local_solver import LocalSolver
 from dslsdp.sdp.solver import SolverOptions
 
 # The paper's methods alone get a sample of about this many numbers, within these limits on rows.
@@ -15,12 +15,12 @@ _FEW_NUMBERS = 2**13
 class Effort:
     """Gains are shares of the cost."""
 
-    arranger: Arranger
+    local_solver: LocalSolver
     # Rows to search on: at least the first, the second for each cluster, within this many numbers.
     least_rows: int
     rows_per_cluster: int
     most_numbers: int
-    # The least SDPs in a round, and the most rounds. With no tries, only sure trades are made.
+    # The least SDPs in a round, and the most rounds. With no tries, only sure swaps are made.
     tries: int
     rounds: int
     # The search stops after `patience` rounds in a row that each gain less than `worth_a_round`,
@@ -28,11 +28,11 @@ class Effort:
     patience: int
     worth_a_round: float
     confirmations: int
-    # Descent stops when a screen gains less than `tolerance`, or after `screens` of them.
+    # Descent stops when an iteration gains less than `tolerance`, or after `max_iter` of them.
     tolerance: float
-    screens: int
+    max_iter: int
     # Other arrangements that are tried on all the rows, if a coreset cannot tell them apart.
-    rivals: int
+    alternatives: int
     # The most passes that polish on all the rows, and the gain that pays for one.
     passes: int
     worth_a_pass: float
@@ -45,9 +45,11 @@ class Effort:
         """For a search on this many numbers. On very few, descent costs next to nothing."""
         if numbers > _FEW_NUMBERS or not self.tries:
             return self
-        cells, polished = 2 * self.arranger.cells_per_cluster, self.arranger.polished + 3
-        arranger = Arranger(self.arranger.options, cells, polished, 0.0)
-        return replace(self, arranger=arranger, patience=3 * self.patience, worth_a_round=1e-6)
+        cells, polished = 2 * self.local_solver.cells_per_cluster, self.local_solver.polished + 3
+        local_solver = LocalSolver(self.local_solver.options, cells, polished, 0.0)
+        return replace(
+            self, local_solver=local_solver, patience=3 * self.patience, worth_a_round=1e-6
+        )
 
     def sample_rows(self, n: int, K: int, row_numbers: int) -> int:
         """All the rows if they are hardly more than wanted; few if a coreset will follow."""
@@ -64,7 +66,7 @@ def plain_sample_rows(K: int, row_numbers: int) -> int:
 
 EFFORTS = {
     "quick": Effort(
-        Arranger(SolverOptions(steps=10), cells_per_cluster=4, polished=1, tolerance=1e-3),
+        LocalSolver(SolverOptions(steps=10), cells_per_cluster=4, polished=1, tolerance=1e-3),
         least_rows=2**12,
         rows_per_cluster=256,
         most_numbers=2**25,
@@ -74,13 +76,13 @@ EFFORTS = {
         worth_a_round=1.0,
         confirmations=1,
         tolerance=1e-3,
-        screens=6,
-        rivals=0,
+        max_iter=6,
+        alternatives=0,
         passes=0,
         worth_a_pass=1.0,
     ),
     "normal": Effort(
-        Arranger(SolverOptions(steps=16), cells_per_cluster=6, polished=2, tolerance=1e-4),
+        LocalSolver(SolverOptions(steps=16), cells_per_cluster=6, polished=2, tolerance=1e-4),
         least_rows=2**15,
         rows_per_cluster=1024,
         most_numbers=2**25,
@@ -90,13 +92,13 @@ EFFORTS = {
         worth_a_round=3e-4,
         confirmations=6,
         tolerance=2e-5,
-        screens=30,
-        rivals=3,
+        max_iter=30,
+        alternatives=3,
         passes=12,
         worth_a_pass=1e-5,
     ),
     "thorough": Effort(
-        Arranger(
+        LocalSolver(
             SolverOptions(steps=20, cuts=True), cells_per_cluster=8, polished=3, tolerance=2e-5
         ),
         least_rows=2**17,
@@ -108,8 +110,8 @@ EFFORTS = {
         worth_a_round=3e-5,
         confirmations=24,
         tolerance=2e-6,
-        screens=100,
-        rivals=5,
+        max_iter=100,
+        alternatives=5,
         passes=30,
         worth_a_pass=1e-6,
     ),

@@ -7,20 +7,20 @@ from dask.utils import format_bytes
 from dslsdp.core.arrays import Array
 from dslsdp.engine.memory import memory_limit
 from dslsdp.errors import InputError
+from dslsdp.methods.default.hierarchical import hierarchical_start
+from dslsdp.methods.default.polish import run_steps
+from dslsdp.methods.default.refinement import finish
 from dslsdp.methods.efforts import EFFORTS, plain_sample_rows
-from dslsdp.methods.levels import by_levels
-from dslsdp.methods.multi_epoch import me_sl
-from dslsdp.methods.polish import run_steps
-from dslsdp.methods.refinement import finish
+from dslsdp.methods.paper.multi_epoch import me_sl
+from dslsdp.methods.paper.single_sketch import bcsl, full_sdp, mr_wsl, sl, wsl
 from dslsdp.methods.setup import Estimate, Setup
-from dslsdp.methods.single_sketch import bcsl, full_sdp, mr_wsl, sl, wsl
 from dslsdp.passes.checks import check_block, check_job
 from dslsdp.passes.job import Job
 from dslsdp.passes.lift import Labeller, Lifted
-from dslsdp.passes.spread import standard_scales
 from dslsdp.passes.subproblems import Groups
 from dslsdp.passes.survey import survey, with_distinct_rows
-from dslsdp.sdp.arranging import MOST_ARRANGED
+from dslsdp.passes.variance import standard_scales
+from dslsdp.sdp.local_solver import MOST_ARRANGED
 from dslsdp.settings import Settings
 from dslsdp.sources.per_row import Aligned
 from dslsdp.sources.rows import Source
@@ -43,7 +43,9 @@ def cluster(setup: Setup, start: Array | None = None) -> tuple[Estimate, Lifted]
         estimate = replace(estimate, labeller=Labeller(lifted.labeller.centroids), others=[])
         setup = replace(setup, settings=replace(settings, start=True))
     else:
-        method = _METHODS[settings.method] if _by_blocks(job.source, settings) else by_levels
+        method = (
+            _METHODS[settings.method] if _by_blocks(job.source, settings) else hierarchical_start
+        )
         estimate = method(setup)
     return estimate, run_steps(job, [finish(setup, estimate)])[0]
 

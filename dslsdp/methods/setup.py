@@ -37,7 +37,7 @@ class Setup:
     def solver(self) -> Solver:
         """For blocks. Those that nobody asked for are only a start, so they get few steps."""
         settings = self.settings
-        steps = self.effort.arranger.options.steps if settings.automatic else None
+        steps = self.effort.local_solver.options.steps if settings.automatic else None
         options = SolverOptions(settings.solver, polish=settings.refine, bound=False, steps=steps)
         return Solver(self.K, options, settings.seed)
 

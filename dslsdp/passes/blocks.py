@@ -16,7 +16,7 @@ from dslsdp.core.batch import Batch
 from dslsdp.engine.runner import Pass
 from dslsdp.errors import DslsdpWarning
 from dslsdp.passes.job import Job
-from dslsdp.passes.positions import Dealer, gather
+from dslsdp.passes.positions import Placement, gather
 from dslsdp.passes.scratch import scratch
 from dslsdp.passes.shuffle import Section, collect, shuffle
 from dslsdp.results.journal import Journal
@@ -44,8 +44,8 @@ class Blocks:
 
     @property
     def bucket(self) -> int:
-        spread = -(-len(self.numbers) // _LEAST_BUCKETS)
-        return max(1, min(_BUCKET_NUMBERS // self.numbers_per_block, spread))
+        even = -(-len(self.numbers) // _LEAST_BUCKETS)
+        return max(1, min(_BUCKET_NUMBERS // self.numbers_per_block, even))
 
     @property
     def buckets(self) -> int:
@@ -57,17 +57,17 @@ class Blocks:
         return range(numbers.start * self.stride, numbers.stop * self.stride)
 
 
-def solve_held(
-    job: Job, blocks: Blocks, held: Batch, work: BucketWork, journal: Journal | None
+def solve_from_batch(
+    job: Job, blocks: Blocks, batch: Batch, work: BucketWork, journal: Journal | None
 ) -> Iterator[Any]:
-    """The record of each bucket, whose rows are among the `held`, numbered by position."""
-    return job.engine.run(_held_pass(blocks, work, lambda _: held), journal)
+    """The record of each bucket, whose rows are among the `batch`, numbered by position."""
+    return job.engine.run(_batch_pass(blocks, work, lambda _: batch), journal)
 
 
-def solve_dealt(
+def solve_from_data(
     job: Job,
     blocks: Blocks,
-    dealer: Dealer,
+    placement: Placement,
     work: BucketWork,
     journal: Journal | None,
     labels: Aligned | None = None,
@@ -80,7 +80,7 @@ def solve_dealt(
             if folder is not None:
                 edges = [blocks.positions(b).start for b in range(blocks.buckets)]
                 edges.append(blocks.numbers.stop * blocks.stride)
-                sections = shuffle(job, dealer, labels, np.array(edges), folder)
+                sections = shuffle(job, placement, labels, np.array(edges), folder)
 
                 def call(bucket: int) -> Call:
                     return _apply_to_files, work, blocks.stride, sections(bucket)
@@ -101,17 +101,17 @@ def solve_dealt(
         first = bucket - (bucket - done) % at_once
         if first not in fetched:
             fetched.clear()
-            fetched[first] = gather(job, dealer, blocks.positions(first, at_once), labels)
+            fetched[first] = gather(job, placement, blocks.positions(first, at_once), labels)
         return fetched[first]
 
-    yield from job.engine.run(_held_pass(blocks, work, fetch), journal)
+    yield from job.engine.run(_batch_pass(blocks, work, fetch), journal)
 
 
-def _held_pass(blocks: Blocks, work: BucketWork, fetch: Callable[[int], Batch]) -> Pass:
+def _batch_pass(blocks: Blocks, work: BucketWork, fetch: Callable[[int], Batch]) -> Pass:
     def call(bucket: int) -> Call:
-        held, wanted = fetch(bucket), blocks.positions(bucket)
-        part = slice(*np.searchsorted(held.rows, [wanted.start, wanted.stop]))
-        return _apply, work, blocks.stride, held[part]
+        batch, wanted = fetch(bucket), blocks.positions(bucket)
+        part = slice(*np.searchsorted(batch.rows, [wanted.start, wanted.stop]))
+        return _apply, work, blocks.stride, batch[part]
 
     return Pass("solve", blocks.buckets, call, 8 * blocks.bucket * blocks.numbers_per_block)
 

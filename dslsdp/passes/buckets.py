@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dslsdp.core.align import Reference, Votes
 from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
+from dslsdp.core.paper.alignment import Reference, Votes
 from dslsdp.sdp.solver import SdpSolution, SolverOptions, solve_block
 
 

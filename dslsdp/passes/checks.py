@@ -77,7 +77,7 @@ def _check_order(job: Job, labels: Aligned | None) -> None:
         some = Pass(whole.title, len(numbers), lambda i: whole.call(numbers[i]), whole.task_bytes)
         return np.array(list(job.engine.run(some)))
 
-    first, second = read(job), read(replace(job, hold=False, _holding={}))
+    first, second = read(job), read(replace(job, hold=False, _caching={}))
     moved = (np.abs(first - second)[..., 0] > first[..., 1]).any(axis=1)
     if moved.any():
         raise InputError(

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from dslsdp.core.arrays import Array
-from dslsdp.engine.runner import Engine, Held, Pass
+from dslsdp.engine.runner import Cached, Engine, Pass
 from dslsdp.errors import InputError
 from dslsdp.results.journal import Journal
 from dslsdp.results.workspace import Workspace
@@ -21,9 +21,9 @@ from dslsdp.sources.rows import Source
 Work = Callable[[int], Callable[[Chunk], Any]]
 
 # Holding less of the data than this saves too little to be worth the memory.
-_WORTH_HOLDING = 0.25
-# A scheduler keeps the task of a held chunk, and so a copy of any values that travel in it.
-_MOST_HELD_IN_TASKS = 2**29
+_WORTH_CACHING = 0.25
+# A scheduler keeps the task of a cached chunk, and so a copy of any values that travel in it.
+_MOST_CACHED_IN_TASKS = 2**29
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Job:
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
     hold: bool = False
     scales: Array | None = None
-    _holding: dict[str, Any] = field(default_factory=dict, repr=False)
+    _caching: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def journal(self, name: str, record: Any) -> Journal | None:
         return self.workspace.journal(name, record) if self.workspace else None
@@ -45,12 +45,12 @@ class Job:
         self, title: str, work: Work, labels: Aligned | None = None, result_bytes: int = 0
     ) -> Pass:
         """One task for each chunk."""
-        source, (name, held) = self.source, self._held
+        source, (name, cached) = self.source, self._cached
 
         def call(number: int) -> Call:
-            if number >= held:
+            if number >= cached:
                 return chunk_call(source, self.scales, work, labels, number)
-            chunk = Held((name, number), partial(_load_call, source, number))
+            chunk = Cached((name, number), partial(_load_call, source, number))
             return _on_chunk, work(number), self.scales, *_aligned(labels, number), chunk
 
         carried = source.task_bytes if source.reader.travels and self.engine.backend.remote else 0
@@ -67,16 +67,16 @@ class Job:
         return self.engine.run(self.chunk_pass(title, lambda _: work, labels, result_bytes))
 
     @property
-    def _held(self) -> tuple[str, int]:
-        """The name that held chunks have, and how many there are. Copies of a job share them."""
-        if not self._holding:
+    def _cached(self) -> tuple[str, int]:
+        """The name that cached chunks have, and how many there are. Copies of a job share them."""
+        if not self._caching:
             source, room = self.source, self.engine.room if self.hold else 0
             if source.reader.travels and self.engine.backend.remote:
-                room = min(room, _MOST_HELD_IN_TASKS)
+                room = min(room, _MOST_CACHED_IN_TASKS)
             count = room // source.task_bytes
-            worth = count >= _WORTH_HOLDING * len(source.grid)
-            self._holding.update(name=f"chunk-{uuid.uuid4().hex}", count=count * worth)
-        return self._holding["name"], self._holding["count"]
+            worth = count >= _WORTH_CACHING * len(source.grid)
+            self._caching.update(name=f"chunk-{uuid.uuid4().hex}", count=count * worth)
+        return self._caching["name"], self._caching["count"]
 
 
 def chunk_call(

@@ -20,11 +20,11 @@ if TYPE_CHECKING:
     import dask.array as da
 
 
-def held_labels(grid: Grid, held: Array) -> "da.Array":
+def cached_labels(grid: Grid, cached: Array) -> "da.Array":
     import dask.array as da
 
     chunks = (1,) * grid.axis + ("auto",) + (-1,) * (len(grid.shape) - grid.axis - 1)
-    return da.from_array(held.reshape(grid.shape), chunks, name=False).astype(np.int32)
+    return da.from_array(cached.reshape(grid.shape), chunks, name=False).astype(np.int32)
 
 
 def lazy_labels(source: Source, scales: Array | None, labeller: Labeller) -> "da.Array":

@@ -9,17 +9,17 @@ import numpy as np
 from dslsdp.core.arrays import Array, Values
 from dslsdp.core.kernels import scoring
 from dslsdp.core.nearest import Assigner, Nearest, Totals
-from dslsdp.core.threads import spread
+from dslsdp.core.threads import parallel_map
 from dslsdp.engine.runner import Pass
-from dslsdp.passes.draw import Draw, Drawn
 from dslsdp.passes.job import Job
+from dslsdp.passes.sampling import Draw, Drawn
 from dslsdp.results.store import LabelFolder
 from dslsdp.results.workspace import digest
 from dslsdp.sources.chunk import Chunk
 
 # Without `out`, the driver keeps up to this many labels, at a byte or two each. More stay lazy,
 # but far later for a Dask collection, whose graph may need a cluster that is gone by then.
-HELD_LABELS, _HELD_LABELS_OF_A_GRAPH = 2**24, 2**30
+CACHED_LABELS, _CACHED_LABELS_OF_A_GRAPH = 2**24, 2**30
 TYPICAL_ROWS, _SORTING_COLUMNS = 3, 4096
 
 
@@ -54,12 +54,15 @@ class Labeller:
 
 @dataclass(frozen=True)
 class Request:
-    """What to lift, and which rows to bring back. `rivals` keep no labels, and share the pass."""
+    """What to lift, and which rows to bring back.
+
+    `alternatives` keep no labels, and share the pass.
+    """
 
     labeller: Labeller
     draw: Draw | None = None
     keep_labels: bool = True
-    rivals: tuple["Request", ...] = ()
+    alternatives: tuple["Request", ...] = ()
 
 
 @dataclass(frozen=True)
@@ -71,8 +74,8 @@ class Lifted:
     drawn: Drawn | None
     typical: Array
     name: str
-    held: Array | None
-    rivals: tuple["Lifted", ...] = ()
+    cached: Array | None
+    alternatives: tuple["Lifted", ...] = ()
 
     @property
     def means(self) -> Array:
@@ -81,7 +84,9 @@ class Lifted:
     def recentred(self) -> "Lifted":
         """The same labels, with each centroid at the mean of its cluster."""
         totals = replace(
-            self.totals, pull=np.zeros_like(self.totals.pull), inertia=self.totals.cost
+            self.totals,
+            residual_sums=np.zeros_like(self.totals.residual_sums),
+            inertia=self.totals.cost,
         )
         return replace(self, labeller=replace(self.labeller, centroids=self.means), totals=totals)
 
@@ -97,7 +102,7 @@ class _Record:
 
 
 def lift_pass(job: Job, requests: list[Request], folder: LabelFolder | None) -> Pass:
-    most = _HELD_LABELS_OF_A_GRAPH if job.source.reader.computed else HELD_LABELS
+    most = _CACHED_LABELS_OF_A_GRAPH if job.source.reader.computed else CACHED_LABELS
     send = folder is None and job.source.n * sum(r.keep_labels for r in requests) <= most
 
     def work(number: int) -> partial[list[_Record]]:
@@ -113,7 +118,7 @@ def lift(job: Job, request: Request) -> Lifted:
 
 def lift_each(job: Job, requests: list[Request], step: int = 0) -> list[Lifted]:
     """Several lifts in one pass. In a job with `out`, only one may keep its labels."""
-    every = [part for request in requests for part in (request, *request.rivals)]
+    every = [part for request in requests for part in (request, *request.alternatives)]
     name, folder = "", None
     if job.workspace:
         parts = [
@@ -128,8 +133,11 @@ def lift_each(job: Job, requests: list[Request], step: int = 0) -> list[Lifted]:
     for records in results:
         for so_far, record in zip(sums, records, strict=True):
             so_far.add(record)
-    lifts = iter(spread(lambda so_far: so_far.lifted(name), sums))
-    return [replace(next(lifts), rivals=tuple(next(lifts) for _ in r.rivals)) for r in requests]
+    lifts = iter(parallel_map(lambda so_far: so_far.lifted(name), sums))
+    return [
+        replace(next(lifts), alternatives=tuple(next(lifts) for _ in r.alternatives))
+        for r in requests
+    ]
 
 
 class _Sum:
@@ -156,16 +164,18 @@ class _Sum:
     def lifted(self, name: str) -> Lifted:
         drawn = Drawn.joined(self._drawn, self._most) if self._drawn else None
         self._drawn = []
-        held = np.concatenate(self._labels) if len(self._labels[0]) else None
+        cached = np.concatenate(self._labels) if len(self._labels[0]) else None
         typical = self._closest[:, 1::2].astype(np.int64)
-        return Lifted(self._labeller, self._totals, drawn, typical, name, held)
+        return Lifted(self._labeller, self._totals, drawn, typical, name, cached)
 
 
 def _lift_chunk(requests: list[Request], write: Any, send: bool, chunk: Chunk) -> list[_Record]:
     records = []
     for request in requests:
         K, draw = len(request.labeller.centroids), request.draw
-        rows, found, pull = nearest_in(chunk, request.labeller, draw.within if draw else 0.0)
+        rows, found, residual_sums = nearest_in(
+            chunk, request.labeller, draw.within if draw else 0.0
+        )
         weights = chunk.weights if len(rows) == len(chunk) else chunk.weights[rows]
         closest = np.tile([np.inf, -1], (K, TYPICAL_ROWS))
         scoring.keep_closest(found.labels, found.distances, rows + chunk.start, closest)
@@ -176,15 +186,18 @@ def _lift_chunk(requests: list[Request], write: Any, send: bool, chunk: Chunk) -
             write(labels)
         drawn = [draw(chunk, rows, weights, found)] if draw else []
         sent = labels if send else labels[:0].copy()
-        records.append(_Record(Totals.of(found, weights, pull), drawn, closest, sent))
+        records.append(_Record(Totals.of(found, weights, residual_sums), drawn, closest, sent))
     return records
 
 
 def nearest_in(
     chunk: Chunk, labeller: Labeller, within: float = 0.0
 ) -> tuple[Array, Nearest, Array]:
-    """The chunk's rows that are not skipped, their centroids, and the `pull` of `Totals`."""
-    assigner, pull = Assigner(labeller.centroids, within), np.zeros(labeller.centroids.shape)
+    """The chunk's rows that are not skipped, their centroids, and their residual sums."""
+    assigner, residual_sums = (
+        Assigner(labeller.centroids, within),
+        np.zeros(labeller.centroids.shape),
+    )
     rows, weights, count = np.empty(len(chunk), np.int64), chunk.weights, 0
     found = Nearest(np.empty_like(rows), np.empty(len(rows)), np.empty(len(rows)))
     for at, tile in chunk.tiles():
@@ -192,8 +205,8 @@ def nearest_in(
         if (pinned := labeller.pinned(at + chunk.start)) is not None:
             labels = np.where(pinned < 0, part.labels, pinned)
             part = Nearest(labels, assigner.distances(tile, labels), np.zeros(len(at)))
-        assigner.add_pull(tile, weights[at], part.labels, pull)
+        assigner.add_residuals(tile, weights[at], part.labels, residual_sums)
         for whole, values in zip((rows, *found), (at, *part), strict=True):
             whole[count : count + len(at)] = values
         count += len(at)
-    return rows[:count], Nearest(*(whole[:count] for whole in found)), pull
+    return rows[:count], Nearest(*(whole[:count] for whole in found)), residual_sums

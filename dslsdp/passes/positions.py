@@ -13,7 +13,7 @@ from dslsdp.sources.chunk import Chunk
 from dslsdp.sources.per_row import Aligned
 
 
-class Dealer(Protocol):
+class Placement(Protocol):
     def __call__(self, wanted: range, chunk: Chunk) -> Batch:
         """The chunk's rows that fall in `wanted`, numbered and ordered by position."""
 
@@ -32,6 +32,8 @@ class Shuffled:
         return replace(batch, rows=positions[indices[kept]])
 
 
-def gather(job: Job, dealer: Dealer, wanted: range, labels: Aligned | None = None) -> Batch:
+def gather(job: Job, placement: Placement, wanted: range, labels: Aligned | None = None) -> Batch:
     """One pass that brings the rows at the `wanted` positions to the driver."""
-    return Batch.joined(list(job.each_chunk("gather", partial(dealer, wanted), labels))).in_order()
+    return Batch.joined(
+        list(job.each_chunk("gather", partial(placement, wanted), labels))
+    ).in_order()

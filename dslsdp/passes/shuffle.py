@@ -16,12 +16,12 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
-from dslsdp.core.flat import from_bytes, to_bytes
+from dslsdp.core.serialisation import from_bytes, to_bytes
 from dslsdp.engine.runner import Pass
 from dslsdp.errors import StorageError
 from dslsdp.location import Location
 from dslsdp.passes.job import Job
-from dslsdp.passes.positions import Dealer
+from dslsdp.passes.positions import Placement
 from dslsdp.sources.chunk import Chunk
 from dslsdp.sources.graphs import Call
 from dslsdp.sources.per_row import Aligned
@@ -72,7 +72,7 @@ class _Pile:
 
 
 def shuffle(
-    job: Job, dealer: Dealer, labels: Aligned | None, edges: Array, folder: Location
+    job: Job, placement: Placement, labels: Aligned | None, edges: Array, folder: Location
 ) -> Callable[[int], list[Section]]:
     """Bucket b has the positions from `edges[b]` up to the next. Returns where to find its rows."""
     files, wanted = len(job.source.grid), range(edges[0], edges[-1])
@@ -83,7 +83,7 @@ def shuffle(
         [folder / "0" / str(i) for i in range(files)],
     )
     scatter = job.chunk_pass(
-        "shuffle", lambda i: partial(_scatter, dealer, wanted, cuts, names[i]), labels
+        "shuffle", lambda i: partial(_scatter, placement, wanted, cuts, names[i]), labels
     )
     piles = [_Pile(parts, list(zip(names, job.engine.run(scatter), strict=True)))]
     for number, (fan, following) in enumerate(pairwise(rounds), 1):
@@ -115,8 +115,10 @@ def _split(
     return new
 
 
-def _scatter(dealer: Dealer, wanted: range, cuts: Array, file: Location, chunk: Chunk) -> Array:
-    return _write(dealer(wanted, chunk), cuts, file)
+def _scatter(
+    placement: Placement, wanted: range, cuts: Array, file: Location, chunk: Chunk
+) -> Array:
+    return _write(placement(wanted, chunk), cuts, file)
 
 
 def _join(sections: list[Section], cuts: Array, file: Location) -> Array:

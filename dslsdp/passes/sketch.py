@@ -1,4 +1,4 @@
-"""The paper's sketch: each row is kept on its own, with a chance that may depend on its cluster."""
+"""The paper's sketch: each row is kept with a probability that may depend on its cluster."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -24,9 +24,12 @@ class Given:
 
 @dataclass(frozen=True)
 class Weights:
-    """A row in cluster k of `guide` has the chance `chances[k]`. With no guide there is one."""
+    """A row in cluster k of `guide` has the probability `probabilities[k]`.
 
-    chances: Array
+    With no guide there is one.
+    """
+
+    probabilities: Array
     guide: Labeller | Given | None = None
 
 
@@ -34,13 +37,15 @@ def bernoulli_sketch(job: Job, weights: Weights, key: int) -> Batch:
     """The rows drawn, in order."""
     guide = weights.guide
     labels = guide.labels if isinstance(guide, Given) else None
-    work = partial(_draw, weights.chances, guide.values if isinstance(guide, Given) else guide, key)
+    work = partial(
+        _draw, weights.probabilities, guide.values if isinstance(guide, Given) else guide, key
+    )
     return Batch.joined(list(job.each_chunk("sketch", work, labels)))
 
 
-def _draw(chances: Array, guide: Labeller | Array | None, key: int, chunk: Chunk) -> Batch:
+def _draw(probabilities: Array, guide: Labeller | Array | None, key: int, chunk: Chunk) -> Batch:
     draws = uniform(np.arange(chunk.start, chunk.start + len(chunk)), key)
-    _, batch = chunk.take(np.flatnonzero(draws < chances.max()))  # no other row needs a label
+    _, batch = chunk.take(np.flatnonzero(draws < probabilities.max()))  # no other row needs a label
     if guide is None or not len(batch):
         return batch
     indices = batch.rows - chunk.start
@@ -48,4 +53,4 @@ def _draw(chances: Array, guide: Labeller | Array | None, key: int, chunk: Chunk
         clusters = guide.label(batch.rows, batch.values)
     else:
         clusters = np.searchsorted(guide, chunk.labels[indices].astype(np.int64))
-    return batch[draws[indices] < chances[clusters]]
+    return batch[draws[indices] < probabilities[clusters]]

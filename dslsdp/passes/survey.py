@@ -19,7 +19,7 @@ from dslsdp.sources.per_row import Aligned
 
 _FRONT_ROWS, _FRONT_NUMBERS = 2**12, 2**20
 # Squares of smaller differences vanish in float64.
-_SMALLEST_SPREAD = 1e-140
+_SMALLEST_DIFFERENCE = 1e-140
 
 
 @dataclass(frozen=True)
@@ -76,15 +76,15 @@ def survey(job: Job, size: int, seed: int, labels: Aligned | None = None) -> Sam
     sample = Sample(found, batch.rows, span, valid, summary)
     if found.values.dtype == np.float64:
         apart = found.values.data if found.sparse else found.values - found.values[0]
-        check_spread(float(np.vdot(apart, apart)), bool(apart.any()))
+        check_differences(float(np.vdot(apart, apart)), bool(apart.any()))
     return sample
 
 
-def check_spread(sum_of_squares: float, rows_differ: bool) -> None:
-    if sum_of_squares < _SMALLEST_SPREAD**2 and rows_differ:
+def check_differences(sum_of_squares: float, rows_differ: bool) -> None:
+    if sum_of_squares < _SMALLEST_DIFFERENCE**2 and rows_differ:
         raise InputError(
-            f"The rows differ by less than {_SMALLEST_SPREAD:g}, too little to square in floating "
-            "point. Multiply the data by a constant."
+            f"The rows differ by less than {_SMALLEST_DIFFERENCE:g}, too little to square in "
+            "floating point. Multiply the data by a constant."
         )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from types import GenericAlias
 from typing import Any
 
-from dslsdp.core.flat import from_bytes, to_bytes
+from dslsdp.core.serialisation import from_bytes, to_bytes
 from dslsdp.location import Location
 
 

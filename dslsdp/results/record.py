@@ -54,17 +54,23 @@ class Later:
 
 
 @dataclass(frozen=True)
-class Portrait:
+class ClusterProfile:
     """What a report needs to say what each cluster is.
 
     `typical[k]` has the numbers of the rows nearest to centroid k, or -1, and `ids[k]` their ids,
-    from the column `id_column`. `spreads` is each feature's standard deviation in a sample.
+    from the column `id_column`. `deviations` is each feature's standard deviation in a sample.
     """
 
     typical: Array
-    spreads: Array
+    deviations: Array
     id_column: str | None = None
     ids: Sequence[Sequence[str]] = ()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"deviations" if k == "spreads" else k: v for k, v in state.items()})
+
+
+Portrait = ClusterProfile  # its name in released pickles
 
 
 @dataclass(eq=False, repr=False)
@@ -84,7 +90,7 @@ class Clustering:
     certificate: Certificate | None = None
     scales: Array | None = None
     other_columns: tuple[str, ...] = ()
-    _portrait: Portrait | None = None
+    _portrait: ClusterProfile | None = None  # a released parameter: read it as `_profile`
 
     def __getattribute__(self, name: str) -> Any:
         value = super().__getattribute__(name)
@@ -106,6 +112,10 @@ class Clustering:
             "warnings": self.warnings,
             "other_columns": self.other_columns,
         }
+
+    @property
+    def _profile(self) -> ClusterProfile | None:
+        return self._portrait
 
     @property
     def _shape(self) -> tuple[int, ...]:

@@ -14,7 +14,7 @@ from dslsdp.errors import StorageError
 from dslsdp.location import Location
 from dslsdp.results.certificate import Certificate
 from dslsdp.results.conditional import change, versions
-from dslsdp.results.record import BlockCounts, Clustering, Later, Portrait
+from dslsdp.results.record import BlockCounts, Clustering, ClusterProfile, Later
 from dslsdp.sources.graphs import grid_array
 from dslsdp.sources.grid import Grid, region_shape
 
@@ -43,23 +43,23 @@ def arrays_in(root: dict[str, Any]) -> tuple[str, ...]:
 
 def arrays_of(result: Clustering) -> dict[str, Array]:
     """The small arrays that a store keeps."""
-    preview, portrait = result._preview, result._portrait
+    preview, profile = result._preview, result._profile
     arrays: dict[str, Any] = {
         "centroids": result.centroids,
         "sizes": result.sizes,
         "preview": preview.points,
         "preview_labels": preview.labels.astype(np.int32),
         "preview_centroids": preview.centroids,
-        "typical_rows": portrait and portrait.typical,
-        "spreads": portrait and portrait.spreads,
+        "typical_rows": profile and profile.typical,
+        "spreads": profile and profile.deviations,
         "scales": result.scales,
     }
     return {name: values for name, values in arrays.items() if values is not None}
 
 
 def attributes_of(result: Clustering) -> dict[str, Any]:
-    portrait = result._portrait
-    ids = {"id_column": portrait.id_column, "typical_ids": portrait.ids} if portrait else {}
+    profile = result._profile
+    ids = {"id_column": profile.id_column, "typical_ids": profile.ids} if profile else {}
     return result._attributes() | ids
 
 
@@ -239,7 +239,9 @@ def _contents(out: Location, root: dict[str, Any]) -> Clustering:
         Certificate(**root["certificate"]) if "certificate" in root else None,
         arrays.get("scales"),
         tuple(root.get("other_columns", ())),
-        Portrait(arrays["typical_rows"], arrays["spreads"], root["id_column"], root["typical_ids"])
+        ClusterProfile(
+            arrays["typical_rows"], arrays["spreads"], root["id_column"], root["typical_ids"]
+        )
         if "typical_rows" in arrays
         else None,
     )

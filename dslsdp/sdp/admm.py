@@ -16,7 +16,7 @@ from dslsdp.core.kernels import iterations
 from dslsdp.core.kernels.iterations import SPARE
 from dslsdp.core.points import Partition, group_sums, squared_norms
 from dslsdp.core.subspace import orthonormal
-from dslsdp.core.threads import checkpoint
+from dslsdp.core.threads import check_cancelled
 from dslsdp.sdp.cuts import Cuts
 from dslsdp.sdp.problem import Problem, Relaxed
 
@@ -30,7 +30,7 @@ _IMBALANCE = 10.0
 # true cost would use up the digits of float32.
 _FAR = 30.0
 _CUTS_PER_ROW = 10
-# The multiplications between two checkpoints: about a tenth of a second.
+# The multiplications between two checks for cancellation: about a tenth of a second.
 _STEP_WORK = 2**30
 
 
@@ -53,10 +53,10 @@ class State:
         self.penalty = _PENALTY * max(top - start.cost / m, top / 20, problem.allowance)
         self._limits = (self.penalty / 64, self.penalty * 64)
 
-        # Row prices that make `start` stationary. Subtracting them moves <C, Z> by a constant.
-        prices = (squared_norms(R) + top / start.masses[labels]) / 2
+        # Row multipliers that make `start` stationary. Subtracting them moves <C, Z> by a constant.
+        multipliers = (squared_norms(R) + top / start.masses[labels]) / 2
         pairs = np.outer(roots, roots)
-        reduced = problem.costs - pairs * (prices[:, None] + prices)
+        reduced = problem.costs - pairs * (multipliers[:, None] + multipliers)
         self.excess = np.maximum(reduced - _FAR * self.penalty, 0)
         self.gain = ((self.excess - reduced) / self.penalty).astype(np.float32)
         together = labels[:, None] == labels
@@ -72,7 +72,7 @@ class State:
         """Take some steps, and then rebalance the penalty."""
         cuts, at_once = self.cuts, max(1, _STEP_WORK // (len(self.V) ** 2 * len(self._basis)))
         for done in range(0, steps, at_once):
-            checkpoint()
+            check_cancelled()
             self._basis, factor, primal, dual = iterations.iterate(
                 self.V,
                 self.gain,
@@ -81,7 +81,7 @@ class State:
                 min(at_once, steps - done),
                 cuts.triples,
                 cuts.scales,
-                cuts.prices,
+                cuts.multipliers,
             )
         if primal > _IMBALANCE * dual:
             self._scale_penalty(2.0)
@@ -102,7 +102,7 @@ class State:
         if self._limits[0] <= self.penalty * factor <= self._limits[1]:
             self.penalty *= factor
             self.gain /= factor
-            self.cuts.prices /= factor
+            self.cuts.multipliers /= factor
             self.V = np.where(self.V < 0, self.V / factor, self.V)
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import linalg
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.moments import Clusters, Moments
 from dslsdp.core.points import squared_norms
-from dslsdp.sdp.dual import BACK_OFF, coupling, level, separations
+from dslsdp.core.proofs.moments import Clusters, Moments
+from dslsdp.sdp.dual import BACK_OFF, coupling, separations, trace_multiplier
 from dslsdp.sdp.problem import EPS
 
 
@@ -58,7 +58,10 @@ class Bounds:
             return 0.0, False
         sizes = self.clusters.masses
         separation, unit = separations(self.clusters.centroids), self.clusters.unit
-        z, doubt = level(sizes, separation, moments.lowest * unit), self._allowance / BACK_OFF
+        z, doubt = (
+            trace_multiplier(sizes, separation, moments.lowest * unit),
+            self._allowance / BACK_OFF,
+        )
         strength = coupling(sizes, separation, z)
         if z <= doubt or strength is None:
             return 0.0, False

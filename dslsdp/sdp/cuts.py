@@ -14,11 +14,14 @@ _VIOLATED = 0.002
 
 
 class Cuts:
-    """Each row of `triples` is (i, j, h), with h = -1 for a pair. `prices` are never negative."""
+    """Each row of `triples` is (i, j, h), with h = -1 for a pair.
+
+    `multipliers` are never negative.
+    """
 
     def __init__(self, roots: Array) -> None:
         self.scales = roots.min() / roots
-        self.triples, self.prices = np.empty((0, 3), dtype=np.int32), np.empty(0)
+        self.triples, self.multipliers = np.empty((0, 3), dtype=np.int32), np.empty(0)
 
     def renew(self, V: Array, most: int, rng: np.random.Generator) -> None:
         """Drop the cuts that no longer bind, and add up to `most` that the iterate V violates."""
@@ -35,21 +38,21 @@ class Cuts:
             chosen = np.argpartition(-depth * rng.random(len(i)), most)[:most]
             i, j, h = i[chosen], j[chosen], h[chosen]
         new = np.column_stack([i, np.maximum(j, h), np.minimum(j, h)]).astype(np.int32)
-        binding = self.prices > 0
+        binding = self.multipliers > 0
         triples = np.vstack([self.triples[binding], new])
-        prices = np.append(self.prices[binding], np.zeros(len(new)))
+        multipliers = np.append(self.multipliers[binding], np.zeros(len(new)))
         first = np.unique((triples + 1) @ np.array([(m + 1) ** 2, m + 1, 1]), return_index=True)[1]
-        self.triples, self.prices = triples[first], prices[first]
+        self.triples, self.multipliers = triples[first], multipliers[first]
 
     def matrix(self, penalty: float) -> Array | None:
-        """A matrix M with <M, Z> >= 0 for every partition: the cuts, each times its price."""
-        if not len(self.prices):
+        """A matrix M with <M, Z> >= 0 for every partition: the cuts, each times its multiplier."""
+        if not len(self.multipliers):
             return None
         m, (i, j, h) = len(self.scales), self.triples.T.astype(np.int64)
-        prices = penalty * np.maximum(self.prices, 0)
-        thirds, h = prices * (h >= 0), np.maximum(h, 0)
+        multipliers = penalty * np.maximum(self.multipliers, 0)
+        thirds, h = multipliers * (h >= 0), np.maximum(h, 0)
         places = np.concatenate([i * m + i, i * m + j, i * m + h, j * m + h])
-        M = np.bincount(places, np.concatenate([prices, -prices, -thirds, thirds]), m * m).reshape(
-            m, m
-        )
+        M = np.bincount(
+            places, np.concatenate([multipliers, -multipliers, -thirds, thirds]), m * m
+        ).reshape(m, m)
         return (M + M.T) / 2 * self.scales * self.scales[:, None]

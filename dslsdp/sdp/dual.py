@@ -29,7 +29,7 @@ def separations(centroids: Array) -> Array:
     return np.array([squared_norms(centroids - centroid) for centroid in centroids])
 
 
-def level(masses: Array, separation: Array, lowest: Array) -> float:
+def trace_multiplier(masses: Array, separation: Array, lowest: Array) -> float:
     """z, where `lowest[a, b]` is the least value of r_i . (c_a - c_b) over the rows of a."""
     harmonic = 2 * np.outer(masses, masses) / (masses[:, None] + masses)
     limits = harmonic * (separation + 2 * lowest)
@@ -58,7 +58,7 @@ def proves(problem: Problem, partition: Partition) -> bool:
     reach = along[np.arange(len(R)), labels][:, None] - along  # r_i . (c_a - c_b)
     lowest = np.minimum.reduceat(reach, starts[:-1])
     separation = separations(centroids)
-    z = level(masses, separation, lowest)
+    z = trace_multiplier(masses, separation, lowest)
     strength = coupling(masses, separation, z)
     if z <= 0 or strength is None:
         return False

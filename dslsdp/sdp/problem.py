@@ -89,12 +89,12 @@ class Problem:
         if cuts is not None:
             slack -= cuts
             size += float(np.linalg.norm(cuts))
-        pull = slack @ e
-        along = float(e @ pull)
+        image = slack @ e
+        along = float(e @ image)
         # Project e out, and park its eigenvalue above all the others.
-        pull -= (along / 2 + size) * e
-        slack -= np.outer(pull, e)
-        slack -= np.outer(e, pull)
+        image -= (along / 2 + size) * e
+        slack -= np.outer(image, e)
+        slack -= np.outer(e, image)
         smallest = np.linalg.eigvalsh(slack)[: K - 1]
         error = self.allowance + 4 * EPS * K * len(e) * size
         return max(0.0, along + float(smallest.sum()) - error)

@@ -100,14 +100,14 @@ def solve_block(
 
 def _cost(batch: Batch, labels: Array, centroids: Array) -> float:
     """About the true means, which far from the origin the rounded `centroids` are not."""
-    assigner, pull = Assigner(centroids), np.zeros_like(centroids)
-    assigner.add_pull(
+    assigner, residual_sums = Assigner(centroids), np.zeros_like(centroids)
+    assigner.add_residuals(
         values := batch.values if batch.sparse else np.ascontiguousarray(batch.values),
         batch.weights,
         labels,
-        pull,
+        residual_sums,
     )
-    excess = float(squared_norms(pull) @ (1 / np.bincount(labels, batch.weights)))
+    excess = float(squared_norms(residual_sums) @ (1 / np.bincount(labels, batch.weights)))
     return max(0.0, float(batch.weights @ assigner.distances(values, labels)) - excess)
 
 

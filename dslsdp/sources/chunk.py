@@ -10,7 +10,7 @@ from scipy import sparse
 
 from dslsdp.core.arrays import Array, Values, dense
 from dslsdp.core.batch import Batch
-from dslsdp.core.threads import checkpoint
+from dslsdp.core.threads import check_cancelled
 from dslsdp.errors import InputError
 from dslsdp.sources.packing import BandPacking, Packing
 from dslsdp.sources.readers import unmasked
@@ -112,7 +112,7 @@ class Chunk:
         rows = rows or int(np.clip(_TILE_NUMBERS // max(columns, width), *_TILE_ROWS))
         rows, clean = max(len(self), 1) if self._layout.sparse else rows, True
         for start in range(0, len(self), rows):
-            checkpoint()
+            check_cancelled()
             indices = np.arange(start, min(start + rows, len(self)))
             stored = self._values if rows >= len(self) else self._values[start : start + rows]
             kept, tile = self._tile(stored, indices)

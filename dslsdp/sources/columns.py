@@ -11,7 +11,7 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
 from dslsdp.sources.grid import Region
-from dslsdp.sources.readers import HeldReader, Reader, Sliced, is_number
+from dslsdp.sources.readers import InMemoryReader, Reader, Sliced, is_number
 
 _ID = re.compile(
     r"(?i:(.*[\W_])?u?id|idx|index|row_?(nr|number))|.*[a-z](Id|ID)"
@@ -60,7 +60,7 @@ class Table:
     def reader(self, chosen: list[int]) -> Reader:
         """Those columns side by side, as one array."""
         shape, dtype = self.describe(chosen)
-        return HeldReader(Sliced(shape, dtype, partial(self._block, chosen, dtype)))
+        return InMemoryReader(Sliced(shape, dtype, partial(self._block, chosen, dtype)))
 
     def describe(self, chosen: list[int]) -> tuple[tuple[int, int], np.dtype[Any]]:
         columns = [self.columns[j] for j in chosen]

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.threads import checkpoint
+from dslsdp.core.threads import check_cancelled
 from dslsdp.errors import StorageError
 from dslsdp.location import Location
 from dslsdp.sources.grid import Region, region_shape
-from dslsdp.sources.readers import HeldReader, Piece, Reader, Sliced
+from dslsdp.sources.readers import InMemoryReader, Piece, Reader, Sliced
 from dslsdp.sources.staging import staged_array
 
 PARTS = ("data", "indices", "indptr")
@@ -32,7 +32,7 @@ class CsrReader(Reader):
         self._parts[0].check()
 
     def pieces(self, cell: tuple[int, ...]) -> Callable[[Region], Piece]:
-        own = HeldReader(Sliced(self.shape, self.dtype, self.read))
+        own = InMemoryReader(Sliced(self.shape, self.dtype, self.read))
         return own.pieces(cell) if self.travels else super().pieces(cell)
 
     def read(self, region: Region) -> Any:
@@ -77,7 +77,7 @@ class _Transposed(CsrReader):
             at = indptr[rows] + filled[rows] + np.arange(len(rows)) - np.searchsorted(rows, rows)
             data[at], indices[at] = by_row.data[order], first + by_row.row[order]
             np.add.at(filled, rows, 1)
-        super().__init__([HeldReader(part) for part in (data, indices, indptr)], (n, p), name)
+        super().__init__([InMemoryReader(part) for part in (data, indices, indptr)], (n, p), name)
 
     @property
     def locations(self) -> list[Location]:
@@ -87,7 +87,7 @@ class _Transposed(CsrReader):
 def _strips(matrix: CsrReader, pointers: Array) -> Iterator[tuple[int, Any]]:
     first = 0
     while first < matrix.shape[0]:
-        checkpoint()
+        check_cancelled()
         last = max(first + 1, int(np.searchsorted(pointers, pointers[first] + _VALUES_AT_ONCE)) - 1)
         yield first, matrix.read((slice(first, last), slice(0, matrix.shape[1])))
         first = last

@@ -15,7 +15,7 @@ import numpy as np
 import zarr
 import zarr.storage
 
-from dslsdp.core.threads import checkpoint
+from dslsdp.core.threads import check_cancelled
 from dslsdp.sources.readers import place_of
 
 CHUNK_FILE = re.compile(r"(c[./])?\d+([./]\d+)*")
@@ -81,7 +81,7 @@ def check_files(array: Any) -> None:
         return
     folder = place if isinstance(array.store, zarr.storage.LocalStore) else place / array.path
     for key, size in folder.files().items():
-        checkpoint()
+        check_cancelled()
         if CHUNK_FILE.fullmatch(key):
             with folder.explained(f"read chunk {key} (damaged?) of"):
                 check(np.memmap((folder / key).url, mode="r") if size else b"")

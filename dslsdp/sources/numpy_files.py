@@ -12,13 +12,13 @@ from numpy.lib import format as npy
 from scipy import sparse
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.threads import checkpoint
+from dslsdp.core.threads import check_cancelled
 from dslsdp.errors import InputError, StorageError
 from dslsdp.location import Location
 from dslsdp.sources.compressed import PARTS, sparse_reader
 from dslsdp.sources.grid import Region
 from dslsdp.sources.protocol import Opened, Reading, choose
-from dslsdp.sources.readers import HeldReader, JoinedReader, Reader, is_real
+from dslsdp.sources.readers import InMemoryReader, JoinedReader, Reader, is_real
 from dslsdp.sources.staging import staged_file
 
 T = TypeVar("T")
@@ -91,8 +91,8 @@ def open_npz(location: Location, reading: Reading) -> Opened:
             layout = _member(archive, "format").astype(str).item()
             if layout not in ("csr", "csc"):
                 matrix = _parsed(sparse.load_npz, file)
-                return Opened(HeldReader(sparse.csr_array(matrix)), repr(location))
-            parts = [HeldReader(_member(archive, part)) for part in PARTS]
+                return Opened(InMemoryReader(sparse.csr_array(matrix)), repr(location))
+            parts = [InMemoryReader(_member(archive, part)) for part in PARTS]
             shape = _member(archive, "shape").tolist()
             return Opened(
                 sparse_reader(parts, shape, layout == "csr", repr(location)), repr(location)
@@ -103,11 +103,11 @@ def open_npz(location: Location, reading: Reading) -> Opened:
         )
         if key not in names:
             raise InputError(f"{location} has no array {key!r}. It holds: {names}.")
-        return Opened(HeldReader(_member(archive, key)), f"{location}/{key}")
+        return Opened(InMemoryReader(_member(archive, key)), f"{location}/{key}")
 
 
 def _parsed(parse: Callable[[IO[bytes]], T], file: IO[bytes]) -> T:
-    """NumPy reads headers with `ast`, which another thread can upset: see `core.flat`."""
+    """NumPy reads headers with `ast`, which another thread can upset: see `core.serialisation`."""
     for _ in range(9):
         file.seek(0)
         with suppress(SystemError):
@@ -142,6 +142,6 @@ def _member(archive: zipfile.ZipFile, name: str) -> Array:
             return np.ndarray(shape, dtype, bytearray(packed.read()), order=order)
         with staged_file() as file:
             while file.write(packed.read(2**22)):
-                checkpoint()
+                check_cancelled()
             file.flush()
             return np.asarray(np.memmap(file, dtype, "r", shape=shape, order=order))

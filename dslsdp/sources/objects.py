@@ -10,7 +10,7 @@ from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
 from dslsdp.sources.packing import OWN_DTYPE
 from dslsdp.sources.protocol import Opened, Reading
-from dslsdp.sources.readers import DaskReader, HeldReader, Reader, decoded, is_number
+from dslsdp.sources.readers import DaskReader, InMemoryReader, Reader, decoded, is_number
 
 
 def open_dask_array(array: Any, reading: Reading) -> Opened:
@@ -38,7 +38,7 @@ def open_object(data: Any, reading: Reading) -> Opened:
     if sparse.issparse(data):
         if data.ndim > 2:
             raise InputError(f"The sparse array has shape {data.shape}. Reshape it to two axes.")
-        return Opened(HeldReader(sparse.csr_array(data)), "The sparse matrix")
+        return Opened(InMemoryReader(sparse.csr_array(data)), "The sparse matrix")
     if type(data) is np.ndarray and data.dtype == object and data.ndim > 1:
         data = _as_floats(data)
     dataset = getattr(data, "_dset", data)  # behind a view, such as `astype` gives
@@ -50,7 +50,7 @@ def open_object(data: Any, reading: Reading) -> Opened:
         hasattr(data, "to_numpy") and getattr(data, "ndim", 1) == 1 and not hasattr(data, "dims")
     )
     if hasattr(data, "shape") and isinstance(getattr(data, "dtype", None), np.dtype) and not series:
-        return Opened(_whole(HeldReader(data)), "The array", attrs)
+        return Opened(_whole(InMemoryReader(data)), "The array", attrs)
     try:
         masked = isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data))
         array = np.ma.array(data) if masked else np.asarray(data)
@@ -61,10 +61,12 @@ def open_object(data: Any, reading: Reading) -> Opened:
             f"Cannot read a {type(data).__name__} as data. Pass a path or URL, an array (zarr, "
             "NumPy, SciPy, Dask or xarray) or a data frame."
         )
-    return Opened(HeldReader(_as_floats(array) if array.ndim > 1 else array), "The array", attrs)
+    return Opened(
+        InMemoryReader(_as_floats(array) if array.ndim > 1 else array), "The array", attrs
+    )
 
 
-def _whole(reader: DaskReader | HeldReader) -> Reader:
+def _whole(reader: DaskReader | InMemoryReader) -> Reader:
     """The reader, unless a zarr array behind it has a truncated chunk."""
     for array in (array for array in reader.wrapped if hasattr(array, "store")):
         from dslsdp.sources.damage import check_files

@@ -17,7 +17,7 @@ from dslsdp.sources.grid import Grid, Region
 from dslsdp.sources.kinds import open_any
 from dslsdp.sources.packing import Packing
 from dslsdp.sources.protocol import Opened, Reading
-from dslsdp.sources.readers import DaskReader, HeldReader, Piece, Reader, is_real, unmasked
+from dslsdp.sources.readers import DaskReader, InMemoryReader, Piece, Reader, is_real, unmasked
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,9 @@ def open_column(data: Any, reading: Reading, what: str) -> Opened:
     if len(own := named or own) != 1:
         raise InputError(f"The {what} are a table of {len(own)} columns. Give one column.")
     if found.columns[own[0]].dtype is None:
-        return Opened(HeldReader(np.asarray(found.cells(own[0], slice(0, found.n)))), found.name)
+        return Opened(
+            InMemoryReader(np.asarray(found.cells(own[0], slice(0, found.n)))), found.name
+        )
     return Opened(found.reader(own), found.name)
 
 
@@ -90,7 +92,7 @@ def numbered(opened: Opened) -> Opened:
         else codes.setdefault(name, len(codes))
         for name in names.ravel().tolist()
     ]
-    return replace(opened, reader=HeldReader(np.reshape(numbers, names.shape)), attrs={})
+    return replace(opened, reader=InMemoryReader(np.reshape(numbers, names.shape)), attrs={})
 
 
 def line_up(opened: Opened, grid: Grid, dimensions: tuple[str, ...] | None, what: str) -> Aligned:

@@ -105,7 +105,7 @@ class Sliced:
         return self.make(region)
 
 
-class _Held:
+class _Region:
     """A region of an array in this process. Pickling it sends that region alone."""
 
     def __init__(self, array: Any, region: Region | None) -> None:
@@ -115,10 +115,13 @@ class _Held:
         return self._array if self._region is None else self._array[self._region]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Held, (self(), None)
+        return _Region, (self(), None)
 
 
-class HeldReader(Reader):
+_Held = _Region  # its name in released pickles
+
+
+class InMemoryReader(Reader):
     """Anything in this process that can be sliced: NumPy, SciPy CSR, a zarr array in memory."""
 
     travels = True
@@ -139,7 +142,7 @@ class HeldReader(Reader):
         return DaskReader(inner).wrapped if hasattr(inner, "dask") else _innermost(inner)
 
     def pieces(self, cell: tuple[int, ...]) -> Callable[[Region], Piece]:
-        return partial(_Held, self._array)
+        return partial(_Region, self._array)
 
     def read(self, region: Region) -> Any:
         return self._array[region]
@@ -167,7 +170,7 @@ class JoinedReader(Reader):
 
     def pieces(self, cell: tuple[int, ...]) -> Callable[[Region], Piece]:
         if self.travels:
-            return partial(_Held, Sliced(self.shape, self.dtype, self.read))
+            return partial(_Region, Sliced(self.shape, self.dtype, self.read))
         return lambda region: partial(_join, self._needed(region), self.dtype, self._ends is None)
 
     def read(self, region: Region) -> Array:

@@ -8,7 +8,13 @@ import numpy as np
 
 from dslsdp.errors import missing_extra
 from dslsdp.results.record import Clustering
-from dslsdp.views.traits import FULL_COLOUR, feature_name, largest, most_telling, standard_scores
+from dslsdp.views.feature_scores import (
+    FULL_COLOUR,
+    feature_name,
+    largest,
+    most_telling,
+    standard_scores,
+)
 
 try:
     import matplotlib
@@ -56,7 +62,7 @@ def draw(result: Clustering, figure: Figure, alone: bool = True) -> Figure:
     colours, averaged = colours_for(K), blocks.matched and not result.settings.get("refine")
     layout: Any = [
         ["rows", "sizes"],
-        *([["rows", "agreement" if averaged else "traits"]] if alone else []),
+        *([["rows", "agreement" if averaged else "features"]] if alone else []),
     ]
     axes = figure.subplot_mosaic(layout, width_ratios=[1.5, 1])
     (_image if sum(side > 1 for side in result._shape) > 1 else _sample)(
@@ -71,8 +77,8 @@ def draw(result: Clustering, figure: Figure, alone: bool = True) -> Figure:
         xlabel="cluster" if K <= _BARS else "clusters, largest first",
         ylabel="rows",
     )
-    if "traits" in axes:
-        _traits(axes["traits"], result)
+    if "features" in axes:
+        _feature_scores(axes["features"], result)
     if "agreement" in axes:
         axes["agreement"].bar(range(len(blocks.matched)), blocks.matched, color="0.45")
         title = f"Agreement between blocks: {blocks.agreement:.0%}"
@@ -101,7 +107,7 @@ def draw_sweep(swept: dict[str, Any], figure: Figure) -> Figure:
     return figure
 
 
-def _traits(axes: Any, result: Clustering) -> None:
+def _feature_scores(axes: Any, result: Clustering) -> None:
     clusters = np.sort(largest(result, _NUMBERED))
     scores = standard_scores(result, clusters)
     features = most_telling(scores, _FEATURES)

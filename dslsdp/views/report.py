@@ -7,9 +7,15 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.results.record import Clustering
+from dslsdp.views.feature_scores import (
+    FULL_COLOUR,
+    feature_name,
+    largest,
+    most_telling,
+    standard_scores,
+)
 from dslsdp.views.figure import as_png, colours_for, draw
 from dslsdp.views.summary import about_data, about_solver, facts_table, headline
-from dslsdp.views.traits import FULL_COLOUR, feature_name, largest, most_telling, standard_scores
 
 _SHOWN_CLUSTERS, _SHOWN_FEATURES, _NAMED_FEATURES = 256, 16, 3
 # In standard deviations: the least that sets a cluster apart.
@@ -72,10 +78,10 @@ def _table(header: str, rows: list[str]) -> str:
 
 
 def _clusters(result: Clustering, shown: Array, scores: Array) -> str:
-    portrait, rows = result._portrait, _labels(result, shown)
+    profile, rows = result._profile, _labels(result, shown)
     for i, (k, own) in enumerate(zip(shown, scores, strict=True)):
         size, top = result.sizes[k], np.argsort(-np.abs(own), kind="stable")[:_NAMED_FEATURES]
-        traits = [
+        features = [
             f"{'high' if own[j] > 0 else 'low'} {_feature(result, j)}"
             for j in top
             if abs(own[j]) >= _NOTABLE
@@ -83,23 +89,23 @@ def _clusters(result: Clustering, shown: Array, scores: Array) -> str:
         rows[i] += (
             f"<td class=number>{size:,}</td><td class=number>{size / result.sizes.sum():.1%}</td>"
         )
-        rows[i] += f"<td>{', '.join(traits) or 'near the average'}</td>"
-        rows[i] += f"<td>{escape(', '.join(_typical(result, k)))}</td>" if portrait else ""
-    by = portrait and portrait.id_column
+        rows[i] += f"<td>{', '.join(features) or 'near the average'}</td>"
+        rows[i] += f"<td>{escape(', '.join(_typical(result, k)))}</td>" if profile else ""
+    by = profile and profile.id_column
     typical = f"most typical rows, by {escape(by)}" if by else "most typical rows, counting from 0"
     typical = (
         "most typical pixels, by their index along each axis" if len(result._shape) > 1 else typical
     )
     header = "<th class=number>cluster</th><th class=number>rows</th><th class=number>share</th>"
-    return _table(f"{header}<th>stands out by</th>{f'<th>{typical}</th>' * bool(portrait)}", rows)
+    return _table(f"{header}<th>stands out by</th>{f'<th>{typical}</th>' * bool(profile)}", rows)
 
 
 def _typical(result: Clustering, k: int) -> list[str]:
-    portrait = result._portrait
-    assert portrait
-    if portrait.ids:
-        return list(portrait.ids[k])
-    places = (np.unravel_index(row, result._shape) for row in portrait.typical[k] if row >= 0)
+    profile = result._profile
+    assert profile
+    if profile.ids:
+        return list(profile.ids[k])
+    places = (np.unravel_index(row, result._shape) for row in profile.typical[k] if row >= 0)
     return [str(tuple(map(int, place)) if len(place) > 1 else place[0]) for place in places]
 
 

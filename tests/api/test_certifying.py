@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dslsdp
-from dslsdp.core.moments import Clusters, Moments
+from dslsdp.core.proofs.moments import Clusters, Moments
 from tests.support.data import blobs, cost, optimum, partitions, store, tiny_problems
 
 X, TRUTH = blobs(900)
@@ -66,7 +66,7 @@ def test_larger_blocks_tighten_the_gap_on_any_scheduler(tmp_path, cluster):
 def test_blocks_are_automatic_only_while_they_are_quick(monkeypatch):
     data = np.random.default_rng(0).standard_normal((500, 2))
     assert "blocks" in dslsdp.certify(data, data[:, 0] > 0).bounds
-    monkeypatch.setattr("dslsdp.methods.proof._AUTOMATIC_SECONDS", 1e-6)
+    monkeypatch.setattr("dslsdp.methods.proofs.planning._AUTOMATIC_SECONDS", 1e-6)
     assert "blocks" not in dslsdp.certify(data, data[:, 0] > 0).bounds
 
 

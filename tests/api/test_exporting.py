@@ -59,7 +59,7 @@ def test_the_users_rows_come_back_in_order(kind, tmp_path):
     np.testing.assert_allclose(rows.distance, np.linalg.norm(X - result.centroids[TRUTH], axis=1))
     if kind != "dask":
         assert (
-            result._portrait.ids[1][0] == rows[rows.cluster == 1].sort_values("distance").id.iloc[0]
+            result._profile.ids[1][0] == rows[rows.cluster == 1].sort_values("distance").id.iloc[0]
         )
 
 

@@ -60,7 +60,7 @@ def test_it_stops_at_the_gap_that_was_asked_for(fitted):
 
 def test_blocks_too_many_to_keep_are_streamed(fitted, monkeypatch):
     kept = dslsdp.certify(X, fitted, block_size=100)
-    monkeypatch.setattr("dslsdp.methods.covering._KEPT_BYTES", 0)
+    monkeypatch.setattr("dslsdp.methods.proofs.block_sum._KEPT_BYTES", 0)
     monkeypatch.setattr("dslsdp.passes.blocks._DRIVER_NUMBERS", 100)
     assert dslsdp.certify(X, fitted, block_size=100).lower_bound == pytest.approx(kept.lower_bound)
 
@@ -116,7 +116,7 @@ def test_the_confidence_bound_covers_a_known_optimum_with_heavy_tails(monkeypatc
     best, cut = min((cost(rows, np.arange(3000) >= cut), cut) for cut in range(1, 3000, 1))
     # Poor labels, whose cost is far above the optimum, so that the cap does not do the work.
     labels = np.arange(3000) >= cut - 150
-    monkeypatch.setattr("dslsdp.methods.chances._POOL", 12)
+    monkeypatch.setattr("dslsdp.methods.proofs.confidence._POOL", 12)
     bounds = np.array(
         [
             dslsdp.certify(rows, labels, confidence=0.8, block_size=60, seed=seed).bounds[

@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.cluster.hierarchy import cut_tree, linkage
 
 from dslsdp.core.batch import Batch
-from dslsdp.core.cells import coreset, merge
+from dslsdp.core.default.cells import coreset, merge
 from dslsdp.core.descent import descend
 from dslsdp.core.points import Points
 from dslsdp.sdp.guess import ward

@@ -11,10 +11,10 @@ from tests.support.data import nearest
 
 
 def lifted(X, labeller):
-    _, found, pull = nearest_in(
+    _, found, residual_sums = nearest_in(
         Chunk(0, Layout(1, None, False, sparse=sparse.issparse(X)), X), labeller
     )
-    return found, Totals.of(found, np.ones(X.shape[0]), pull)
+    return found, Totals.of(found, np.ones(X.shape[0]), residual_sums)
 
 
 @given(
@@ -34,7 +34,7 @@ def test_it_equals_plain_numpy(seed, dtype, offset, scale, far):
     assert totals.sizes.tolist() == np.bincount(labels, minlength=5).tolist()
     assert totals.inertia == pytest.approx((residuals**2).sum(), rel=1e-12, abs=0)
     pulls = [residuals[labels == k].sum(axis=0) for k in range(5)]
-    np.testing.assert_allclose(totals.pull, pulls, atol=1e-9 * scale)
+    np.testing.assert_allclose(totals.residual_sums, pulls, atol=1e-9 * scale)
 
 
 @given(st.integers(0, 1000), st.floats(0, 3))

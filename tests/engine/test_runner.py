@@ -50,7 +50,7 @@ def test_the_configured_scheduler_runs_the_graphs():
 @pytest.mark.parametrize("held", [True, False])
 def test_labels_outlive_the_fit_and_its_client(held, cluster, tmp_path, monkeypatch):
     if not held:
-        monkeypatch.setattr("dslsdp.passes.lift.HELD_LABELS", 0)
+        monkeypatch.setattr("dslsdp.passes.lift.CACHED_LABELS", 0)
     with Client(cluster.address):
         result = dslsdp.fit(store(tmp_path / "x.zarr", X), 3, epochs="all")
     assert result.blocks.workers == 2

@@ -6,7 +6,7 @@ from scipy import stats
 
 import dslsdp
 from dslsdp.core.randomness import Permutation
-from dslsdp.methods import single_sketch
+from dslsdp.methods.paper import single_sketch
 from dslsdp.metrics import misclassification_rate
 from tests.support.data import blobs, nearest
 

@@ -9,7 +9,7 @@ import dslsdp
 from dslsdp.core.randomness import Permutation
 from dslsdp.engine.runner import Engine
 from dslsdp.location import Location
-from dslsdp.passes.blocks import Blocks, solve_dealt
+from dslsdp.passes.blocks import Blocks, solve_from_data
 from dslsdp.passes.job import Job
 from dslsdp.passes.positions import Shuffled
 from dslsdp.passes.shuffle import planned_operations
@@ -39,9 +39,9 @@ def route(request, monkeypatch, tmp_path, caplog):
     assert not list(tmp_path.iterdir())
 
 
-def dealt(source, blocks, dealer):
+def placed(source, blocks, placement):
     with Engine() as engine:
-        buckets = solve_dealt(Job(source, engine), blocks, dealer, list, None)
+        buckets = solve_from_data(Job(source, engine), blocks, placement, list, None)
         return {
             number: rows.values[:, 0].astype(int) for found in buckets for number, rows in found
         }
@@ -52,7 +52,7 @@ def dealt(source, blocks, dealer):
 def test_blocks_are_runs_of_the_permutation():
     source = open_source(np.arange(2003)[:, None], Reading())
     order = Permutation(2003, 5)
-    found = dealt(source, Blocks(range(3, 200), 10, 10), Shuffled(order))
+    found = placed(source, Blocks(range(3, 200), 10, 10), Shuffled(order))
     assert list(found) == list(range(3, 200))
     assert np.array_equal(np.concatenate(list(found.values())), order.row_at(np.arange(30, 2000)))
 
@@ -79,7 +79,7 @@ def test_ten_times_the_rows_take_at_most_13_times_the_operations(monkeypatch):
     def operations(chunks):
         counted.clear()
         n, order = 150 * chunks, Permutation(150 * chunks, 0)
-        found = dealt(
+        found = placed(
             open_source(np.arange(n)[:, None], Reading()),
             Blocks(range(chunks), 150, 150),
             Shuffled(order),

@@ -86,7 +86,7 @@ def main(folder):
         "solution": dslsdp.solve_sdp(data, 3),
     }
     # As for data with too many rows: the labels are a graph that reads it again.
-    with patch("dslsdp.passes.lift.HELD_LABELS", 0):
+    with patch("dslsdp.passes.lift.CACHED_LABELS", 0):
         things["lazy_result"] = dslsdp.fit(data.to_numpy(), 3)
     for name, thing in things.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(thing))

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dslsdp.core.batch import Batch
-from dslsdp.core.cards import copies, deal
+from dslsdp.core.proofs.stratification import share_counts, stratify
 from dslsdp.sdp.confidence import mean_at_least
 from dslsdp.sdp.tightening import Tightening
 from tests.support.data import cost, partitions
@@ -27,20 +27,20 @@ def test_cuts_close_gaps_that_the_sdp_leaves_and_never_pass_the_optimum():
 
 @settings(max_examples=40)
 @given(st.integers(0, 1000), st.integers(1, 300), st.sampled_from([1, 2, 7, 200]))
-def test_every_row_makes_as_many_cards_as_it_is_shared(seed, n, blocks):
+def test_every_row_makes_as_many_shares_as_its_count(seed, n, blocks):
     rng = np.random.default_rng(seed)
     X, labels = rng.standard_t(2, (n, 3)), rng.choice([0, 1, 3], n, p=[0.9, 0.08, 0.02])
     costs = (X**2).sum(axis=1)
-    counts = copies(costs / costs.mean(), np.bincount(labels)[labels], blocks)
-    rows, places = deal(X, np.ones(n), labels, counts, blocks, rng)
+    counts = share_counts(costs / costs.mean(), np.bincount(labels)[labels], blocks)
+    rows, places = stratify(X, np.ones(n), labels, counts, blocks, rng)
     assert np.array_equal(np.bincount(rows, minlength=n), counts)
     assert np.ptp(np.bincount(places, minlength=blocks)) <= 1
 
 
-def test_dealt_blocks_have_the_mean_of_the_whole():
+def test_stratified_blocks_have_the_mean_of_the_whole():
     rng = np.random.default_rng(0)
     X, ones = rng.standard_normal((2000, 3)), np.ones(2000, dtype=int)
-    rows, places = deal(X, ones.astype(float), 0 * ones, ones, 20, rng)
+    rows, places = stratify(X, ones.astype(float), 0 * ones, ones, 20, rng)
     drift = [X[rows[places == b]].mean(axis=0) - X.mean(axis=0) for b in range(20)]
     assert np.std(drift) < 0.1 / np.sqrt(100)
 

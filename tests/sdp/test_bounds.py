@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from dslsdp.core.moments import Census, Moments
 from dslsdp.core.points import Points
+from dslsdp.core.proofs.moments import ClusterStatistics, Moments
 from dslsdp.sdp.bounds import Bounds
 from dslsdp.sdp.dual import BACK_OFF, proves
 from dslsdp.sdp.problem import Problem
@@ -10,10 +10,10 @@ from tests.support.data import cost, nearest
 
 
 def bounds_of(X, labels):
-    census, tiles = Census(), np.array_split(np.arange(len(X)), 3)
+    statistics, tiles = ClusterStatistics(), np.array_split(np.arange(len(X)), 3)
     for rows in tiles:
-        census.add(X[rows], np.ones(len(rows)), labels[rows])
-    clusters = census.result()
+        statistics.add(X[rows], np.ones(len(rows)), labels[rows])
+    clusters = statistics.result()
     moments = Moments(clusters)
     for rows in tiles:
         moments.add(clusters, X[rows], np.ones(len(rows)), labels[rows])
@@ -71,7 +71,7 @@ def test_the_spectral_bound_is_the_variance_beyond_the_top_components():
 def test_saving_memory_only_ever_weakens_the_bounds(limit, monkeypatch):
     instances = [instance(apart, 1) for apart in (5, 6, 7, 30)]
     full = [bounds_of(*pair) for pair in instances]
-    monkeypatch.setattr(f"dslsdp.core.moments.{limit[0]}", limit[1])
+    monkeypatch.setattr(f"dslsdp.core.proofs.moments.{limit[0]}", limit[1])
     lean = [bounds_of(*pair) for pair in instances]
     found = [(bounds.spectral(), *bounds.certificate()) for bounds in lean]
     monkeypatch.undo()

@@ -82,7 +82,13 @@ def test_a_fit_outlives_its_workers(slurm, tmp_path):
     path = store(tmp_path / "x", X, chunks=(20_000, 80))
     flags = ["--jobs=2", "--cores=1", "--interface=lo", "--walltime=00:01:00"]
     # SLURM's shortest wall time is a minute, so the driver waits that out after its first pass.
-    pause = ["-m", "tests.support.driver", "methods.refinement.search", 1, tmp_path / "paused"]
+    pause = [
+        "-m",
+        "tests.support.driver",
+        "methods.default.refinement.search",
+        1,
+        tmp_path / "paused",
+    ]
     script = [ROOT / "deploy/slurm.py", path, 6, tmp_path / "out", *flags]
     env |= {"PYTHONPATH": os.fspath(ROOT)}
     driver = processes.start(sys.executable, "-u", *pause, *script, env=env, cwd=tmp_path)

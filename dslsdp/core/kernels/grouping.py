@@ -15,16 +15,16 @@ from dslsdp.core.kernels.compiling import (
 
 
 @kernel
-def seed(X: Matrix, weights: Vector, chances: Matrix, chosen: IndicesOut) -> None:
-    """Greedy K-means++: centre k is the best of the rows that the uniform `chances[k]` draw."""
+def seed(X: Matrix, weights: Vector, uniforms: Matrix, chosen: IndicesOut) -> None:
+    """Greedy K-means++: centre k is the best of the rows that the uniform `uniforms[k]` draw."""
     n, p = X.shape
-    closest, options = np.ones(n), np.empty((chances.shape[1], n))
+    closest, options = np.ones(n), np.empty((uniforms.shape[1], n))
     for k in range(len(chosen)):
         total, lowest, winner = 0.0, np.inf, 0
         for i in range(n):
             total += weights[i] * closest[i]
-        for attempt in range(chances.shape[1] if k else 1):
-            pick, left = 0, chances[k, attempt] * total - weights[0] * closest[0]
+        for attempt in range(uniforms.shape[1] if k else 1):
+            pick, left = 0, uniforms[k, attempt] * total - weights[0] * closest[0]
             while left >= 0 and pick < n - 1:
                 pick += 1
                 left -= weights[pick] * closest[pick]
@@ -47,17 +47,17 @@ def cut(
     weights: Vector,
     labels: Indices,
     axes: Rows,
-    levels: Vector,
+    thresholds: Vector,
     sides: IndicesOut,
     sums: MatrixOut,
     masses: VectorOut,
 ) -> None:
-    """Mark the rows with x . axes[k] > levels[k], and add them up for each cluster k."""
+    """Mark the rows with x . axes[k] > thresholds[k], and add them up for each cluster k."""
     for i in range(len(X)):
         k, along = labels[i], X.dtype.type(0)
         for j in range(X.shape[1]):
             along += X[i, j] * axes[k, j]
-        sides[i] = along > levels[k]
+        sides[i] = along > thresholds[k]
         if sides[i]:
             weight = weights[i]
             masses[k] += weight
@@ -72,7 +72,7 @@ def ward(costs: MatrixOut, masses: VectorOut, K: int, groups: IndicesOut) -> Non
     Each group is named after one of its rows. The update is Lance and Williams'.
     """
     m = len(masses)
-    partner, price = np.empty(m, np.int64), np.empty(m)
+    partner, cheapest = np.empty(m, np.int64), np.empty(m)
     for i in range(m):
         groups[i], costs[i, i], partner[i] = i, np.inf, -1
     a = b = -1
@@ -82,12 +82,12 @@ def ward(costs: MatrixOut, masses: VectorOut, K: int, groups: IndicesOut) -> Non
             if groups[i] != i:
                 continue
             if partner[i] == a or partner[i] == b:
-                price[i] = np.inf
+                cheapest[i] = np.inf
                 for j in range(m):
-                    if costs[i, j] < price[i]:
-                        price[i], partner[i] = costs[i, j], j
-            if price[i] < lowest:
-                lowest, next_a = price[i], i
+                    if costs[i, j] < cheapest[i]:
+                        cheapest[i], partner[i] = costs[i, j], j
+            if cheapest[i] < lowest:
+                lowest, next_a = cheapest[i], i
         a, b = next_a, partner[next_a]
         for i in range(m):
             joint = (masses[a] + masses[i]) * costs[a, i] + (masses[b] + masses[i]) * costs[b, i]

@@ -60,12 +60,12 @@ def _capped_simplex(values: Array, total: int, shares: VectorOut) -> int:
     """The nearest `shares` in [0, 1] that sum to `total`, and how many are positive."""
     low, high, rank = values[0] - 1.0, values[-1] + 0.0, 0
     for _ in range(50):
-        level, filled, rank = (low + high) / 2, 0.0, 0
+        threshold, filled, rank = (low + high) / 2, 0.0, 0
         for i in range(len(values)):
-            shares[i] = min(max(values[i] - level, 0.0), 1.0)
+            shares[i] = min(max(values[i] - threshold, 0.0), 1.0)
             filled += shares[i]
             rank += shares[i] > 0
-        low, high = (level, high) if filled > total else (low, level)
+        low, high = (threshold, high) if filled > total else (low, threshold)
     return rank
 
 
@@ -83,7 +83,7 @@ def _push(M: SinglesOut, i: int, j: int, h: int, scales: Vector, amount: float) 
 
 
 @inner
-def _hildreth(V: SinglesOut, cuts: Table, scales: Vector, prices: VectorOut) -> None:
+def _hildreth(V: SinglesOut, cuts: Table, scales: Vector, multipliers: VectorOut) -> None:
     """One sweep of coordinate ascent towards the projection onto the cuts."""
     for c in range(len(cuts)):
         i, j, h = index(cuts[c, 0]), index(cuts[c, 1]), index(cuts[c, 2])
@@ -93,9 +93,9 @@ def _hildreth(V: SinglesOut, cuts: Table, scales: Vector, prices: VectorOut) -> 
             other, across = scales[i] * scales[h], scales[j] * scales[h]
             room += across * max(V[j, h], 0) - other * max(V[i, h], 0)
             length += (other**2 + across**2) / 2
-        step = max(-prices[c], -room / length)
+        step = max(-multipliers[c], -room / length)
         if step != 0:
-            prices[c] += step
+            multipliers[c] += step
             _push(V, i, j, h, scales, step)
 
 
@@ -108,7 +108,7 @@ def iterate(
     steps: int,
     cuts: Table,
     scales: Vector,
-    prices: VectorOut,
+    multipliers: VectorOut,
 ) -> tuple[Array, Array, float, float]:
     """Take `steps` steps. The rows of `basis` are orthonormal, and the first is e.
 
@@ -123,14 +123,14 @@ def iterate(
             for j in range(m):
                 work[i, j] = abs(V[i, j]) + gain[i, j]
         for c in range(len(cuts)):
-            if prices[c] > 0:
+            if multipliers[c] > 0:
                 _push(
                     work,
                     index(cuts[c, 0]),
                     index(cuts[c, 1]),
                     index(cuts[c, 2]),
                     scales,
-                    prices[c],
+                    multipliers[c],
                 )
         # One Rayleigh-Ritz step on the span of Q and Q @ work, inside the complement of e.
         r = len(tracked)
@@ -174,7 +174,7 @@ def iterate(
                 moved += ((new if new > zero else zero) - kept_part) ** 2
             primal, dual = primal + float(apart), dual + float(moved)
         for _ in range(_HILDRETH_SWEEPS):
-            _hildreth(V, cuts, scales, prices)
+            _hildreth(V, cuts, scales, multipliers)
     return tracked, factor, np.sqrt(primal), np.sqrt(dual)
 
 

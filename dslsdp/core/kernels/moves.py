@@ -38,7 +38,7 @@ def _shift(X: Rows, i: int, share: float, centroids: MatrixOut, rounded: RowsOut
 @kernel
 def slack(
     least: Rows,
-    rivals: Table,
+    candidates: Table,
     own: VectorOut,
     labels: Indices,
     weights: Vector,
@@ -47,9 +47,9 @@ def slack(
     factors: Vector,
     error: float,
 ) -> None:
-    """Turn `own`, from a ranking, into how far each row is from preferring its first rival."""
+    """Turn `own`, from a ranking, into how far each row is from preferring its first candidate."""
     for i in range(len(own)):
-        a, b, weight = labels[i], rivals[i, 0], weights[i]
+        a, b, weight = labels[i], candidates[i, 0], weights[i]
         leaving = own[i] * masses[a] / max(masses[a] - weight, 1e-12 * masses[a])
         joining = least[i, 0] / factors[b] * masses[b] / (masses[b] + weight) - error * norms[i]
         own[i] = np.sqrt(max(joining, 0.0)) - np.sqrt(max(leaving, 0.0))
@@ -60,7 +60,7 @@ def sweep(
     X: Rows,
     weights: Vector,
     labels: IndicesOut,
-    rivals: TableOut,
+    candidates: TableOut,
     slack: VectorOut,
     centroids: MatrixOut,
     rounded: RowsOut,
@@ -71,10 +71,12 @@ def sweep(
     enough: float,
     sweeps: int,
 ) -> tuple[float, int]:
-    """Move rows to their `rivals` until a sweep gains under `enough`. Returns the gain and sweeps.
+    """Move rows to their `candidates` until a sweep gains under `enough`.
+
+    Returns the gain and sweeps.
 
     `rounded` is `centroids` in the precision of X. A row is passed over until `caution` times the
-    way that its own centroid and its first rival have travelled has used up its `slack`.
+    way that its own centroid and its first candidate have travelled has used up its `slack`.
     """
     K, p = centroids.shape
     travelled, before = np.zeros(K), np.empty((K, p))
@@ -86,25 +88,25 @@ def sweep(
         gain = 0.0
         for i in range(len(X)):
             a, weight = labels[i], weights[i]
-            if slack[i] > travelled[a] + travelled[rivals[i, 0]] or counts[a] == 1:
+            if slack[i] > travelled[a] + travelled[candidates[i, 0]] or counts[a] == 1:
                 continue
             rest = max(masses[a] - weight, 1e-12 * masses[a])
             leaving = _distance(X, i, rounded, a) * masses[a] / rest
             joining, slot = np.inf, 0
-            for s in range(rivals.shape[1]):
-                k = index(rivals[i, s])
-                price = _distance(X, i, rounded, k) * masses[k] / (masses[k] + weight)
-                if price < joining:
-                    joining, slot = price, s
-            b = index(rivals[i, slot])
-            rivals[i, slot], rivals[i, 0] = rivals[i, 0], b
+            for s in range(candidates.shape[1]):
+                k = index(candidates[i, s])
+                cost = _distance(X, i, rounded, k) * masses[k] / (masses[k] + weight)
+                if cost < joining:
+                    joining, slot = cost, s
+            b = index(candidates[i, slot])
+            candidates[i, slot], candidates[i, 0] = candidates[i, 0], b
             if leaving - joining > noise * leaving and a != b:
                 gain += weight * (leaving - joining)
                 masses[a], masses[b] = rest, masses[b] + weight
                 counts[a], counts[b] = counts[a] - 1, counts[b] + 1
                 _shift(X, i, -weight / masses[a], centroids, rounded, a)
                 _shift(X, i, weight / masses[b], centroids, rounded, b)
-                labels[i], rivals[i, 0] = b, a
+                labels[i], candidates[i, 0] = b, a
             if caution > 0:
                 slack[i] = abs(np.sqrt(joining) - np.sqrt(leaving)) + travelled[a] + travelled[b]
         total += gain
@@ -149,11 +151,11 @@ def sweep_sparse(
                 products[k] += value * sums[column, k]
         leaving, joining, b = 0.0, np.inf, a
         for k in range(K):
-            price = norm * masses[k] - 2 * products[k] + squares[k] / masses[k]
+            cost = norm * masses[k] - 2 * products[k] + squares[k] / masses[k]
             if k == a:
-                leaving = price / max(masses[k] - weight, 1e-12 * masses[k])
-            elif price / (masses[k] + weight) < joining:
-                joining, b = price / (masses[k] + weight), k
+                leaving = cost / max(masses[k] - weight, 1e-12 * masses[k])
+            elif cost / (masses[k] + weight) < joining:
+                joining, b = cost / (masses[k] + weight), k
         if leaving - joining > 1e-10 * (leaving + norm):
             gain += weight * (leaving - joining)
             squares[a] += weight * (weight * norm - 2 * products[a])

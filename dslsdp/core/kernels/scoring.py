@@ -106,29 +106,29 @@ def settle(
     within: float,
     labels: IndicesOut,
     distances: VectorOut,
-    leads: VectorOut,
+    margins: VectorOut,
 ) -> int:
-    """Each row's nearest centroid, its squared distance, and its lead over the runner-up.
+    """Each row's nearest centroid, its squared distance, and its margin over the runner-up.
 
     The scores of a row at distance d from centroid k are wrong by under noise * (reach[k] + 3 d)^2.
-    Close calls, and leads below `within` times d^2, are measured again in float64; any other lead
-    is a lower bound. A row with three contenders gets the label -1. Returns how many did.
+    Close calls, and margins below `within` times d^2, are measured again in float64; any other
+    margin is a lower bound. A row with three contenders gets the label -1. Returns how many did.
     """
     unsure = 0
     for i in range(len(tile)):
         label = index(which[i, 0])
         best = distance(tile, i, centroids, label)
         error = noise * (reach[label] + 3 * np.sqrt(best)) ** 2
-        lead = (least[i, 1] - least[i, 0]) * (1 - 4 * noise) - error
-        if not lead > within * best:
-            rival = index(which[i, 1])
-            other = distance(tile, i, centroids, rival)
-            if other < best or (other == best and rival < label):
-                label, best, other = rival, other, best
-            lead = min(other - best, (least[i, 2] - least[i, 0]) * (1 - 4 * noise) - error)
+        margin = (least[i, 1] - least[i, 0]) * (1 - 4 * noise) - error
+        if not margin > within * best:
+            runner_up = index(which[i, 1])
+            other = distance(tile, i, centroids, runner_up)
+            if other < best or (other == best and runner_up < label):
+                label, best, other = runner_up, other, best
+            margin = min(other - best, (least[i, 2] - least[i, 0]) * (1 - 4 * noise) - error)
             if not least[i, 2] - least[i, 0] > error:
                 label, unsure = -1, unsure + 1
-        labels[i], distances[i], leads[i] = label, best, max(lead, 0.0)
+        labels[i], distances[i], margins[i] = label, best, max(margin, 0.0)
     return unsure
 
 

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.threads import checkpoint
+from dslsdp.core.threads import check_cancelled
 from dslsdp.errors import DslsdpWarning, InputError, StorageError
 from dslsdp.location import Location
 from dslsdp.sources.columns import Column, Table, side_by_side
@@ -56,7 +56,7 @@ class _File:
                 raise StorageError(f"{self.location} changed while it was being read.")
             for group in range(first, last + 1):
                 for batch in file.iter_batches(size, [group], names, use_threads=False):
-                    checkpoint()
+                    check_cancelled()
                     if at + len(batch) > rows.start:
                         yield batch[max(rows.start - at, 0) : rows.stop - at]
                     if (at := at + len(batch)) >= rows.stop:

@@ -20,7 +20,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.threads import checkpoint
+from dslsdp.core.threads import check_cancelled
 from dslsdp.errors import InputError
 from dslsdp.location import Location
 from dslsdp.sources.tables.choices import Choices
@@ -124,7 +124,7 @@ class TextTable:
         last: list[str] = []
         empty: list[pa.RecordBatch] = []  # rows that count only if a row with values follows
         for whole in self._cells():
-            checkpoint()
+            check_cancelled()
             if not len(filled := np.flatnonzero(~self._blank(whole))):
                 empty.append(whole)
                 continue

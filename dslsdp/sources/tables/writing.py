@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from dslsdp.core.threads import checkpoint
+from dslsdp.core.threads import check_cancelled
 from dslsdp.sources.columns import Table
 from dslsdp.sources.readers import is_number
 from dslsdp.sources.tables.arrow import common_type, in_type
@@ -65,13 +65,13 @@ def _type_of_objects(read: Callable[[slice], Any], runs: list[slice]) -> pa.Data
     """One that holds them all exactly, which may have to be text."""
     kinds: dict[pa.DataType, None] = {}
     for rows in runs:
-        checkpoint()
+        check_cancelled()
         found = _as_arrow(read(rows))
         kinds |= {found.type: None} if found.null_count < len(found) else {}
     kind = (common_type([*kinds]) if kinds else None) or pa.string()
     try:
         for rows in runs if len(kinds) > 1 and kind != pa.string() else ():
-            checkpoint()
+            check_cancelled()
             _typed(_objects(read(rows)), kind)
     except (pa.ArrowException, OverflowError):
         return pa.string()

@@ -25,7 +25,7 @@ from dslsdp.sources.annotated import (
 from dslsdp.sources.damage import checked
 from dslsdp.sources.packing import is_time, zarr_attributes
 from dslsdp.sources.protocol import Opened, Reading, choose
-from dslsdp.sources.readers import HeldReader, Reader, Sliced, is_real
+from dslsdp.sources.readers import InMemoryReader, Reader, Sliced, is_real
 from dslsdp.sources.xarrays import band_names, names_variables, stacked, tells, with_coordinate
 from dslsdp.sources.zarrs.decoding import Address, ZarrReader, chunk_shape, read_open
 
@@ -243,7 +243,7 @@ def _numeric(group: Any) -> Iterator[str]:
 def _reader(array: Any, address: Address | None) -> Reader:
     if address is None:
         values = Sliced(array.shape, array.dtype, partial(read_open, checked(array)))
-        return HeldReader(values, chunk_shape(array))
+        return InMemoryReader(values, chunk_shape(array))
     reader = ZarrReader(address, array)
     if address.location.listable:
         reader.count_unwritten(array)

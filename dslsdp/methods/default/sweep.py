@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dslsdp.core.arrays import Array, dense
-from dslsdp.core.cells import subdivide
+from dslsdp.core.default.cells import subdivide
+from dslsdp.core.default.silhouette import Silhouettes
+from dslsdp.core.default.split_merge import SplitMergeCosts
 from dslsdp.core.descent import descend
 from dslsdp.core.points import Points, fill_empty
-from dslsdp.core.prices import Prices
 from dslsdp.core.randomness import generator
-from dslsdp.core.silhouette import Silhouettes
-from dslsdp.methods.polish import Steps, fill_empty_clusters, polish, run_steps
-from dslsdp.methods.refinement import centroids_of, finish
-from dslsdp.methods.search import search
+from dslsdp.methods.default.polish import Steps, fill_empty_clusters, polish, run_steps
+from dslsdp.methods.default.refinement import centroids_of, finish
+from dslsdp.methods.default.search import search
 from dslsdp.methods.setup import Estimate, Setup
 from dslsdp.passes.lift import Labeller, Lifted, Request
 
@@ -46,7 +46,7 @@ def fit_each(setup: Setup, Ks: list[int]) -> list[Lifted]:
         tries=effort.tries // 2,
         patience=max(1, effort.patience // 2),
         worth_a_round=30 * effort.worth_a_round,
-        rivals=0,
+        alternatives=0,
         most_numbers=2 * effort.most_numbers // len(Ks),
     )
     setups = [
@@ -77,7 +77,7 @@ def _chain(setups: list[Setup]) -> list[Array]:
                 _merged(points, found[i + 1], K + 1, rng),
                 K,
                 effort.tolerance,
-                effort.screens,
+                effort.max_iter,
             )
             if merged.cost < points.partition(found[i], K).cost:
                 found[i] = merged.labels
@@ -86,9 +86,9 @@ def _chain(setups: list[Setup]) -> list[Array]:
 
 def _merged(points: Points, labels: Array, K: int, rng: np.random.Generator) -> Array:
     """Labels of K - 1 clusters, after the cheapest merge."""
-    prices, numbers = Prices.of(points, points.partition(labels, K), rng), np.arange(K)
-    gone = int(prices.losses.argmin())
-    numbers[gone] = prices.partners[gone]
+    costs, numbers = SplitMergeCosts.of(points, points.partition(labels, K), rng), np.arange(K)
+    gone = int(costs.merge_costs.argmin())
+    numbers[gone] = costs.partners[gone]
     return (numbers - (numbers > gone))[labels]
 
 

@@ -6,7 +6,7 @@ from dslsdp.core.arrays import Array
 from dslsdp.core.kernels import grouping
 from dslsdp.core.points import Partition, Points, residual_squares, squared_norms
 from dslsdp.core.seeding import draw
-from dslsdp.core.threads import checkpoint
+from dslsdp.core.threads import check_cancelled
 
 # Cell centres are drawn in this many batches; each batch sees the ground the last one covered.
 _BATCHES = 4
@@ -40,7 +40,7 @@ def merge(points: Points, cells: Array) -> Points:
 def coreset(points: Points, centroids: Array, size: int, rng: np.random.Generator) -> Points:
     """About `size` rows, reweighted so that costs stay unbiased.
 
-    A row's chance rises with its share of the cost and of its cluster, so far rows and small
+    A row's probability rises with its share of the cost and of its cluster, so far rows and small
     clusters are kept.
     """
     if len(points) <= size:
@@ -49,9 +49,9 @@ def coreset(points: Points, centroids: Array, size: int, rng: np.random.Generato
     costs = points.weights * distances
     shares = points.weights / np.bincount(labels, points.weights)[labels]
     sensitivity = sum(x / (x.sum() or 1.0) for x in (costs, shares, points.weights))
-    chances = np.minimum(size * sensitivity / 3, 1.0)
-    kept = rng.random(len(points)) < chances
-    return Points(points.X[kept], points.weights[kept] / chances[kept])
+    probabilities = np.minimum(size * sensitivity / 3, 1.0)
+    kept = rng.random(len(points)) < probabilities
+    return Points(points.X[kept], points.weights[kept] / probabilities[kept])
 
 
 def halve(points: Points, partition: Partition, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -68,7 +68,7 @@ def halve(points: Points, partition: Partition, rng: np.random.Generator) -> tup
     drawn[labels[winners]] = winners
     axes, middles = X[drawn] - centroids, centroids
     for _ in range(_HALVING_STEPS):
-        checkpoint()
+        check_cancelled()
         sums, masses = np.zeros_like(centroids), np.zeros(K)
         axes = (axes / np.maximum(np.linalg.norm(axes, axis=1), 1e-300)[:, None]).astype(X.dtype)
         grouping.cut(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.cells import halve
+from dslsdp.core.default.cells import halve
 from dslsdp.core.neighbours import nearest_others
 from dslsdp.core.points import Partition, Points, squared_norms
 
@@ -15,16 +15,21 @@ _NEIGHBOURS = 32
 
 
 @dataclass(frozen=True)
-class Prices:
-    """Splitting cluster k saves `gains[k]`. Merging it with `partners[k]` costs `losses[k]`."""
+class SplitMergeCosts:
+    """Splitting cluster k saves `split_gains[k]`.
 
-    gains: Array
-    losses: Array
+    Merging it with `partners[k]` costs `merge_costs[k]`.
+    """
+
+    split_gains: Array
+    merge_costs: Array
     partners: Array
     near: Array
 
     @classmethod
-    def of(cls, points: Points, partition: Partition, rng: np.random.Generator) -> "Prices":
+    def of(
+        cls, points: Points, partition: Partition, rng: np.random.Generator
+    ) -> "SplitMergeCosts":
         centroids, masses = partition.centroids, partition.masses
         near = nearest_others(centroids, _NEIGHBOURS)
         merges = np.array([squared_norms(centroids - centroids[others]) for others in near.T]).T
@@ -35,18 +40,18 @@ class Prices:
     @property
     def clear(self) -> bool:
         """Whether the clusters are so far apart that no other arrangement is worth a look."""
-        return bool(self.gains.max() <= _CLEAR * self.losses.min())
+        return bool(self.split_gains.max() <= _CLEAR * self.merge_costs.min())
 
-    def trades(self, size: int, least: float = 0.0) -> list[Array]:
+    def swaps(self, size: int, least: float = 0.0) -> list[Array]:
         """Disjoint groups of about `size` clusters, each merge and split in which gains `least`."""
-        free, found = np.ones(len(self.gains), dtype=bool), []
-        splits = iter(np.argsort(-self.gains, kind="stable"))
-        for k in np.argsort(self.losses, kind="stable"):
+        free, found = np.ones(len(self.split_gains), dtype=bool), []
+        splits = iter(np.argsort(-self.split_gains, kind="stable"))
+        for k in np.argsort(self.merge_costs, kind="stable"):
             pair = [k, self.partners[k]]
             if free[pair].all():
                 free[pair] = False
                 split = next((j for j in splits if free[j]), None)
-                if split is None or self.gains[split] <= self.losses[k] + least:
+                if split is None or self.split_gains[split] <= self.merge_costs[k] + least:
                     break
                 free[split] = False
                 found.append([*pair, split])
@@ -59,7 +64,7 @@ class Prices:
         If `paired`, half of each group lies around a cluster that could spare its centroid, and
         half around one that could use another, so that a centroid can move any distance.
         """
-        K = len(self.gains)
+        K = len(self.split_gains)
         if size >= K:
             return [np.arange(K)]
         free = np.ones(K, dtype=bool)
@@ -76,9 +81,11 @@ class Prices:
 
         jitter = rng.lognormal(0, 0.5, (2, K))
         spare = (
-            np.argsort(-self.losses * jitter[0]).tolist() if paired else rng.permutation(K).tolist()
+            np.argsort(-self.merge_costs * jitter[0]).tolist()
+            if paired
+            else rng.permutation(K).tolist()
         )
-        needy = np.argsort(self.gains * jitter[1]).tolist()
+        needy = np.argsort(self.split_gains * jitter[1]).tolist()
         groups = []
         while group := around(spare, (size + 1) // 2 if paired else size):
             group += around(needy, size - len(group)) if paired else []

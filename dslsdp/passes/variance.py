@@ -12,7 +12,7 @@ from dslsdp.sources.chunk import Chunk
 
 
 @dataclass(frozen=True)
-class Spread:
+class ColumnVariance:
     """Each column's weighted mean, and its sum of squares about that. A constant one has just 0."""
 
     weight: float
@@ -20,7 +20,7 @@ class Spread:
     squares: Array
 
     @classmethod
-    def of(cls, values: Values, weights: Array) -> "Spread":
+    def of(cls, values: Values, weights: Array) -> "ColumnVariance":
         weight = float(weights.sum())
         if not weight:
             return cls(0.0, np.zeros(1), np.zeros(1))
@@ -38,12 +38,12 @@ class Spread:
         stored = np.bincount(columns, each * (values.data - means[columns]) ** 2, p)
         return cls(weight, means, stored + absent * means**2)
 
-    def __add__(self, other: "Spread") -> "Spread":
+    def __add__(self, other: "ColumnVariance") -> "ColumnVariance":
         if not (self.weight and other.weight):
             return self if self.weight else other
         share, step = other.weight / (self.weight + other.weight), other.means - self.means
         squares = self.squares + other.squares + self.weight * share * step**2
-        return Spread(self.weight + other.weight, self.means + share * step, squares)
+        return ColumnVariance(self.weight + other.weight, self.means + share * step, squares)
 
     @property
     def deviations(self) -> Array:
@@ -52,11 +52,11 @@ class Spread:
 
 def standard_scales(job: Job) -> Array:
     """What to multiply each column by for unit variance. A constant column is left as it is."""
-    deviations = reduce(Spread.__add__, job.each_chunk("spread", _spread)).deviations
+    deviations = reduce(ColumnVariance.__add__, job.each_chunk("spread", _variance)).deviations
     return np.ones(job.source.p) / np.where(deviations > 0, deviations, 1)
 
 
-def _spread(chunk: Chunk) -> Spread:
+def _variance(chunk: Chunk) -> ColumnVariance:
     weights = chunk.weights
-    parts = (Spread.of(tile, weights[at]) for at, tile in chunk.tiles())
-    return reduce(Spread.__add__, parts, Spread(0.0, np.zeros(1), np.zeros(1)))
+    parts = (ColumnVariance.of(tile, weights[at]) for at, tile in chunk.tiles())
+    return reduce(ColumnVariance.__add__, parts, ColumnVariance(0.0, np.zeros(1), np.zeros(1)))

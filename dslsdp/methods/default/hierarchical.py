@@ -9,7 +9,7 @@ from dslsdp.passes.lift import Labeller
 _LEAST_ROWS = 4096
 
 
-def by_levels(setup: Setup) -> Estimate:
+def hierarchical_start(setup: Setup) -> Estimate:
     batch = setup.sample.batch
     points = batch.points[: max(_LEAST_ROWS, setup.effort.rows_per_cluster // 4 * setup.K)]
     batch = batch[: len(points)]
@@ -20,7 +20,7 @@ def by_levels(setup: Setup) -> Estimate:
             labels[rows], done = done, done + 1
         if not (groups := [(rows, share) for rows, share in groups if share > 1]):
             return Estimate(Labeller(batch.means(labels, setup.K)))
-        divided = setup.groups.each("divide", setup.effort.arranger.divide, points, [*groups])
+        divided = setup.groups.each("divide", setup.effort.local_solver.divide, points, [*groups])
         groups = [
             (rows[part], int(share))
             for (rows, _), (parts, shares) in zip(groups, divided, strict=True)

@@ -17,11 +17,11 @@ def standard_scores(result: Clustering, clusters: Array) -> Array:
     """How far each of these centroids is from the mean of all the rows, in standard deviations."""
     shares = result.sizes / result.sizes.sum()
     apart = result.centroids - shares @ result.centroids
-    spreads = np.sqrt(shares @ apart**2)
-    if result._portrait:
-        spreads = np.maximum(spreads, result._portrait.spreads)
-    constant = spreads <= 1e-12 * np.abs(result.centroids[0])
-    return apart[clusters] / np.where(constant, np.inf, spreads)
+    deviations = np.sqrt(shares @ apart**2)
+    if result._profile:
+        deviations = np.maximum(deviations, result._profile.deviations)
+    constant = deviations <= 1e-12 * np.abs(result.centroids[0])
+    return apart[clusters] / np.where(constant, np.inf, deviations)
 
 
 def most_telling(scores: Array, count: int) -> list[int]:

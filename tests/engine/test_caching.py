@@ -15,7 +15,7 @@ from distributed import Client
 
 import dslsdp
 from dslsdp.engine.local import LocalBackend
-from dslsdp.methods import refinement
+from dslsdp.methods.default import refinement
 from dslsdp.sources.zarrs.decoding import ZarrReader
 from tests.support.data import blobs, store
 from tests.support.processes import Cluster, Processes, kill, run, wait_until
@@ -54,7 +54,7 @@ def test_chunks_that_die_with_their_worker_are_read_again(tmp_path, monkeypatch)
                 kill(own.workers[0])
             return search(*arguments, **options)
 
-        monkeypatch.setattr("dslsdp.methods.refinement.search", after_a_death)
+        monkeypatch.setattr("dslsdp.methods.default.refinement.search", after_a_death)
         assert np.array_equal(dslsdp.fit(path, 3, client=own.client).labels, expected)
         wait_until(lambda: own.tasks() == 0)
 
@@ -93,7 +93,7 @@ def test_an_asynchronous_client_is_refused(cluster):
 
 
 def test_labels_of_a_rechunked_array_outlive_the_cluster(cluster, monkeypatch):
-    monkeypatch.setattr("dslsdp.passes.lift.HELD_LABELS", 0)
+    monkeypatch.setattr("dslsdp.passes.lift.CACHED_LABELS", 0)
     with Client(cluster.address):
         result = dslsdp.fit(da.from_array(X, (6000, 1)).rechunk((500, 5), method="p2p"), 3)
     assert np.array_equal(result.labels, dslsdp.fit(X, 3).labels)

@@ -9,16 +9,16 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
 from dslsdp.engine.runner import Pass
-from dslsdp.methods.block_bounds import ROWS, BlockBounds, solve_blocks
+from dslsdp.methods.proofs.block_bounds import ROWS, BlockBounds, solve_blocks
 from dslsdp.passes.checks import check_block
-from dslsdp.passes.miniatures import random_blocks
+from dslsdp.passes.stratified import random_blocks
 from dslsdp.sdp.confidence import mean_at_least
 
 # The blocks in a pool, their rows for each cluster, and their rounds.
 _POOL, _POOL_ROWS_PER_CLUSTER, _POOL_ROUNDS = 128, 32, 5
 
 
-class Chances(BlockBounds):
+class ConfidenceBound(BlockBounds):
     name = "confidence"
     _pool: Sequence[Batch] = ()
 

@@ -31,22 +31,22 @@ def count_blocks(setup: Setup, estimate: Estimate) -> BlockCounts:
     )
 
 
-def concerns(setup: Setup, result: Clustering) -> tuple[str, ...]:
+def diagnostics(setup: Setup, result: Clustering) -> tuple[str, ...]:
     """Only what the user should act on. Refinement repairs whatever the blocks got wrong."""
     about_blocks = [] if setup.settings.refine else _about_blocks(setup, result)
     return (*_about_columns(setup, result), *about_blocks)
 
 
 def _about_columns(setup: Setup, result: Clustering) -> Iterator[str]:
-    source, portrait = setup.job.source, result._portrait
-    assert portrait
-    variances, p = (portrait.spreads / (portrait.spreads.max() or 1)) ** 2, source.p
+    source, profile = setup.job.source, result._profile
+    assert profile
+    variances, p = (profile.deviations / (profile.deviations.max() or 1)) ** 2, source.p
     widest = int(variances.argmax())
     name = repr(source.columns[widest]) if source.columns else f"{widest}"
     if result.scales is None and p > 1 and variances[widest] > _DOMINANT * variances.sum() > 0:
         # Clusters that lie far apart along one column give it the variance too, and rightly.
         weight = float(setup.sample.batch.weights.sum())
-        within = result.inertia / weight / portrait.spreads[widest] ** 2
+        within = result.inertia / weight / profile.deviations[widest] ** 2
         if within > 10 * (variances.sum() - variances[widest]) > 0:
             yield (
                 f"Column {name} has nearly all the variance, so the clusters are little more than "

@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from dslsdp.core.align import Reference, Votes
 from dslsdp.core.arrays import Array
+from dslsdp.core.paper.alignment import Reference, Votes
 from dslsdp.core.randomness import Permutation, generator
 from dslsdp.errors import InputError
+from dslsdp.methods.paper.single_sketch import full_sdp
 from dslsdp.methods.setup import Estimate, Setup
-from dslsdp.methods.single_sketch import full_sdp
-from dslsdp.passes.blocks import Blocks, solve_dealt, solve_held
+from dslsdp.passes.blocks import Blocks, solve_from_batch, solve_from_data
 from dslsdp.passes.buckets import Ballot, Centroids, Tally
 from dslsdp.passes.lift import Labeller
 from dslsdp.passes.positions import Shuffled
@@ -30,15 +30,15 @@ def me_sl(setup: Setup) -> Estimate:
     if setup.m == setup.n:
         return full_sdp(setup)
     blocks = _partition(setup)
-    held = min(len(blocks.numbers), setup.sample.span // blocks.stride, _REFERENCE_BLOCKS)
-    held = min(held, max(1, _REFERENCE_NUMBERS // (setup.K * setup.job.source.p)))
+    sampled = min(len(blocks.numbers), setup.sample.span // blocks.stride, _REFERENCE_BLOCKS)
+    sampled = min(sampled, max(1, _REFERENCE_NUMBERS // (setup.K * setup.job.source.p)))
     if setup.settings.epochs == "auto":
-        consensus = _solve_until_settled(setup, blocks, held)
+        consensus = _solve_until_settled(setup, blocks, sampled)
     else:
-        consensus = _align(setup, _solve_from_sample(setup, _part(blocks, 0, held)))
+        consensus = _align(setup, _solve_from_sample(setup, _part(blocks, 0, sampled)))
     votes, tallies = consensus.votes, list[Tally](consensus.solved)
-    if setup.settings.epochs != "auto" and held < len(blocks.numbers):
-        for ballot in _solve_from_data(setup, _part(blocks, held, None), consensus.reference):
+    if setup.settings.epochs != "auto" and sampled < len(blocks.numbers):
+        for ballot in _solve_from_data(setup, _part(blocks, sampled, None), consensus.reference):
             votes += ballot.votes
             tallies.append(
                 Tally(ballot.solved, ballot.certified, ballot.unconverged, ballot.worker)
@@ -101,13 +101,13 @@ def _settled(setup: Setup, *steps: _Consensus) -> bool:
 
 def _solve_from_sample(setup: Setup, blocks: Blocks) -> list[Centroids]:
     sample = setup.sample
-    held = replace(sample.batch[: len(sample.positions)], rows=sample.positions)
+    sampled = replace(sample.batch[: len(sample.positions)], rows=sample.positions)
     journal = setup.job.journal(f"blocks-{blocks.numbers.start}", Centroids)
-    return list(solve_held(setup.job, blocks, held, setup.solver.centroids, journal))
+    return list(solve_from_batch(setup.job, blocks, sampled, setup.solver.centroids, journal))
 
 
 def _solve_from_data(setup: Setup, blocks: Blocks, reference: Reference) -> Iterator[Ballot]:
     job = setup.job
-    dealer = Shuffled(Permutation(job.source.n, setup.settings.seed))
+    placement = Shuffled(Permutation(job.source.n, setup.settings.seed))
     work = partial(setup.solver.ballot, reference)
-    return solve_dealt(job, blocks, dealer, work, job.journal("ballots", Ballot))
+    return solve_from_data(job, blocks, placement, work, job.journal("ballots", Ballot))

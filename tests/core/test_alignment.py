@@ -1,6 +1,6 @@
 import numpy as np
 
-from dslsdp.core.align import Reference
+from dslsdp.core.paper.alignment import Reference
 
 CENTRES = np.array([[0.0, 0], [10, 0], [0, 10], [50, 50]])
 

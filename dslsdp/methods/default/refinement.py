@@ -8,11 +8,11 @@ from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
 from dslsdp.core.points import fill_empty
 from dslsdp.core.randomness import generator
-from dslsdp.methods.polish import Steps, border_request, fill_empty_clusters, polish
-from dslsdp.methods.search import search
+from dslsdp.methods.default.polish import Steps, boundary_request, fill_empty_clusters, polish
+from dslsdp.methods.default.search import search
 from dslsdp.methods.setup import Estimate, Setup
-from dslsdp.passes.draw import Draw
 from dslsdp.passes.lift import Labeller, Request
+from dslsdp.passes.sampling import Draw
 
 # Clear clusters need a coreset only to show a far, small one that the sample missed.
 _CLEAR_SHARE = 8
@@ -48,13 +48,15 @@ def _refine(setup: Setup, centroids: Array) -> Steps:
     if found.clear and np.array_equal(found.labels, drawn.labels):
         return (yield from polish(setup, first))
     # The coreset's noise can exceed the differences between arrangements, so all the rows decide.
-    finalists = [centroids_of(setup, coreset, labels) for labels in (found.labels, *found.rivals)]
-    favourite, *rivals = (border_request(setup, centroids) for centroids in finalists)
-    rivals = [replace(rival, keep_labels=False) for rival in rivals]
-    best = yield from polish(setup, (yield replace(favourite, rivals=tuple(rivals))))
+    finalists = [
+        centroids_of(setup, coreset, labels) for labels in (found.labels, *found.alternatives)
+    ]
+    favourite, *alternatives = (boundary_request(setup, centroids) for centroids in finalists)
+    alternatives = [replace(alternative, keep_labels=False) for alternative in alternatives]
+    best = yield from polish(setup, (yield replace(favourite, alternatives=tuple(alternatives))))
     if best.totals.cost <= first.totals.cost:
         return best
-    return (yield from polish(setup, (yield border_request(setup, first.means))))
+    return (yield from polish(setup, (yield boundary_request(setup, first.means))))
 
 
 def _best_start(setup: Setup, estimate: Estimate) -> Array:
@@ -74,11 +76,11 @@ def centroids_of(setup: Setup, batch: Batch, labels: Array) -> Array:
         return centroids
     # The search saw only a view of these rows.
     masses, enough = np.bincount(labels, batch.weights), setup.effort.tolerance * batch.points.total
-    return batch.descend(labels, centroids, masses, enough, setup.effort.screens)[0]
+    return batch.descend(labels, centroids, masses, enough, setup.effort.max_iter)[0]
 
 
 def _coreset(setup: Setup, centroids: Array, clear: bool) -> Draw:
-    """A row's chance rises with its share of the cost and of its cluster, which keeps far rows."""
+    """A row's probability rises with its share of the cost and of its cluster."""
     batch, K = setup.sample.batch[: max(4096, 16 * setup.K)], setup.K
     labels, distances, _ = batch.nearest(centroids)
     weights = batch.weights * (setup.sample.batch.weights.sum() / batch.weights.sum())

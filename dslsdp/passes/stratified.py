@@ -1,4 +1,4 @@
-"""Blocks that stand for labelled rows: dealt so as to cover them all, or drawn at random."""
+"""Blocks that stand for labelled rows: stratified so as to cover them all, or drawn at random."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -7,15 +7,16 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
-from dslsdp.core.cards import copies, deal
-from dslsdp.core.moments import Clusters
 from dslsdp.core.nearest import Assigner
+from dslsdp.core.proofs.moments import Clusters
+from dslsdp.core.proofs.stratification import share_counts, stratify
 from dslsdp.core.randomness import generator
 from dslsdp.passes.job import Job
 from dslsdp.sources.chunk import Chunk
 from dslsdp.sources.per_row import Aligned
 
-# How a row's chance of being drawn is made up: its shares of the cost, its cluster and the weight.
+# How a row's probability of being drawn is made up: its shares of the cost, its cluster and the
+# weight.
 _BY_COST, _BY_CLUSTER, _BY_WEIGHT = 0.7, 0.15, 0.15
 
 
@@ -27,8 +28,8 @@ def _measured(clusters: Clusters, chunk: Chunk) -> tuple[Batch, Array, Array]:
 
 
 @dataclass(frozen=True)
-class Miniatures:
-    """A dealer whose positions are the numbers of the blocks. See `core/cards.py`."""
+class Stratified:
+    """Places rows at the numbers of their blocks. See `core/proofs/stratification.py`."""
 
     clusters: Clusters
     inertia: float
@@ -39,9 +40,9 @@ class Miniatures:
         if not len(batch):
             return batch
         costs = batch.weights * distances * (self.clusters.sizes.sum() / (self.inertia or 1))
-        counts = copies(costs, self.clusters.sizes[own], self.blocks)
+        counts = share_counts(costs, self.clusters.sizes[own], self.blocks)
         rng = generator(0, "deal", chunk.start)
-        rows, places = deal(batch.points.X, batch.weights, own, counts, self.blocks, rng)
+        rows, places = stratify(batch.points.X, batch.weights, own, counts, self.blocks, rng)
         kept = np.flatnonzero((places >= wanted.start) & (places < wanted.stop))
         kept = kept[np.argsort(places[kept], kind="stable")]
         rows = rows[kept]

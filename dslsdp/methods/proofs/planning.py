@@ -4,15 +4,15 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 
-from dslsdp.core.moments import Clusters
+from dslsdp.core.proofs.moments import Clusters
 from dslsdp.errors import InputError
-from dslsdp.methods.block_bounds import MOST_BOUNDED, BlockBounds, Goal
-from dslsdp.methods.chances import Chances
-from dslsdp.methods.covering import Covering
-from dslsdp.passes.census import census, moments, tile_rows
+from dslsdp.methods.proofs.block_bounds import MOST_BOUNDED, BlockBounds, Goal
+from dslsdp.methods.proofs.block_sum import BlockSum
+from dslsdp.methods.proofs.confidence import ConfidenceBound
 from dslsdp.passes.job import Job
 from dslsdp.passes.lift import Labeller, Lifted, Request, lift_each
-from dslsdp.passes.survey import check_spread
+from dslsdp.passes.statistics import cluster_statistics, moments, tile_rows
+from dslsdp.passes.survey import check_differences
 from dslsdp.sdp.bounds import Bounds
 from dslsdp.sources.per_row import Aligned
 
@@ -35,7 +35,7 @@ class Proof:
 
 def prove(job: Job, labels: Aligned, goal: Goal) -> Proof:
     deadline = time.time() + (goal.seconds or float("inf"))
-    clusters = census(job, labels)
+    clusters = cluster_statistics(job, labels)
     K = len(clusters.sizes)
     if goal.needs_blocks and K > MOST_BOUNDED:
         raise InputError(
@@ -44,12 +44,16 @@ def prove(job: Job, labels: Aligned, goal: Goal) -> Proof:
         )
     cheap = Bounds(clusters, moments(job, labels, clusters), tile_rows(job.source.stored_p))
     inertia = cheap.moments.inertia
-    check_spread(inertia, not (cheap.moments.identical or job.source.layout.sparse))
+    check_differences(inertia, not (cheap.moments.identical or job.source.layout.sparse))
     certificate, optimal = cheap.certificate()
     bounds = {"certificate": certificate, "spectral": min(cheap.spectral(), cheap.ceiling)}
-    covering = Covering(job, labels, clusters, inertia, goal, deadline)
-    work = Chances(job, labels, clusters, inertia, goal, deadline) if goal.confidence else covering
-    quick = K <= MOST_BOUNDED and covering.seconds <= _AUTOMATIC_SECONDS
+    block_sum = BlockSum(job, labels, clusters, inertia, goal, deadline)
+    work = (
+        ConfidenceBound(job, labels, clusters, inertia, goal, deadline)
+        if goal.confidence
+        else block_sum
+    )
+    quick = K <= MOST_BOUNDED and block_sum.seconds <= _AUTOMATIC_SECONDS
     automatic = goal.blocks == "auto" and quick
     if (
         optimal

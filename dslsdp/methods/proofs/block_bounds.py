@@ -9,8 +9,8 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
 from dslsdp.core.descent import descend
-from dslsdp.core.moments import Clusters
 from dslsdp.core.nearest import Assigner
+from dslsdp.core.proofs.moments import Clusters
 from dslsdp.passes.job import Job
 from dslsdp.sdp.solver import largest_block
 from dslsdp.sdp.tightening import Tightening

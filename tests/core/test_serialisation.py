@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 
 from dslsdp.core.batch import Batch
-from dslsdp.core.flat import from_bytes, to_bytes
+from dslsdp.core.serialisation import from_bytes, to_bytes
 
 VALUES = np.random.default_rng(0).standard_normal((7, 5))
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from dslsdp.core.arrays import Array, Values
-from dslsdp.core.moments import Census, Clusters, Moments
+from dslsdp.core.proofs.moments import Clusters, ClusterStatistics, Moments
 from dslsdp.errors import InputError
 from dslsdp.passes.job import Job
 from dslsdp.settings import LARGEST_K
@@ -29,9 +29,9 @@ def _labelled_tiles(chunk: Chunk) -> Iterator[tuple[Values, Array, Array]]:
             yield tile, weights[at], whole_numbers(chunk.labels[at], at + chunk.start)
 
 
-def census(job: Job, labels: Aligned) -> Clusters:
-    total = Census()
-    for part in job.each_chunk("means", _census, labels):
+def cluster_statistics(job: Job, labels: Aligned) -> Clusters:
+    total = ClusterStatistics()
+    for part in job.each_chunk("means", _statistics, labels):
         total.merge(part)
         _check_count(total)
     if not total.clusters:
@@ -39,15 +39,15 @@ def census(job: Job, labels: Aligned) -> Clusters:
     return total.result()
 
 
-def _census(chunk: Chunk) -> Census:
-    part = Census()
+def _statistics(chunk: Chunk) -> ClusterStatistics:
+    part = ClusterStatistics()
     for labelled in _labelled_tiles(chunk):
         part.add(*labelled)
         _check_count(part)
     return part
 
 
-def _check_count(found: Census) -> None:
+def _check_count(found: ClusterStatistics) -> None:
     if len(found.clusters) > LARGEST_K:
         raise InputError(
             f"The labels take more than {LARGEST_K:,} values. Pass one cluster number a row."

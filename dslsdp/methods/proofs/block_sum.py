@@ -8,36 +8,37 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.engine.runner import Pass
-from dslsdp.methods.block_bounds import BlockBounds, against, solve_blocks
-from dslsdp.passes.blocks import Blocks, numbered_blocks, solve_dealt
+from dslsdp.methods.proofs.block_bounds import BlockBounds, against, solve_blocks
+from dslsdp.passes.blocks import Blocks, numbered_blocks, solve_from_data
 from dslsdp.passes.checks import check_block
-from dslsdp.passes.miniatures import Miniatures
 from dslsdp.passes.positions import gather
+from dslsdp.passes.stratified import Stratified
 from dslsdp.sdp.problem import EPS
 from dslsdp.sdp.tightening import Tightening
 
-# Sharing makes about this many cards of each row.
-_CARDS = 1.1
+# Sharing makes about this many shares of each row.
+_SHARES_PER_ROW = 1.1
 # The first rounds of all the blocks come to about this many, within limits for each.
 _ROUNDS_IN_ALL, _FIRST_ROUNDS, _FURTHER_ROUNDS = 100, (5, 12), 4
 # The driver keeps the solvers, to go on with them, if they and their rows fit in these bytes.
 _KEPT_BYTES, _BYTES_PER_ENTRY = 2**29, 16
-# Blocks are dealt again, twice as large, once a turn for each closes less of the gap than this.
+# Blocks are stratified again, twice as large, once a turn for each closes less of the gap than
+# this.
 _STALLED = 0.04
 
 
-class Covering(BlockBounds):
+class BlockSum(BlockBounds):
     name = "blocks"
     _kept: Sequence[Tightening] = ()
 
     @property
     def count(self) -> int:
-        return 1 if self.m >= 0.75 * self._n else round(_CARDS * self._n / self.m)
+        return 1 if self.m >= 0.75 * self._n else round(_SHARES_PER_ROW * self._n / self.m)
 
     @property
     def seconds(self) -> float:
         """A rough time for the first bound from every block. It only decides what is automatic."""
-        m, p = _CARDS * self._n / self.count, self._job.source.row_numbers
+        m, p = _SHARES_PER_ROW * self._n / self.count, self._job.source.row_numbers
         each = 0.15 * (m / 400) ** 2.2 * (1 + self._K / 20) + m * m * p / 1e10
         return float(self.count * each / min(self.count, self._job.engine.backend.threads))
 
@@ -47,7 +48,9 @@ class Covering(BlockBounds):
         check_block(job, self.m, "auto", self.count, "Choose a smaller block_size.")
         for stage in itertools.count():
             rounds = int(np.clip(_ROUNDS_IN_ALL // self.count, *_FIRST_ROUNDS))
-            size = _CARDS * self._n * (_BYTES_PER_ENTRY * self.m + 8 * job.source.row_numbers)
+            size = (
+                _SHARES_PER_ROW * self._n * (_BYTES_PER_ENTRY * self.m + 8 * job.source.row_numbers)
+            )
             kept, self.solved = size <= _KEPT_BYTES or self.count == 1, self.count
             for bound in self._with_solvers(rounds) if kept else self._streamed(rounds + 4 * stage):
                 yield bound * (1 - 4 * EPS * self.count)
@@ -60,10 +63,10 @@ class Covering(BlockBounds):
 
     def _with_solvers(self, rounds: int) -> Iterator[float]:
         """Every block once, and then again and again those with the most slack."""
-        dealer = Miniatures(self._clusters, self._inertia, self.count)
-        cards = gather(self._job, dealer, range(self.count), self._labels)
+        placement = Stratified(self._clusters, self._inertia, self.count)
+        shares = gather(self._job, placement, range(self.count), self._labels)
         blocks = [
-            Tightening(rows, self._clusters.means, i) for i, rows in numbered_blocks(cards, 1)
+            Tightening(rows, self._clusters.means, i) for i, rows in numbered_blocks(shares, 1)
         ]
         self._note_offers()
         self._kept = blocks
@@ -91,17 +94,17 @@ class Covering(BlockBounds):
                 promise = [block.slack / (1 + block.rounds) for block in blocks]
                 yield from advance(np.argsort(promise)[::-1][:at_once].tolist(), turn)
             gained = sum(block.bound for block in blocks) - before
-            # One block cannot be dealt again, so it goes on for longer.
+            # One block cannot be stratified again, so it goes on for longer.
             if gained <= _STALLED / (1 if self.count > 1 else 8) * max(
                 self._inertia - before, 1e-5 * before
             ):
                 return
 
     def _streamed(self, rounds: int) -> Iterator[float]:
-        dealer, total = Miniatures(self._clusters, self._inertia, self.count), 0.0
+        placement, total = Stratified(self._clusters, self._inertia, self.count), 0.0
         plan = Blocks(range(self.count), 1, self.m * self._job.source.row_numbers)
         work = partial(solve_blocks, self._clusters.means, rounds, self._deadline)
-        for outcome in solve_dealt(self._job, plan, dealer, work, None, self._labels):
+        for outcome in solve_from_data(self._job, plan, placement, work, None, self._labels):
             self._offer(outcome.ratio, outcome.centroids)
             yield (total := total + sum(outcome.bounds))
 

@@ -13,12 +13,12 @@ from dslsdp.core.batch import Batch
 from dslsdp.core.randomness import generator
 from dslsdp.engine.runner import Pass
 from dslsdp.errors import InputError
-from dslsdp.methods.polish import kmeans_plus_plus
+from dslsdp.methods.default.polish import kmeans_plus_plus
 from dslsdp.methods.setup import Estimate, Setup
 from dslsdp.passes.buckets import Labelled
-from dslsdp.passes.census import census
 from dslsdp.passes.lift import Labeller, Request, lift
 from dslsdp.passes.sketch import Given, Weights, bernoulli_sketch
+from dslsdp.passes.statistics import cluster_statistics
 from dslsdp.results.workspace import digest
 
 
@@ -29,7 +29,7 @@ class Sketch:
 
 
 def sl(setup: Setup) -> Estimate:
-    """Sketch-and-lift: sample each row with chance gamma, and solve the SDP on the sample."""
+    """Sketch-and-lift: sample each row with probability gamma, and solve the SDP on the sample."""
     sketch = _sketch(setup, Weights(np.array([setup.m / setup.n])))
     return _solve(setup, sketch)
 
@@ -77,7 +77,7 @@ def _first_weights(setup: Setup) -> Weights:
     if setup.init is None:
         start = kmeans_plus_plus(setup)
         return _weights(setup, start.labeller, start.totals.sizes)
-    clusters = census(setup.job, setup.init)
+    clusters = cluster_statistics(setup.job, setup.init)
     if len(clusters.values) > setup.K:
         raise InputError(
             f"init has {len(clusters.values)} different labels, but K is {setup.K}. Give at most K."
@@ -86,10 +86,13 @@ def _first_weights(setup: Setup) -> Weights:
 
 
 def _sketch(setup: Setup, weights: Weights, r: int = 0) -> Sketch:
-    """Bernoulli sampling. A sketch of fewer than K rows is widened by doubling every chance."""
+    """Bernoulli sampling.
+
+    A sketch of fewer than K rows is widened by doubling every probability.
+    """
     key = int(generator(setup.settings.seed, "sketch", r).integers(2**63))
     while len(drawn := bernoulli_sketch(setup.job, weights, key)) < setup.K:
-        weights = replace(weights, chances=2 * weights.chances)
+        weights = replace(weights, probabilities=2 * weights.probabilities)
     return Sketch(drawn, r)
 
 

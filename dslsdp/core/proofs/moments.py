@@ -25,7 +25,7 @@ def _groups(labels: Array) -> Iterator[tuple[int, slice]]:
         yield int(labels[start]), slice(start, stop)
 
 
-class Census:
+class ClusterStatistics:
     """The rows, weight and mean of each cluster, whatever the values of its labels.
 
     A mean is kept as one of the cluster's rows plus an offset, so that it loses no digits far from
@@ -47,7 +47,7 @@ class Census:
                 offset = own @ (tile[run] - anchor) / mass
             self._count(label, len(own), mass, anchor, offset)
 
-    def merge(self, other: "Census") -> None:
+    def merge(self, other: "ClusterStatistics") -> None:
         for label, cluster in other.clusters.items():
             self._count(label, *cluster)
 

@@ -11,7 +11,7 @@ from dslsdp.engine.memory import memory_limit
 from dslsdp.engine.process import single_thread
 from dslsdp.errors import InputError
 from dslsdp.passes.checks import check_block_fits
-from dslsdp.passes.survey import check_distinct, check_spread
+from dslsdp.passes.survey import check_differences, check_distinct
 from dslsdp.sdp.solver import SdpSolution, SolverOptions, solve_block
 from dslsdp.settings import SOLVERS, Settings, one_of
 from dslsdp.sources.chunk import Chunk, Layout
@@ -66,5 +66,5 @@ def solve_sdp(
     with single_thread():
         rows = Chunk(0, Layout(1, None, False), X).take(np.arange(m))[1].values
         check_distinct("X", len(novel_rows(rows, set(), settings.K)), settings.K)
-        check_spread(float(np.square(rows - rows[0], dtype=np.float64).sum()), settings.K > 1)
+        check_differences(float(np.square(rows - rows[0], dtype=np.float64).sum()), settings.K > 1)
         return solve_block(rows, settings.K, SolverOptions(solver, tolerance), settings.seed)

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.cells import coreset, merge, micro_clusters, subdivide
+from dslsdp.core.default.cells import coreset, merge, micro_clusters, subdivide
 from dslsdp.core.descent import descend
 from dslsdp.core.points import Partition, Points
 from dslsdp.core.seeding import draw
 from dslsdp.sdp.problem import Problem
 from dslsdp.sdp.solver import Run, SolverOptions
 
-# Up to this many clusters, one SDP arranges them all. Its price grows as their cube, or faster.
+# Up to this many clusters, one SDP arranges them all. Its cost grows as their cube, or faster.
 MOST_ARRANGED = 16
 _LEAST_CELLS, _MOST_CELLS = 48, 200
 # Cells are cut from, and roundings are compared on, a coreset of this many rows a cluster.
@@ -24,7 +24,7 @@ _ROWS_PER_CLUSTER = 256
 
 
 @dataclass(frozen=True)
-class Arranger:
+class LocalSolver:
     """The SDP's best `polished` roundings descend on the rows themselves, to `tolerance`."""
 
     options: SolverOptions

@@ -1,6 +1,6 @@
-"""Deal labelled rows into blocks that are faithful miniatures of them all. See docs/bounds.md.
+"""Divide labelled rows into stratified blocks, each of which is like the whole. See docs/bounds.md.
 
-However the rows are dealt, the blocks' optima add up to a lower bound, as long as no row's shares
+However the rows are divided, the blocks' optima add up to a lower bound, as long as no row's shares
 add up to more than its weight. These choices only make that bound tight.
 """
 
@@ -8,33 +8,33 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.points import members
-from dslsdp.core.threads import checkpoint
+from dslsdp.core.threads import check_cancelled
 
 # A row is shared until each share costs about this many times the mean cost of a row.
 _SHARE_COST = 2.0
 # The rows of a small cluster are shared until every block has this many of them.
 _LEAST_PER_CLUSTER = 4
-# Sharing adds at most this many cards for each row, or else this many in all.
-_MOST_EXTRA, _SPARE_CARDS = 2, 2**14
-# Cards are matched to this many blocks at a time, since that takes time as their cube.
+# Sharing adds at most this many shares for each row, or else this many in all.
+_MOST_EXTRA, _SPARE_SHARES = 2, 2**14
+# Shares are matched to this many blocks at a time, since that takes time as their cube.
 _MATCHED_BLOCKS = 128
 _POWER_STEPS = 3
 
 
-def copies(costs: Array, sizes: Array, blocks: int) -> Array:
+def share_counts(costs: Array, sizes: Array, blocks: int) -> Array:
     """How many blocks each row goes to, from its cost over the mean, and its cluster's size."""
     wanted = np.maximum(np.rint(costs / _SHARE_COST), np.ceil(_LEAST_PER_CLUSTER * blocks / sizes))
     extra = np.minimum(wanted, blocks) - 1
-    room = max(_MOST_EXTRA * len(costs), _SPARE_CARDS)
+    room = max(_MOST_EXTRA * len(costs), _SPARE_SHARES)
     return 1 + (extra * min(1, room / max(extra.sum(), 1))).astype(np.int64)
 
 
-def deal(
+def stratify(
     X: Array, weights: Array, labels: Array, counts: Array, blocks: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """The row and the block of each card, where row i makes `counts[i]` cards.
+    """The row and the block of each share, where row i makes `counts[i]` shares.
 
-    Each cluster is cut into cells of one card for each block. A cell's cards then go where they
+    Each cluster is cut into cells of one share for each block. A cell's shares then go where they
     best cancel what each block's part of that cluster has already drifted from the mean.
     """
     everywhere = np.flatnonzero(counts == blocks)
@@ -43,7 +43,7 @@ def deal(
     for own in (own for own in members(labels, labels.max(initial=0) + 1) if counts[own].any()):
         R = X[own] - np.average(X[own], axis=0, weights=weights[own])
         R /= np.abs(R).max() or 1
-        pulls = R * (weights[own] / weights[own].max() / np.maximum(counts[own], 1))[:, None]
+        residuals = R * (weights[own] / weights[own].max() / np.maximum(counts[own], 1))[:, None]
         cells = _cells(R, np.repeat(np.arange(len(own)), counts[own]), blocks, rng)
         drift = np.zeros((blocks if len(cells) > 1 else 0, X.shape[1]))
         for cell in sorted(
@@ -52,9 +52,9 @@ def deal(
             cell, chosen = rng.permutation(cell), (turn + np.arange(len(cell))) % blocks
             turn += len(cell)
             for at in range(0, len(cell) if len(drift) else 0, _MATCHED_BLOCKS):
-                cards, group = (part[at : at + _MATCHED_BLOCKS] for part in (cell, chosen))
-                group[:] = group[_match(pulls[cards] @ drift[group].T)]
-                drift[group] += pulls[cards]
+                shares, group = (part[at : at + _MATCHED_BLOCKS] for part in (cell, chosen))
+                group[:] = group[_match(residuals[shares] @ drift[group].T)]
+                drift[group] += residuals[shares]
             rows.append(own[cell])
             places.append(chosen)
     return np.concatenate(rows), np.concatenate(places)
@@ -66,15 +66,15 @@ def _match(costs: Array) -> Array:
     return linear_sum_assignment(costs)[1]
 
 
-def _cells(R: Array, cards: Array, size: int, rng: np.random.Generator) -> list[Array]:
-    """Halve the cards across their principal axis, again and again, into cells of `size`."""
-    if len(cards) <= size:
-        return [cards]
-    checkpoint()
-    centred = R[cards] - R[cards].mean(axis=0)
-    scores = rng.standard_normal(len(cards))
+def _cells(R: Array, shares: Array, size: int, rng: np.random.Generator) -> list[Array]:
+    """Halve the shares across their principal axis, again and again, into cells of `size`."""
+    if len(shares) <= size:
+        return [shares]
+    check_cancelled()
+    centred = R[shares] - R[shares].mean(axis=0)
+    scores = rng.standard_normal(len(shares))
     for _ in range(_POWER_STEPS):
         scores = centred @ (scores @ centred)
         scores /= np.abs(scores).max() or 1
-    cards, half = cards[np.argsort(scores, kind="stable")], -(-len(cards) // size) // 2 * size
-    return _cells(R, cards[:half], size, rng) + _cells(R, cards[half:], size, rng)
+    shares, half = shares[np.argsort(scores, kind="stable")], -(-len(shares) // size) // 2 * size
+    return _cells(R, shares[:half], size, rng) + _cells(R, shares[half:], size, rng)

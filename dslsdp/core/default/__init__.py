@@ -1,0 +1,1 @@
+"""Mathematics that only the default fit and the sweep use."""

@@ -1,0 +1,1 @@
+"""Mathematics that only the paper's methods use."""

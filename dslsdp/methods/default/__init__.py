@@ -1,0 +1,1 @@
+"""The default fit. `refinement.py` runs its stages in order."""

@@ -1,0 +1,1 @@
+"""The algorithms of the paper, in its order and its words."""

@@ -1,0 +1,1 @@
+"""The lower bounds behind `certify`. `planning.py` chooses among them."""
