@@ -6,6 +6,7 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
+import numpy as np
 from dask.utils import format_time
 
 from dslsdp.api.labels import as_result, open_labels
@@ -96,6 +97,7 @@ def certify(
         if model
         else (open_data(data, reading), reading)
     )
+    source = replace(source, layout=replace(source.layout, exact=True))
     given = open_labels(labels, source, reading)
     with started(source, {}, reading, output) as job:
         check_job(job, given)
@@ -198,7 +200,10 @@ def _same_data(result: Clustering, proof: Proof) -> bool:
         return False
     apart = squared_norms(clusters.anchors - result._posed + clusters.offsets)
     cost = proof.inertia + float(clusters.masses @ apart)
-    return math.isclose(result.inertia, cost, rel_tol=1e-6, abs_tol=1e-24 * proof.clusters.unit**2)
+    rounding = 1e-12 * clusters.unit
+    if result.settings.get("metric") == "cosine":  # the fit may have had its unit rows in float32
+        rounding = float(np.finfo(np.float32).eps) * math.sqrt(clusters.masses.sum())
+    return math.isclose(math.sqrt(result.inertia), math.sqrt(cost), rel_tol=5e-7, abs_tol=rounding)
 
 
 def _advice(proof: Proof, goal: Goal, source: Source) -> str:

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from dslsdp.core import sparse_rows
 from dslsdp.core.arrays import Array, Values, dense
 from dslsdp.core.descent import Descent, descend_sparse
-from dslsdp.core.kernels import scoring
 from dslsdp.core.nearest import Assigner, Nearest
-from dslsdp.core.points import Partition, Points, fill_empty, group_sums, squared_distances
+from dslsdp.core.points import Partition, Points, fill_empty, squared_distances, squared_norms
 from dslsdp.core.subspace import compact, leading_scores
 from dslsdp.core.threads import parallel_map
 
@@ -63,10 +63,11 @@ class Batch:
             wide = self.values.shape[1] > len(self)
             centred = self._centred(exact=wide)
             return Points(compact(centred), self.weights)
+        values, _ = sparse_rows.centred(self.values)
         if len(self) <= _GRAM_ROWS:
-            view = compact(self.values.astype(np.float64))
-            return Points.centred(view, self.weights)[0]
-        return Points(leading_scores(self.values, _AXES, np.random.default_rng(0)), self.weights)
+            return Points.centred(compact(values), self.weights)[0]
+        values = values.astype(self.values.dtype)
+        return Points(leading_scores(values, _AXES, np.random.default_rng(0)), self.weights)
 
     @cached_property
     def origin(self) -> Array:
@@ -103,16 +104,20 @@ class Batch:
     def means(self, labels: Array, K: int) -> Array:
         """The centroids of clusters that all have rows, in float64."""
         masses = np.bincount(labels, self.weights, K)[:, None]
-        if self.sparse:
-            return group_sums(self.values, self.weights, labels, K) / masses
         # Measure from a member of each cluster, so that a far cluster costs no digits.
         members = np.empty(K, dtype=np.intp)
         members[labels] = np.arange(len(self))
         anchors = dense(self.values[members]).astype(np.float64)
         sums = np.zeros_like(anchors)
-        values = np.ascontiguousarray(self.values)
-        scoring.add_residuals(values, self.weights, labels, anchors, sums)
+        Assigner(anchors).add_residuals(self.values, self.weights, labels, sums)
         return anchors + sums / masses
+
+    def cost(self, labels: Array, centroids: Array) -> float:
+        """About the true means, which far from the origin the rounded `centroids` are not."""
+        assigner, sums = Assigner(centroids), np.zeros_like(centroids)
+        assigner.add_residuals(self.values, self.weights, labels, sums)
+        excess = float(squared_norms(sums) @ (1 / np.bincount(labels, self.weights)))
+        return max(0.0, float(self.weights @ assigner.distances(self.values, labels)) - excess)
 
     def descend(
         self, labels: Array, centroids: Array, masses: Array, enough: float, max_iter: int
@@ -120,7 +125,11 @@ class Batch:
         """The centroids and the gain after moving these rows, in clusters that may have others."""
         labels, masses = labels.astype(np.int64), masses.copy()
         if self.sparse:
-            return descend_sparse(self.values, self.weights, labels, centroids, masses, enough)
+            values, origin = sparse_rows.centred(self.values)
+            moved, gain = descend_sparse(
+                values, self.weights, labels, centroids - origin, masses, enough
+            )
+            return moved + origin, gain
         partition = Partition(labels, centroids - self.origin, masses, 0.0)
         gain = Descent(Points(self._centred(), self.weights), partition).run(enough, max_iter)
         return partition.centroids + self.origin, gain

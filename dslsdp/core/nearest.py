@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from dslsdp.core import sparse_rows
 from dslsdp.core.arrays import Array, Values
 from dslsdp.core.kernels import scoring
-from dslsdp.core.points import group_sums, residual_squares, squared_norms
+from dslsdp.core.points import residual_squares, squared_norms
 from dslsdp.core.threads import parallel_map
 
 # Squares of lengths in this range neither overflow nor vanish in float32.
@@ -149,28 +150,22 @@ class Assigner:
     def distances(self, tile: Values, labels: Array) -> Array:
         """Each row's squared distance to the centroid of its label."""
         if sparse.issparse(tile):
-            rows = np.repeat(np.arange(len(labels)), np.diff(tile.indptr))
-            own = self._centroids[labels[rows], tile.indices]
-            stored = np.bincount(rows, (tile.data - own) ** 2 - own**2, len(labels))
-            return np.maximum(stored + squared_norms(self._centroids)[labels], 0)
-        return residual_squares(tile, labels, self._centroids)
+            return sparse_rows.own_distances(tile, labels, self._centroids, self._lengths)
+        return residual_squares(np.ascontiguousarray(tile), labels, self._centroids)
 
     def all_distances(self, tile: Values) -> Array:
         """The (rows, K) squared distances."""
         if not sparse.issparse(tile):
             return np.column_stack([squared_norms(tile - c) for c in self._centroids])
-        tile, (table, lengths) = tile.astype(np.float64, copy=False), self._sparse_table
-        return np.maximum(tile @ table + lengths + tile.power(2).sum(axis=1)[:, None], 0)
+        return sparse_rows.all_distances(tile, self._centroids, self._sparse_table, self._lengths)
 
     def add_residuals(
         self, tile: Values, weights: Array, labels: Array, residual_sums: Array
     ) -> None:
         if sparse.issparse(tile):
-            residual_sums += group_sums(tile, weights, labels, len(residual_sums))
-            residual_sums -= (
-                np.bincount(labels, weights, len(residual_sums))[:, None] * self._centroids
-            )
+            residual_sums += sparse_rows.residual_sums(tile, weights, labels, self._centroids)
         else:
+            tile = np.ascontiguousarray(tile)
             scoring.add_residuals(tile, weights, labels, self._centroids, residual_sums)
 
     @cached_property
@@ -179,8 +174,12 @@ class Assigner:
         return width > _FLOAT32_LENGTHS[0] and np.abs(self._centroids).max() < _FLOAT32_LENGTHS[1]
 
     @cached_property
-    def _sparse_table(self) -> tuple[Array, Array]:
-        return np.multiply(self._centroids.T, -2, order="C"), squared_norms(self._centroids)
+    def _sparse_table(self) -> Array:
+        return np.multiply(self._centroids.T, -2, order="C")
+
+    @cached_property
+    def _lengths(self) -> Array:
+        return squared_norms(self._centroids)
 
 
 def _two_least(distances: Array) -> Nearest:

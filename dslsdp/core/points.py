@@ -5,9 +5,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from dslsdp.core.arrays import Array, Values
+from dslsdp.core.arrays import Array
 from dslsdp.core.kernels import scoring
 from dslsdp.core.threads import parallel_map
 
@@ -15,12 +14,8 @@ from dslsdp.core.threads import parallel_map
 _RANKING_WORK = 2**25
 
 
-def group_sums(X: Values, weights: Array, labels: Array, K: int) -> Array:
+def group_sums(X: Array, weights: Array, labels: Array, K: int) -> Array:
     """The weighted sum of the rows of X in each of K groups, in float64."""
-    if sparse.issparse(X):
-        places = np.repeat(labels * X.shape[1], counts := np.diff(X.indptr)) + X.indices
-        stored = np.repeat(weights, counts) * X.data
-        return np.bincount(places, stored, K * X.shape[1]).astype(float, copy=False).reshape(K, -1)
     sums = np.zeros((K, X.shape[1]))
     scoring.add_residuals(np.ascontiguousarray(X), weights, labels, np.zeros_like(sums), sums)
     return sums

@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from dslsdp.core import sparse_rows
 from dslsdp.core.arrays import Array, Values
 from dslsdp.core.points import Points, squared_distances, squared_norms
 from dslsdp.core.subspace import compact
@@ -47,7 +48,7 @@ class Problem:
         """The SDP of these rows: centred, near unit size, and with no more columns than rows."""
         uncentred, columns = 0.0, X.shape[1]
         if sparse.issparse(X):
-            X = compact(X.astype(np.float64))
+            X = compact(sparse_rows.centred(X)[0])
             uncentred = float(weights @ squared_norms(X))
         points, _ = Points.centred(X, weights)
         # Dividing by a power of two is exact, and keeps high powers of the data in range.

@@ -9,8 +9,7 @@ import numpy as np
 from dslsdp.core.arrays import Array, Values
 from dslsdp.core.batch import Batch
 from dslsdp.core.descent import descend
-from dslsdp.core.nearest import Assigner
-from dslsdp.core.points import Partition, squared_norms
+from dslsdp.core.points import Partition
 from dslsdp.core.randomness import generator
 from dslsdp.sdp import admm
 from dslsdp.sdp.dual import proves
@@ -90,25 +89,12 @@ def solve_block(
     run = Run(Problem.of(X, batch.weights, K), options, generator(seed, "block", number))
     labels = run.best.labels
     centroids = batch.means(labels, K)
-    cost = _cost(batch, labels, centroids)
+    cost = batch.cost(labels, centroids)
     certified = cost == 0 or (run.certified and (K == 1 or run.best.cost > 0))
     ceiling = cost * (1 - 4 * EPS * sum(X.shape))
     bound = ceiling if certified else min(ceiling, run.lower_bound() if options.bound else 0.0)
     sizes = np.bincount(labels, weights, K)
     return SdpSolution(labels, centroids, sizes, cost, bound, certified, run.converged)
-
-
-def _cost(batch: Batch, labels: Array, centroids: Array) -> float:
-    """About the true means, which far from the origin the rounded `centroids` are not."""
-    assigner, residual_sums = Assigner(centroids), np.zeros_like(centroids)
-    assigner.add_residuals(
-        values := batch.values if batch.sparse else np.ascontiguousarray(batch.values),
-        batch.weights,
-        labels,
-        residual_sums,
-    )
-    excess = float(squared_norms(residual_sums) @ (1 / np.bincount(labels, batch.weights)))
-    return max(0.0, float(batch.weights @ assigner.distances(values, labels)) - excess)
 
 
 class Run:

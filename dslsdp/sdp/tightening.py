@@ -26,12 +26,13 @@ class Tightening:
         self.block, self._K, self._rng = block, len(centroids), generator(0, "bound", number)
         self.bound = self.cost = 0.0
         self.rounds, self.certified = 0, len(block) <= self._K
+        self.finished = self.certified
         self.labels = block.assign(centroids) if not self.certified else np.arange(len(block))
         self._state: admm.State | None = None
 
     @property
     def slack(self) -> float:
-        return max(0.0, self.cost - self.bound) * (not self.certified)
+        return max(0.0, self.cost - self.bound) * (not self.finished)
 
     @property
     def centroids(self) -> Array:
@@ -39,7 +40,7 @@ class Tightening:
 
     def advance(self, rounds: int, deadline: float = np.inf) -> "Tightening":
         """Work for these rounds, or until the clock reaches `deadline`."""
-        if self.certified or time.time() > deadline:
+        if self.finished or time.time() > deadline:
             return self
         K = self._K
         problem = Problem.of(self.block.values, self.block.weights, K)
@@ -47,15 +48,13 @@ class Tightening:
         self._state = copy.deepcopy(self._state)  # a scheduler may have made it read-only
         if self._state is None:
             best = min(best, guess(problem, self._rng), key=lambda partition: partition.cost)
-            if (trivial := best.cost <= EPS**2 * problem.points.total) or proves(problem, best):
-                self.cost, self.labels, self.certified = (
-                    best.cost * problem.scale,
-                    best.labels,
-                    True,
-                )
-                self.bound = (
-                    0.0 if trivial else max(0.0, best.cost - problem.allowance) * problem.scale
-                )
+            # A cost this small is all rounding, so the block can give no more than the bound 0.
+            lost = best.cost <= EPS**2 * problem.points.total
+            if lost or proves(problem, best):
+                self.labels, self.finished = best.labels, True
+                self.cost = self.block.cost(self.labels, self.centroids)
+                self.certified = not lost or self.cost == 0
+                self.bound = max(0.0, best.cost - problem.allowance) * problem.scale
                 return self
             self._state = admm.State(problem, best, self._rng)
         for _ in range(rounds):

@@ -25,7 +25,10 @@ _SKIP = 'pass missing="skip" (--missing skip) to label such rows -1'
 
 @dataclass(frozen=True)
 class Layout:
-    """How stored values become rows. With `sparse`, tiles are CSR arrays."""
+    """How stored values become rows.
+
+    With `sparse`, tiles are CSR arrays. With `exact`, unit rows are never rounded to float32.
+    """
 
     feature_axis: int
     packing: Packing | BandPacking | None
@@ -34,6 +37,7 @@ class Layout:
     weight_column: int | None = None
     cosine: bool = False
     sparse: bool = False
+    exact: bool = False
 
 
 class Chunk:
@@ -188,7 +192,10 @@ class Chunk:
 
     @property
     def _narrow(self) -> bool:
-        return not self._layout.packing and np.can_cast(self._values.dtype, np.float32)
+        """Whether the stored values have no more digits than float32. Integers are exact."""
+        dtype = self._values.dtype
+        rounded = dtype.kind not in "biu" and np.can_cast(dtype, np.float32)
+        return rounded and not (self._layout.packing or self._layout.exact)
 
     def _checked(self, weights: Array) -> Array:
         wrong = ~((weights >= 0) & (weights < _LARGEST))

@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
+from dslsdp.core import sparse_rows
 from dslsdp.core.arrays import Array, Values
 from dslsdp.core.nearest import Assigner
 from dslsdp.core.points import squared_norms
@@ -41,7 +42,9 @@ class ClusterStatistics:
         for label, run in _groups(labels[order]):
             own, mass = weights[run], float(weights[run].sum())
             if sparse.issparse(tile):
-                anchor, offset = own @ tile[run] / mass, np.zeros(1)
+                first, alone = tile[[run.start]].toarray(), np.zeros(len(own), dtype=np.int64)
+                anchor = first[0]
+                offset = sparse_rows.residual_sums(tile[run], own, alone, first)[0] / mass
             else:
                 anchor = tile[run.start].copy()
                 offset = own @ (tile[run] - anchor) / mass
@@ -63,8 +66,7 @@ class ClusterStatistics:
         sizes, masses, anchors, offsets = zip(
             *(self.clusters[value] for value in values), strict=True
         )
-        whole = [np.broadcast_to(offset, anchors[0].shape) for offset in offsets]
-        return Clusters(*map(np.array, (values, sizes, masses, anchors, whole)))
+        return Clusters(*map(np.array, (values, sizes, masses, anchors, offsets)))
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,13 @@
 """The lower bounds on all the data, cheapest first, and any better clustering met on the way."""
 
+import math
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
+
+from dslsdp.core.points import squared_norms
 from dslsdp.core.proofs.moments import Clusters
 from dslsdp.errors import InputError
 from dslsdp.methods.proofs.block_bounds import MOST_BOUNDED, BlockBounds, Goal
@@ -14,11 +18,14 @@ from dslsdp.passes.lift import Labeller, Lifted, Request, lift_each
 from dslsdp.passes.statistics import cluster_statistics, moments, tile_rows
 from dslsdp.passes.survey import check_differences
 from dslsdp.sdp.bounds import Bounds
+from dslsdp.sdp.problem import EPS
 from dslsdp.sources.per_row import Aligned
 
 _AUTOMATIC_SECONDS = 60.0
 # A clustering is worth handing back if it saves this share of the inertia.
 _BETTER = 1e-5
+# Labels count as optimal if rounding could hide no more than about this share of the inertia.
+_NEGLIGIBLE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -34,6 +41,34 @@ class Proof:
 
 
 def prove(job: Job, labels: Aligned, goal: Goal) -> Proof:
+    """Bounds for the rows as the user has them, which reading may have rounded."""
+    proof = _prove_as_read(job, labels, goal)
+    moved = _rounding_in_reading(job, proof)
+    # The root of any clustering's cost is a norm of the rows, so it changes by `moved` at most.
+    bounds = {
+        name: max(0.0, math.sqrt(bound) - moved) ** 2 if moved else bound
+        for name, bound in proof.bounds.items()
+    }
+    exact = not proof.inertia or moved <= _NEGLIGIBLE * math.sqrt(proof.inertia)
+    return replace(proof, bounds=bounds, optimal=proof.optimal and exact)
+
+
+def _rounding_in_reading(job: Job, proof: Proof) -> float:
+    """At least the root of the sum of w |x - x'|^2, where x' is the float64 that x was read as."""
+    layout, clusters = job.source.layout, proof.clusters
+    sizes = np.abs(clusters.means)
+    if layout.cosine:
+        error = EPS * (job.source.p + 4)
+    elif layout.packing or job.scales is not None or job.source.reader.dtype.itemsize > 8:
+        error = 4 * EPS
+    else:  # only 64-bit integers beyond 2^53 are rounded, such as times in nanoseconds
+        error, sizes = EPS, sizes * ((sizes > 2.0**52) & (sizes <= 2.0**64))
+        if not sizes.any():
+            return 0.0
+    return error * math.sqrt(proof.inertia + float(clusters.masses @ squared_norms(sizes)))
+
+
+def _prove_as_read(job: Job, labels: Aligned, goal: Goal) -> Proof:
     deadline = time.time() + (goal.seconds or float("inf"))
     clusters = cluster_statistics(job, labels)
     K = len(clusters.sizes)
