@@ -18,7 +18,7 @@ lint: $(VENV)/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-logo
 	$(BIN)/mypy
-	$(BIN)/python -c "import dslsdp; dslsdp.fit"  # compiles once, and not in each test process
+	$(BIN)/python -m dslsdp.core.kernels  # compiles once, and not in each test process
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks.real

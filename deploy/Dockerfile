@@ -10,7 +10,7 @@ COPY dslsdp /src/dslsdp
 RUN python3 -m venv /opt/dslsdp \
     && /opt/dslsdp/bin/pip install --no-cache-dir "/src[s3,convert,h5ad,plot]" \
     && find /opt/dslsdp -path "*/dslsdp/core/kernels/*.py" -exec touch -t 202001010000 {} + \
-    && /opt/dslsdp/bin/python -c "import dslsdp; dslsdp.fit, dslsdp.certify"
+    && /opt/dslsdp/bin/python -m dslsdp.core.kernels
 
 FROM $BASE
 COPY --from=build /opt/dslsdp /opt/dslsdp

@@ -12,7 +12,8 @@ import zarr
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.randomness import Permutation, generator
-from dslsdp.engine.runner import Engine, Pass
+from dslsdp.engine.runner import Engine
+from dslsdp.engine.tasks import Pass
 from dslsdp.errors import InputError, StorageError
 from dslsdp.location import Location
 from dslsdp.settings import whole_number

@@ -1,11 +1,14 @@
 """The errors and warnings that a user can meet."""
 
+import os
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_filters = threading.RLock()
+_filters = [threading.RLock()]
+if hasattr(os, "register_at_fork"):  # a child would wait for ever for a thread that it lacks
+    os.register_at_fork(after_in_child=lambda: _filters.append(threading.RLock()))
 
 
 class DslsdpError(Exception):
@@ -49,7 +52,7 @@ def missing_extra(purpose: str, extra: str) -> InputError:
 @contextmanager
 def ignoring(message: str = "", category: type[Warning] = Warning) -> Iterator[None]:
     """Hide another library's warning. The filters are shared, so threads take turns at them."""
-    with _filters, warnings.catch_warnings():
+    with _filters[-1], warnings.catch_warnings():
         warnings.filterwarnings("ignore", message, category)
         yield
 

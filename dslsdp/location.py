@@ -58,6 +58,15 @@ def _lasting(error: BaseException) -> bool:
     )
 
 
+def rename(old: str | Path, new: str | Path) -> None:
+    """Windows refuses for a moment while a reader or a virus scanner has either file open."""
+    for wait in _RETRY_WAITS:
+        with suppress(PermissionError):
+            return os.replace(old, new)
+        time.sleep(wait)
+    os.replace(old, new)
+
+
 @contextmanager
 def _filling(folder: Path) -> Iterator[Path]:
     """A new name in `folder`. Whatever still has that name afterwards is removed."""
@@ -289,7 +298,7 @@ class Location:
                 return
             with _filling(Path(path).parent) as partial:
                 partial.write_bytes(content)
-                partial.replace(path)
+                rename(partial, path)
 
         self.do("write", put)
 
@@ -301,7 +310,7 @@ class Location:
             with partial.open("xb") as file:
                 yield file
             if self.local:
-                partial.replace(self.url)
+                rename(partial, self.url)
             else:
                 self.do("write", lambda fs, path: fs.put_file(str(partial), path))
 
@@ -329,8 +338,12 @@ class Location:
                 if self.local:  # `rm` would read brackets in the path as a pattern
                     folder = os.path.isdir(path) and not os.path.islink(path)
                     shutil.rmtree(path) if folder else os.unlink(path)
-                else:
-                    for name in fs.find(path):
-                        fs.rm_file(name)
+                    return
+                names = fs.find(path)
+                if len(names) > 1 and not any(map(glob.has_magic, names)):
+                    fs.rm(names)  # S3 takes a thousand in a request
+                    return
+                for name in names:
+                    fs.rm_file(name)
 
         self.do("remove", delete)

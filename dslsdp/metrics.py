@@ -10,7 +10,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from dslsdp.api.labels import open_label_array
-from dslsdp.engine.runner import Engine, Pass, compute_on
+from dslsdp.engine.runner import Engine, compute_on
+from dslsdp.engine.tasks import Pass
 from dslsdp.errors import InputError
 from dslsdp.sources.graphs import Call
 from dslsdp.sources.grid import Grid

@@ -93,14 +93,14 @@ class Settings:
         if self.start and not self.automatic:
             raise InputError(
                 "start takes the place of the blocks, so it goes with none of method, block_size, "
-                "gamma, epochs, solver and refine=False. Leave those out."
+                "gamma, epochs and refine=False. Leave those out."
             )
 
     @property
     def automatic(self) -> bool:
         """Whether the user has left open how to find the first centroids."""
-        chosen = (self.method, self.block_size, self.gamma, self.epochs, self.solver, self.refine)
-        return chosen == ("me-sl", None, None, "auto", "auto", True)
+        chosen = (self.method, self.block_size, self.gamma, self.epochs, self.refine)
+        return chosen == ("me-sl", None, None, "auto", True)
 
     def rows_per_block(self, n: int, p: int) -> int:
         """The paper's m for n usable rows. It is n when there is to be one full SDP."""

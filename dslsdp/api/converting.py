@@ -12,7 +12,7 @@ import zarr.codecs
 from dslsdp.core.arrays import Array
 from dslsdp.engine.progress import watching
 from dslsdp.errors import InputError, StorageError
-from dslsdp.location import Location
+from dslsdp.location import Location, rename
 from dslsdp.results.store import METADATA, read_json, write_array, zstd
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import table_source
@@ -95,8 +95,8 @@ def _swap(staged: Location, out: Location) -> None:
         old = replace(staged, url=f"{staged.url}-old")
         with out.explained(f"move {staged} to"):
             if out.exists():
-                os.rename(out.url, old.url)
-            os.rename(staged.url, out.url)
+                rename(out.url, old.url)
+            rename(staged.url, out.url)
         old.remove()
         return
     (out / METADATA).remove()

@@ -10,7 +10,7 @@ from dslsdp.api.labels import open_labels, open_start
 from dslsdp.api.result import Result
 from dslsdp.api.shared import Output, how_read, open_data, published, record, started
 from dslsdp.errors import DslsdpWarning
-from dslsdp.methods.planning import cluster, plan, set_up
+from dslsdp.methods.planning import cluster, set_up
 from dslsdp.results.record import Clustering
 from dslsdp.results.store import read_result
 from dslsdp.results.workspace import digest
@@ -121,12 +121,11 @@ def _fit(
     source = open_data(data, reading)
     labels = None if init is None else open_labels(init, source, reading)
     centroids = None if start is None else open_start(start, source, settings.K, reading)
-    rows = plan(source, settings)
     recorded = asdict(settings) | how_read(source, reading)
     if centroids is not None:
         recorded["start"] = digest(centroids.tobytes())
     with started(source, recorded, reading, output) as job:
-        setup = set_up(job, settings, rows, reading.scale, labels)
+        setup = set_up(job, settings, reading.scale, labels)
         job = setup.job
         if job.workspace and job.workspace.begin(setup.sample.checksum):
             return read_result(job.workspace.out)

@@ -146,8 +146,8 @@ def record(job: Job, lifted: Lifted, sample: Sample | None, recorded: dict[str, 
         profile = ClusterProfile(lifted.typical, deviations, *_ids(source, lifted.typical))
     make = (
         partial(lazy_labels, source, scales, labeller)
-        if lifted.cached is None
-        else partial(cached_labels, source.grid, lifted.cached)
+        if lifted.fetch_labels is None
+        else partial(cached_labels, source.grid, lifted.fetch_labels())
     )
     return Clustering(
         labels=Later(source.grid.shape, make),  # type: ignore[arg-type]

@@ -10,7 +10,7 @@ from dslsdp.api.result import Result
 from dslsdp.api.shared import Output, how_read, open_data, record, started
 from dslsdp.errors import DslsdpWarning, InputError
 from dslsdp.methods.default.sweep import MARGIN, choose, fit_each
-from dslsdp.methods.planning import plan, set_up
+from dslsdp.methods.planning import set_up
 from dslsdp.settings import Settings
 from dslsdp.sources.protocol import Reading
 from dslsdp.views.diagnostics import diagnostics
@@ -105,9 +105,8 @@ def sweep(
         Reading(key, missing, feature_axis, storage_options, columns, weights, metric, scale)
     )
     source, largest = open_data(data, reading), replace(each[Ks[-1]], start=True)
-    rows = plan(source, largest, sum(Ks))
     with started(source, {}, reading, output) as job:
-        setup = set_up(job, largest, rows, scale)
+        setup = set_up(job, largest, scale, swept=sum(Ks))
         with job.engine.phase("sweep"):
             lifts = fit_each(setup, Ks)
             choice = choose(setup, lifts)

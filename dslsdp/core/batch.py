@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -36,14 +37,20 @@ class Batch:
         return len(self.rows)
 
     def __getitem__(self, at: Array | slice) -> "Batch":
-        return Batch(self.rows[at], self.values[at], self.weights[at])
+        return type(self)(self.rows[at], self.values[at], self.weights[at])
+
+    def __sizeof__(self) -> int:
+        """Dask's workers spill by this."""
+        return int(
+            self.values.size * self.values.dtype.itemsize * (1 + self.sparse) + 16 * len(self)
+        )
 
     @staticmethod
     def joined(parts: Sequence["Batch"]) -> "Batch":
         if len(parts) == 1:
             return parts[0]
         values = [part.values for part in parts]
-        return Batch(
+        return type(parts[0])(
             np.concatenate([part.rows for part in parts]),
             sparse.vstack(values, "csr") if parts[0].sparse else np.concatenate(values),
             np.concatenate([part.weights for part in parts]),
@@ -61,7 +68,7 @@ class Batch:
         """A copy to search on: near the origin, and with no more columns than it needs."""
         if not self.sparse:
             wide = self.values.shape[1] > len(self)
-            centred = self._centred(exact=wide)
+            centred = _centred(self.values, self.origin, exact=wide)
             return Points(compact(centred), self.weights)
         values, _ = sparse_rows.centred(self.values)
         if len(self) <= _GRAM_ROWS:
@@ -74,18 +81,8 @@ class Batch:
         # The median, since one wild value would drag the mean far enough to erase the other rows.
         return np.median(self.values[:: -(-len(self) // 63)], axis=0)
 
-    def _centred(self, exact: bool = False) -> Array:
-        if not exact and self.values.shape[1] >= _FLOAT32_COLUMNS:
-            with np.errstate(over="ignore", invalid="ignore"):
-                rounded = (self.values - self.origin).astype(np.float32, copy=False)
-                longest = float(np.einsum("ij,ij->i", rounded, rounded).max())
-            if _FLOAT32_SQUARES[0] < longest < _FLOAT32_SQUARES[1]:
-                probe = rounded[:: -(-len(self) // _PROBE_ROWS)].astype(np.float64)
-                apart = squared_distances(probe, probe)
-                apart[apart <= 1e-14 * longest] = np.inf  # a row and itself, or its duplicate
-                if longest <= _FLOAT32_RATIO * np.median(apart.min(axis=1)) < np.inf:
-                    return rounded
-        return np.subtract(self.values, self.origin, dtype=np.float64)
+    def around(self, origin: Array) -> "CentredBatch":
+        return CentredBatch(self.rows, _centred(self.values, origin), self.weights)
 
     def nearest(self, centroids: Array, within: float = 0.0) -> Nearest:
         assigner = Assigner(centroids, within)
@@ -94,7 +91,7 @@ class Batch:
         )
         starts = range(0, len(self), step)
         parts = parallel_map(lambda at: assigner.nearest(self.values[at : at + step]), starts)
-        return Nearest(*map(np.concatenate, zip(*parts, strict=True)))
+        return Nearest.joined(parts)
 
     def assign(self, centroids: Array) -> Array:
         """Nearest-centroid labels, with the costliest rows moved into any empty cluster."""
@@ -131,5 +128,37 @@ class Batch:
             )
             return moved + origin, gain
         partition = Partition(labels, centroids - self.origin, masses, 0.0)
-        gain = Descent(Points(self._centred(), self.weights), partition).run(enough, max_iter)
+        gain = Descent(self.around(self.origin).points, partition).run(enough, max_iter)
         return partition.centroids + self.origin, gain
+
+
+class CentredBatch(Batch):
+    """Dense rows that were moved near the origin, so that they can be searched without a copy."""
+
+    @cached_property
+    def points(self) -> Points:
+        return Points(self.values, self.weights)
+
+    @cached_property
+    def origin(self) -> Array:
+        return np.zeros(self.values.shape[1])
+
+    def around(self, origin: Array) -> "CentredBatch":
+        return super().around(origin) if origin.any() else self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"rows": self.rows, "values": self.values, "weights": self.weights}
+
+
+def _centred(values: Array, origin: Array, exact: bool = False) -> Array:
+    if not exact and values.shape[1] >= _FLOAT32_COLUMNS:
+        with np.errstate(over="ignore", invalid="ignore"):
+            rounded = (values - origin).astype(np.float32, copy=False)
+            longest = float(np.einsum("ij,ij->i", rounded, rounded).max())
+        if _FLOAT32_SQUARES[0] < longest < _FLOAT32_SQUARES[1]:
+            probe = rounded[:: -(-len(values) // _PROBE_ROWS)].astype(np.float64)
+            apart = squared_distances(probe, probe)
+            apart[apart <= 1e-14 * longest] = np.inf  # a row and itself, or its duplicate
+            if longest <= _FLOAT32_RATIO * np.median(apart.min(axis=1)) < np.inf:
+                return rounded
+    return np.subtract(values, origin, dtype=np.float64)

@@ -35,10 +35,11 @@ _CAUTION = 0.7
 # Sweeps in one iteration, and the most numbers that they may touch between two checks for
 # cancellation.
 _SWEEPS, _SWEEP_NUMBERS = 40, 2**29
-# With more clusters than the first, the search looks only at the second many nearest centroids, if
-# those hold the first candidate of this share of a probe, or a full search is more work than this.
+# With more than _NEAR_FROM clusters, a row may look only at the _NEAR centroids nearest its own.
 _NEAR_FROM, _NEAR = 512, 96
-_RECALL, _PROBE_ROWS, _MOST_WORK = 0.98, 512, 2**38
+# It does if a probe shows that this misses few first candidates: one in 50, or up to one in five
+# where the clusters are so many that a full search would cost far more than the rest of the fit.
+_MISSED_PER_CLUSTER, _MISSED, _PROBE_ROWS = 1e-5, (0.02, 0.2), (96, 512)
 _SPARSE_SWEEPS = 30
 
 
@@ -76,16 +77,24 @@ def descend_sparse(
     return np.ascontiguousarray((sums / masses).T), total
 
 
-class Descent:
-    """Changes a partition's arrays in place. Its clusters may have further rows, which stay put."""
+def has_other_rows(labels: Array, weights: Array, masses: Array) -> Array:
+    return masses > np.bincount(labels, weights, len(masses)) * (1 + 1e-6)
 
-    def __init__(self, points: Points, partition: Partition) -> None:
+
+class Descent:
+    """Changes a partition's arrays in place. Its clusters may have further rows, which stay put.
+
+    A cluster keeps its last row, unless `held_elsewhere` says that it has one that is not here.
+    """
+
+    def __init__(
+        self, points: Points, partition: Partition, held_elsewhere: Array | None = None
+    ) -> None:
         self._points, self._labels = points, partition.labels
         self._centroids, self._masses = partition.centroids, partition.masses
-        self._counts = np.bincount(self._labels, minlength=len(self._masses))
-        # Rows that stay put count as one more, which lets the last of the others leave.
-        own = np.bincount(self._labels, points.weights, len(self._masses))
-        self._counts += self._masses > own * (1 + 1e-6)
+        if held_elsewhere is None:
+            held_elsewhere = has_other_rows(self._labels, points.weights, self._masses)
+        self._counts = np.bincount(self._labels, minlength=len(self._masses)) + held_elsewhere
         self._rounded = self._centroids.astype(points.X.dtype)
 
     def run(self, enough: float, max_iter: int = _MAX_ITER) -> float:
@@ -94,7 +103,7 @@ class Descent:
         if n * K <= _CANDIDATES_FROM:
             others = (self._labels[:, None] + np.arange(1, K)) % K
             return self._sweep(others.astype(np.int32), np.zeros(n), 0.0, 0.0, 5 * _MAX_ITER)
-        near, total = K > _NEAR_FROM and n >= 16 * K and self._near_will_do(), 0.0
+        near, total = K > _NEAR_FROM and self._near_will_do(), 0.0
         for _ in range(max_iter):
             sweeps = int(np.clip(_SWEEP_NUMBERS // (n * p), 8, _SWEEPS))
             candidates, slack = self._find_candidates(near)
@@ -106,14 +115,16 @@ class Descent:
 
     def _near_will_do(self) -> bool:
         X, centroids = self._points.X, self._rounded
-        if X.size * len(centroids) > _MOST_WORK:
-            return True
-        probe = slice(None, None, -(-len(X) // _PROBE_ROWS))
+        if len(X) < 4 * len(centroids):  # the centroids' neighbours would cost as much to find
+            return False
+        probe = slice(None, None, -(-len(X) // int(np.clip(len(X) // 256, *_PROBE_ROWS))))
         own = self._labels[probe].copy()
         candidates = three_nearest(X[probe].copy(), centroids, own).which[:, 0]
         apart = squared_distances(centroids[own], centroids)
         ranks = (apart < apart[np.arange(len(own)), candidates][:, None]).sum(axis=1)
-        return bool(np.mean(ranks <= _NEAR) >= _RECALL)
+        return bool(
+            np.mean(ranks > _NEAR) <= np.clip(_MISSED_PER_CLUSTER * len(centroids), *_MISSED)
+        )
 
     def _find_candidates(self, near: bool) -> tuple[Array, Array]:
         """Each row's three best other clusters, and how far it is from preferring the first."""
@@ -142,11 +153,10 @@ class Descent:
 def _among_near(X: Array, centroids: Array, labels: Array, factors: Array) -> Ranking:
     """`three_nearest`, where a cluster's rows look only at the centroids nearest to its own."""
     K, n = len(centroids), len(X)
-    graph = np.column_stack([np.arange(K), nearest_others(centroids, _NEAR)])
-    rows, found = (
-        members(labels, K),
-        Ranking(np.empty((n, 3), X.dtype), np.empty((n, 3), np.int32), np.empty(n)),
-    )
+    present = np.flatnonzero(np.bincount(labels, minlength=K))
+    graph = np.column_stack([present, nearest_others(centroids, _NEAR, present)])
+    rows = [own for own in members(labels, K) if len(own)]
+    found = Ranking(np.empty((n, 3), X.dtype), np.empty((n, 3), np.int32), np.empty(n))
 
     def part(first: int) -> None:
         for at, near in zip(rows[first : first + 64], graph[first:], strict=False):
@@ -155,5 +165,5 @@ def _among_near(X: Array, centroids: Array, labels: Array, factors: Array) -> Ra
             )
             found.least[at], found.which[at], found.own[at] = least, near[which], own
 
-    parallel_map(part, range(0, K, 64))
+    parallel_map(part, range(0, len(present), 64))
     return found

@@ -1,25 +1,27 @@
 """The kernel of the lift: label tiles of rows by their nearest centroid, and total the clusters.
 
-Scores are computed in the precision of the tile, for speed. A row whose best scores are within
-rounding error of each other is scored again more exactly, so its label does not depend on the tile
-it is in, nor on how far the data lie from the origin. Residuals and sums are always in float64.
+Scores are computed in 8 bits, or in the precision of the tile, for speed. A row whose best scores
+are within rounding error of each other is scored again more exactly, so its label does not depend
+on the tile it is in, nor on how far the data lie from the origin. Residuals and sums are always in
+float64.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from dslsdp.core import sparse_rows
 from dslsdp.core.arrays import Array, Values
 from dslsdp.core.kernels import scoring
 from dslsdp.core.points import residual_squares, squared_norms
+from dslsdp.core.quantised import FLOAT32_LENGTHS, Quantised, quantised
 from dslsdp.core.threads import parallel_map
 
-# Squares of lengths in this range neither overflow nor vanish in float32.
-_FLOAT32_LENGTHS = (1e-14, 1e15)
 _SPARSE_SCORES = 2**19
 
 
@@ -29,7 +31,7 @@ class Totals:
 
     Cluster k has `sizes[k]` rows that weigh `masses[k]`, and `residual_sums[k]` is their sum of w
     (x - c_k). `least_margin` is the least amount by which any row is closer to its own centroid
-    than to another.
+    than to another. `cost_norm` is the Euclidean norm of the rows' costs, whose sum is `inertia`.
     """
 
     sizes: Array
@@ -37,6 +39,7 @@ class Totals:
     residual_sums: Array
     inertia: float
     least_margin: float
+    cost_norm: float
 
     @classmethod
     def of(cls, found: "Nearest", weights: Array, residual_sums: Array) -> "Totals":
@@ -52,15 +55,21 @@ class Totals:
             residual_sums,
             float(weights @ distances),
             float(least_margin),
+            float(linalg.norm(weights * distances, check_finite=False)),
         )
 
-    def __add__(self, other: "Totals") -> "Totals":
-        return Totals(
-            self.sizes + other.sizes,
-            self.masses + other.masses,
-            self.residual_sums + other.residual_sums,
-            self.inertia + other.inertia,
-            min(self.least_margin, other.least_margin),
+    @classmethod
+    def added(cls, parts: list["Totals"]) -> "Totals":
+        residual_sums = parts[0].residual_sums.copy()
+        for part in parts[1:]:
+            residual_sums += part.residual_sums
+        return cls(
+            np.sum([part.sizes for part in parts], axis=0),
+            np.sum([part.masses for part in parts], axis=0),
+            residual_sums,
+            sum(part.inertia for part in parts),
+            min(part.least_margin for part in parts),
+            math.hypot(*(part.cost_norm for part in parts)),
         )
 
     @cached_property
@@ -68,7 +77,7 @@ class Totals:
         """From each centroid to the mean of its cluster."""
         return self.residual_sums / np.where(self.masses > 0, self.masses, 1)[:, None]
 
-    @property
+    @cached_property
     def gain(self) -> float:
         """How much the inertia falls when the centroids make that shift."""
         return float(self.masses @ squared_norms(self.shift))
@@ -78,7 +87,7 @@ class Totals:
         """The inertia about the clusters' own means."""
         return max(0.0, self.inertia - self.gain)
 
-    @property
+    @cached_property
     def settled(self) -> bool:
         """Whether the shift is too small to change any label."""
         return bool(self.least_margin > 2 * np.sqrt(squared_norms(self.shift).max()))
@@ -90,6 +99,20 @@ class Nearest(NamedTuple):
     labels: Array
     distances: Array
     margins: Array
+
+    @classmethod
+    def empty(cls, rows: int) -> "Nearest":
+        return cls(np.empty(rows, np.int64), np.empty(rows), np.empty(rows))
+
+    @classmethod
+    def joined(cls, parts: list["Nearest"]) -> "Nearest":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def complete(self, second_look: Callable[[Array], "Nearest"]) -> None:
+        """Fill in the rows whose label is -1."""
+        unsure = np.flatnonzero(self.labels < 0)
+        for whole, part in zip(self, second_look(unsure), strict=True):
+            whole[unsure] = part
 
 
 class _Scorer:
@@ -131,20 +154,29 @@ class Assigner:
             parts = parallel_map(
                 lambda at: _two_least(self.all_distances(tile[at : at + step])), starts
             )
-            return Nearest(*map(np.concatenate, zip(*parts, strict=True)))
+            return Nearest.joined(parts)
+        tile = np.ascontiguousarray(tile, np.float32 if tile.dtype == np.float32 else np.float64)
+        if not self._integers:
+            return self._by_floats(tile)
+        found = Nearest.empty(len(tile))
+        if self._integers.nearest(tile, self._centroids, self._within, *found):
+            found.complete(lambda unsure: self._by_floats(tile[unsure]))
+        return found
+
+    def _by_floats(self, tile: Array) -> Nearest:
         narrow = tile.dtype == np.float32 and self._suits_float32
-        tile = np.ascontiguousarray(tile, np.float32 if narrow else np.float64)
+        tile = tile if narrow else tile.astype(np.float64, copy=False)
         if tile.dtype not in self._scorers:
             self._scorers[tile.dtype] = _Scorer(self._centroids, tile.dtype)
-        scorer, n = self._scorers[tile.dtype], len(tile)
-        found = Nearest(np.empty(n, np.int64), np.empty(n), np.empty(n))
+        scorer, found = self._scorers[tile.dtype], Nearest.empty(len(tile))
         (least, which), errors = scorer.rank(tile), (scorer.reach, scorer.noise, self._within)
-        if scoring.settle(tile, self._centroids, least, which, *errors, *found):
-            unsure = np.flatnonzero(found.labels < 0)
+
+        def more_exactly(unsure: Array) -> Nearest:
             rows = tile[unsure].astype(np.float64)
-            again = self.nearest(rows) if narrow else _two_least(self.all_distances(rows))
-            for whole, part in zip(found, again, strict=True):
-                whole[unsure] = part
+            return self._by_floats(rows) if narrow else _two_least(self.all_distances(rows))
+
+        if scoring.settle(tile, self._centroids, least, which, *errors, *found):
+            found.complete(more_exactly)
         return found
 
     def distances(self, tile: Values, labels: Array) -> Array:
@@ -169,9 +201,13 @@ class Assigner:
             scoring.add_residuals(tile, weights, labels, self._centroids, residual_sums)
 
     @cached_property
+    def _integers(self) -> Quantised | None:
+        return quantised(self._centroids)
+
+    @cached_property
     def _suits_float32(self) -> bool:
         width = float(np.abs(self._centroids - self._centroids[0]).max())
-        return width > _FLOAT32_LENGTHS[0] and np.abs(self._centroids).max() < _FLOAT32_LENGTHS[1]
+        return width > FLOAT32_LENGTHS[0] and np.abs(self._centroids).max() < FLOAT32_LENGTHS[1]
 
     @cached_property
     def _sparse_table(self) -> Array:

@@ -4,22 +4,52 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.points import squared_norms
+from dslsdp.core.subspace import principal_axes
 from dslsdp.core.threads import parallel_map
 
-_TABLE_NUMBERS = 2**20
+# One product has about this many scores, but enough rows to run at the speed of BLAS.
+_TABLE_NUMBERS, _LEAST_ROWS = 2**20, 64
+# A distance below this many units in the last place of a squared length is mostly rounding.
+_CANCELLED = 32
+# The axis across which a region is halved comes from this many of its centroids.
+_AXIS_CENTROIDS = 512
 
 
-def nearest_others(centroids: Array, count: int) -> Array:
-    """For each centroid, up to `count` others, nearest first."""
+def nearest_others(centroids: Array, count: int, of: Array | None = None) -> Array:
+    """For each centroid, or each that `of` numbers, up to `count` others, nearest first."""
     K, lengths = len(centroids), squared_norms(centroids)
-    count, step = min(count, K - 1), max(16, _TABLE_NUMBERS // K)
+    of = np.arange(K) if of is None else of
+    count, step = min(count, K - 1), max(_LEAST_ROWS, _TABLE_NUMBERS // K)
+    cancelled = _CANCELLED * np.finfo(centroids.dtype).eps
 
     def part(start: int) -> Array:
-        scores = (-2 * centroids[start : start + step]) @ centroids.T
+        own = of[start : start + step]
+        scores = (-2 * centroids[own]) @ centroids.T
         scores += lengths
-        np.fill_diagonal(scores[:, start:], np.inf)
+        scores[np.arange(len(own)), own] = np.inf
+        for i in np.flatnonzero(scores.min(axis=1) < (cancelled - 1) * lengths[own]):
+            scores[i] = squared_norms(centroids - centroids[own[i]])
+            scores[i, own[i]] = np.inf
         near = np.argpartition(scores, count - 1, axis=1)[:, :count]
         order = np.argsort(np.take_along_axis(scores, near, axis=1), axis=1, kind="stable")
         return np.take_along_axis(near, order, axis=1)
 
-    return np.concatenate(parallel_map(part, range(0, K, step)))
+    return np.concatenate(parallel_map(part, range(0, len(of), step)))
+
+
+def regions(centroids: Array, sizes: Array, count: int) -> Array:
+    """For each cluster, one of `count` compact regions that have about equally many rows."""
+    if count == 1 or len(centroids) < 2:
+        return np.zeros(len(centroids), dtype=np.int64)
+    centred = centroids - np.median(centroids[:: -(-len(centroids) // 63)], axis=0)
+    # Directions alone, so that one far cluster does not decide the axis.
+    probe = centred[:: -(-len(centred) // _AXIS_CENTROIDS)]
+    probe = probe / np.maximum(np.abs(probe).max(axis=1, keepdims=True), 1e-300)
+    along = centred @ principal_axes(probe, 1, np.random.default_rng(0))[:, 0]
+    order, first = np.argsort(along, kind="stable"), count // 2
+    cut = np.searchsorted(np.cumsum(sizes[order]), sizes.sum() * first / count)
+    low, high = np.split(order, [np.clip(cut, 1, len(order) - 1)])
+    found = np.empty(len(centroids), dtype=np.int64)
+    found[low] = regions(centroids[low], sizes[low], first)
+    found[high] = first + regions(centroids[high], sizes[high], count - first)
+    return found

@@ -8,10 +8,15 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.kernels import scoring
+from dslsdp.core.quantised import BLURRED, quantised
 from dslsdp.core.threads import parallel_map
 
 # One thread ranks rows until it has done about this many multiplications: about a millisecond.
 _RANKING_WORK = 2**25
+# Fewer rows would not repay the making of an 8-bit table of the centroids.
+_QUANTISED_ROWS = 1024
+# A squared distance below this share of a squared length has few digits left in float64.
+_CANCELLED = 1e-11
 
 
 def group_sums(X: Array, weights: Array, labels: Array, K: int) -> Array:
@@ -33,6 +38,19 @@ def squared_distances(A: Array, B: Array) -> Array:
     return np.maximum(D, 0, out=D)
 
 
+def pairwise_squares(X: Array) -> Array:
+    """All squared distances among centred rows, by differences where products would cancel."""
+    D, norms = squared_distances(X, X), squared_norms(X)
+    np.fill_diagonal(D, np.inf)
+    if len(doubtful := np.flatnonzero(D.min(axis=1) < _CANCELLED * norms)):
+        from scipy.spatial.distance import cdist
+
+        D[doubtful] = cdist(X[doubtful], X, "sqeuclidean")
+        D[:, doubtful] = D[doubtful].T
+    np.fill_diagonal(D, 0)
+    return D
+
+
 def residual_squares(X: Array, labels: Array, centroids: Array) -> Array:
     """Each row's squared distance to its own centroid, in float64."""
     distances = np.empty(len(X))
@@ -51,26 +69,33 @@ class Ranking(NamedTuple):
 def three_nearest(
     X: Array, centroids: Array, labels: Array | None = None, factors: Array | None = None
 ) -> Ranking:
-    """Rough distances by the expanded formula, in the precision of X. Centre X first.
+    """Rough distances, in 8 bits or in the precision of X. Centre X first.
 
     A row passes over the centroid of its label. Distances to centroid k count `factors[k]` times.
     """
     n, K, dtype = len(X), len(centroids), X.dtype
-    table, bias = (
-        np.multiply(centroids, -2, dtype=dtype, order="C"),
-        squared_norms(centroids).astype(dtype),
-    )
     factors = np.ones(K, dtype) if factors is None else factors.astype(dtype)
     skipped = np.full(n, -1) if labels is None else labels
-    least, which, own = np.empty((n, 3), dtype), np.empty((n, 3), np.int32), np.zeros(n)
+    found = Ranking(np.empty((n, 3), dtype), np.empty((n, 3), np.int32), np.zeros(n))
+    worth_a_table = dtype == np.float32 and n >= _QUANTISED_ROWS
+    integers = quantised(centroids, factors) if worth_a_table else None
+    table = np.multiply(centroids, -2, dtype=dtype, order="C")
+    bias = squared_norms(centroids).astype(dtype)
     step = max(512, _RANKING_WORK // ((K + 16) * (X.shape[1] + 16)) // 512 * 512)
 
     def part(start: int) -> None:
         at = slice(start, start + step)
-        scoring.rank(X[at], table, bias, factors, skipped[at], own[at], least[at], which[at])
+        rows, passed, (least, which, own) = X[at], skipped[at], (whole[at] for whole in found)
+        if not integers:
+            return scoring.rank(rows, table, bias, factors, passed, own, least, which)
+        noise = integers.rank(rows, passed, own, least, which)
+        if len(blurred := np.flatnonzero(~(noise <= BLURRED * least[:, 0]))):
+            again = own[blurred], least[blurred], which[blurred]
+            scoring.rank(rows[blurred], table, bias, factors, passed[blurred], *again)
+            own[blurred], least[blurred], which[blurred] = again
 
     parallel_map(part, range(0, n, step))
-    return Ranking(least, which, own)
+    return found
 
 
 @dataclass(frozen=True)
@@ -109,6 +134,9 @@ class Points:
     def __getitem__(self, rows: Array | slice) -> "Points":
         X = self.X[rows] if isinstance(rows, slice) else self.X.take(rows, axis=0)
         return Points(X, self.weights[rows])
+
+    def __sizeof__(self) -> int:
+        return int(self.X.nbytes + self.weights.nbytes)
 
     @cached_property
     def norms(self) -> Array:
@@ -155,7 +183,10 @@ def fill_empty(labels: Array, costs: Array, K: int) -> Array:
     counts = np.bincount(labels, minlength=K)
     if counts.all():
         return labels
-    costliest = iter(np.argsort(-costs, kind="stable"))
+    order = np.argsort(-costs, kind="stable")
+    # Rows of equal cost are most often equal rows, which two centroids could not share out.
+    repeated = (np.diff(costs[order], prepend=np.inf) == 0) | (costs[order] == 0)
+    costliest = iter(order[np.argsort(repeated, kind="stable")])
     for k in np.flatnonzero(counts == 0):
         row = next(row for row in costliest if counts[labels[row]] > 1)
         counts[labels[row]] -= 1

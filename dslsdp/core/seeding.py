@@ -6,12 +6,28 @@ from dslsdp.core.arrays import Array
 from dslsdp.core.kernels import grouping
 from dslsdp.core.points import Points
 
+# Further centres are taken while they cut the cost to this share, up to this many times as many.
+_COLLAPSE, _MOST_ROUGH = 0.5, 3
+
 
 def draw(scores: Array, count: int, rng: np.random.Generator) -> Array:
     """Indices drawn with replacement in proportion to `scores`."""
     ladder = np.cumsum(scores)
     picks = np.searchsorted(ladder, rng.random(count) * ladder[-1], side="right")
     return np.minimum(picks, len(scores) - 1)
+
+
+def rough_centres(points: Points, count: int, rng: np.random.Generator) -> Array:
+    """Rows drawn by weight; and more by cost, for as long as a few rows carry most of it."""
+    centres = points.X[draw(points.weights, count, rng)]
+    costs = points.weights * points.nearest(centres)[1]
+    while len(centres) < _MOST_ROUGH * count and costs.any():
+        added = points.X[np.unique(draw(costs, 2, rng))]
+        after = np.minimum(costs, points.weights * points.nearest(added)[1])
+        if after.sum() > _COLLAPSE * costs.sum():
+            break
+        centres, costs = np.vstack([centres, added]), after
+    return centres
 
 
 def seed_centroids(points: Points, K: int, rng: np.random.Generator) -> Array:

@@ -1,24 +1,31 @@
 """Run graphs on a `distributed` cluster, after checking that it can do the job."""
 
+import asyncio
 import queue
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import dask
 import distributed
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.utils import parse_timedelta
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 
-from dslsdp.engine.memory import free_memory, memory_limit
-from dslsdp.errors import ClusterError, InputError, ignoring
+from dslsdp.engine.distributed_internals import is_asynchronous
+from dslsdp.engine.memory import Capacity, capacity, free_among, memory_among, memory_limit
+from dslsdp.errors import ClusterError, DslsdpError, InputError, ignoring
 from dslsdp.location import redact
+from dslsdp.sources.graphs import opaque
 from dslsdp.version import __version__
 
 DEFAULT_WAIT = "60s"
+# Workers come and go, but asking for their number costs a round trip.
+_RECOUNT_SECONDS = 1.0
 
 
 def find_client(client: Any) -> tuple[distributed.Client | None, bool]:
@@ -31,7 +38,7 @@ def find_client(client: Any) -> tuple[distributed.Client | None, bool]:
         client = client or dask.config.get("scheduler-address", None)
         if not client:
             return None, False
-    if getattr(client, "asynchronous", False) or getattr(client, "_asynchronous", False):
+    if is_asynchronous(client):
         raise ClusterError(
             "The Dask client is asynchronous, and dslsdp waits for its answers. Pass the "
             "scheduler's address as client=, and make the call with asyncio.to_thread."
@@ -54,11 +61,6 @@ def find_client(client: Any) -> tuple[distributed.Client | None, bool]:
                 "Check the address, that the scheduler is running, and any TLS settings."
             )
         ) from None
-
-
-def in_task() -> bool:
-    """Whether this thread is running a task for a Dask worker."""
-    return hasattr(distributed.worker.thread_state, "key")
 
 
 @contextmanager
@@ -87,20 +89,27 @@ def _connected() -> Iterator[None]:
         raise _lost() from None
 
 
-def _capacity(dask_worker: Any) -> tuple[int, int, int]:
-    """A worker's threads, its limit on memory, and how much of that is free."""
-    limit = dask_worker.memory_manager.memory_limit
-    return dask_worker.state.nthreads, limit or memory_limit(), free_memory(limit)
+def _describe_workers() -> Callable[[Any], dict[str, tuple[int, int]]]:
+    # Nested, so that the scheduler need not import this module.
+    def describe(dask_scheduler: Any) -> dict[str, tuple[int, int]]:
+        return {a: (w.nthreads, w.memory_limit) for a, w in dask_scheduler.workers.items()}
+
+    return describe
+
+
+async def _beside_the_event_loop(probe: Callable[[], Any]) -> Any:
+    """A probe may import the kernels, and a worker must answer while they compile."""
+    return await asyncio.to_thread(probe)
 
 
 class ClusterBackend:
-    remote = True
+    remote, in_process = True, False
 
     def __init__(self, client: distributed.Client, owned: bool) -> None:
         self._client, self._owned, self.scheduler = client, owned, client.get
         self._wait = float(parse_timedelta(dask.config.get("dslsdp.wait", DEFAULT_WAIT)))
-        self._workers: list[tuple[int, int, int]] = []
-        self.cached: dict[Any, Any] = {}
+        self._workers: list[Capacity] = []
+        self._threads, self._counted_at = dict[str, int](), 0.0
         try:
             self._check()
         except BaseException:
@@ -129,7 +138,13 @@ class ClusterBackend:
                     f"{who} {has}, and this process has {__version__}. Install the same version "
                     "on the scheduler and every worker."
                 )
-        self._workers = list(self._run(_capacity).values())
+        with _connected():
+            described = self._client.run_on_scheduler(_describe_workers())
+        self._workers = [
+            replace(found, threads=described[address][0]).within(described[address][1])
+            for address, found in self._run(capacity).items()
+            if address in described
+        ]
 
     def _await_workers(self) -> None:
         if self._threads_by_worker():
@@ -152,10 +167,10 @@ class ClusterBackend:
         with _connected():
             return dict(self._client.nthreads())
 
-    def _run(self, function: Callable[..., Any]) -> dict[str, Any]:
+    def _run(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
         """Answers from every worker, less any that die while being asked."""
         with _connected():
-            answers = self._client.run(function, on_error="return")
+            answers = self._client.run(function, *arguments, on_error="return")
         for address, answer in answers.items():
             if isinstance(answer, Exception) and not isinstance(answer, OSError):
                 raise ClusterError(
@@ -165,58 +180,64 @@ class ClusterBackend:
         return {who: answer for who, answer in answers.items() if not isinstance(answer, OSError)}
 
     @property
+    def workers(self) -> dict[str, int]:
+        if time.monotonic() > self._counted_at + _RECOUNT_SECONDS or not self._threads:
+            self._threads, self._counted_at = self._threads_by_worker(), time.monotonic()
+        return self._threads
+
+    @property
     def threads(self) -> int:
-        return max(1, sum(self._threads_by_worker().values()))
+        return max(1, sum(self.workers.values()))
 
     def memory_per_task(self, tasks: int) -> int:
-        shares = (memory // min(threads, tasks) for threads, memory, _ in self._workers)
+        limits = zip(self._workers, memory_among(self._workers, tasks), strict=True)
+        shares = (limit // min(worker.threads, tasks) for worker, limit in limits)
         return min(shares, default=memory_limit())
 
+    def total_memory(self) -> int:
+        return sum(memory_among(self._workers, len(self._workers))) or memory_limit()
+
     def free_memory(self) -> int:
-        """For holding. Dask spreads chunks evenly, so the fullest worker sets the amount."""
-        return len(self._workers) * min((free for *_, free in self._workers), default=0)
+        """For caching. Dask spreads chunks evenly, so the fullest worker sets the amount."""
+        return len(self._workers) * min(free_among(self._workers), default=0)
 
     def everywhere(self, probe: Callable[[], str | None]) -> dict[str, str]:
         """What `probe` complains of on each worker where it complains."""
-        return {address: said for address, said in self._run(probe).items() if said}
+        answers = self._run(_beside_the_event_loop, opaque(probe))
+        return {address: said for address, said in answers.items() if said}
 
-    def compute(
-        self,
-        graph: dict[Any, Any],
-        keys: list[Any],
-        arrived: Callable[[Any], None],
-        cache: Sequence[Any] = (),
+    def start(
+        self, graph: dict[Any, Any], keys: list[str], earlier: dict[str, Any], homes: dict[str, str]
     ) -> list[Any]:
         """The scheduler keeps the task of a cached value, and runs it again if that is lost."""
-        new = [key for key in cache if key not in self.cached]
-        graph |= {key: self.cached[key] for key in cache if key in self.cached}
-        with _connected(), ignoring("Sending large graph"):  # waves bound its size
-            futures = self._client.get(graph, [*keys, *new], sync=False)
-        self.cached.update(zip(new, futures[len(keys) :], strict=True))
-        futures = futures[: len(keys)]
-        done: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        results: dict[Any, Any] = {}
-        try:
-            for future in futures:
-                future.add_done_callback(done.put)
-            while len(results) < len(keys):
-                try:
-                    future = done.get(timeout=1)
-                except queue.Empty:
-                    self._await_workers()
-                    continue
-                results[future.key] = self._fetch(future)
-                arrived(results[future.key])
-        finally:
-            for future in futures:
-                future.release()
-        return [results[key] for key in keys]
+        if not keys:
+            return []
+        placement = {"workers": homes.get, "allow_other_workers": True}
+        layer = MaterializedLayer(graph | earlier, annotations=placement)
+        layered = HighLevelGraph({"dslsdp": layer}, {"dslsdp": set()})
+        with _connected(), ignoring("Sending large graph"):  # the window bounds its size
+            return list(self._client.get(layered, keys, sync=False))
+
+    def wait(self, finished: "queue.SimpleQueue[Any]") -> Any:
+        while True:
+            try:
+                return finished.get(timeout=1)
+            except queue.Empty:
+                self._await_workers()
+
+    def check(self, future: Any) -> None:
+        failed = isinstance(future.type, type) and issubclass(future.type, DslsdpError)
+        if failed or future.status in ("error", "cancelled"):
+            self._fetch(future)
+
+    def fetch(self, futures: list[Any]) -> list[Any]:
+        return [self._fetch(future) for future in futures]
 
     def _fetch(self, future: Any) -> Any:
         patience = 5.0
         while True:
             try:
-                return future.result(timeout=patience)
+                value = future.result(timeout=patience)
             except TimeoutError:
                 if future.status == "error":  # the task's own
                     raise
@@ -230,9 +251,14 @@ class ClusterBackend:
                 ) from None
             except (CancelledError, CommClosedError):
                 raise _lost() from None
+            else:
+                if isinstance(value, DslsdpError):
+                    raise value
+                return value
+
+    def release(self, future: Any) -> None:
+        future.release()
 
     def close(self) -> None:
-        while self.cached:
-            self.cached.popitem()[1].release()
         if self._owned:
             self._client.close()

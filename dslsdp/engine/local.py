@@ -1,7 +1,8 @@
 """Run graphs on threads, or on the scheduler set in Dask's config, such as Ray."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
+import queue
+from collections.abc import Callable
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any
 
 import dask.base
@@ -11,6 +12,7 @@ from dask.system import CPU_COUNT
 from dask.task_spec import DataNode
 
 from dslsdp.engine.memory import free_memory, memory_limit
+from dslsdp.errors import DslsdpError
 
 
 class LocalBackend:
@@ -22,50 +24,86 @@ class LocalBackend:
         # With nothing configured, Dask would import distributed just to look for a client.
         configured = not alone and dask.config.get("scheduler", None)
         self.scheduler: Any = dask.base.get_scheduler() if configured else dask.threaded.get
-        self._pool, self.threads = pool, threads
-        self.cached: dict[Any, Any] = {}
+        self._pool, self.threads, self.workers = pool, threads, dict[str, int]()
+        # Dask's threaded scheduler blocks, so each graph in flight has a thread that waits for it.
+        self._waiters = ThreadPoolExecutor(4 * threads + 4, "dslsdp-graph")
         if getattr(self.scheduler, "__name__", "") == "ray_dask_get":
             import ray
 
             if ray.is_initialized():
                 self.threads = int(ray.cluster_resources().get("CPU", self.threads))
 
+    @property
+    def in_process(self) -> bool:
+        """Whether tasks run in this process."""
+        return self.scheduler in (dask.threaded.get, dask.local.get_sync)
+
     def memory_per_task(self, tasks: int) -> int:
         return memory_limit() // min(tasks, self.threads, CPU_COUNT)
 
+    def total_memory(self) -> int:
+        return memory_limit()
+
     def free_memory(self) -> int:
-        """For holding. Only tasks in this process can use what it holds."""
-        return free_memory() if self.scheduler in (dask.threaded.get, dask.local.get_sync) else 0
+        """For caching. Only tasks in this process can use what it keeps."""
+        return free_memory() if self.in_process else 0
 
-    def compute(
-        self,
-        graph: dict[Any, Any],
-        keys: list[Any],
-        arrived: Callable[[Any], None],
-        cache: Sequence[Any] = (),
+    def start(
+        self, graph: dict[Any, Any], keys: list[str], earlier: dict[str, Any], homes: dict[str, str]
     ) -> list[Any]:
-        wanted = set(keys)
-
-        def finished(key: Any, result: Any, *_: Any) -> None:
-            if key in wanted:
-                arrived(result)
-
-        graph |= {key: DataNode(key, self.cached[key]) for key in cache if key in self.cached}
+        futures: dict[str, Future[Any]] = {key: Future() for key in keys}
+        started = list(futures.values())
         if self.scheduler is dask.threaded.get:
-            # Passed by hand, since Dask's list of active callbacks is shared between threads.
-            callbacks = [*Callback.active, (None, None, None, finished, None)]
-            results = self.scheduler(graph, [*keys, *cache], pool=self._pool, callbacks=callbacks)
+            self._waiters.submit(self._on_threads, graph, futures, earlier)
         else:
-            results = self.scheduler(graph, [*keys, *cache])
-            for result in results[: len(keys)]:
-                arrived(result)
-        self.cached.update(zip(cache, results[len(keys) :], strict=True))
-        return list(results[: len(keys)])
+            results = self.scheduler(graph | _data(earlier), keys)
+            for future, result in zip(started, results, strict=True):
+                future.set_result(result)
+        return started
+
+    def _on_threads(
+        self, graph: dict[Any, Any], futures: dict[str, Future[Any]], earlier: dict[str, Any]
+    ) -> None:
+        def finished(key: Any, result: Any, *_: Any) -> None:
+            if key in futures:
+                futures.pop(key).set_result(result)
+
+        # Passed by hand, since Dask's list of active callbacks is shared between threads.
+        callbacks = [*Callback.active, (None, None, None, finished, None)]
+        try:
+            self.scheduler(graph | _data(earlier), [*futures], pool=self._pool, callbacks=callbacks)
+        except BaseException as error:
+            for future in futures.values():
+                future.set_exception(error)
+
+    def wait(self, finished: "queue.SimpleQueue[Any]") -> Any:
+        while True:
+            try:
+                return finished.get(timeout=1)  # on Windows, Ctrl-C cannot end an endless wait
+            except queue.Empty:
+                continue
+
+    def check(self, future: Future[Any]) -> None:
+        self.fetch([future])
+
+    def fetch(self, futures: list[Future[Any]]) -> list[Any]:
+        values = [future.result() for future in futures]
+        for value in values:
+            if isinstance(value, DslsdpError):
+                raise value
+        return values
 
     def everywhere(self, probe: Callable[[], str | None]) -> dict[str, str]:
         """What `probe` complains of, if anything, where tasks run."""
         complaint = self.scheduler({"probe": (probe,)}, ["probe"])[0]
         return {"of the Dask scheduler": complaint} if complaint else {}
 
+    def release(self, future: Future[Any]) -> None:
+        """Its value goes with the last reference to it."""
+
     def close(self) -> None:
-        self.cached.clear()
+        self._waiters.shutdown(cancel_futures=True)
+
+
+def _data(futures: dict[str, Future[Any]]) -> dict[str, DataNode]:
+    return {key: DataNode(key, future.result()) for key, future in futures.items()}

@@ -1,7 +1,11 @@
-"""How much memory this process may use, and how much of that is still free."""
+"""How much memory a process may use, and how much of that is still free."""
 
+import socket
 import sys
+from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
 
@@ -11,11 +15,32 @@ import psutil
 from dslsdp.errors import InputError
 
 DEFAULT_HOLD = 0.4
-# The limit of a container, and the line of its statistics for the memory that cannot be evicted.
-_CGROUPS = (
-    (Path("/sys/fs/cgroup/memory.max"), "anon"),
-    (Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"), "total_rss"),
-)
+_CGROUP_ROOT, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# For cgroups v2 and v1, by the name of the controller: the file with the limit, and the line of
+# the statistics for the memory that cannot be evicted.
+_CGROUP_FILES = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}
+
+
+@dataclass(frozen=True)
+class Limit:
+    """Processes whose limits have the same `shared` name draw on the same memory."""
+
+    size: int
+    used: int
+    shared: str | None = None
+
+
+@dataclass(frozen=True)
+class Capacity:
+    """The limits on one process, and its own resident memory."""
+
+    limits: tuple[Limit, ...]
+    resident: int
+    threads: int = 1
+
+    def within(self, limit: int | None) -> "Capacity":
+        """With a further limit on this process alone, such as a Dask worker has."""
+        return replace(self, limits=(*self.limits, Limit(limit, self.resident))) if limit else self
 
 
 def hold_share() -> float:
@@ -28,32 +53,71 @@ def hold_share() -> float:
     return float(share)
 
 
-def _limits() -> list[tuple[int, int]]:
-    """Each limit that applies, with the amount of it that is in use."""
-    machine = psutil.virtual_memory()
-    found = [(machine.total, machine.total - machine.available)]
-    for file, line in _CGROUPS:
-        with suppress(OSError, ValueError, KeyError):
-            used = dict(map(str.split, file.with_name("memory.stat").read_text().splitlines()))
-            found.append((int(file.read_text()), int(used[line])))
+def _cgroup_limits() -> Iterator[Limit]:
+    """Those of this process's cgroup and of every one above it, as under SLURM or systemd."""
+    paths = dict.fromkeys(_CGROUP_FILES, "/")
+    with suppress(OSError, ValueError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            paths |= {name: path for name in controllers.split(",") if name in paths}
+    for controller, (file, line) in _CGROUP_FILES.items():
+        own = Path(paths[controller].lstrip("/"))
+        for folder in (_CGROUP_ROOT / controller / part for part in (own, *own.parents)):
+            with suppress(OSError, ValueError, KeyError):
+                used = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                size, name = int((folder / file).read_text()), f"{_host()}:{folder.stat().st_ino}"
+                yield Limit(size, int(used[line]), name)
+
+
+def _host() -> str:
+    """Containers on one machine have their own host names, but the same boot id."""
+    with suppress(OSError):
+        return Path("/proc/sys/kernel/random/boot_id").read_text()
+    return socket.gethostname()
+
+
+def capacity() -> Capacity:
+    machine, own = psutil.virtual_memory(), psutil.Process().memory_info()
+    found = [Limit(machine.total, machine.total - machine.available, _host()), *_cgroup_limits()]
     if sys.platform == "linux":
         import resource
 
-        own = psutil.Process().memory_info()
         kinds = {
             resource.RLIMIT_AS: own.vms,
             resource.RLIMIT_DATA: own.data,
             resource.RLIMIT_RSS: own.rss,
         }
-        found += [(resource.getrlimit(kind)[0], used) for kind, used in kinds.items()]
-    return [(limit, used) for limit, used in found if limit > 0]
+        found += [Limit(resource.getrlimit(kind)[0], used) for kind, used in kinds.items()]
+    return Capacity(tuple(limit for limit in found if limit.size > 0), own.rss)
+
+
+def _sharers(processes: list[Capacity]) -> Counter[str | None]:
+    counts = Counter(limit.shared for process in processes for limit in process.limits)
+    counts[None] = 1
+    return counts
+
+
+def memory_among(processes: list[Capacity], busy: int) -> list[int]:
+    """What each process may use, when at most `busy` of those that share a limit need theirs."""
+    sharers = _sharers(processes)
+    return [
+        min(limit.size // min(sharers[limit.shared], busy) for limit in process.limits)
+        for process in processes
+    ]
+
+
+def free_among(processes: list[Capacity]) -> list[int]:
+    """Each process's share of the memory that is free."""
+    sharers = _sharers(processes)
+    return [
+        min(max(0, limit.size - limit.used) // sharers[limit.shared] for limit in process.limits)
+        for process in processes
+    ]
 
 
 def memory_limit() -> int:
-    return min(limit for limit, _ in _limits())
+    return memory_among([capacity()], 1)[0]
 
 
-def free_memory(limit: int | None = None) -> int:
-    """`limit` is a further one on this process alone, such as a Dask worker has."""
-    own = [(limit, psutil.Process().memory_info().rss)] if limit else []
-    return max(0, min(limit - used for limit, used in _limits() + own))
+def free_memory() -> int:
+    return free_among([capacity()])[0]

@@ -11,8 +11,6 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (SciPy has its own BLAS, which must be loaded to be found)
 from threadpoolctl import ThreadpoolController
 
-_lock = threading.Lock()
-_holders: list[Any] = []
 # glibc's M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, at the most that it would raise them to itself.
 _ALLOCATOR = {-1: 2**26, -3: 2**25}
 _DASK_TRIM_THRESHOLD = "65536"
@@ -23,18 +21,55 @@ def _libraries() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+class _SharedLimit:
+    """One BLAS thread for the process, from the first holder's coming to the last one's going.
+
+    threadpoolctl lets only the thread that set a limit lift it, so a thread of its own does both.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._holders = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._holders:
+                applied, self._lift = threading.Event(), threading.Event()
+                self._keeper = threading.Thread(target=self._keep, args=(applied,), daemon=True)
+                self._keeper.start()
+                applied.wait()
+            self._holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._lift.set()
+                self._keeper.join()
+
+    def _keep(self, applied: threading.Event) -> None:
+        try:
+            with _libraries().limit(limits=1):
+                applied.set()
+                self._lift.wait()
+        finally:
+            applied.set()
+
+
+_shared = [_SharedLimit()]
+if hasattr(os, "register_at_fork"):  # a child has the parent's locks, and none of its threads
+    os.register_at_fork(after_in_child=lambda: _shared.append(_SharedLimit()))
+
+
 @contextmanager
 def single_thread() -> Iterator[None]:
-    """One BLAS thread, since tasks fill the cores. The last holder restores the old number."""
-    with _lock:
-        _holders.append(_holders[0] if _holders else _libraries().limit(limits=1))
-    try:
+    """One BLAS thread, since tasks fill the cores. Some builds keep a limit for each thread."""
+    with _shared[-1], _libraries().limit(limits=1):
         yield
-    finally:
-        with _lock:
-            limit = _holders.pop()
-            if not _holders:
-                limit.restore_original_limits()
+
+
+def single_thread_for_life() -> None:
+    """For a thread that starts and ends inside `single_thread`."""
+    _libraries().limit(limits=1)
 
 
 @cache

@@ -38,9 +38,9 @@ def progress_bar(title: str, wanted: bool | None, total: int | None = None, done
 
 
 @contextmanager
-def watching(title: str, wanted: bool | None) -> Iterator[Any]:
+def watching(title: str, wanted: bool | None, total: int | None = None) -> Iterator[Any]:
     """A progress bar for work in this thread, which advances at every `check_cancelled`."""
-    with progress_bar(title, wanted) as bar:
+    with progress_bar(title, wanted, total) as bar:
         before = watch(bar.update)
         try:
             yield bar

@@ -1,86 +1,46 @@
-"""The one place that runs Dask graphs: in waves, with results in task order."""
+"""The one place that runs Dask graphs."""
 
 import logging
 import sys
 import threading
-import uuid
-from collections.abc import Callable, Iterator, Mapping
+import weakref
+from collections import deque
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import dask.config
 from dask.system import CPU_COUNT
 
-from dslsdp.core.threads import helped_by, watch
+from dslsdp.core.threads import helped_by, parallel_map, watch
 from dslsdp.engine.local import LocalBackend
 from dslsdp.engine.memory import hold_share
-from dslsdp.engine.process import reuse_freed_memory, single_thread
+from dslsdp.engine.process import single_thread, single_thread_for_life
 from dslsdp.engine.progress import progress_bar, watching
-from dslsdp.errors import DslsdpError, InputError
+from dslsdp.engine.tasks import Cached, Kept, Pass, evaluate, guarded
+from dslsdp.engine.tree import Node, Tree
+from dslsdp.engine.window import CARRIED_BYTES, Window
+from dslsdp.errors import InputError
 from dslsdp.results.journal import Journal
-from dslsdp.sources.graphs import Call, GraphBlock, build_graph
 
 if TYPE_CHECKING:
     from dslsdp.engine.cluster import ClusterBackend
 
 log = logging.getLogger("dslsdp")
 
-# Threads idle only at the end of a wave, so a longer one wastes less; a shorter one saves sooner.
-_TASKS_PER_THREAD = 16
-# What a wave may carry to or from the driver.
-_WAVE_BYTES = 2**27
-
-
-@dataclass(frozen=True)
-class Cached:
-    """An argument that stands for the value of `call()`, which stays where it was computed."""
-
-    key: tuple[str, int]
-    call: Callable[[], Call]
-
-
-@dataclass(frozen=True)
-class Pass:
-    """`count` independent tasks, each of which moves about `task_bytes` through the driver."""
-
-    title: str
-    count: int
-    call: Callable[[int], Call]
-    task_bytes: int = 0
-
-    def graph(
-        self, numbers: range, cached: Mapping[Any, Any] | None = None
-    ) -> tuple[dict[Any, Any], list[Any], list[Any]]:
-        """The graph, the keys of its results, and the keys of the cached values that it uses."""
-        name, calls, cache = f"{self.title}-{uuid.uuid4().hex}", {}, dict[Any, Cached]()
-        for number in numbers:
-            call = self.call(number)
-            cache |= {part.key: part for part in call if isinstance(part, Cached)}
-            parts = (
-                GraphBlock(part.key, {}) if isinstance(part, Cached) else part for part in call
-            )
-            calls[name, number] = (_guarded, *parts)
-        new = {k: (_guarded, *part.call()) for k, part in cache.items() if k not in (cached or ())}
-        return build_graph(calls | new), list(calls), list(cache)
-
-
-def _guarded(function: Callable[..., Any], *arguments: Any) -> Any:
-    # A user's error comes back as a value, so that no scheduler wraps it or logs a traceback.
-    reuse_freed_memory()
-    try:
-        with single_thread():
-            failed = [argument for argument in arguments if isinstance(argument, DslsdpError)]
-            return failed[0] if failed else function(*arguments)
-    except DslsdpError as error:
-        return type(error)(str(error))
+# Results that must come in order may run ahead of a slow task by this many windows.
+_WINDOWS_AHEAD = 16
 
 
 def _complaint(check: Callable[[], None]) -> str | None:
-    error = _guarded(check)
+    error = guarded(check)
     return str(error) if error else None
+
+
+def _same(value: Any) -> Any:
+    return value
 
 
 class Engine:
@@ -93,6 +53,7 @@ class Engine:
             raise InputError(f"progress must be True, False or None; got {progress!r}.")
         self._client, self._progress, self._share = client, progress, hold_share()
         self._stopped = threading.Event()
+        self._started: weakref.WeakSet[Cached] = weakref.WeakSet()
 
     def __enter__(self) -> "Engine":
         with ExitStack() as exits:
@@ -100,13 +61,13 @@ class Engine:
             # A task has one of its worker's cores, and other tasks have the rest.
             threads = 1 if in_task else int(dask.config.get("num_workers", None) or CPU_COUNT)
             exits.enter_context(single_thread())
-            pool = ThreadPoolExecutor(threads, "dslsdp", watch, (self._stop_if_asked,))
+            pool = ThreadPoolExecutor(threads, "dslsdp", self._prepare_thread)
             exits.callback(pool.shutdown, cancel_futures=True)
-            exits.callback(self._stopped.set)
             exits.enter_context(helped_by(pool))
             self.backend = cluster or LocalBackend(pool, threads, alone=in_task)
             if not cluster:
                 exits.callback(self.backend.close)
+            exits.callback(self._release)
             self._exits = exits.pop_all()
         return self
 
@@ -118,7 +79,8 @@ class Engine:
         named = self._client is not None or dask.config.get("scheduler-address", None)
         if not named and "distributed" not in sys.modules:  # slower to import than a small fit is
             return None, False
-        from dslsdp.engine.cluster import ClusterBackend, find_client, in_task, seat_given_up
+        from dslsdp.engine.cluster import ClusterBackend, find_client, seat_given_up
+        from dslsdp.engine.distributed_internals import in_task
 
         if inside := in_task():
             if self._client is None:
@@ -130,6 +92,16 @@ class Engine:
         cluster = ClusterBackend(client, owned)
         exits.callback(cluster.close)
         return cluster, inside
+
+    def _release(self) -> None:
+        self._stopped.set()
+        for task in list(self._started):
+            self.backend.release(task.future)
+            task.future = None
+
+    def _prepare_thread(self) -> None:
+        single_thread_for_life()
+        watch(self._stop_if_asked)
 
     def _stop_if_asked(self) -> None:
         if self._stopped.is_set():
@@ -145,35 +117,93 @@ class Engine:
         return self.backend.everywhere(partial(_complaint, check))
 
     def phase(self, title: str) -> AbstractContextManager[Any]:
-        """Work on the driver."""
+        """A stage of a job, with a bar that shows that it is alive."""
         log.info("%s", title)
         return watching(title, self._progress)
 
-    def run(self, work: Pass, journal: Journal | None = None) -> Iterator[Any]:
+    def broadcast(self, value: Any) -> Any:
+        """An argument for many tasks, which leaves the driver once."""
+        return Cached.of("broadcast", _same, value, shared=True) if self.backend.remote else value
+
+    def compute(self, tasks: list[Cached]) -> None:
+        """Run these tasks, and leave their values where they are."""
+        window = self._window(0)
+        window.start(dict(enumerate(tasks)), [])
+        while window:
+            window.next_finished()
+
+    def fetch(self, tasks: list[Cached]) -> list[Any]:
+        """The values of these tasks, which go on being kept."""
+        self.compute(tasks)
+        return self.backend.fetch([task.future for task in tasks])
+
+    def run_here(self, work: Pass) -> list[Any]:
+        """The result of each task, from the threads of this process and with no scheduler."""
+        if work.count == 1:
+            return [evaluate(work.call(0))]
+        with watching(work.title, self._progress, work.count):
+            return parallel_map(lambda number: evaluate(work.call(number)), range(work.count))
+
+    def run(self, work: Pass, journal: Journal | None = None, kept: Kept = ()) -> Iterator[Any]:
         """The result of each task in order. Those in `journal` are not computed again."""
-        done, backend = journal.done if journal else 0, self.backend
+        done = begun = journal.done if journal else 0
         log.info("%s: %d tasks%s", work.title, work.count, f", {done} saved" if done else "")
         if journal:
             yield from journal.replay()
+        window, early, unsaved = self._window(work.task_bytes), dict[int, Cached](), []
         with progress_bar(work.title, self._progress, work.count, done) as bar:
-
-            def arrived(result: Any) -> None:
-                if isinstance(result, DslsdpError):
-                    raise result
-                bar.update()
-
             while done < work.count:
-                threads = backend.threads
-                affordable = max(_WAVE_BYTES // max(work.task_bytes, 1), min(threads, 2))
-                size = min(_TASKS_PER_THREAD * threads, affordable)
-                wave = range(done, min(work.count, done + size))
-                graph, keys, cache = work.graph(wave, backend.cached)
-                results = backend.compute(graph, keys, arrived, cache)
+                affordable = max(window.size, CARRIED_BYTES // max(work.task_bytes, 1))
+                limit = min(work.count, done + min(affordable, _WINDOWS_AHEAD * window.size))
+                numbers = range(begun, min(begun + window.room, limit))
+                tasks = {number: work.task(number, kept) for number in numbers}
+                window.start(tasks, [values[number] for values in kept for number in numbers])
+                begun += len(numbers)
+                early.update([window.next_finished()])
+                bar.update()
+                futures = []
+                while done in early:
+                    futures.append(early.pop(done).future)
+                    done += 1
+                results = self.backend.fetch(futures)
                 if journal:
-                    journal.append(results)
-                    log.info("%s: saved %d of %d", work.title, wave.stop, work.count)
+                    unsaved += results
+                    if len(unsaved) >= window.size or done == work.count:
+                        journal.append(unsaved)
+                        unsaved = []
+                        log.info("%s: saved %d of %d", work.title, done, work.count)
                 yield from results
-                done = wave.stop
+
+    def reduce(
+        self,
+        work: Pass,
+        combine: Callable[..., Any],
+        part_bytes: int,
+        journal: Journal | None = None,
+        kept: Kept = (),
+    ) -> Any:
+        """`combine(*parts)` of the tasks' results, in a tree on the workers. Only its top comes."""
+        tree, window = Tree(work.count, part_bytes, combine, journal), self._window(work.task_bytes)
+        upcoming, parents = deque(tree.frontier(tree.root)), dict[Node, Cached]()
+        left = sum(level == 0 for level, _ in upcoming)
+        saved = f", {work.count - left} saved" * (left < work.count)
+        log.info("%s: %d tasks%s", work.title, work.count, saved)
+        with progress_bar(work.title, self._progress, work.count, work.count - left) as bar:
+            while True:
+                tasks, also = parents, []
+                for _ in range(min(window.room, len(upcoming))):
+                    level, number = node = upcoming.popleft()
+                    tasks[node] = tree.saved(node) if level else work.task(number, kept)
+                    also += [] if level else [values[number] for values in kept]
+                window.start(tasks, also)
+                node, task = window.next_finished()
+                if node == tree.root:
+                    return self.backend.fetch([task.future])[0]
+                bar.update(node[0] == 0)
+                parents = tree.finish(node, task)
+
+    def _window(self, task_bytes: int) -> Window:
+        return Window(self.backend, self._started, task_bytes)
 
 
 def compute_on(client: Any, *collections: Any) -> tuple[Any, ...]:

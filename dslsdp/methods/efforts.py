@@ -1,4 +1,4 @@
-"""The amounts of work behind each `effort`, and how many rows the driver holds for it."""
+"""The amounts of work behind each `effort`, and how many rows it searches on."""
 
 from dataclasses import dataclass, replace
 
@@ -7,7 +7,9 @@ from dslsdp.sdp.solver import SolverOptions
 
 # The paper's methods alone get a sample of about this many numbers, within these limits on rows.
 _PLAIN_NUMBERS, _PLAIN_ROWS = 2**22, (2**14, 2**18)
-_LEAST_ROWS_PER_CLUSTER = 4
+# A centroid from fewer rows than the first is mostly noise, so an effort's limit on numbers
+# stretches to give it those, up to this many times. It never has fewer than the last.
+_ROWS_PER_CLUSTER, _STRETCH, _LEAST_ROWS_PER_CLUSTER = 64, 32, 4
 _FEW_NUMBERS = 2**13
 
 
@@ -39,7 +41,13 @@ class Effort:
 
     def rows(self, K: int, row_numbers: int) -> int:
         wanted = max(self.least_rows, self.rows_per_cluster * K)
-        return max(min(wanted, self.most_numbers // row_numbers), _LEAST_ROWS_PER_CLUSTER * K, 64)
+        floor = min(_ROWS_PER_CLUSTER * K, self.most_numbers * _STRETCH // row_numbers)
+        usual = min(wanted, self.most_numbers // row_numbers)
+        return max(usual, floor, _LEAST_ROWS_PER_CLUSTER * K, 64)
+
+    def with_solver(self, solver: str) -> "Effort":
+        options = replace(self.local_solver.options, solver=solver)
+        return replace(self, local_solver=replace(self.local_solver, options=options))
 
     def on(self, numbers: int) -> "Effort":
         """For a search on this many numbers. On very few, descent costs next to nothing."""

@@ -1,6 +1,6 @@
 """The course of a fit: what it needs to start, and which method gives the first centroids."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from dask.utils import format_bytes
 
@@ -14,10 +14,12 @@ from dslsdp.methods.efforts import EFFORTS, plain_sample_rows
 from dslsdp.methods.paper.multi_epoch import me_sl
 from dslsdp.methods.paper.single_sketch import bcsl, full_sdp, mr_wsl, sl, wsl
 from dslsdp.methods.setup import Estimate, Setup
+from dslsdp.passes.buckets import Tally
 from dslsdp.passes.checks import check_block, check_job
 from dslsdp.passes.job import Job
 from dslsdp.passes.lift import Labeller, Lifted
-from dslsdp.passes.subproblems import Groups
+from dslsdp.passes.shards import Shards
+from dslsdp.passes.subproblems import Subproblems
 from dslsdp.passes.survey import survey, with_distinct_rows
 from dslsdp.passes.variance import standard_scales
 from dslsdp.sdp.local_solver import MOST_ARRANGED
@@ -26,8 +28,21 @@ from dslsdp.sources.per_row import Aligned
 from dslsdp.sources.rows import Source
 
 _METHODS = {"me-sl": me_sl, "sl": sl, "bcsl": bcsl, "wsl": wsl, "mr-wsl": mr_wsl, "sdp": full_sdp}
-# The most copies of the sample, and of the centroids, that the driver has at once.
-_SAMPLE_COPIES, _CENTROID_COPIES = 3, 12
+# The most copies of the centroids that the driver has at once, and of the rows that are searched.
+_CENTROID_COPIES, _SAMPLE_COPIES = 12, 2
+# A sample of more numbers stays on the workers. The driver then has only the first rows of it:
+# this many, or two for each cluster.
+_FETCHED_NUMBERS, _FETCHED_ROWS = 2**23, 2**12
+
+
+@dataclass(frozen=True)
+class _FirstFit:
+    """What the thorough effort keeps of the normal one's work."""
+
+    centroids: Array
+    tallies: list[Tally]
+    matched: list[Array]
+    solved: int
 
 
 def cluster(setup: Setup, start: Array | None = None) -> tuple[Estimate, Lifted]:
@@ -35,19 +50,33 @@ def cluster(setup: Setup, start: Array | None = None) -> tuple[Estimate, Lifted]
     job, settings = setup.job, setup.settings
     if start is not None:
         estimate = Estimate(Labeller(start if job.scales is None else start * job.scales))
+        setup = replace(setup, keep_numbers=True)
     elif settings.effort == "thorough" and settings.automatic:
         # It goes on from the normal effort's answer, so that it is never worse.
-        normal = replace(settings, effort="normal")
-        before = set_up(replace(job, workspace=None), normal, sample_size(job.source, normal), None)
-        estimate, lifted = cluster(replace(before, groups=setup.groups))
-        estimate = replace(estimate, labeller=Labeller(lifted.labeller.centroids), others=[])
-        setup = replace(setup, settings=replace(settings, start=True))
+        estimate, setup = _normal_fit(setup), replace(setup, settings=replace(settings, start=True))
+    elif _by_blocks(job.source, settings):
+        estimate = _METHODS[settings.method](setup)
     else:
-        method = (
-            _METHODS[settings.method] if _by_blocks(job.source, settings) else hierarchical_start
-        )
-        estimate = method(setup)
-    return estimate, run_steps(job, [finish(setup, estimate)])[0]
+        estimate = hierarchical_start(setup)
+    return estimate, run_steps(job, [finish(setup, estimate)], settings.effort)[0]
+
+
+def _normal_fit(setup: Setup) -> Estimate:
+    job, journal = setup.job, setup.job.journal("normal", _FirstFit)
+    if journal and journal.done:
+        (first,) = journal.replay()
+    else:
+        normal = replace(setup.settings, effort="normal")
+        own = set_up(replace(job, workspace=None), normal, None)
+        estimate, lifted = cluster(replace(own, job=job, subproblems=setup.subproblems))
+        matched = [] if estimate.matched is None else [estimate.matched]
+        centroids = lifted.labeller.centroids
+        first = _FirstFit(centroids, estimate.tallies, matched, setup.subproblems.solved)
+        if journal and job.workspace:
+            journal.append([first])
+            job.workspace.drop_labels(lifted.name)
+    setup.subproblems.solved = first.solved
+    return Estimate(Labeller(first.centroids), first.tallies, next(iter(first.matched), None))
 
 
 def _by_blocks(source: Source, settings: Settings) -> bool:
@@ -67,34 +96,55 @@ def sample_size(source: Source, settings: Settings) -> int:
     return max(rows, 4 * m) if _by_blocks(source, settings) else rows
 
 
-def plan(source: Source, settings: Settings, centroids: int = 0) -> int:
-    """The rows of the sample; or an error, if the driver cannot hold that and the `centroids`."""
-    rows = sample_size(source, settings)
-    need = 8 * _CENTROID_COPIES * (centroids or settings.K) * source.p
-    need += (
-        _SAMPLE_COPIES * min(rows, source.n) * source.row_numbers * source.reader.bytes_per_value
-    )
+def _fetched_rows(source: Source, settings: Settings, rows: int) -> int:
+    """How many of the sample's rows the driver gets."""
+    few = max(_FETCHED_ROWS, 2 * settings.K)
+    if min(rows, source.n) * source.row_numbers <= _FETCHED_NUMBERS or source.layout.sparse:
+        return rows
+    return rows if _by_blocks(source, settings) else min(rows, few)
+
+
+def check_room(job: Job, settings: Settings, rows: int, centroids: int) -> None:
+    """Refuse a fit that this process has no room for. Dask's workers can spill to disk."""
+    source, backend = job.source, job.engine.backend
+    row_bytes = _SAMPLE_COPIES * source.row_numbers * source.reader.bytes_per_value
+    here = rows if not backend.remote else _fetched_rows(source, settings, rows)
+    need = 8 * _CENTROID_COPIES * centroids * source.p + min(here, source.n) * row_bytes
     if need > memory_limit() and settings.automatic:
         raise InputError(
             f"K={settings.K:,} with {source.p:,} columns needs about {format_bytes(need)} in this "
             f"process, which has {format_bytes(memory_limit())}. Choose a smaller K or p."
         )
-    return rows
 
 
 def set_up(
-    job: Job, settings: Settings, rows: int, scale: str | None, init: Aligned | None = None
+    job: Job,
+    settings: Settings,
+    scale: str | None,
+    init: Aligned | None = None,
+    swept: int | None = None,
 ) -> Setup:
-    """Survey the data, which is the first pass; or the second, after one for the scales."""
-    _block_size(job, settings, job.source.n)
+    """Survey the data, which is the first pass; or the second, after one for the scales.
+
+    `swept` is the sum of the values of K in a sweep, which needs the sample on the driver.
+    """
+    source, K = job.source, settings.K
+    _block_size(job, settings, source.n)
+    check_room(job, settings, size := sample_size(source, settings), swept or K)
     check_job(job, init)
     if scale:
         job = replace(job, scales=standard_scales(job))
-    sample = survey(job, rows, settings.seed, init)
+    fetched = size if swept else _fetched_rows(source, settings, size)
+    sample = survey(job, size, settings.seed, init, fetched)
     m = _block_size(job, settings, sample.valid)
-    sample = with_distinct_rows(job, sample, settings.K)
-    groups = Groups(job.engine, settings.seed)
-    return Setup(job, settings, EFFORTS[settings.effort], sample, groups, m, init)
+    sample = with_distinct_rows(job, sample, K)
+    if sample.on_workers:
+        rows = sample.on_workers.shards(job, lambda: sample.front.origin, K)
+        sample = replace(sample, on_workers=replace(sample.on_workers, kept={}))
+    else:
+        rows = Shards.of(job.engine, sample.batch, K)
+    effort = EFFORTS[settings.effort].with_solver(settings.solver)
+    return Setup(job, settings, effort, sample, rows, Subproblems(settings.seed), m, init)
 
 
 def _block_size(job: Job, settings: Settings, n: int) -> int:

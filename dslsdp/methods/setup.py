@@ -7,7 +7,8 @@ from dslsdp.methods.efforts import Effort
 from dslsdp.passes.buckets import Solver, Tally
 from dslsdp.passes.job import Job
 from dslsdp.passes.lift import Labeller
-from dslsdp.passes.subproblems import Groups
+from dslsdp.passes.shards import Selection, Shards
+from dslsdp.passes.subproblems import Subproblems
 from dslsdp.passes.survey import Sample
 from dslsdp.sdp.solver import SolverOptions
 from dslsdp.settings import Settings
@@ -16,13 +17,17 @@ from dslsdp.sources.per_row import Aligned
 
 @dataclass(frozen=True)
 class Setup:
+    """`rows` is the whole sample, ready to search on. `m` is the rows in a block."""
+
     job: Job
     settings: Settings
     effort: Effort
     sample: Sample
-    groups: Groups
+    rows: Shards
+    subproblems: Subproblems
     m: int
     init: Aligned | None = None
+    keep_numbers: bool = False
 
     @property
     def K(self) -> int:
@@ -32,6 +37,13 @@ class Setup:
     def n(self) -> int:
         """The rows that are not skipped."""
         return self.sample.valid
+
+    def labeller(self, centroids: Array) -> Labeller:
+        """Clusters are numbered by their centroids, unless the user's start has numbered them."""
+        return Labeller(centroids) if self.keep_numbers else Labeller(centroids).in_order()
+
+    def shards(self, selection: Selection) -> Shards:
+        return selection.shards(self.job, lambda: self.sample.front.origin, self.K)
 
     @property
     def solver(self) -> Solver:

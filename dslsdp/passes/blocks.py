@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from dslsdp.core.batch import Batch
-from dslsdp.engine.runner import Pass
+from dslsdp.engine.tasks import Pass
 from dslsdp.errors import DslsdpWarning
 from dslsdp.passes.job import Job
 from dslsdp.passes.positions import Placement, gather

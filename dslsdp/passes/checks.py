@@ -8,7 +8,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 from dslsdp.core.arrays import Array
-from dslsdp.engine.runner import Pass
+from dslsdp.engine.tasks import Pass
 from dslsdp.errors import ClusterError, InputError
 from dslsdp.passes.job import Job
 from dslsdp.passes.scratch import chosen_scratch, unshared

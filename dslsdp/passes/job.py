@@ -1,13 +1,13 @@
 """What every pass needs: the data, the engine and, if there is an `out`, its workspace."""
 
-import uuid
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 from dslsdp.core.arrays import Array
-from dslsdp.engine.runner import Cached, Engine, Pass
+from dslsdp.engine.runner import Engine
+from dslsdp.engine.tasks import Cached, Kept, Pass
 from dslsdp.errors import InputError
 from dslsdp.results.journal import Journal
 from dslsdp.results.workspace import Workspace
@@ -36,24 +36,28 @@ class Job:
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
     hold: bool = False
     scales: Array | None = None
-    _caching: dict[str, Any] = field(default_factory=dict, repr=False)
+    _caching: dict[str, list[Cached]] = field(default_factory=dict, repr=False)
 
     def journal(self, name: str, record: Any) -> Journal | None:
         return self.workspace.journal(name, record) if self.workspace else None
+
+    def call_on(self, number: int, work: Any, labels: Aligned | None = None) -> Call:
+        """The call that applies `work` to one chunk."""
+        if number >= len(self._cached):
+            return chunk_call(self.source, self.scales, lambda _: work, labels, number)
+        return _on_chunk, work, self.scales, *_aligned(labels, number), self._cached[number]
 
     def chunk_pass(
         self, title: str, work: Work, labels: Aligned | None = None, result_bytes: int = 0
     ) -> Pass:
         """One task for each chunk."""
-        source, (name, cached) = self.source, self._cached
+        source = self.source
 
         def call(number: int) -> Call:
-            if number >= cached:
-                return chunk_call(source, self.scales, work, labels, number)
-            chunk = Cached((name, number), partial(_load_call, source, number))
-            return _on_chunk, work(number), self.scales, *_aligned(labels, number), chunk
+            return self.call_on(number, work(number), labels)
 
-        carried = source.task_bytes if source.reader.travels and self.engine.backend.remote else 0
+        travels = source.reader.travels and self.engine.backend.remote
+        carried = source.task_bytes if travels and not self._all_loaded else 0
         return Pass(title, len(source.grid), call, result_bytes + carried)
 
     def each_chunk(
@@ -64,19 +68,44 @@ class Job:
         result_bytes: int = 0,
     ) -> Iterator[Any]:
         """`work` of every chunk, in order."""
-        return self.engine.run(self.chunk_pass(title, lambda _: work, labels, result_bytes))
+        shared = self.engine.broadcast(work)
+        return self.engine.run(self.chunk_pass(title, lambda _: shared, labels, result_bytes))
+
+    def reduce_chunks(
+        self,
+        title: str,
+        work: Callable[[Chunk], Any],
+        combine: Callable[..., Any],
+        part_bytes: int,
+        labels: Aligned | None = None,
+        journal: Journal | None = None,
+        kept: Kept = (),
+    ) -> Any:
+        """`work` of every chunk, combined on the workers in a fixed order."""
+        shared = self.engine.broadcast(work)
+        tasks = self.chunk_pass(title, lambda _: shared, labels)
+        return self.engine.reduce(tasks, combine, part_bytes, journal, kept)
 
     @property
-    def _cached(self) -> tuple[str, int]:
-        """The name that cached chunks have, and how many there are. Copies of a job share them."""
+    def all_cached(self) -> bool:
+        return len(self._cached) == len(self.source.grid)
+
+    @property
+    def _all_loaded(self) -> bool:
+        return self.all_cached and self._cached[-1].future is not None
+
+    @property
+    def _cached(self) -> list[Cached]:
+        """The first chunks, as many as there is room for. Copies of a job share them."""
         if not self._caching:
             source, room = self.source, self.engine.room if self.hold else 0
             if source.reader.travels and self.engine.backend.remote:
                 room = min(room, _MOST_CACHED_IN_TASKS)
-            count = room // source.task_bytes
-            worth = count >= _WORTH_CACHING * len(source.grid)
-            self._caching.update(name=f"chunk-{uuid.uuid4().hex}", count=count * worth)
-        return self._caching["name"], self._caching["count"]
+            count = min(room // source.task_bytes, len(source.grid))
+            numbers = range(count if count >= _WORTH_CACHING * len(source.grid) else 0)
+            chunks = [Cached("chunk", partial(_load_call, source, number)) for number in numbers]
+            self._caching["chunks"] = chunks
+        return self._caching["chunks"]
 
 
 def chunk_call(

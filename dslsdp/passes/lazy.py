@@ -56,6 +56,6 @@ def _distances(centroids: Array, shape: tuple[int, ...], chunk: Chunk) -> Array:
 def _labels(labeller: Labeller, shape: tuple[int, ...], chunk: Chunk) -> Array:
     labels = np.full(len(chunk), -1, dtype=np.int32)
     with single_thread():
-        rows, found, _ = nearest_in(chunk, labeller)
+        rows, found = nearest_in(chunk, labeller, Assigner(labeller.centroids))
     labels[rows] = found.labels
     return labels.reshape(shape)

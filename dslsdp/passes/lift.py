@@ -1,7 +1,10 @@
 """The lift: one blockwise pass that yields labels, sizes and inertia."""
 
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,10 +12,11 @@ import numpy as np
 from dslsdp.core.arrays import Array, Values
 from dslsdp.core.kernels import scoring
 from dslsdp.core.nearest import Assigner, Nearest, Totals
-from dslsdp.core.threads import parallel_map
-from dslsdp.engine.runner import Pass
+from dslsdp.engine.memory import memory_limit
+from dslsdp.engine.tasks import Cached, Pass
 from dslsdp.passes.job import Job
 from dslsdp.passes.sampling import Draw, Drawn
+from dslsdp.passes.shards import Selection
 from dslsdp.results.store import LabelFolder
 from dslsdp.results.workspace import digest
 from dslsdp.sources.chunk import Chunk
@@ -20,6 +24,9 @@ from dslsdp.sources.chunk import Chunk
 # Without `out`, the driver keeps up to this many labels, at a byte or two each. More stay lazy,
 # but far later for a Dask collection, whose graph may need a cluster that is gone by then.
 CACHED_LABELS, _CACHED_LABELS_OF_A_GRAPH = 2**24, 2**30
+# Labels are joined from their chunks, and should leave most of the memory to the user.
+_BYTES_PER_CACHED_LABEL = 16
+# The rows that a report names for each cluster, and the columns by which clusters are numbered.
 TYPICAL_ROWS, _SORTING_COLUMNS = 3, 4096
 
 
@@ -37,7 +44,9 @@ class Labeller:
 
     def in_order(self) -> "Labeller":
         """Clusters renumbered by their centroids, so equal clusterings get equal labels."""
-        order = np.lexsort(self.centroids.T[:_SORTING_COLUMNS][::-1])
+        order = np.argsort(self.centroids[:, 0])
+        if not np.diff(self.centroids[order, 0]).all():
+            order = np.lexsort(self.centroids.T[:_SORTING_COLUMNS][::-1])
         return Labeller(self.centroids[order], self.rows, np.argsort(order)[self.labels])
 
     def pinned(self, rows: Array) -> Array | None:
@@ -67,14 +76,19 @@ class Request:
 
 @dataclass(frozen=True)
 class Lifted:
-    """`typical[k]` is the rows nearest to centroid k, or -1. `name` is that of its saved labels."""
+    """`typical[k]` is the rows nearest to centroid k, or -1. `name` is that of its saved labels.
+
+    `selection` is the rows that were drawn, and `drawn_labels` their labels. `fetch_labels` is set
+    if the workers have kept every row's label.
+    """
 
     labeller: Labeller
     totals: Totals
-    drawn: Drawn | None
     typical: Array
     name: str
-    cached: Array | None
+    selection: Selection | None = None
+    drawn_labels: Array = field(default_factory=_no_rows)
+    fetch_labels: Callable[[], Array] | None = None
     alternatives: tuple["Lifted", ...] = ()
 
     @property
@@ -93,120 +107,143 @@ class Lifted:
 
 @dataclass(frozen=True)
 class _Record:
-    """What one chunk gives for one request. `closest` is that of `scoring.keep_closest`."""
+    """What some chunks give for one request. `closest` is that of `scoring.keep_closest`."""
 
     totals: Totals
     drawn: list[Drawn]
     closest: Array
-    labels: Array
+
+    def __sizeof__(self) -> int:
+        return int(self.totals.residual_sums.nbytes + sum(40 * len(d.rows) for d in self.drawn))
 
 
-def lift_pass(job: Job, requests: list[Request], folder: LabelFolder | None) -> Pass:
+def can_keep_labels(job: Job, count: int = 1) -> bool:
+    """Whether the driver may have every row's label, for this many clusterings."""
     most = _CACHED_LABELS_OF_A_GRAPH if job.source.reader.computed else CACHED_LABELS
-    send = folder is None and job.source.n * sum(r.keep_labels for r in requests) <= most
-
-    def work(number: int) -> partial[list[_Record]]:
-        return partial(_lift_chunk, requests, folder and partial(folder.write, number), send)
-
-    returned = sum(request.labeller.centroids.nbytes for request in requests)
-    return job.chunk_pass("lift", work, result_bytes=2 * returned)
+    return job.source.n * count <= min(most, memory_limit() // _BYTES_PER_CACHED_LABEL)
 
 
 def lift(job: Job, request: Request) -> Lifted:
     return lift_each(job, [request])[0]
 
 
-def lift_each(job: Job, requests: list[Request], step: int = 0) -> list[Lifted]:
+def lift_each(job: Job, requests: list[Request], step: str = "") -> list[Lifted]:
     """Several lifts in one pass. In a job with `out`, only one may keep its labels."""
     every = [part for request in requests for part in (request, *request.alternatives)]
-    name, folder = "", None
-    if job.workspace:
-        parts = [
-            part
-            for r in every
-            for part in (*vars(r.labeller).values(), r.keep_labels, bool(r.draw))
-        ]
-        name = "lift-" + digest(*(np.asarray(part).tobytes() for part in (*parts, step)))
-        folder = job.workspace.label_folder(name) if every[0].keep_labels else None
-    results = job.engine.run(lift_pass(job, every, folder), job.journal(name, list[_Record]))
-    sums = [_Sum(request, record) for request, record in zip(every, next(results), strict=True)]
-    for records in results:
-        for so_far, record in zip(sums, records, strict=True):
-            so_far.add(record)
-    lifts = iter(parallel_map(lambda so_far: so_far.lifted(name), sums))
+    name, folder = _name(every, step) if job.workspace else "", None
+    if job.workspace and every[0].keep_labels:
+        folder = job.workspace.label_folder(name)
+    labelled = sum(request.keep_labels for request in every)
+    keep_labels = bool(labelled) and not job.workspace and can_keep_labels(job, labelled)
+    keep_rows = any(request.draw for request in every) and not job.all_cached
+    labels, rows = dict[int, Cached](), dict[int, Cached]()
+    records = job.reduce_chunks(
+        "lift",
+        _Lift(every, folder, keep_labels, keep_rows),
+        partial(_combined, [request.draw.most if request.draw else 0 for request in every]),
+        sum(request.labeller.centroids.nbytes for request in every),
+        journal=job.journal(name, list[_Record]),
+        kept=[labels] * keep_labels + [rows] * keep_rows,
+    )
+
+    def lifted(slot: int) -> Lifted:
+        request, record = every[slot], records[slot]
+        found = Lifted(request.labeller, record.totals, record.closest[:, 1::2].astype(int), name)
+        if keep_labels and request.keep_labels:
+            found = replace(found, fetch_labels=partial(_fetch_labels, job, labels, slot))
+        if record.drawn and len((drawn := record.drawn[0]).rows):
+            selection = Selection(drawn.rows, drawn.unbiased_weights, rows, slot)
+            found = replace(found, selection=selection, drawn_labels=drawn.labels)
+        return found
+
+    lifts = map(lifted, range(len(every)))
     return [
         replace(next(lifts), alternatives=tuple(next(lifts) for _ in r.alternatives))
         for r in requests
     ]
 
 
-class _Sum:
-    def __init__(self, request: Request, first: _Record) -> None:
-        self._labeller, self._most = request.labeller, request.draw.most if request.draw else 0
-        self._totals, self._drawn, self._closest = (
-            first.totals,
-            [*first.drawn],
-            first.closest.copy(),
+def _name(requests: list[Request], step: str) -> str:
+    parts = [(*vars(r.labeller).values(), r.keep_labels, bool(r.draw)) for r in requests]
+    return "lift-" + digest(step.encode(), *(np.asarray(x).tobytes() for x in chain(*parts)))
+
+
+def _fetch_labels(job: Job, kept: dict[int, Cached], slot: int) -> Array:
+    work = Pass("labels", len(kept), lambda number: (operator.getitem, kept[number], slot))
+    return np.concatenate(list(job.engine.run(work)))
+
+
+def _combined(most_drawn: list[int], *parts: list[_Record]) -> list[_Record]:
+    combined = []
+    for most, records in zip(most_drawn, zip(*parts, strict=True), strict=True):
+        closest = records[0].closest.copy()
+        clusters = np.repeat(np.arange(len(closest)), TYPICAL_ROWS)
+        for record in records[1:]:
+            distances, rows = record.closest.reshape(-1, 2).T
+            scoring.keep_closest(clusters, distances.copy(), rows.astype(np.int64), closest)
+        drawn = [Drawn.joined([record.drawn[0] for record in records], most)] if most else []
+        combined.append(_Record(Totals.added([r.totals for r in records]), drawn, closest))
+    return combined
+
+
+class _Lift:
+    """The work on one chunk. A worker prepares the centroids once, for all its chunks."""
+
+    def __init__(
+        self, requests: list[Request], folder: LabelFolder | None, labels: bool, rows: bool
+    ) -> None:
+        self._requests, self._folder = requests, folder
+        self._keep_labels, self._keep_rows = labels, rows
+        self._assigners = [
+            Assigner(r.labeller.centroids, r.draw.within if r.draw else 0.0) for r in requests
+        ]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Lift, (self._requests, self._folder, self._keep_labels, self._keep_rows)
+
+    def __sizeof__(self) -> int:
+        return sum(request.labeller.centroids.nbytes for request in self._requests)
+
+    def __call__(self, chunk: Chunk) -> Any:
+        each = (
+            self._one(*pair, chunk) for pair in zip(self._requests, self._assigners, strict=True)
         )
-        self._labels, self._waiting = [first.labels], 0
+        records, labels, rows = map(list, zip(*each, strict=True))
+        kept = [labels] * self._keep_labels + [rows] * self._keep_rows
+        return (records, *kept) if kept else records
 
-    def add(self, record: _Record) -> None:
-        self._totals += record.totals
-        self._labels.append(record.labels)
-        K, pairs = len(self._closest), record.closest.reshape(-1, 2)
-        clusters, rows = np.repeat(np.arange(K), TYPICAL_ROWS), pairs[:, 1].astype(np.int64)
-        scoring.keep_closest(clusters, pairs[:, 0].copy(), rows, self._closest)
-        self._drawn += record.drawn
-        self._waiting += sum(len(drawn.keys) for drawn in record.drawn)
-        if self._waiting > 2 * self._most:
-            self._drawn, self._waiting = [Drawn.joined(self._drawn, self._most)], 0
-
-    def lifted(self, name: str) -> Lifted:
-        drawn = Drawn.joined(self._drawn, self._most) if self._drawn else None
-        self._drawn = []
-        cached = np.concatenate(self._labels) if len(self._labels[0]) else None
-        typical = self._closest[:, 1::2].astype(np.int64)
-        return Lifted(self._labeller, self._totals, drawn, typical, name, cached)
-
-
-def _lift_chunk(requests: list[Request], write: Any, send: bool, chunk: Chunk) -> list[_Record]:
-    records = []
-    for request in requests:
-        K, draw = len(request.labeller.centroids), request.draw
-        rows, found, residual_sums = nearest_in(
-            chunk, request.labeller, draw.within if draw else 0.0
-        )
+    def _one(self, request: Request, assigner: Assigner, chunk: Chunk) -> tuple[Any, ...]:
+        K, labels, drawn_rows = len(request.labeller.centroids), None, None
+        residual_sums = np.zeros(request.labeller.centroids.shape)
+        rows, found = nearest_in(chunk, request.labeller, assigner, residual_sums)
         weights = chunk.weights if len(rows) == len(chunk) else chunk.weights[rows]
         closest = np.tile([np.inf, -1], (K, TYPICAL_ROWS))
         scoring.keep_closest(found.labels, found.distances, rows + chunk.start, closest)
-        labels = np.full(len(chunk) * request.keep_labels, -1, dtype=np.min_scalar_type(-K))
         if request.keep_labels:
+            labels = np.full(len(chunk), -1, dtype=np.min_scalar_type(-K))
             labels[rows if len(rows) < len(chunk) else ...] = found.labels
-        if write and request.keep_labels:
-            write(labels)
-        drawn = [draw(chunk, rows, weights, found)] if draw else []
-        sent = labels if send else labels[:0].copy()
-        records.append(_Record(Totals.of(found, weights, residual_sums), drawn, closest, sent))
-    return records
+            if self._folder:
+                self._folder.write(self._folder.grid.number_of(chunk.start), labels)
+        drawn = [request.draw(rows + chunk.start, weights, found)] if request.draw else []
+        if drawn and self._keep_rows:
+            drawn_rows = chunk.take(drawn[0].rows - chunk.start)[1]
+        return _Record(Totals.of(found, weights, residual_sums), drawn, closest), labels, drawn_rows
 
 
 def nearest_in(
-    chunk: Chunk, labeller: Labeller, within: float = 0.0
-) -> tuple[Array, Nearest, Array]:
-    """The chunk's rows that are not skipped, their centroids, and their residual sums."""
-    assigner, residual_sums = (
-        Assigner(labeller.centroids, within),
-        np.zeros(labeller.centroids.shape),
-    )
+    chunk: Chunk, labeller: Labeller, assigner: Assigner, residual_sums: Array | None = None
+) -> tuple[Array, Nearest]:
+    """The chunk's rows that are not skipped, and their centroids. Adds to any `residual_sums`."""
     rows, weights, count = np.empty(len(chunk), np.int64), chunk.weights, 0
-    found = Nearest(np.empty_like(rows), np.empty(len(rows)), np.empty(len(rows)))
+    found = Nearest.empty(len(chunk))
     for at, tile in chunk.tiles():
         part = assigner.nearest(tile)
         if (pinned := labeller.pinned(at + chunk.start)) is not None:
             labels = np.where(pinned < 0, part.labels, pinned)
             part = Nearest(labels, assigner.distances(tile, labels), np.zeros(len(at)))
-        assigner.add_residuals(tile, weights[at], part.labels, residual_sums)
+        if residual_sums is not None:
+            assigner.add_residuals(tile, weights[at], part.labels, residual_sums)
         for whole, values in zip((rows, *found), (at, *part), strict=True):
             whole[count : count + len(at)] = values
         count += len(at)
-    return rows[:count], Nearest(*(whole[:count] for whole in found)), residual_sums
+    return rows[:count], Nearest(*(whole[:count] for whole in found))

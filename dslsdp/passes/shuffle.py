@@ -17,7 +17,7 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
 from dslsdp.core.serialisation import from_bytes, to_bytes
-from dslsdp.engine.runner import Pass
+from dslsdp.engine.tasks import Pass
 from dslsdp.errors import StorageError
 from dslsdp.location import Location
 from dslsdp.passes.job import Job

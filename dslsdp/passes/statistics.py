@@ -1,7 +1,9 @@
 """Passes over labelled rows: the size and mean of each cluster, then the moments about them."""
 
+import copy
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -30,13 +32,18 @@ def _labelled_tiles(chunk: Chunk) -> Iterator[tuple[Values, Array, Array]]:
 
 
 def cluster_statistics(job: Job, labels: Aligned) -> Clusters:
-    total = ClusterStatistics()
-    for part in job.each_chunk("means", _statistics, labels):
-        total.merge(part)
-        _check_count(total)
+    total = job.reduce_chunks("means", _statistics, _merged, 0, labels)
+    _check_count(total)
     if not total.clusters:
         raise InputError(f"Every row of {job.source.name} has a missing value, or no weight.")
     return total.result()
+
+
+def _merged(first: Any, *others: Any) -> Any:
+    total = copy.deepcopy(first)
+    for part in others:
+        total.merge(part)
+    return total
 
 
 def _statistics(chunk: Chunk) -> ClusterStatistics:
@@ -55,11 +62,9 @@ def _check_count(found: ClusterStatistics) -> None:
 
 
 def moments(job: Job, labels: Aligned, clusters: Clusters) -> Moments:
-    total = Moments(clusters, job.source.layout.sparse)
     work = partial(_moments, clusters, job.source.layout.sparse)
-    for part in job.each_chunk("moments", work, labels, total.nbytes):
-        total.merge(part)
-    return total
+    part_bytes = Moments(clusters, job.source.layout.sparse).nbytes
+    return job.reduce_chunks("moments", work, _merged, part_bytes, labels)
 
 
 def _moments(clusters: Clusters, only_inertia: bool, chunk: Chunk) -> Moments:

@@ -1,70 +1,74 @@
-"""Small SDPs on groups of the driver's rows, each a task."""
+"""Small SDPs on groups of the rows that are being searched, a few groups in each task."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.batch import Batch
 from dslsdp.core.points import Points
 from dslsdp.core.randomness import generator
-from dslsdp.engine.runner import Engine, Pass
+from dslsdp.engine.tasks import Pass
 from dslsdp.passes.buckets import this_worker
+from dslsdp.passes.shards import Shards
 from dslsdp.sources.graphs import Call
 
 # A task takes further groups until it has this many, or this many numbers: a few tenths of a
 # second, so that it is worth a round trip.
-_GROUPS_PER_TASK, _NUMBERS_PER_TASK = 16, 2**22
+_GROUPS_PER_TASK, _NUMBERS_PER_TASK = 16, 2**23
 
-Group = tuple[Array | None, int]  # its rows, or None for all of them; and its number of clusters
+# Its rows, or None for all of them; and what the work needs to know of it, such as its K.
+Group = tuple[Array | None, Any]
 
 
 @dataclass
-class Groups:
-    """Runs `work(points, K, rng)` on groups, each with a random stream of its own."""
+class Subproblems:
+    """Runs `work(points, detail, rng)` on groups, each with a random stream of its own."""
 
-    engine: Engine
     seed: int
     solved: int = 0
-
-    def __post_init__(self) -> None:
-        self.workers: set[int] = set()
+    workers: set[int] = field(default_factory=set)
 
     def each(
-        self, title: str, work: Callable[..., Any], points: Points, groups: list[Group]
-    ) -> Iterator[Any]:
+        self, title: str, work: Callable[..., Any], rows: Shards, groups: list[Group]
+    ) -> list[Any]:
         first, self.solved = self.solved, self.solved + len(groups)
-        sizes = [points.X.shape[1] * len(points if rows is None else rows) for rows, _ in groups]
-        shared = all(rows is None for rows, _ in groups)
-        step = -(-len(groups) // self.engine.backend.threads)
-        if not shared:
-            step = min(
-                -(-step // 2),
-                _GROUPS_PER_TASK,
-                max(1, _NUMBERS_PER_TASK * len(sizes) // sum(sizes)),
-            )
-        step = step if self.engine.backend.remote else 1
+        step = 1 if rows.here else _groups_per_task(rows, groups)
 
         def call(task: int) -> Call:
-            part = groups[task * step : (task + 1) * step]
-            sent = [(points if rows is None else points[rows], K) for rows, K in part]
-            return _apply, work, sent, self.seed, first + task * step
+            own = groups[task * step : (task + 1) * step]
+            own, pieces = (own, rows.parts) if len(rows.parts) == 1 else _cut_out(rows, own)
+            return _solve, work, own, self.seed, first + task * step, *pieces
 
-        carried = (
-            points.X.itemsize
-            * int(np.mean(sizes))
-            * (self.engine.backend.remote if shared else step)
-        )
-        for worker, results in self.engine.run(Pass(title, -(-len(groups) // step), call, carried)):
-            self.workers.add(worker)
-            yield from results
+        done = rows.run(Pass(title, -(-len(groups) // step), call))
+        self.workers.update(worker for worker, _ in done)
+        return [result for _, results in done for result in results]
 
 
-def _apply(
-    work: Callable[..., Any], groups: list[tuple[Points, int]], seed: int, first: int
+def _groups_per_task(rows: Shards, groups: list[Group]) -> int:
+    numbers = rows.columns * sum(len(rows if own is None else own) for own, _ in groups)
+    # Two tasks for each thread, so that they end at about the same time.
+    even = -(-len(groups) // (2 * rows.engine.backend.threads))
+    return max(1, min(even, _GROUPS_PER_TASK, _NUMBERS_PER_TASK * len(groups) // numbers))
+
+
+def _cut_out(rows: Shards, groups: list[Group]) -> tuple[list[Group], list[Any]]:
+    """Pieces that have the groups' rows, and the groups as places in those pieces once joined."""
+    wanted = [np.arange(len(rows)) if own is None else own for own, _ in groups]
+    distinct, repeats = np.unique(np.concatenate(wanted), return_inverse=True)
+    order, pieces = rows.pieces(distinct)
+    places = np.split(np.argsort(order)[repeats], np.cumsum([len(own) for own in wanted[:-1]]))
+    return [(own, detail) for own, (_, detail) in zip(places, groups, strict=True)], pieces
+
+
+def _solve(
+    work: Callable[..., Any], groups: list[Group], seed: int, first: int, *pieces: Batch
 ) -> tuple[int, list[Any]]:
-    numbered = enumerate(groups, first)
-    return this_worker(), [
-        work(points, K, generator(seed, "group", i)) for i, (points, K) in numbered
-    ]
+    points = Batch.joined(pieces).points
+    results = []
+    for number, (own, detail) in enumerate(groups, first):
+        group: Points = points if own is None else points[own]
+        results.append(work(group, detail, generator(seed, "group", number)))
+    return this_worker(), results

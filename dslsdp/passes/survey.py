@@ -3,6 +3,7 @@
 import zlib
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +11,10 @@ from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
 from dslsdp.core.distinct import novel_rows
 from dslsdp.core.randomness import Permutation
+from dslsdp.engine.tasks import Cached
 from dslsdp.errors import InputError, TooFewRowsError
 from dslsdp.passes.job import Job
-from dslsdp.passes.positions import Shuffled, gather
+from dslsdp.passes.shards import Selection
 from dslsdp.results.workspace import digest
 from dslsdp.sources.chunk import Chunk
 from dslsdp.sources.per_row import Aligned
@@ -24,21 +26,29 @@ _SMALLEST_DIFFERENCE = 1e-140
 
 @dataclass(frozen=True)
 class Sample:
-    """Rows held by the driver: those at the first `span` positions of the shuffled order.
+    """The rows at the first positions of the shuffled order, weighted to stand for the data.
 
-    They are weighted to stand for the `valid` rows of the data: those not skipped, that have
-    weight. `positions` rises; rows that were added for another reason come last and have none.
+    The data has `valid` rows that are not skipped and have weight, and they weigh `weight`.
+
+    `batch` is the rows at the first `span` positions, which the driver has. `positions` rises; rows
+    that were added for another reason come last and have none. If the sample is larger than that,
+    `on_workers` is all of it.
     """
 
     batch: Batch
     positions: Array
     span: int
     valid: int
+    weight: float
     checksum: str
+    on_workers: Selection | None = None
+
+    def __len__(self) -> int:
+        return len(self.on_workers.rows) if self.on_workers else len(self.batch)
 
     @property
     def whole(self) -> bool:
-        return len(self.batch) == self.valid
+        return len(self) == self.valid
 
     @cached_property
     def front(self) -> Batch:
@@ -47,37 +57,65 @@ class Sample:
         return self.batch[: int(np.clip(_FRONT_NUMBERS // numbers, 64, _FRONT_ROWS))]
 
 
-def survey(job: Job, size: int, seed: int, labels: Aligned | None = None) -> Sample:
+@dataclass(frozen=True)
+class _Surveyed:
+    """One chunk. `front` is numbered by position; `rows` and `weights` are all that it sampled."""
+
+    front: Batch
+    rows: Array
+    weights: Array
+    valid: int
+    weight: float
+    checksum: int
+
+
+def survey(
+    job: Job, size: int, seed: int, labels: Aligned | None = None, most_fetched: int | None = None
+) -> Sample:
     """Read everything once. Any `labels` count towards the checksum."""
     source, order = job.source, Permutation(job.source.n, seed)
-    span = min(size, source.n)
-    rows = order.row_at(np.arange(span))
-    by_row = np.argsort(rows)
-    starts = [source.grid.rows(number).start for number in range(len(source.grid))]
-    wanted = np.split(by_row, np.searchsorted(rows[by_row], starts[1:]))
-
-    def work(number: int) -> partial[tuple[Batch, int, float, int]]:
-        positions = wanted[number]
-        return partial(_survey, rows[positions] - starts[number], positions, bool(job.workspace))
-
-    parts, counts, weights, checksums = zip(
-        *job.engine.run(job.chunk_pass("survey", work, labels)), strict=True
-    )
-    if (valid := sum(counts)) == 0:
-        cause = " or a weight of zero. Check the weights, and drop" if source.weighted else ". Drop"
-        raise InputError(f"Every row of {source.name} has a missing value{cause} any empty column.")
-    batch = Batch.joined(parts).in_order()
-    while span < source.n and len(batch) < 0.75 * min(size, valid):  # many were skipped: go further
+    span, most_fetched = min(size, source.n), min(most_fetched or size, size)
+    while True:
+        front_span = span * most_fetched // size if most_fetched < size else span
+        parts, kept = _survey_pass(job, order.row_at(np.arange(span)), front_span, labels)
+        if (valid := sum(part.valid for part in parts)) == 0:
+            cause = " or a weight of zero. Check the weights, and drop"
+            raise InputError(
+                f"Every row of {source.name} has a missing value"
+                f"{cause if source.weighted else '. Drop'} any empty column."
+            )
+        front = Batch.joined([part.front for part in parts]).in_order()
+        rows = np.concatenate([part.rows for part in parts])
+        if len(rows) >= 0.75 * min(size, valid) and len(front) >= 0.5 * min(most_fetched, valid):
+            break
+        if span == source.n:  # so many rows were skipped that the driver can have the rest
+            most_fetched = size
         span = min(source.n, max(2 * span, size * source.n // valid))
-        batch = gather(job, Shuffled(order), range(span))
-    weights_each = batch.weights * (sum(weights) / batch.weights.sum() if len(batch) < valid else 1)
-    found = Batch(order.row_at(batch.rows), batch.values, weights_each)
-    summary = digest(np.array(checksums, dtype="<u4").tobytes())
-    sample = Sample(found, batch.rows, span, valid, summary)
-    if found.values.dtype == np.float64:
-        apart = found.values.data if found.sparse else found.values - found.values[0]
+    batch = Batch(order.row_at(front.rows), front.values, front.weights * (valid / len(front)))
+    if batch.values.dtype == np.float64:
+        apart = batch.values.data if batch.sparse else batch.values - batch.values[0]
         check_differences(float(np.vdot(apart, apart)), bool(apart.any()))
-    return sample
+    checksum = digest(np.array([part.checksum for part in parts], dtype="<u4").tobytes())
+    weights = np.concatenate([part.weights for part in parts]) * (valid / len(rows))
+    on_workers = Selection(rows, weights, kept) if front_span < span else None
+    weight = sum(part.weight for part in parts)
+    return Sample(batch, front.rows, front_span, valid, weight, checksum, on_workers)
+
+
+def _survey_pass(
+    job: Job, rows: Array, front_span: int, labels: Aligned | None
+) -> tuple[list[_Surveyed], dict[int, Cached]]:
+    by_row, grid = np.argsort(rows), job.source.grid
+    starts = [grid.rows(number).start for number in range(len(grid))]
+    wanted = np.split(by_row, np.searchsorted(rows[by_row], starts[1:]))
+    keep, kept = front_span < len(rows) and not job.all_cached, dict[int, Cached]()
+
+    def work(number: int) -> partial[Any]:
+        positions = wanted[number]
+        indices = rows[positions] - starts[number]
+        return partial(_survey, indices, positions, front_span, bool(job.workspace), keep)
+
+    return list(job.engine.run(job.chunk_pass("survey", work, labels), kept=[kept] * keep)), kept
 
 
 def check_differences(sum_of_squares: float, rows_differ: bool) -> None:
@@ -99,27 +137,33 @@ def check_distinct(name: str, distinct: int, K: int) -> None:
 
 
 def _survey(
-    indices: Array, positions: Array, summed: bool, chunk: Chunk
-) -> tuple[Batch, int, float, int]:
-    weights, checksum = np.zeros(len(chunk)), 0
-    for at, tile in chunk.tiles():
+    indices: Array, positions: Array, front_span: int, summed: bool, keep: bool, chunk: Chunk
+) -> Any:
+    weights = np.zeros(len(chunk))
+    for at, _ in chunk.tiles():
         weights[at] = 1
-        if summed:
-            stored = (
-                [tile] if isinstance(tile, np.ndarray) else [tile.data, tile.indices, tile.indptr]
-            )
-            for part in (at, *stored):
-                checksum = zlib.crc32(part.data, checksum)
     weights *= chunk.weights
-    if summed:
-        checksum = zlib.crc32(chunk.labels.tobytes() + weights.tobytes(), checksum)
-    kept, batch = chunk.take(indices)
-    return (
-        replace(batch, rows=positions[kept]),
+    in_front = positions < front_span
+    counted, front = chunk.take(indices[in_front])
+    indices = indices[weights[indices] > 0]
+    found = _Surveyed(
+        replace(front, rows=positions[in_front][counted]),
+        indices + chunk.start,
+        weights[indices],
         int(np.count_nonzero(weights)),
-        weights.sum(),
-        checksum,
+        float(weights.sum()),
+        _checksum(chunk, weights) if summed else 0,
     )
+    return (found, [chunk.take(indices)[1]]) if keep else found
+
+
+def _checksum(chunk: Chunk, weights: Array) -> int:
+    checksum = zlib.crc32(chunk.labels.tobytes() + weights.tobytes())
+    for at, tile in chunk.unscaled().tiles():
+        stored = [tile] if isinstance(tile, np.ndarray) else [tile.data, tile.indices, tile.indptr]
+        for part in (at, *stored):
+            checksum = zlib.crc32(part.data, checksum)
+    return checksum
 
 
 def with_distinct_rows(job: Job, sample: Sample, K: int) -> Sample:
@@ -127,13 +171,17 @@ def with_distinct_rows(job: Job, sample: Sample, K: int) -> Sample:
     seen: set[bytes] = set()
     novel_rows(sample.batch.values, seen, K)
     parts = [sample.batch]
-    if len(seen) < K and not sample.whole:
+    if len(seen) < K and len(sample.batch) < sample.valid:
         for batch in job.each_chunk("distinct", partial(_novel, frozenset(seen), K)):
             parts.append(batch[novel_rows(batch.values, seen, K)])
             if len(seen) == K:
                 break
     check_distinct(job.source.name, len(seen), K)
-    return replace(sample, batch=Batch.joined(parts))
+    batch, on_workers = Batch.joined(parts), sample.on_workers
+    if on_workers and len(parts) > 1:
+        rows, first = np.unique(np.append(on_workers.rows, batch.rows), return_index=True)
+        on_workers = Selection(rows, np.append(on_workers.weights, batch.weights)[first])
+    return replace(sample, batch=batch, on_workers=on_workers)
 
 
 def _novel(known: frozenset[bytes], K: int, chunk: Chunk) -> Batch:

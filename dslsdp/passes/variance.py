@@ -10,6 +10,9 @@ from dslsdp.core.arrays import Array, Values, dense
 from dslsdp.passes.job import Job
 from dslsdp.sources.chunk import Chunk
 
+# A deviation of fewer units in the last place of the mean is only rounding.
+_ROUNDING_UNITS = 4
+
 
 @dataclass(frozen=True)
 class ColumnVariance:
@@ -52,11 +55,18 @@ class ColumnVariance:
 
 def standard_scales(job: Job) -> Array:
     """What to multiply each column by for unit variance. A constant column is left as it is."""
-    deviations = reduce(ColumnVariance.__add__, job.each_chunk("spread", _variance)).deviations
-    return np.ones(job.source.p) / np.where(deviations > 0, deviations, 1)
+    found = job.reduce_chunks("variance", _variance, _total, 16 * job.source.p)
+    # A column that is computed, such as a total of shares, can be constant but for rounding.
+    dtype = job.source.reader.dtype
+    precision = np.finfo(np.float32 if dtype == np.float32 else np.float64).eps
+    varies = found.deviations > _ROUNDING_UNITS * precision * np.abs(found.means)
+    return np.ones(job.source.p) / np.where(varies, found.deviations, 1)
+
+
+def _total(*parts: ColumnVariance) -> ColumnVariance:
+    return reduce(ColumnVariance.__add__, parts, ColumnVariance(0.0, np.zeros(1), np.zeros(1)))
 
 
 def _variance(chunk: Chunk) -> ColumnVariance:
     weights = chunk.weights
-    parts = (ColumnVariance.of(tile, weights[at]) for at, tile in chunk.tiles())
-    return reduce(ColumnVariance.__add__, parts, ColumnVariance(0.0, np.zeros(1), np.zeros(1)))
+    return _total(*(ColumnVariance.of(tile, weights[at]) for at, tile in chunk.tiles()))

@@ -13,7 +13,7 @@ from dslsdp.core.preview import Preview
 from dslsdp.errors import StorageError
 from dslsdp.location import Location
 from dslsdp.results.certificate import Certificate
-from dslsdp.results.conditional import change, versions
+from dslsdp.results.conditional import attempts, change, versions
 from dslsdp.results.record import BlockCounts, Clustering, ClusterProfile, Later
 from dslsdp.sources.graphs import grid_array
 from dslsdp.sources.grid import Grid, region_shape
@@ -173,7 +173,7 @@ def _read_labels(folders: list[LabelFolder], number: int) -> Array:
 
 def read_result(out: Location) -> Clustering:
     """The complete result at `out`, even while a job is replacing it."""
-    while True:
+    for _ in attempts(out, "read"):
         before = _finished_root(out)
         try:
             contents = _contents(out, before)
@@ -182,7 +182,8 @@ def read_result(out: Location) -> Clustering:
                 raise
         else:
             if read_root(out) == before:
-                return contents
+                break
+    return contents
 
 
 def _finished_root(out: Location) -> dict[str, Any]:

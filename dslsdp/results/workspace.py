@@ -8,16 +8,17 @@ an object store, `load` finds either the whole of the old result or the whole of
 import hashlib
 import json
 import os
-import sys
 import uuid
 from collections.abc import Collection
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
 from dslsdp.errors import DslsdpError, InputError, StorageError
 from dslsdp.location import PARTIAL, Location
-from dslsdp.results.conditional import change, versioned, versions
+from dslsdp.results.conditional import attempts, change, versioned, versions
 from dslsdp.results.journal import Journal
+from dslsdp.results.locking import lock_folder
 from dslsdp.results.record import Clustering
 from dslsdp.results.store import (
     ARRAYS,
@@ -36,6 +37,8 @@ from dslsdp.sources.rows import Source
 
 # Files copied into place between two checks that no other job has taken over.
 _COPY_BATCH = 64
+# A conditional delete is a request for each file.
+_REQUESTS_AT_ONCE = 32
 
 
 def digest(*parts: bytes) -> str:
@@ -97,22 +100,17 @@ class Workspace:
 
     def _take_lock(self) -> None:
         """On a disk, a lock that ends with the process. Elsewhere the newest job takes over."""
-        if not self.out.local or sys.platform == "win32":
+        if not self.out.local:
             return
-        import fcntl
-
         with self.out.explained("create"):
             self._new_folder = not os.path.exists(self.out.url)
             os.makedirs(self.out.url, exist_ok=True)
-            self._lock = os.open(self.out.url, os.O_RDONLY)
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise StorageError(
-                f"Another job is writing to {self.out}. Wait for it, or choose another path."
-            ) from None
-        except OSError:
-            pass  # some network file systems have no locks
+            try:
+                self._lock = lock_folder(self.out.url)
+            except BlockingIOError:
+                raise StorageError(
+                    f"Another job is writing to {self.out}. Wait for it, or choose another path."
+                ) from None
 
     def _refuse_earlier_work(self) -> None:
         root, job = read_root(self.out), read_json(self._job_file)
@@ -158,10 +156,11 @@ class Workspace:
 
     def _fenced_root(self) -> dict[str, Any]:
         """The root, rewritten so that any write to it that an earlier job has begun will fail."""
-        while True:
+        for _ in attempts(self.out, "claim"):
             version, root = versions(self.out / METADATA).get(""), read_root(self.out) or {}
             if not versioned(self.out) or self._write_root(root, version):
-                return root
+                break
+        return root
 
     def _write_root(self, root: dict[str, Any], version: str | None) -> bool:
         self._guard()
@@ -170,8 +169,9 @@ class Workspace:
         )
 
     def _switch(self, root: dict[str, Any]) -> None:
-        while not self._write_root(root, versions(self.out / METADATA).get("")):
-            pass  # the guard then finds whether another job did that
+        for _ in attempts(self.out, "write"):  # the guard finds whether another job is the cause
+            if self._write_root(root, versions(self.out / METADATA).get("")):
+                return
 
     def _remove(self, place: Location, keep: Collection[str] = ()) -> None:
         """Remove the files that are there now, and none that a later job writes in their place."""
@@ -179,8 +179,11 @@ class Workspace:
         self._guard()
         if not versioned(place):
             place.remove()
-        for name in sorted(seen.keys() - {*keep}, key=lambda name: name != METADATA):
+        names = sorted(seen.keys() - {*keep}, key=lambda name: name != METADATA)
+        for name in names[:1]:  # readers go by the metadata, so it is gone before any chunk is
             change(place / name, seen[name], None)
+        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+            list(pool.map(lambda name: change(place / name, seen[name], None), names[1:]))
 
     def _guard(self) -> None:
         if (read_json(self._job_file) or {}).get("owner") != self._owner:
@@ -215,7 +218,9 @@ class Workspace:
         return folder
 
     def drop_labels(self, name: str) -> None:
-        self._remove(self._own / name)
+        """In bulk, with no condition: a job that takes over has no use for these labels either."""
+        self._guard()
+        (self._own / name).remove()
 
     def publish(self, name: str, result: Clustering) -> None:
         """Make `result`, with the labels of the pass called `name`, the result at `out`."""

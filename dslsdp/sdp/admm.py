@@ -50,7 +50,7 @@ class State:
         weighted = R * roots[:, None]
         loose, top = _loosest(weighted, labels, problem.K, rng)
         self.K = problem.K
-        self.penalty = _PENALTY * max(top - start.cost / m, top / 20, problem.allowance)
+        self.penalty = _PENALTY * (max(top - start.cost / m, top / 20) or problem.allowance)
         self._limits = (self.penalty / 64, self.penalty * 64)
 
         # Row multipliers that make `start` stationary. Subtracting them moves <C, Z> by a constant.

@@ -5,7 +5,7 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.core.descent import descend
 from dslsdp.core.kernels import grouping
-from dslsdp.core.points import Partition, squared_distances
+from dslsdp.core.points import Partition, pairwise_squares
 from dslsdp.core.subspace import principal_axes
 from dslsdp.sdp.problem import Problem
 
@@ -23,7 +23,7 @@ def guess(problem: Problem, rng: np.random.Generator) -> Partition:
 
 def ward(X: Array, weights: Array, K: int) -> Array:
     """Labels of exactly K groups, even where merges tie."""
-    costs = squared_distances(X, X)
+    costs = pairwise_squares(X)
     costs /= 1 / weights[:, None] + 1 / weights
     groups = np.empty(len(X), dtype=np.int64)
     grouping.ward(np.minimum(costs, costs.T), weights.copy(), K, groups)

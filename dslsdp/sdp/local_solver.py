@@ -12,7 +12,7 @@ from dslsdp.core.arrays import Array
 from dslsdp.core.default.cells import coreset, merge, micro_clusters, subdivide
 from dslsdp.core.descent import descend
 from dslsdp.core.points import Partition, Points
-from dslsdp.core.seeding import draw
+from dslsdp.core.seeding import rough_centres
 from dslsdp.sdp.problem import Problem
 from dslsdp.sdp.solver import Run, SolverOptions
 
@@ -21,6 +21,8 @@ MOST_ARRANGED = 16
 _LEAST_CELLS, _MOST_CELLS = 48, 200
 # Cells are cut from, and roundings are compared on, a coreset of this many rows a cluster.
 _ROWS_PER_CLUSTER = 256
+# A group's need of clusters is how many cuts it wins. A cut of fewer rows is mostly noise.
+_ROWS_PER_CUT = 16
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class LocalSolver:
 
     def arrange(self, points: Points, K: int, rng: np.random.Generator) -> Partition:
         """The best partition found of at least K points."""
-        centres = points.X[draw(points.weights, K // 2 + 1, rng)]
+        centres = rough_centres(points, K // 2 + 1, rng)
         few = coreset(points, centres, _ROWS_PER_CLUSTER * max(K, 8), rng)
         count = int(np.clip(self.cells_per_cluster * K, _LEAST_CELLS, max(_MOST_CELLS, 4 * K)))
         cells = merge(few, micro_clusters(few, centres, count, rng))
@@ -47,15 +49,13 @@ class LocalSolver:
         return best if few is points else self._descend(points, best.centroids)
 
     def divide(self, points: Points, K: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Labels of a few groups, and how many of the K clusters each group should have."""
+        """Labels of a few groups, and each group's need of the K clusters, in any unit."""
         if K <= MOST_ARRANGED:
-            return self.arrange(points, K, rng).labels, np.ones(K, dtype=np.int64)
+            return self.arrange(points, K, rng).labels, np.ones(K)
         groups = min(MOST_ARRANGED, -(-2 * K // MOST_ARRANGED))
         labels = self.arrange(points, groups, rng).labels
-        shares = np.bincount(subdivide(points, labels, K, rng)[1])
-        # Equal rows are never parted by a cut, so clusters may be left over.
-        room = np.bincount(labels) - shares
-        return labels, shares + np.clip(K - shares.sum() - (np.cumsum(room) - room), 0, room)
+        cells = min(K, max(len(points) // _ROWS_PER_CUT, MOST_ARRANGED**2))
+        return labels, np.bincount(subdivide(points, labels, cells, rng)[1])
 
     def _descend(self, points: Points, centroids: Array) -> Partition:
         return descend(points, points.assign(centroids), len(centroids), self.tolerance)

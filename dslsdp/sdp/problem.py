@@ -17,7 +17,7 @@ from scipy import sparse
 
 from dslsdp.core import sparse_rows
 from dslsdp.core.arrays import Array, Values
-from dslsdp.core.points import Points, squared_distances, squared_norms
+from dslsdp.core.points import Points, pairwise_squares, squared_norms
 from dslsdp.core.subspace import compact
 
 EPS = float(np.finfo(np.float64).eps)
@@ -67,7 +67,7 @@ class Problem:
     @cached_property
     def costs(self) -> Array:
         """The matrix C."""
-        C = squared_distances(self.points.X, self.points.X)
+        C = pairwise_squares(self.points.X)
         C *= self.roots[:, None] / 2
         C *= self.roots
         return C

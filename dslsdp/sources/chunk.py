@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -87,6 +87,12 @@ class Chunk:
         """The same rows, with each column multiplied by its scale."""
         chunk = copy.copy(self)
         chunk._scales, chunk.labels = scales, self.labels if labels is None else labels
+        return chunk
+
+    def unscaled(self) -> "Chunk":
+        """The rows before any arithmetic that another CPU could round differently."""
+        chunk = self.for_pass(None, None)
+        chunk._layout = replace(self._layout, cosine=False)
         return chunk
 
     def stored_columns(self, columns: list[int]) -> Array:

@@ -51,6 +51,7 @@ class _ShardCheck:
 
 class _CheckedStore(zarr.storage.WrapperStore[Any]):
     check: Any
+    wrapped: Any
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         found = await super().get(key, prototype, byte_range)
@@ -59,7 +60,7 @@ class _CheckedStore(zarr.storage.WrapperStore[Any]):
         if byte_range is None:
             self.check(found.as_numpy_array())
         elif hasattr(byte_range, "suffix") and not self.check.checksum:  # an unguarded index
-            self.check(found.as_numpy_array(), await self._store.getsize(key) - len(found))
+            self.check(found.as_numpy_array(), await self.wrapped.getsize(key) - len(found))
         elif len(found) < getattr(byte_range, "end", 0) - getattr(byte_range, "start", 0):
             raise ValueError("the shard is shorter than its index says")
         return found
@@ -70,7 +71,7 @@ def checked(array: Any) -> Any:
     if (check := _check_for(array)) is None:
         return array
     store = _CheckedStore(array.store)
-    store.check = check
+    store.check, store.wrapped = check, array.store
     return zarr.Array(zarr.AsyncArray(array.metadata, zarr.storage.StorePath(store, array.path)))
 
 

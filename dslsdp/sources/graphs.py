@@ -1,10 +1,12 @@
 """Turn calls on pieces of data into Dask graphs and arrays."""
 
+import pickle
 import uuid
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, SupportsIndex, TypeAlias
 
+import cloudpickle
 from dask.optimization import cull
 from dask.task_spec import Task, TaskRef
 
@@ -26,7 +28,10 @@ class GraphBlock:
 
 
 class _Bound:
-    """A call that Dask cannot look into, so that it neither walks nor logs the arguments."""
+    """A call that Dask cannot look into, so that it neither walks nor logs the arguments.
+
+    It stays pickled until it is called, so that a scheduler imports nothing that it refers to.
+    """
 
     def __init__(
         self, function: Callable[..., Any], arguments: list[Any], slots: list[int]
@@ -39,8 +44,36 @@ class _Bound:
             arguments[slot] = block
         return self._function(*arguments)
 
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
+        buffers: list[Any] = []
+        parts = self._function, self._arguments, self._slots
+        content = cloudpickle.dumps(parts, protocol=5, buffer_callback=buffers.append)
+        return _Pickled(content, *buffers).__reduce_ex__(protocol)
+
     def __repr__(self) -> str:
         return "<dslsdp task>"
+
+
+class _Pickled:
+    """A `_Bound` on its way. Its arrays are in `buffers`, which are sent without a copy."""
+
+    def __init__(self, content: bytes, *buffers: Any) -> None:
+        self._content, self._buffers = content, buffers
+
+    def __call__(self, *blocks: Any) -> Any:
+        return _Bound(*pickle.loads(self._content, buffers=self._buffers))(*blocks)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
+        raw = [pickle.PickleBuffer(buffer).raw() for buffer in self._buffers]
+        wrap = pickle.PickleBuffer if int(protocol) >= 5 else bytearray
+        return _Pickled, (self._content, *map(wrap, raw))
+
+    __repr__ = _Bound.__repr__
+
+
+def opaque(function: Callable[[], Any]) -> Callable[[], Any]:
+    """The same function, which is unpickled only when it is called."""
+    return _Bound(function, [], [])
 
 
 def build_graph(calls: Mapping[Any, Call]) -> dict[Any, Any]:

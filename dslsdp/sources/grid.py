@@ -55,6 +55,12 @@ class Grid:
     def __len__(self) -> int:
         return math.prod(self.counts)
 
+    def number_of(self, row: int) -> int:
+        """The cell that has this row."""
+        slab = math.prod(self.shape[self.axis + 1 :])
+        leading, along = divmod(row // slab, self.shape[self.axis])
+        return leading * self.counts[self.axis] + along // self.step
+
     def index(self, number: int) -> tuple[int, ...]:
         index = []
         for count in reversed(self.counts):

@@ -8,14 +8,18 @@ from scipy import sparse
 
 from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
+from dslsdp.sources.internals.of_h5py import behind_view
 from dslsdp.sources.packing import OWN_DTYPE
 from dslsdp.sources.protocol import Opened, Reading
 from dslsdp.sources.readers import DaskReader, InMemoryReader, Reader, decoded, is_number
+
+_COUNTED_ROWS = 4096
 
 
 def open_dask_array(array: Any, reading: Reading) -> Opened:
     import dask
     import dask.array as da
+    from dask.array.utils import meta_from_array
 
     reading.refuse_key("a Dask array")
     array = array.to_dask_array() if hasattr(array, "to_dask_array") else array
@@ -29,8 +33,22 @@ def open_dask_array(array: Any, reading: Reading) -> Opened:
             for a in range(array.ndim)
         )
         chunks = tuple(tuple(sizes[(*edge, a)].tolist()) for a, edge in enumerate(edges))
-        array = da.Array(array.dask, array.name, chunks, meta=array._meta)
-    return Opened(_whole(DaskReader(array)), "The Dask array")
+        array = da.Array(array.dask, array.name, chunks, meta=meta_from_array(array))
+    stored = _stored_per_row(array, reading) if sparse.issparse(meta_from_array(array)) else None
+    return Opened(_whole(DaskReader(array, stored)), "The Dask array")
+
+
+def _stored_per_row(array: Any, reading: Reading) -> float:
+    """Counted in the first rows. The size of the sample follows from it, so chunks must not."""
+    import dask
+
+    first = array[:_COUNTED_ROWS]
+    counts = map(dask.delayed(_stored), first.to_delayed().ravel())
+    return float(sum((reading.compute or dask.compute)(*counts)) / max(first.shape[0], 1))
+
+
+def _stored(block: Any) -> int:
+    return int(block.count_nonzero() if sparse.issparse(block) else np.count_nonzero(block))
 
 
 def open_object(data: Any, reading: Reading) -> Opened:
@@ -41,7 +59,7 @@ def open_object(data: Any, reading: Reading) -> Opened:
         return Opened(InMemoryReader(sparse.csr_array(data)), "The sparse matrix")
     if type(data) is np.ndarray and data.dtype == object and data.ndim > 1:
         data = _as_floats(data)
-    dataset = getattr(data, "_dset", data)  # behind a view, such as `astype` gives
+    dataset = behind_view(data)
     attrs = {}
     if type(dataset).__module__.startswith("h5py") and hasattr(dataset, "dtype"):
         attrs = {name: decoded(value) for name, value in dataset.attrs.items()}

@@ -15,6 +15,8 @@ from dslsdp.core.arrays import Array
 from dslsdp.location import Location
 from dslsdp.sources.graphs import GraphBlock
 from dslsdp.sources.grid import Region
+from dslsdp.sources.internals.of_dask import fused_graph, values_in_graph
+from dslsdp.sources.internals.of_xarray import behind_variable, innermost
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -136,10 +138,8 @@ class InMemoryReader(Reader):
     @property
     def wrapped(self) -> list[Any]:
         """The zarr arrays and mapped files that xarray reads for it."""
-        inner: Any = (
-            self._array._data if type(self._array).__module__.startswith("xarray.") else None
-        )
-        return DaskReader(inner).wrapped if hasattr(inner, "dask") else _innermost(inner)
+        inner = behind_variable(self._array)
+        return DaskReader(inner).wrapped if hasattr(inner, "dask") else innermost(inner)
 
     def pieces(self, cell: tuple[int, ...]) -> Callable[[Region], Piece]:
         return partial(_Region, self._array)
@@ -202,12 +202,11 @@ class DaskReader(Reader):
 
     computed = True
 
-    def __init__(self, array: "da.Array") -> None:
+    def __init__(self, array: "da.Array", stored_per_row: float | None = None) -> None:
         self.array = array
         self.shape, self.dtype = tuple(array.shape), array.dtype
         self.chunks = tuple(max(1, *sizes) for sizes in array.chunks)
-        if sparse.issparse(array._meta):  # how many it stores is unknown, so guess
-            self.stored_per_row = min(self.shape[1], 2**22 / self.chunks[0])
+        self.stored_per_row = stored_per_row
 
     @property
     def locations(self) -> list[Location]:
@@ -216,45 +215,19 @@ class DaskReader(Reader):
     @property
     def wrapped(self) -> list[Any]:
         """The zarr arrays and mapped files that its graph holds, as far as they can be seen."""
-        layers = self.array.dask.layers.values()
-        held = [
-            value
-            for layer in layers
-            if layer.is_materialized() and len(layer) <= 64
-            for value in layer.values()
-        ]
-        # anndata's lazy sparse matrices are partial functions of a group of arrays.
-        given = (value for layer in layers for value, _ in getattr(layer, "indices", ()))
-        bound = (a for value in given if isinstance(value, partial) for a in value.args)
-        groups = (a.group for a in bound if hasattr(getattr(a, "group", None), "store"))
-        held += [group[name] for group in groups for name in group]
-        return [array for value in held for array in _innermost(value)]
+        return [array for value in values_in_graph(self.array) for array in innermost(value)]
 
     def pieces(self, cell: tuple[int, ...]) -> Callable[[Region], Piece]:
-        from dask.blockwise import optimize_blockwise
-
         # Dask's other way to rechunk, P2P, works only while the cluster that planned it lives.
         array = self.array.rechunk(cell, method="tasks")
         keys = [(array.name, *index) for index in np.ndindex(array.numblocks)]
-        graph = dict(optimize_blockwise(array.__dask_graph__(), keys=keys).cull(set(keys)))
+        graph = fused_graph(array, keys)
 
         def piece(region: Region) -> Piece:
             index = (part.start // step for part, step in zip(region, cell, strict=True))
             return GraphBlock((array.name, *index), graph)
 
         return piece
-
-
-def _innermost(value: Any) -> list[Any]:
-    """The zarr array or mapped file that `value` wraps as Dask and xarray do, if there is one."""
-    for _ in range(12):
-        stored = type(value).__module__.startswith("zarr.") and hasattr(value, "store_path")
-        if stored or (isinstance(value, np.memmap) and value.filename):
-            return [value]
-        value = next(
-            (getattr(value, a) for a in ("value", "array", "_array") if hasattr(value, a)), None
-        )
-    return []
 
 
 def place_of(array: Any) -> Location | None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
+from dslsdp.sources.internals.of_xarray import behind_variable
 from dslsdp.sources.objects import open_dask_array, open_object
 from dslsdp.sources.packing import OWN_DTYPE, after_decoding, by_band, is_time
 from dslsdp.sources.protocol import Opened, Reading, choose
@@ -16,7 +17,7 @@ from dslsdp.sources.readers import DaskReader, JoinedReader, Reader, as_names, i
 
 def open_data_array(array: Any, reading: Reading) -> Opened:
     # Slicing a variable is lazy, so one that is backed by a file is read a region at a time.
-    values = array.data if hasattr(array.variable._data, "todense") else array.variable
+    values = array.data if hasattr(behind_variable(array.variable), "todense") else array.variable
     lazy = array.chunks is not None
     opened = open_dask_array(array.data, reading) if lazy else open_object(values, reading)
     attrs = after_decoding(array.attrs, array.encoding, array.dtype)
@@ -115,6 +116,8 @@ def _dense(reader: Reader) -> Any:
     """All its values, as a Dask array if they are one."""
     if not isinstance(reader, DaskReader):
         return unmasked(reader.read(tuple(slice(0, size) for size in reader.shape)))
-    if hasattr((array := reader.array)._meta, "todense"):
+    from dask.array.utils import meta_from_array
+
+    if hasattr(meta_from_array(array := reader.array), "todense"):
         return array.map_blocks(unmasked, meta=np.empty((0,) * array.ndim, array.dtype))
     return array

@@ -25,9 +25,9 @@ def count_blocks(setup: Setup, estimate: Estimate) -> BlockCounts:
         solved=solved,
         certified=sum(task.certified for task in tallies),
         unconverged=sum(task.unconverged for task in tallies),
-        workers=len({task.worker for task in tallies} | setup.groups.workers),
+        workers=len({task.worker for task in tallies} | setup.subproblems.workers),
         matched=() if estimate.matched is None else tuple(estimate.matched.tolist()),
-        searched=setup.groups.solved,
+        searched=setup.subproblems.solved,
     )
 
 
@@ -45,7 +45,7 @@ def _about_columns(setup: Setup, result: Clustering) -> Iterator[str]:
     name = repr(source.columns[widest]) if source.columns else f"{widest}"
     if result.scales is None and p > 1 and variances[widest] > _DOMINANT * variances.sum() > 0:
         # Clusters that lie far apart along one column give it the variance too, and rightly.
-        weight = float(setup.sample.batch.weights.sum())
+        weight = setup.sample.weight
         within = result.inertia / weight / profile.deviations[widest] ** 2
         if within > 10 * (variances.sum() - variances[widest]) > 0:
             yield (

@@ -50,7 +50,7 @@ def test_chunks_that_die_with_their_worker_are_read_again(tmp_path, monkeypatch)
         def after_a_death(*arguments, **options):
             if own.workers[0].poll() is None:
                 held = own.client.has_what().values()
-                assert all(any(key[0].startswith("chunk-") for key in keys) for keys in held)
+                assert all(any(key.startswith("chunk-") for key in keys) for keys in held)
                 kill(own.workers[0])
             return search(*arguments, **options)
 

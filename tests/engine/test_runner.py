@@ -14,7 +14,8 @@ from distributed import Client
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import dslsdp
-from dslsdp.engine.runner import Engine, Pass
+from dslsdp.engine.runner import Engine
+from dslsdp.engine.tasks import Pass
 from tests.support.data import blobs, store
 from tests.support.processes import dslsdp_command, run, wait_until
 

@@ -20,7 +20,7 @@ from dslsdp.cli.main import main
 
 SMALL = {
     "dslsdp.sources.grid.TASK_BYTES": 64 * 150,
-    "dslsdp.engine.runner._TASKS_PER_THREAD": 2,
+    "dslsdp.engine.window._TASKS_PER_THREAD": 2,
     "dslsdp.passes.blocks._DRIVER_NUMBERS": 500,
     "dslsdp.methods.efforts.Effort.rows": lambda effort, K, numbers: 1000,
     "dslsdp.methods.planning.plain_sample_rows": lambda K, numbers: 1000,

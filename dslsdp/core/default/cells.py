@@ -5,6 +5,7 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.core.kernels import grouping
 from dslsdp.core.points import Partition, Points, residual_squares, squared_norms
+from dslsdp.core.sampling import Sensitivity
 from dslsdp.core.seeding import draw
 from dslsdp.core.threads import check_cancelled
 
@@ -38,18 +39,13 @@ def merge(points: Points, cells: Array) -> Points:
 
 
 def coreset(points: Points, centroids: Array, size: int, rng: np.random.Generator) -> Points:
-    """About `size` rows, reweighted so that costs stay unbiased.
-
-    A row's probability rises with its share of the cost and of its cluster, so far rows and small
-    clusters are kept.
-    """
+    """About `size` rows, reweighted so that costs stay unbiased."""
     if len(points) <= size:
         return points
     labels, distances = points.nearest(centroids)
-    costs = points.weights * distances
-    shares = points.weights / np.bincount(labels, points.weights)[labels]
-    sensitivity = sum(x / (x.sum() or 1.0) for x in (costs, shares, points.weights))
-    probabilities = np.minimum(size * sensitivity / 3, 1.0)
+    masses, cost = np.bincount(labels, points.weights), float(points.weights @ distances)
+    sensitivity = Sensitivity.of(size, cost, masses, len(points))
+    probabilities = np.minimum(sensitivity(points.weights, labels, distances), 1.0)
     kept = rng.random(len(points)) < probabilities
     return Points(points.X[kept], points.weights[kept] / probabilities[kept])
 

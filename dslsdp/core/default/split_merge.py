@@ -7,11 +7,23 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.core.default.cells import halve
 from dslsdp.core.neighbours import nearest_others
-from dslsdp.core.points import Partition, Points, squared_norms
+from dslsdp.core.points import Partition, Points, residual_squares
 
 # Clusters are clear when no split would gain this share of the cheapest merge.
 _CLEAR = 0.2
-_NEIGHBOURS = 32
+# A merge is looked for among this many neighbours, which float32 finds for large tables.
+_NEIGHBOURS, _FLOAT32_FROM = 32, 2**16
+
+
+def cheapest_merges(centroids: Array, masses: Array, of: Array) -> tuple[Array, Array, Array]:
+    """For the clusters that `of` numbers: the cost, the partner, and the neighbours considered."""
+    narrow = (centroids / (np.abs(centroids).max() or 1)).astype(np.float32)
+    near = nearest_others(narrow if centroids.size > _FLOAT32_FROM else centroids, _NEIGHBOURS, of)
+    own, merges = centroids[of], np.empty(near.shape[::-1])
+    for others, distances in zip(np.ascontiguousarray(near.T), merges, strict=True):
+        distances[:] = residual_squares(own, others, centroids)
+    merges = merges.T / (1 / masses[of, None] + 1 / masses[near])
+    return merges.min(axis=1), near[np.arange(len(near)), merges.argmin(axis=1)], near
 
 
 @dataclass(frozen=True)
@@ -30,12 +42,9 @@ class SplitMergeCosts:
     def of(
         cls, points: Points, partition: Partition, rng: np.random.Generator
     ) -> "SplitMergeCosts":
-        centroids, masses = partition.centroids, partition.masses
-        near = nearest_others(centroids, _NEIGHBOURS)
-        merges = np.array([squared_norms(centroids - centroids[others]) for others in near.T]).T
-        merges /= 1 / masses[:, None] + 1 / masses[near]
-        partners = near[np.arange(len(near)), merges.argmin(axis=1)]
-        return cls(halve(points, partition, rng)[1], merges.min(axis=1), partners, near)
+        everyone = np.arange(len(partition.masses))
+        merges = cheapest_merges(partition.centroids, partition.masses, everyone)
+        return cls(halve(points, partition, rng)[1], *merges)
 
     @property
     def clear(self) -> bool:

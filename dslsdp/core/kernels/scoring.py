@@ -22,6 +22,8 @@ from dslsdp.core.kernels.compiling import (
 
 # Rows and centroids in one product, whose scores then stay in the cache.
 _ROWS, _CENTROIDS = 512, 192
+# A score below this many units in the last place of the row's squared length is mostly rounding.
+_CANCELLED = 32
 
 
 @inner
@@ -42,6 +44,30 @@ def _keep_three(scores: Reals, k: float, bias: float, factor: float, state: Arra
         state[i + 3 * _ROWS], state[i + 4 * _ROWS], state[i + 5 * _ROWS] = kx, ky, kz
 
 
+@inner
+def _rank_exactly(
+    X: Rows, i: int, table: Rows, factors: Reals, skipped: int, least: RowsOut, which: TableOut
+) -> float:
+    """Rank for row i by differences, which lose no digits. Returns its distance to the skipped."""
+    own, half = 0.0, X.dtype.type(0.5)
+    for slot in range(3):
+        least[i, slot], which[i, slot] = np.inf, 0
+    for k in range(len(table)):
+        apart = X.dtype.type(0)
+        for j in range(X.shape[1]):
+            apart += (X[i, j] + half * table[k, j]) ** 2
+        score = apart * factors[k]
+        if k == skipped:
+            own = np.float64(apart)
+        elif score < least[i, 2]:
+            slot = 2
+            while slot > 0 and score < least[i, slot - 1]:
+                least[i, slot], which[i, slot] = least[i, slot - 1], which[i, slot - 1]
+                slot -= 1
+            least[i, slot], which[i, slot] = score, k
+    return own
+
+
 @kernel
 def rank(
     X: Rows,
@@ -57,8 +83,9 @@ def rank(
 
     Row i passes over k = `skipped[i]`, whose score before the factor goes to `own[i]`. `least` and
     `which` are (n, 3), least first, and a tie goes to the lower k. Where there are not three, the
-    rest are infinite and name k = 0.
+    rest are infinite and name k = 0. `table` is -2 times the centroids.
     """
+    cancelled = _CANCELLED * np.finfo(X.dtype).eps
     space = np.empty(min(_CENTROIDS, len(table)) * min(_ROWS, len(X)), X.dtype)
     state = np.empty(8 * _ROWS, X.dtype)
     for start in range(0, len(X), _ROWS):
@@ -84,6 +111,11 @@ def rank(
             for s in range(3):
                 least[start + i, s] = state[i + s * _ROWS]
                 which[start + i, s] = state[i + (s + 3) * _ROWS]
+            if state[i] < cancelled * state[i + 6 * _ROWS]:
+                at = start + i
+                exact = _rank_exactly(X, at, table, factors, index(skipped[at]), least, which)
+                if skipped[at] >= 0:
+                    own[at] = exact
 
 
 @inner

@@ -7,15 +7,17 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.default.split_merge import SplitMergeCosts
-from dslsdp.core.descent import descend
-from dslsdp.core.points import Partition, Points, members, residual_squares
+from dslsdp.core.points import Partition, Points, members
 from dslsdp.core.randomness import generator
 from dslsdp.methods.setup import Setup
+from dslsdp.passes.parallel_descent import descend_all, split_merge_costs
+from dslsdp.passes.shards import Shards
+from dslsdp.passes.subproblems import Group
 from dslsdp.sdp.local_solver import MOST_ARRANGED, LocalSolver
 
 # Rounds take these sizes of neighbourhood in turn. The larger costs more, and sees further.
 _SIZES = (14, 28)
-# Between rounds the boundaries only need to keep up, so descent gets this many max_iter.
+# Between rounds the boundaries only need to keep up, so descent gets this many iterations.
 _ITERATIONS_BETWEEN = 3
 # Without tries, a swap must gain this share of what the average cluster costs, and a round as much
 # as that many swaps.
@@ -23,7 +25,8 @@ _WORTH_A_SWAP, _SWAPS_WORTH_A_ROUND = 0.05, 6
 # An alternative costs at most this many times 1 / sqrt(rows) more than the best, as a share; and it
 # has a cluster of which less than the second share lies in any one of the best's.
 _CLOSE_CALL, _SAME_CLUSTER = 0.5, 0.8
-_SAME_COST = 1e-5
+# Two costs that differ by less than the first share count as one; less than the second is rounding.
+_SAME_COST, _ROUNDING = 1e-5, 1e-9
 
 
 @dataclass(frozen=True)
@@ -35,26 +38,36 @@ class Found:
     alternatives: list[Array] = field(default_factory=list)
 
 
-def search(setup: Setup, points: Points, labels: Array, fully: bool) -> Found:
+@dataclass(frozen=True)
+class _Sizes:
+    """The clusters of a group. Unless its cost is given, its rows come cluster by cluster."""
+
+    sizes: list[int]
+    cost: float | None
+
+
+def search(setup: Setup, rows: Shards, labels: Array, fully: bool) -> Found:
     """Unless `fully`, and with an effort that has tries, only swaps that are sure to pay."""
-    K, effort = setup.K, setup.effort.on(points.X.size)
+    K, effort = setup.K, setup.effort.on(len(rows) * rows.columns)
     tries = effort.tries if fully else 0
-    rng = generator(setup.settings.seed, "search", setup.groups.solved)
-    best = descend(points, labels, K, effort.tolerance, effort.max_iter)
+    rng = generator(setup.settings.seed, "search", setup.subproblems.solved)
+    best = descend_all(rows, labels, K, effort.tolerance, effort.max_iter)
     met, fruitless, changed = [(best.cost, best.labels)], 0, False
     # Next to the passes that follow a coreset, a further round costs little.
     patience = effort.patience + (K > MOST_ARRANGED and bool(tries) and not setup.sample.whole)
     for number in range(effort.rounds):
-        if K in (1, len(points)) or (costs := SplitMergeCosts.of(points, best, rng)).clear:
+        if K in (1, len(rows)):
+            return Found(best.labels, clear=True)
+        if (costs := split_merge_costs(rows, best, int(rng.integers(2**63)))).clear:
             return Found(best.labels, clear=True)
         least = 0 if tries else _WORTH_A_SWAP * best.cost / K
-        groups = costs.swaps(_SIZES[0], least) if K > MOST_ARRANGED or not tries else []
-        if not (groups := groups + _neighbourhoods(costs, tries, number, rng)):
+        groups = costs.swaps(_SIZES[0], least) + _neighbourhoods(costs, tries, number, rng)
+        if not groups:
             break
-        labels, gain = _rearranged(setup, effort.local_solver, points, best, groups, met)
+        labels, gain = _rearranged(setup, effort.local_solver, rows, best, groups, met)
         if gain:
             before, changed = best.cost, True
-            best = descend(points, labels, K, effort.tolerance, _ITERATIONS_BETWEEN)
+            best = descend_all(rows, labels, K, effort.tolerance, _ITERATIONS_BETWEEN)
             gain = before - best.cost if tries else gain
         worth = effort.worth_a_round * best.cost if tries else _SWAPS_WORTH_A_ROUND * least
         fruitless = fruitless + 1 if gain <= worth else 0
@@ -62,11 +75,9 @@ def search(setup: Setup, points: Points, labels: Array, fully: bool) -> Found:
         if fruitless >= patience or confirmed >= effort.confirmations:
             break
     if changed:
-        best = descend(points, best.labels, K, effort.tolerance, effort.max_iter)
-    return Found(
-        best.labels,
-        alternatives=_alternatives(points, best, met, effort.alternatives * (len(met) > 1)),
-    )
+        best = descend_all(rows, best.labels, K, effort.tolerance, effort.max_iter)
+    most = effort.alternatives * (len(met) > 1)
+    return Found(best.labels, alternatives=_alternatives(rows.weights, best, met, most))
 
 
 def _neighbourhoods(
@@ -84,7 +95,7 @@ def _neighbourhoods(
 def _rearranged(
     setup: Setup,
     local_solver: LocalSolver,
-    points: Points,
+    rows: Shards,
     partition: Partition,
     groups: list[Array],
     met: list[tuple[float, Array]],
@@ -93,40 +104,46 @@ def _rearranged(
 
     The cost and labels of any group of all the clusters are added to `met`.
     """
-    K, labels = setup.K, partition.labels
-    squares = residual_squares(points.X, labels, partition.centroids)
-    costs, own = np.bincount(labels, points.weights * squares, K), members(labels, K)
-    rows = [None if len(g) == K else np.concatenate([own[k] for k in g]) for g in groups]
-    sized = [(at, len(group)) for at, group in zip(rows, groups, strict=True)]
-    found = list(setup.groups.each("search", partial(_arrange, local_solver), points, sized))
-    met += [whole for whole, at in zip(found, rows, strict=True) if at is None]
-    gains = [costs[g].sum() * (1 - 1e-9) - cost for g, (cost, _) in zip(groups, found, strict=True)]
-    free, gain, labels = np.ones(K, dtype=bool), 0.0, labels.copy()
-    for i in np.argsort(gains, kind="stable")[::-1]:
-        if gains[i] > 0 and free[groups[i]].all():
-            labels[... if rows[i] is None else rows[i]] = groups[i][found[i][1]]
-            free[groups[i]], gain = False, gain + gains[i]
-    return labels, gain
+    K, labels = setup.K, partition.labels.copy()
+    by_cluster, places, tasks = members(labels, K), list[Array | None](), list[Group]()
+    for group in groups:
+        own = [by_cluster[k] for k in group]
+        places.append(None if len(group) == K else np.concatenate(own))
+        cost = partition.cost if len(group) == K else None
+        tasks.append((places[-1], _Sizes([len(cluster) for cluster in own], cost)))
+    found = setup.subproblems.each("search", partial(_arrange, local_solver), rows, tasks)
+    met += [(cost, new) for (_, cost, new), at in zip(found, places, strict=True) if at is None]
+    free, total = np.ones(K, dtype=bool), 0.0
+    for i in np.argsort([gain for gain, _, _ in found], kind="stable")[::-1]:
+        gain, _, new = found[i]
+        if gain > 0 and free[groups[i]].all():
+            labels[... if places[i] is None else places[i]] = groups[i][new]
+            free[groups[i]], total = False, total + gain
+    return labels, total
 
 
 def _arrange(
-    local_solver: LocalSolver, points: Points, K: int, rng: np.random.Generator
-) -> tuple[float, Array]:
-    partition = local_solver.arrange(points, K, rng)
-    return partition.cost, partition.labels.astype(np.uint8)
+    local_solver: LocalSolver, points: Points, group: _Sizes, rng: np.random.Generator
+) -> tuple[float, float, Array]:
+    """The gain, the cost and the labels of a new arrangement of one group."""
+    K, before = len(group.sizes), group.cost
+    if before is None:
+        before = points.partition(np.repeat(np.arange(K), group.sizes), K).cost
+    after = local_solver.arrange(points, K, rng)
+    return before * (1 - _ROUNDING) - after.cost, after.cost, after.labels.astype(np.uint8)
 
 
 def _alternatives(
-    points: Points, best: Partition, met: list[tuple[float, Array]], most: int
+    weights: Array, best: Partition, met: list[tuple[float, Array]], most: int
 ) -> list[Array]:
     K, chosen = len(best.masses), [best.labels]
 
     def differ(a: Array, b: Array) -> bool:
-        table = np.bincount(a * K + b, points.weights, K * K).reshape(K, K)
+        table = np.bincount(a * K + b, weights, K * K).reshape(K, K)
         return bool((table.max(axis=1) < _SAME_CLUSTER * table.sum(axis=1)).any())
 
     for cost, labels in sorted(met, key=lambda pair: pair[0]):
-        if len(chosen) > most or cost > best.cost * (1 + _CLOSE_CALL / len(points) ** 0.5):
+        if len(chosen) > most or cost > best.cost * (1 + _CLOSE_CALL / len(weights) ** 0.5):
             break
         if all(differ(other, labels) for other in chosen):
             chosen.append(labels.astype(np.int64))

@@ -39,7 +39,7 @@ class Choice:
 
 def fit_each(setup: Setup, Ks: list[int]) -> list[Lifted]:
     """`Ks` rises, and `setup` is for the last."""
-    effort, batch = setup.effort, setup.sample.batch
+    effort = setup.effort
     # Its neighbours in K have done much of each fit's search, and all the fits share the memory.
     light = replace(
         effort,
@@ -53,7 +53,8 @@ def fit_each(setup: Setup, Ks: list[int]) -> list[Lifted]:
         replace(setup, effort=light, settings=replace(setup.settings, K=K, start=True)) for K in Ks
     ]
     starts = [
-        centroids_of(own, batch, labels) for own, labels in zip(setups, _chain(setups), strict=True)
+        centroids_of(own, setup.rows, labels)
+        for own, labels in zip(setups, _chain(setups), strict=True)
     ]
     lifts = run_steps(setup.job, list(map(_finish, setups, starts)))
     for i in range(1, len(Ks)):
@@ -68,7 +69,7 @@ def _chain(setups: list[Setup]) -> list[Array]:
     rng, found = generator(setups[0].settings.seed, "sweep"), [np.zeros(len(points), np.int64)]
     for setup in setups:
         labels = fill_empty(subdivide(points, found[-1], setup.K, rng)[0], points.weights, setup.K)
-        found.append(search(setup, points, labels, fully=True).labels)
+        found.append(search(setup, setup.rows, labels, fully=True).labels)
     for i in range(len(setups) - 1, 0, -1):
         K = setups[i - 1].K
         if setups[i].K == K + 1 and K > 1:

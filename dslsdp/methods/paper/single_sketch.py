@@ -11,7 +11,7 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
 from dslsdp.core.randomness import generator
-from dslsdp.engine.runner import Pass
+from dslsdp.engine.tasks import Pass
 from dslsdp.errors import InputError
 from dslsdp.methods.default.polish import kmeans_plus_plus
 from dslsdp.methods.setup import Estimate, Setup

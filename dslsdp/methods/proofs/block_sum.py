@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.engine.runner import Pass
+from dslsdp.engine.tasks import Pass
 from dslsdp.methods.proofs.block_bounds import BlockBounds, against, solve_blocks
 from dslsdp.passes.blocks import Blocks, numbered_blocks, solve_from_data
 from dslsdp.passes.checks import check_block

@@ -8,7 +8,7 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
-from dslsdp.engine.runner import Pass
+from dslsdp.engine.tasks import Pass
 from dslsdp.methods.proofs.block_bounds import ROWS, BlockBounds, solve_blocks
 from dslsdp.passes.checks import check_block
 from dslsdp.passes.stratified import random_blocks

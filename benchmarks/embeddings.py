@@ -1,0 +1,70 @@
+"""Two public sets of embeddings, made from their sources. Rows are scaled to unit length.
+
+Glosses need WordNet 3.0: Debian's `wordnet-base`, or the folder that WNSEARCHDIR names. The
+models come from Hugging Face.
+"""
+
+import os
+import sys
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+
+WORDNET = Path(os.environ.get("WNSEARCHDIR", "/usr/share/wordnet"))
+SENTENCE_MODEL, WORD_MODEL = "Xenova/all-MiniLM-L6-v2", "FacebookAI/xlm-roberta-base"
+BATCH_TEXTS = 64
+
+
+def unit_rows(X):
+    X = X.astype(np.float32)
+    return X / np.linalg.norm(X, axis=1, keepdims=True)
+
+
+def definitions():
+    """The definition of each synset, up to its first quoted example."""
+    if not (WORDNET / "data.noun").exists():
+        sys.exit("Install wordnet-base, or set WNSEARCHDIR to a folder with WordNet's data.noun.")
+    for part in ("noun", "verb", "adj", "adv"):
+        for line in (WORDNET / f"data.{part}").read_text().splitlines():
+            if not line.startswith(" "):  # the licence is indented
+                yield line.partition("|")[2].partition('"')[0].strip().rstrip(";")
+
+
+def glosses():
+    """117,659 x 384: each definition is the mean of its tokens' outputs."""
+    import onnxruntime
+    from huggingface_hub import hf_hub_download
+    from tokenizers import Tokenizer
+
+    tokenizer = Tokenizer.from_file(hf_hub_download(SENTENCE_MODEL, "tokenizer.json"))
+    model = onnxruntime.InferenceSession(hf_hub_download(SENTENCE_MODEL, "onnx/model.onnx"))
+    padded = map(tokenizer.encode, definitions())
+    texts = [encoded.ids[: sum(encoded.attention_mask)] for encoded in padded]
+    X = np.empty((len(texts), 384), dtype=np.float32)
+
+    def length(row):
+        return len(texts[row])
+
+    # Texts of one length need no padding.
+    for _, rows in groupby(sorted(range(len(texts)), key=length), key=length):
+        rows = list(rows)
+        for start in range(0, len(rows), BATCH_TEXTS):
+            batch = rows[start : start + BATCH_TEXTS]
+            ids = np.array([texts[row] for row in batch])
+            inputs = {
+                "input_ids": ids,
+                "attention_mask": np.ones_like(ids),
+                "token_type_ids": np.zeros_like(ids),
+            }
+            X[batch] = model.run(None, inputs)[0].mean(axis=1)
+    return unit_rows(X)
+
+
+def words():
+    """250,002 x 768: the model's table of token embeddings."""
+    from huggingface_hub import hf_hub_download
+    from safetensors import safe_open
+
+    with safe_open(hf_hub_download(WORD_MODEL, "model.safetensors"), "numpy") as file:
+        return unit_rows(file.get_tensor("roberta.embeddings.word_embeddings.weight"))
