@@ -11,7 +11,7 @@ from dslsdp.version import __version__
 if TYPE_CHECKING:
     from dslsdp import datasets, metrics, theory
     from dslsdp.api.certifying import certify
-    from dslsdp.api.estimator import SketchLiftKMeans
+    from dslsdp.api.estimator import KMeans, SketchLiftKMeans
     from dslsdp.api.fitting import fit
     from dslsdp.api.result import Result, load
     from dslsdp.api.solving import solve_sdp
@@ -22,6 +22,7 @@ __all__ = [
     "Certificate",
     "DslsdpError",
     "DslsdpWarning",
+    "KMeans",
     "Result",
     "SketchLiftKMeans",
     "__version__",
@@ -38,6 +39,7 @@ __all__ = [
 # Each is imported when first used, since the libraries behind them take a second to load.
 _HOMES = {
     "Certificate": "results.certificate",
+    "KMeans": "api.estimator",
     "Result": "api.result",
     "SketchLiftKMeans": "api.estimator",
     "certify": "api.certifying",

@@ -1,7 +1,9 @@
 """The keywords that choose and tune the algorithm, checked once."""
 
+import math
 from dataclasses import dataclass
 from numbers import Integral, Real
+from typing import Any
 
 from dslsdp.errors import InputError
 from dslsdp.theory import default_block_size
@@ -39,6 +41,42 @@ def one_of(name: str, value: object, choices: tuple[object, ...]) -> None:
 
 
 @dataclass(frozen=True)
+class Limits:
+    """Every cluster has from `least` to `most` rows."""
+
+    least: int
+    most: int
+
+    @classmethod
+    def of(cls, size_min: int | None, size_max: int | None, n: int) -> "Limits | None":
+        if size_min is None and size_max is None:
+            return None
+        return cls(size_min or 1, min(size_max or n, n))
+
+    def hold(self, sizes: Any) -> bool:
+        return bool(self.least <= sizes.min() and sizes.max() <= self.most)
+
+    def scaled(self, share: float) -> "Limits":
+        """For a sample of this share of the rows, rounded so that they can still be met."""
+        return Limits(max(1, math.floor(share * self.least)), math.ceil(share * self.most))
+
+
+def describe_limits(size_min: int | None, size_max: int | None) -> str:
+    if size_min and size_max:
+        between = (
+            f"{size_min:,} to {size_max:,}" if size_min < size_max else f"exactly {size_max:,}"
+        )
+        return f"{between} rows"
+    return (
+        f"at least {size_min:,} rows"
+        if size_min
+        else f"at most {size_max:,} rows"
+        if size_max
+        else ""
+    )
+
+
+@dataclass(frozen=True)
 class Settings:
     """The arguments of `fit` that decide the answer. `init` and `start` say if they were given."""
 
@@ -55,6 +93,8 @@ class Settings:
     seed: int = 0
     effort: str = "normal"
     start: bool = False
+    size_min: int | None = None
+    size_max: int | None = None
 
     def __post_init__(self) -> None:
         one_of("method", self.method, METHODS)
@@ -70,8 +110,9 @@ class Settings:
             plain[name] = bool(getattr(self, name))
         if self.epochs not in ("auto", "all"):
             plain["epochs"] = whole_number("epochs", self.epochs, 1, '"auto", "all" or ')
-        if self.block_size is not None:
-            plain["block_size"] = whole_number("block_size", self.block_size, 1)
+        for name, least in (("block_size", 1), ("size_min", 0), ("size_max", 1)):
+            if getattr(self, name) is not None:
+                plain[name] = whole_number(name, getattr(self, name), least)
         if self.gamma is not None:
             if not isinstance(self.gamma, Real) or not 0 < self.gamma <= 1:
                 raise InputError(f"gamma must be above 0 and at most 1; got {self.gamma!r:.40}.")
@@ -90,6 +131,15 @@ class Settings:
             raise InputError(f"K is {self.K:,}, and the limit is {LARGEST_K:,}. Choose fewer.")
         if self.effort != "normal" and not self.refine:
             raise InputError("effort does not apply to refine=False. Leave one of them out.")
+        if self.limited and not self.refine:
+            raise InputError(
+                "size_min and size_max do not apply to refine=False, since the paper's algorithms "
+                "have no limits. Leave one of them out."
+            )
+        if self.size_max and (self.size_min or 0) > self.size_max:
+            raise InputError(
+                f"size_min ({self.size_min:,}) is above size_max ({self.size_max:,}). Swap them."
+            )
         if self.start and not self.automatic:
             raise InputError(
                 "start takes the place of the blocks, so it goes with none of method, block_size, "
@@ -101,6 +151,25 @@ class Settings:
         """Whether the user has left open how to find the first centroids."""
         chosen = (self.method, self.block_size, self.gamma, self.epochs, self.refine)
         return chosen == ("me-sl", None, None, "auto", True)
+
+    @property
+    def limited(self) -> bool:
+        return self.size_min is not None or self.size_max is not None
+
+    def check_limits(self, n: int, exact: bool) -> None:
+        """Refuse limits that n rows cannot meet. Unless `exact`, there may be fewer rows."""
+        K, rows = self.K, f"{'' if exact else 'at most '}{n:,}"
+        if self.size_min and K * self.size_min > n:
+            raise InputError(
+                f"{K:,} clusters of at least {self.size_min:,} rows need {K * self.size_min:,} "
+                f"rows, and there are {rows}. Lower size_min to {n // K:,}, or lower K."
+            )
+        if self.size_max and K * self.size_max < n and exact:
+            raise InputError(
+                f"{K:,} clusters of at most {self.size_max:,} rows hold {K * self.size_max:,} "
+                f"rows, and there are {rows}. Raise size_max to {-(-n // K):,}, or K to "
+                f"{-(-n // self.size_max):,}."
+            )
 
     def rows_per_block(self, n: int, p: int) -> int:
         """The paper's m for n usable rows. It is n when there is to be one full SDP."""

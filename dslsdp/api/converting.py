@@ -1,10 +1,6 @@
 """Stream a table into a zarr array, which appears only once it is complete."""
 
-import os
-import uuid
 from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 import zarr.codecs
@@ -12,7 +8,8 @@ import zarr.codecs
 from dslsdp.core.arrays import Array
 from dslsdp.engine.progress import watching
 from dslsdp.errors import InputError, StorageError
-from dslsdp.location import Location, rename
+from dslsdp.location import Location
+from dslsdp.results.replacing import replacing_folder
 from dslsdp.results.store import METADATA, read_json, write_array, zstd
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import table_source
@@ -32,18 +29,10 @@ def convert(source: Location, out: Location, choices: Choices) -> list[str]:
     if not source.is_pattern and not source.exists():
         raise StorageError(f"There is no file at {source}. Check the path.")
     _check_out(source, out, choices.overwrite)
-    out = Location.of(os.path.realpath(out.url)) if out.local else out
     parquet = not source.is_file() or source.read(0, 4) == b"PAR1"
     batches, names, notes = (_from_parquet if parquet else _from_text)(source, choices)
-    staged = replace(out, url=f"{out.url}.partial-{uuid.uuid4().hex[:8]}")
-    try:
-        with watching("convert", None):
-            rows, incomplete = _write(staged, batches, names, np.dtype(choices.dtype))
-    except BaseException:
-        with suppress(StorageError):
-            staged.remove()
-        raise
-    _swap(staged, out)
+    with replacing_folder(out, METADATA) as staged, watching("convert", None):
+        rows, incomplete = _write(staged, batches, names, np.dtype(choices.dtype))
     more = f", and {len(names) - _LISTED:,} more" * (len(names) > _LISTED)
     lines = [f"Wrote {rows:,} rows x {len(names):,} columns to {out}"]
     lines.append(f"Columns: {', '.join(names[:_LISTED])}{more}")
@@ -87,23 +76,6 @@ def _from_parquet(source: Location, choices: Choices) -> _Conversion:
 
 def _said(names: list[str], left_out: dict[int, str]) -> list[str]:
     return [f"Left out column {names[j]!r}: {why}" for j, why in sorted(left_out.items())]
-
-
-def _swap(staged: Location, out: Location) -> None:
-    """If this is cut short, the complete new array is still at `staged`."""
-    if out.local:
-        old = replace(staged, url=f"{staged.url}-old")
-        with out.explained(f"move {staged} to"):
-            if out.exists():
-                rename(out.url, old.url)
-            rename(staged.url, out.url)
-        old.remove()
-        return
-    (out / METADATA).remove()
-    out.remove()
-    staged.copy_files([name for name in staged.files() if name != METADATA], out)
-    staged.copy_files([METADATA], out)
-    staged.remove()
 
 
 def _check_out(source: Location, out: Location, overwrite: bool) -> None:

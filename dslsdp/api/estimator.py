@@ -1,12 +1,17 @@
-"""The scikit-learn estimator."""
+"""The scikit-learn estimators."""
 
 import os
 import warnings
+import weakref
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import fields, replace
+from numbers import Real
 from typing import Any, Self
 
 import dask
 import numpy as np
+from dask.system import CPU_COUNT
 from scipy import sparse
 from sklearn.base import (
     BaseEstimator,
@@ -15,17 +20,28 @@ from sklearn.base import (
     TransformerMixin,
 )
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
+from sklearn.utils.validation import (
+    check_array,
+    check_is_fitted,
+    check_random_state,
+    validate_data,
+)
 
-from dslsdp.api.fitting import fit
-from dslsdp.api.result import Result
-from dslsdp.api.shared import Output, label_with, open_like
-from dslsdp.errors import InputError, TooFewRowsError
+from dslsdp.api.fitting import fit_as_read
+from dslsdp.api.serving import Server
+from dslsdp.api.shared import Output, label_with, labeller_of, labels_for, model_of, open_like
+from dslsdp.core.arrays import Array, dense
+from dslsdp.errors import DslsdpWarning, InputError, TooFewRowsError
 from dslsdp.passes.lazy import distance_array
+from dslsdp.results.record import Clustering
+from dslsdp.settings import Settings, one_of, whole_number
+from dslsdp.sources.columns import listing
 from dslsdp.sources.kinds import kind_of
 from dslsdp.sources.protocol import Reading
 
-_READING = ("key", "missing", "feature_axis")
+_FLOATS = [np.float64, np.float32]
+# For each estimator, the centres that it last served with, and what was prepared for them.
+_servers: "weakref.WeakKeyDictionary[Any, tuple[Array, Any, Server]]" = weakref.WeakKeyDictionary()
 
 
 def _is_lazy(X: Any) -> bool:
@@ -36,49 +52,100 @@ def _is_lazy(X: Any) -> bool:
 
 def _is_plain(X: Any) -> bool:
     """Whether scikit-learn's checks can take it without loading it or losing its meaning."""
-    if _is_lazy(X) or kind_of(X) != "objects:open_object":
-        return False
     if type(X) in (np.ndarray, np.matrix):
         return bool(X.dtype.kind != "V")
+    if _is_lazy(X) or kind_of(X) != "objects:open_object":
+        return False
     return bool(sparse.issparse(X) or not hasattr(X, "dtype"))
 
 
-class SketchLiftKMeans(
-    ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator
-):
+def _is_frame(X: Any) -> bool:
+    return kind_of(X).startswith("frames:")
+
+
+class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
     """K-means by sketch-and-lift, in place of `sklearn.cluster.KMeans`.
 
     It takes all the data that `dslsdp.fit` takes. Data in memory gives NumPy arrays back. A path,
-    a zarr array or a Dask collection is never loaded, and gives Dask arrays. The work runs on the
+    a zarr array or a Dask collection is never loaded, and gives Dask arrays. A fit runs on the
     current Dask client, if there is one.
 
     Parameters
     ----------
-    n_clusters : the number of clusters.
-    effort, metric, scale, start, columns : as for `dslsdp.fit`.
-    method, block_size, gamma, epochs, rounds, refine, solver : as for `dslsdp.fit`.
-    key, missing, feature_axis : as for `dslsdp.fit`.
-    random_state : an integer, a NumPy generator, or None for a different seed each time.
+    n_clusters : int, default=8
+        The number of clusters.
+    init : {"k-means++", "random"}, array-like or callable, default="k-means++"
+        Centres to start from, where cluster k grows from row k; or a function
+        ``init(X, n_clusters, random_state)`` that returns them. With either word, SDPs choose the
+        start.
+    n_init : "auto" or int, default="auto"
+        Checked, and has no effect: one search takes the place of restarts. See `effort`.
+    max_iter : int, default=300
+        Checked, and has no effect: `effort` limits the work.
+    tol : float, default=1e-4
+        Checked, and has no effect: `effort` says when a step no longer pays.
+    verbose : int, default=0
+        If not 0, show progress bars even outside a terminal or a notebook.
+    random_state : int, RandomState, Generator or None, default=None
+        An integer gives the same clusters each time.
+    copy_x : bool, default=True
+        Has no effect, since the data is never changed.
+    algorithm : {"lloyd", "elkan"}, default="lloyd"
+        Checked, and has no effect. Local descent is always by Hartigan's rule.
+    effort : {"quick", "normal", "thorough"}, default="normal"
+        How much work to do.
+    size_min, size_max : int, optional
+        The fewest and the most rows in a cluster.
+    metric, scale, start, columns : optional
+        As for `dslsdp.fit`.
+    method, block_size, gamma, epochs, rounds, refine, solver : optional
+        As for `dslsdp.fit`.
+    key, missing, feature_axis : optional
+        As for `dslsdp.fit`.
 
     Attributes
     ----------
-    cluster_centers_, labels_, inertia_, n_features_in_, feature_names_in_ : as for `KMeans`.
-    result_ : the full `dslsdp.Result`.
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
+        The centres, in float32 if the data was. If they are changed, the methods follow them.
+    labels_ : ndarray or dask.array.Array
+        The cluster of each row.
+    inertia_ : float
+        The weighted sum of squared distances from the rows to their centres.
+    n_iter_ : int
+        How many passes labelled all the rows.
+    n_features_in_ : int
+        The number of columns in the data.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any.
+    result_ : Result
+        The whole result, for `dslsdp.certify`, `export` and `plot`.
 
     Examples
     --------
-    >>> model = SketchLiftKMeans(n_clusters=2, random_state=0).fit([[0], [1], [10], [11]])
+    >>> from dslsdp import KMeans
+    >>> model = KMeans(n_clusters=2, random_state=0).fit([[0], [1], [10], [11]])
     >>> model.predict([[2], [9]]).tolist()
     [0, 1]
     """
 
     feature_names_in_: Any
+    _ids_are_features = True
 
     def __init__(
         self,
         n_clusters: int = 8,
         *,
+        init: Any = "k-means++",
+        n_init: int | str = "auto",
+        max_iter: int = 300,
+        tol: float = 1e-4,
+        verbose: int = 0,
+        random_state: int | np.random.RandomState | None = None,
+        copy_x: bool = True,
+        algorithm: str = "lloyd",
         effort: str = "normal",
+        size_min: int | None = None,
+        size_max: int | None = None,
         metric: str = "euclidean",
         scale: str | None = None,
         start: Any = None,
@@ -90,12 +157,26 @@ class SketchLiftKMeans(
         rounds: int = 4,
         refine: bool = True,
         solver: str = "auto",
-        random_state: int | np.random.RandomState | None = None,
         key: str | None = None,
         missing: str = "raise",
         feature_axis: int | str | None = None,
     ) -> None:
         self.n_clusters = n_clusters
+        self.init = init
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose
+        self.random_state = random_state
+        self.copy_x = copy_x
+        self.algorithm = algorithm
+        self.effort = effort
+        self.size_min = size_min
+        self.size_max = size_max
+        self.metric = metric
+        self.scale = scale
+        self.start = start
+        self.columns = columns
         self.method = method
         self.block_size = block_size
         self.gamma = gamma
@@ -103,94 +184,266 @@ class SketchLiftKMeans(
         self.rounds = rounds
         self.refine = refine
         self.solver = solver
-        self.random_state = random_state
-        self.effort = effort
-        self.metric = metric
-        self.scale = scale
-        self.start = start
-        self.columns = columns
         self.key = key
         self.missing = missing
         self.feature_axis = feature_axis
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle from an earlier release lacks the parameters that were added since.
-        super().__setstate__(vars(SketchLiftKMeans()) | state)
+        super().__setstate__(vars(KMeans()) | state)
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Cluster the rows of X. `y` is ignored. `sample_weight` is the `weights` of `fit`."""
-        options = self.get_params(deep=False)
-        K, seed = options.pop("n_clusters"), options.pop("random_state")
-        if isinstance(seed, np.random.Generator):
-            seed = seed.integers(2**31 - 1)
-        elif seed is None or isinstance(seed, np.random.RandomState):
-            seed = check_random_state(seed).randint(2**31 - 1)
-        data = self._checked(X, reset=True)
+        """Cluster the rows of X.
 
-        def run(K: int, **changes: Any) -> Result:
-            return fit(data, K, seed=seed, weights=sample_weight, **options | changes)
+        Parameters
+        ----------
+        X : array-like, data frame or path
+            Anything that `dslsdp.fit` takes.
+        y : None
+            Ignored.
+        sample_weight : float, array-like or str, optional
+            One weight for all the rows, or the `weights` of `dslsdp.fit`.
 
+        Returns
+        -------
+        KMeans
+            This estimator, fitted.
+        """
+        self._check_unused()
+        data = self._validated(X, reset=True) if self._takes_as_array(X) else X
+        (weights, factor), start = _split_weight(sample_weight), self._start(data)
+        given: dict[str, Any] = {f.name: getattr(self, f.name, f.default) for f in fields(Settings)}
+        own = {
+            "K": self.n_clusters,
+            "seed": self._seed(),
+            "start": start is not None,
+            "init": False,
+        }
+        settings = Settings(**given | own)
+        reading = replace(self._reading(weights), columns=self.columns, metric=self.metric)
+        reading = replace(reading, scale=self.scale, ids_are_features=self._ids_are_features)
+        output = Output(progress=True if self.verbose else None)
         try:
-            result = run(K)
-        except TooFewRowsError as error:  # as with KMeans, the spare centres repeat others
-            warnings.warn(
-                f"{error} Some clusters are left empty.", ConvergenceWarning, stacklevel=2
-            )
-            result = run(error.distinct, start=None)
-        self.result_, self.inertia_ = result, result.inertia
-        self.cluster_centers_ = np.resize(result.centroids, (K, result.centroids.shape[1]))
-        self.labels_ = self._like(X, result.labels)
-        self._n_features_out, self.n_features_in_ = self.cluster_centers_.shape
-        self.__dict__.pop("feature_names_in_", None)
-        if result.columns:
-            self.feature_names_in_ = np.array(result.columns, dtype=object)
+            result, source = fit_as_read(data, None, start, settings, reading, output)
+        except TooFewRowsError as error:  # as in scikit-learn, the spare centres repeat others
+            message = f"{error} Some clusters are left empty."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            settings = replace(settings, K=error.distinct, start=False)
+            result, source = fit_as_read(data, None, None, settings, reading, output)
+        centres = np.resize(result.centroids, (self.n_clusters, result.centroids.shape[1]))
+        self.cluster_centers_ = centres.astype(
+            np.float32 if source.reader.dtype == np.float32 else np.float64
+        )
+        self.result_, self.inertia_ = result, factor * result.inertia
+        self.labels_, self.n_iter_ = _like(X, result.labels), result.blocks.passes
+        self._n_features_out = self.n_clusters
+        self._note_columns(X, [n for n in source.left_out if n != result.settings["weights"]])
         return self
 
     def predict(self, X: Any) -> Any:
-        """The nearest centre of each row."""
-        data = self._checked(X)
-        return self._like(X, label_with(self.result_, data, self._reading(), Output()).labels)
+        """Give each row its cluster.
+
+        Parameters
+        ----------
+        X : array-like, data frame or path
+            Rows with the columns of the fit.
+
+        Returns
+        -------
+        ndarray or dask.array.Array
+            The nearest centre of each row. Within size limits, the result's offsets count too.
+        """
+        if (rows := self._in_memory(X)) is not None:
+            return self._server().nearest(rows)[0]
+        return _like(X, labels_for(self._model(), X, self._reading(), Output()))
 
     def transform(self, X: Any) -> Any:
-        """The (n, K) distances from each row to each centre, with the metric and scales applied."""
-        data, result = self._checked(X), self.result_
-        source = open_like(result, data, Output().opening(self._reading()))
-        centres = np.resize(result._posed, self.cluster_centers_.shape)
-        return self._like(X, distance_array(source, result.scales, centres))
+        """Measure the distance from each row to each centre.
+
+        Parameters
+        ----------
+        X : array-like, data frame or path
+            Rows with the columns of the fit.
+
+        Returns
+        -------
+        ndarray or dask.array.Array
+            Shape (n, n_clusters), with the metric and the scales applied.
+        """
+        if (rows := self._in_memory(X)) is not None:
+            return self._server().distances(rows, rows.dtype)
+        model = self._model()
+        source = open_like(model, X, Output().opening(self._reading()))
+        return _like(X, distance_array(source, model.scales, model._posed))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Minus the inertia of X about the fitted centres, so that higher is better."""
-        data = self._checked(X)
-        return -label_with(self.result_, data, self._reading(sample_weight), Output()).inertia
+        """Measure how well the centres fit some rows.
+
+        Parameters
+        ----------
+        X : array-like, data frame or path
+            Rows with the columns of the fit.
+        y : None
+            Ignored.
+        sample_weight : float, array-like or str, optional
+            As for `fit`.
+
+        Returns
+        -------
+        float
+            Minus their inertia, so that higher is better.
+        """
+        (weights, factor), rows = _split_weight(sample_weight), self._in_memory(X)
+        if rows is not None and weights is None:
+            return -factor * float(self._server().nearest(rows)[1].sum())
+        if rows is not None and _are_weights(weights, rows.shape[0]):
+            return -float(np.dot(weights, self._server().nearest(rows)[1]))
+        data = X if rows is None or _is_frame(X) else rows
+        return -factor * label_with(self._model(), data, self._reading(weights), Output()).inertia
+
+    def _check_unused(self) -> None:
+        if self.n_init != "auto":
+            whole_number("n_init", self.n_init, 1, '"auto" or ')
+        whole_number("max_iter", self.max_iter, 1)
+        one_of("algorithm", self.algorithm, ("lloyd", "elkan"))
+        if not (isinstance(self.tol, Real) and float(self.tol) >= 0):
+            raise InputError(f"tol must be a number, 0 or more; got {self.tol!r:.40}.")
+
+    def _seed(self) -> Any:
+        state: Any = self.random_state
+        if isinstance(state, np.random.Generator):
+            return state.integers(2**31 - 1)
+        if state is None or isinstance(state, np.random.RandomState):
+            return check_random_state(state).randint(2**31 - 1)
+        return state
+
+    def _start(self, data: Any) -> Any:
+        if isinstance(self.init, str):
+            one_of("init", self.init, ("k-means++", "random"))
+            return self.start
+        if self.start is not None:
+            raise InputError("init and start both give centres to start from. Give one of them.")
+        if not callable(self.init):
+            return self.init
+        state = np.random.RandomState(self._seed())
+        rows = data.to_numpy() if _is_frame(data) else data
+        return dense(self.init(rows, self.n_clusters, random_state=state))
 
     def _reading(self, weights: Any = None) -> Reading:
-        return Reading(weights=weights, **{name: getattr(self, name) for name in _READING})
+        return Reading(self.key, self.missing, self.feature_axis, weights=weights)
 
-    def _checked(self, X: Any, reset: bool = False) -> Any:
-        if not reset:
-            check_is_fitted(self)
+    def _note_columns(self, X: Any, left_out: Sequence[str]) -> None:
+        """`feature_names_in_` has all of a frame's columns, since a pipeline passes them all."""
+        result = self.result_
+        if _is_frame(X):
+            validate_data(self, X, reset=True, skip_check_array=True)
+        elif not self._takes_as_array(X):
+            self.n_features_in_ = result.centroids.shape[1]
+            self.__dict__.pop("feature_names_in_", None)
+            if result.columns:
+                self.feature_names_in_ = np.array(result.columns, dtype=object)
+        if left_out and self.columns is None:
+            warnings.warn(
+                f"These columns were not used as features: {listing(left_out)}. To choose the "
+                "features, and to silence this, pass columns=.",
+                DslsdpWarning,
+                stacklevel=3,
+            )
+
+    def _takes_as_array(self, X: Any) -> bool:
+        return self.feature_axis is None and _is_plain(X)
+
+    def _validated(self, X: Any, reset: bool) -> Any:
+        finite = "allow-nan" if self.missing == "skip" else True
+        checks = {"accept_sparse": "csr", "ensure_all_finite": finite}
         try:
-            if _is_plain(X) and self.feature_axis is None:
-                finite = "allow-nan" if self.missing == "skip" else True
-                return validate_data(
-                    self, X, reset=reset, accept_sparse="csr", ensure_all_finite=finite
-                )
-            if (
-                not reset
-                and not _is_lazy(X)
-                and hasattr(X, "iloc")
-                and not self.result_.other_columns
-            ):
-                validate_data(self, X, reset=False, skip_check_array=True)  # its names, in order
+            if reset:
+                return validate_data(self, X, **checks)
+            if self._has_own_columns:
+                return validate_data(self, X, reset=False, dtype=_FLOATS, **checks)
+            return check_array(X, dtype=_FLOATS, **checks)
         except ValueError as error:
             raise InputError(str(error)) from None
-        return X
 
-    @staticmethod
-    def _like(X: Any, answer: Any) -> Any:
-        return answer if _is_lazy(X) else answer.compute(scheduler="threads")
+    @property
+    def _has_own_columns(self) -> bool:
+        """Whether the data's columns were the features, all of them and in their order."""
+        p = np.shape(self.cluster_centers_)[1]
+        return self.columns is None and getattr(self, "n_features_in_", p) == p
+
+    def _in_memory(self, X: Any) -> Any:
+        """X as rows of floats, or None if it needs one of the readers."""
+        check_is_fitted(self, "cluster_centers_")
+        others = hasattr(self, "result_") and self.result_.other_columns
+        as_it_is = _is_frame(X) and hasattr(X, "iloc") and self._has_own_columns and not others
+        if not (as_it_is or self._takes_as_array(X)) or self.key is not None:
+            return None
+        rows, p = self._validated(X, reset=False), np.shape(self.cluster_centers_)[1]
+        if rows.shape[1] != p:
+            raise InputError(f"X has {rows.shape[1]} features, but the centres have {p}.")
+        return rows
+
+    def _model(self) -> Clustering:
+        """The result, with the centres as they are now. There need not have been a fit."""
+        centres = check_array(self.cluster_centers_, dtype=np.float64, copy=True)
+        if not hasattr(self, "result_"):
+            return model_of(centres, self.metric)
+        result = self.result_
+        rounded = result.centroids.astype(np.asarray(self.cluster_centers_).dtype)
+        if np.array_equal(rounded, centres):
+            return result
+        # Offsets belong to the fit's own centres.
+        return replace(result, centroids=centres, offsets=None)
+
+    def _server(self) -> Server:
+        centres, state = self.cluster_centers_, (vars(self).get("result_"), self.missing)
+        known = _servers.get(self)
+        if known is None or known[1] != state or not np.array_equal(known[0], centres):
+            model = self._model()
+            cosine = model.settings.get("metric") == "cosine"
+            server = Server(labeller_of(model), model.scales, cosine, self.missing == "skip")
+            known = _servers[self] = np.array(centres), state, server
+        return known[2]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing == "skip"
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+class SketchLiftKMeans(KMeans):
+    """`KMeans`, but it leaves out a table's columns that are named like ids, as `dslsdp.fit` does.
+
+    It warns when it does so. Its parameters, attributes and methods are those of `KMeans`.
+
+    Examples
+    --------
+    >>> from dslsdp import SketchLiftKMeans
+    >>> SketchLiftKMeans(2).fit_predict([[0], [1], [10], [11]]).tolist()
+    [0, 0, 1, 1]
+    """
+
+    _ids_are_features = False
+
+
+def _split_weight(sample_weight: Any) -> tuple[Any, float]:
+    """Weights for each row, or a factor for them all."""
+    if not isinstance(sample_weight, Real):
+        return sample_weight, 1.0
+    if not 0 < float(sample_weight) < np.inf:
+        raise InputError(f"One sample_weight for all rows must be above 0; got {sample_weight}.")
+    return None, float(sample_weight)
+
+
+def _are_weights(weights: Any, n: int) -> bool:
+    """Whether they are a plain array that needs no reader, nor its explanation of what is wrong."""
+    plain = type(weights) is np.ndarray and weights.dtype.kind in "biuf" and weights.shape == (n,)
+    return bool(plain and np.isfinite(weights).all() and (weights >= 0).all())
+
+
+def _like(X: Any, answer: Any) -> Any:
+    if _is_lazy(X):
+        return answer
+    with ThreadPoolExecutor(CPU_COUNT) as pool:  # Dask's own pool has no threads in a forked child
+        return answer.compute(scheduler="threads", pool=pool)

@@ -16,6 +16,7 @@ from dslsdp.results.store import read_result
 from dslsdp.results.workspace import digest
 from dslsdp.settings import Settings
 from dslsdp.sources.protocol import Reading
+from dslsdp.sources.rows import Source
 from dslsdp.views.diagnostics import count_blocks, diagnostics
 
 
@@ -24,6 +25,8 @@ def fit(
     K: int,
     *,
     effort: str = "normal",
+    size_min: int | None = None,
+    size_max: int | None = None,
     weights: Any = None,
     metric: str = "euclidean",
     scale: str | None = None,
@@ -106,19 +109,29 @@ def fit(
         seed=seed,
         effort=effort,
         start=start is not None,
+        size_min=size_min,
+        size_max=size_max,
     )
     output = Output(out, overwrite, client, progress)
     reading = Reading(key, missing, feature_axis, storage_options, columns, weights, metric, scale)
-    result = _fit(data, init, start, settings, output.opening(reading), output)
+    return fit_as_read(data, init, start, settings, reading, output)[0]
+
+
+def fit_as_read(
+    data: Any, init: Any, start: Any, settings: Settings, reading: Reading, output: Output
+) -> tuple[Result, Source]:
+    """The result, and the data as it was opened."""
+    reading = output.opening(reading)
+    source = open_data(data, reading)
+    result = _fit(source, init, start, settings, reading, output)
     for message in result.warnings:
-        warnings.warn(message, DslsdpWarning, stacklevel=2)
-    return Result(**vars(result))
+        warnings.warn(message, DslsdpWarning, stacklevel=3)
+    return Result(**vars(result)), source
 
 
 def _fit(
-    data: Any, init: Any, start: Any, settings: Settings, reading: Reading, output: Output
+    source: Source, init: Any, start: Any, settings: Settings, reading: Reading, output: Output
 ) -> Clustering:
-    source = open_data(data, reading)
     labels = None if init is None else open_labels(init, source, reading)
     centroids = None if start is None else open_start(start, source, settings.K, reading)
     recorded = asdict(settings) | how_read(source, reading)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-from dslsdp.api.shared import Output, label_with
+from dslsdp.api.shared import Output, labels_for
 from dslsdp.location import Location
 from dslsdp.results.record import Clustering
 from dslsdp.results.store import read_result
@@ -56,7 +56,7 @@ class Result(Clustering):
         The keywords are those of `fit`. With `out`, the labels are stored there as a result.
         """
         reading = Reading(key, missing, feature_axis, storage_options)
-        return label_with(self, data, reading, Output(out, overwrite, client, progress)).labels
+        return labels_for(self, data, reading, Output(out, overwrite, client, progress))
 
     def export(
         self,
@@ -64,6 +64,8 @@ class Result(Clustering):
         data: Any,
         *,
         predict: bool = False,
+        by_cluster: bool = False,
+        features: bool = False,
         key: str | None = None,
         missing: str | None = None,
         feature_axis: int | str | None = None,
@@ -77,7 +79,7 @@ class Result(Clustering):
         `out` ends in .parquet, .csv or .tsv. `data` must be what was fitted, unless `predict`.
         `missing` and `feature_axis` are the fit's by default; the other keywords are as for `fit`.
         """
-        from dslsdp.api.exporting import export
+        from dslsdp.api.exporting import Contents, export
 
         axis = (
             self.settings.get("feature_axis")
@@ -87,7 +89,13 @@ class Result(Clustering):
         reading = Reading(
             key, missing or self.settings.get("missing", "raise"), axis, storage_options
         )
-        export(self, data, predict, reading, Output(out, overwrite, client, progress))
+        export(
+            self,
+            data,
+            Contents(predict, by_cluster, features),
+            reading,
+            Output(out, overwrite, client, progress),
+        )
 
     def plot(self) -> "Figure":
         """A figure of a sample (or an image's labels), the sizes, and the telling features."""
@@ -101,6 +109,7 @@ class Result(Clustering):
             **self._attributes(),
             "centroids": self.centroids.tolist(),
             "scales": None if self.scales is None else self.scales.tolist(),
+            "offsets": None if self.offsets is None else self.offsets.tolist(),
             "sizes": self.sizes.tolist(),
             "blocks": asdict(self.blocks) | {"agreement": self.blocks.agreement},
             "certificate": self.certificate and self.certificate.to_dict(),

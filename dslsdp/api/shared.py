@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.limits.offsets import Offsets
 from dslsdp.core.preview import PREVIEW_ROWS, Preview
 from dslsdp.engine.progress import watching
 from dslsdp.engine.runner import Engine, compute_on, log
@@ -17,8 +18,9 @@ from dslsdp.errors import InputError
 from dslsdp.location import Location
 from dslsdp.passes.checks import check_job
 from dslsdp.passes.job import Job
+from dslsdp.passes.labeller import Labeller
 from dslsdp.passes.lazy import cached_labels, lazy_labels
-from dslsdp.passes.lift import Labeller, Lifted, Request, lift
+from dslsdp.passes.lift import Lifted, Request, can_keep_labels, lift
 from dslsdp.passes.survey import Sample, survey
 from dslsdp.passes.variance import ColumnVariance
 from dslsdp.results.record import BlockCounts, Clustering, ClusterProfile, Later
@@ -28,6 +30,9 @@ from dslsdp.settings import one_of
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import Source, open_source
 from dslsdp.version import __version__
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 # Typical rows are looked up by id for this many clusters at most, which is all that a report shows.
 _MOST_WITH_IDS = 256
@@ -77,14 +82,44 @@ def open_like(model: Clustering, data: Any, reading: Reading) -> Source:
     return source
 
 
+def model_of(centroids: Array, metric: str) -> Clustering:
+    """All that labelling needs of a result, for centroids that come from no fit."""
+    nothing: Any = None
+    settings = {"metric": metric}
+    return Clustering(
+        nothing, centroids, nothing, 0.0, BlockCounts(), settings, "", None, (), nothing
+    )
+
+
+def labeller_of(model: Clustering) -> Labeller:
+    return Labeller(model._posed, offsets=_rule(model.offsets))
+
+
+def _rule(offsets: Array | None) -> Offsets | None:
+    return Offsets(offsets) if offsets is not None and offsets.any() else None
+
+
+def labels_for(model: Clustering, data: Any, reading: Reading, output: Output) -> "da.Array":
+    """Those of `label_with`. If they are too many to keep, no pass is made until they are used."""
+    source = open_like(model, data, output.opening(reading))
+    if output.out is None and not can_keep_labels(source):
+        return lazy_labels(source, model.scales, labeller_of(model))
+    return _labelled(model, source, reading, output).labels
+
+
 def label_with(model: Clustering, data: Any, reading: Reading, output: Output) -> Clustering:
     """The result of giving each row of `data` the nearest of the model's centroids."""
-    source = open_like(model, data, output.opening(reading))
+    return _labelled(model, open_like(model, data, output.opening(reading)), reading, output)
+
+
+def _labelled(model: Clustering, source: Source, reading: Reading, output: Output) -> Clustering:
     recorded = {"K": len(model.centroids), "method": "predict", **how_read(source, reading)}
     recorded |= {
         name: model.settings[name] for name in ("metric", "scale") if name in model.settings
     }
     recorded["centroids"] = digest(model.centroids.tobytes())
+    if model.offsets is not None:
+        recorded["offsets"] = digest(model.offsets.tobytes())
     with started(source, recorded, reading, output, hold=output.out is not None) as job:
         job = replace(job, scales=model.scales)
         check_job(job)
@@ -92,7 +127,7 @@ def label_with(model: Clustering, data: Any, reading: Reading, output: Output) -
         sample = survey(job, PREVIEW_ROWS, 0) if job.workspace else None
         if job.workspace and sample and job.workspace.begin(sample.checksum):
             return read_result(job.workspace.out)
-        lifted = lift(job, Request(Labeller(model._posed)))
+        lifted = replace(lift(job, Request(labeller_of(model))), offsets=model.offsets)
         return published(job, lifted, record(job, lifted, sample, recorded))
 
 
@@ -134,7 +169,7 @@ def record(job: Job, lifted: Lifted, sample: Sample | None, recorded: dict[str, 
     profile, units = None, 1 if scales is None else scales
     if sample is not None:
         front = sample.front[:PREVIEW_ROWS]
-        labels = labeller.label(front.rows, front.values)
+        labels = replace(labeller, offsets=_rule(lifted.offsets)).label(front.rows, front.values)
         own = units if source.p <= 2 else None  # the axes of so narrow a view are its columns
         view = (
             (front.values, labeller.centroids)
@@ -163,6 +198,7 @@ def record(job: Job, lifted: Lifted, sample: Sample | None, recorded: dict[str, 
         scales=scales,
         other_columns=source.other_columns,
         _portrait=profile,
+        offsets=lifted.offsets,
     )
 
 

@@ -66,7 +66,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _data(parser: argparse.ArgumentParser) -> None:
-    kinds = "zarr, Parquet, CSV, .h5ad, .npy or .npz: a path, a URL, or a quoted pattern of parts"
+    kinds = "zarr, Parquet, Arrow, CSV, .h5ad, .npy and more: a path, a URL, or a quoted pattern"
     parser.add_argument("data", metavar="DATA", help=kinds)
 
 
@@ -104,6 +104,10 @@ def _export(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--out", required=True, help="the table to write: .parquet, .csv or .tsv")
     add("--predict", action="store_true", help="DATA is not what was fitted: label it anew")
+    add(
+        "--by-cluster", action="store_true", help="--out is a folder, with Parquet for each cluster"
+    )
+    add("--features", action="store_true", help="write the features too")
     add("--overwrite", action="store_true", help="replace an earlier table")
 
 
@@ -112,6 +116,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-k", "-K", "--clusters", dest="K", type=int, required=True, help="the number of clusters")
     add("--start", metavar="CENTROIDS", help="a result, or a file of centroids, to go on from")
+    add("--size-min", type=int, metavar="ROWS", help="the fewest rows in any cluster")
+    add("--size-max", type=int, metavar="ROWS", help="the most rows in any cluster")
     add = parser.add_argument_group("the paper's methods").add_argument
     add("--method", choices=METHODS, default="me-sl", help="default: me-sl")
     add("--block-size", type=int, metavar="M", help="rows in each SDP (default: from K, p and n)")

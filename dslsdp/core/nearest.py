@@ -23,6 +23,9 @@ from dslsdp.core.quantised import FLOAT32_LENGTHS, Quantised, quantised
 from dslsdp.core.threads import parallel_map
 
 _SPARSE_SCORES = 2**19
+# A distance from a product is kept if it is above this share of its terms, which leaves it five
+# digits in float32 and twelve in float64.
+_CANCELLED = {"f": 2**-7, "d": 1e-4}
 
 
 @dataclass(frozen=True)
@@ -166,9 +169,7 @@ class Assigner:
     def _by_floats(self, tile: Array) -> Nearest:
         narrow = tile.dtype == np.float32 and self._suits_float32
         tile = tile if narrow else tile.astype(np.float64, copy=False)
-        if tile.dtype not in self._scorers:
-            self._scorers[tile.dtype] = _Scorer(self._centroids, tile.dtype)
-        scorer, found = self._scorers[tile.dtype], Nearest.empty(len(tile))
+        scorer, found = self._scorer(tile.dtype), Nearest.empty(len(tile))
         (least, which), errors = scorer.rank(tile), (scorer.reach, scorer.noise, self._within)
 
         def more_exactly(unsure: Array) -> Nearest:
@@ -178,6 +179,23 @@ class Assigner:
         if scoring.settle(tile, self._centroids, least, which, *errors, *found):
             found.complete(more_exactly)
         return found
+
+    def _scorer(self, dtype: Any) -> _Scorer:
+        if dtype not in self._scorers:
+            self._scorers[dtype] = _Scorer(self._centroids, dtype)
+        return self._scorers[dtype]
+
+    def distance_table(self, tile: Values) -> Array:
+        """As `all_distances`, but by a matrix product, in the precision of the tile."""
+        if sparse.issparse(tile):
+            return np.ascontiguousarray(self.all_distances(tile))
+        narrow = tile.dtype == np.float32 and self._suits_float32
+        tile = np.ascontiguousarray(tile, np.float32 if narrow else np.float64)
+        scorer, cancelled = self._scorer(tile.dtype), _CANCELLED[tile.dtype.char]
+        moved = tile if scorer.centre is None else tile - scorer.centre
+        scores = moved @ scorer.table.T
+        scoring.complete_distances(tile, moved, self._centroids, scorer.bias, cancelled, scores)
+        return scores
 
     def distances(self, tile: Values, labels: Array) -> Array:
         """Each row's squared distance to the centroid of its label."""

@@ -100,12 +100,16 @@ def three_nearest(
 
 @dataclass(frozen=True)
 class Partition:
-    """K non-empty clusters of some points, with their K-means cost."""
+    """K non-empty clusters of some points, with their K-means cost.
+
+    Within size limits, `offsets` are those of the last assignment.
+    """
 
     labels: Array
     centroids: Array
     masses: Array
     cost: float
+    offsets: Array | None = None
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from dask.utils import parse_timedelta
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 
-from dslsdp.engine.distributed_internals import is_asynchronous
+from dslsdp.engine.distributed_internals import is_asynchronous, restart_stranded
 from dslsdp.engine.memory import Capacity, capacity, free_among, memory_among, memory_limit
 from dslsdp.errors import ClusterError, DslsdpError, InputError, ignoring
 from dslsdp.location import redact
@@ -223,7 +223,12 @@ class ClusterBackend:
             try:
                 return finished.get(timeout=1)
             except queue.Empty:
-                self._await_workers()
+                self._after_a_silence()
+
+    def _after_a_silence(self) -> None:
+        self._await_workers()
+        with _connected():
+            restart_stranded(self._client)
 
     def check(self, future: Any) -> None:
         failed = isinstance(future.type, type) and issubclass(future.type, DslsdpError)
@@ -242,7 +247,7 @@ class ClusterBackend:
                 if future.status == "error":  # the task's own
                     raise
                 # The transfer is slow, or its worker died and there may be none to redo it.
-                self._await_workers()
+                self._after_a_silence()
                 patience *= 2
             except distributed.KilledWorker:
                 raise ClusterError(

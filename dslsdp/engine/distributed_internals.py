@@ -20,3 +20,18 @@ def in_task() -> bool:
         return worker.get_current_task() is not None
     except KeyError:  # a thread of a worker's process, but not one that runs a task
         return False
+
+
+def restart_stranded(client: Any) -> None:
+    """Start the tasks that preferred a worker which died when there was no other.
+
+    The scheduler holds such a task back until that very worker joins again.
+    """
+
+    # Nested, so that the scheduler need not import this module.
+    def restart(dask_scheduler: Any) -> None:
+        waiting = getattr(dask_scheduler, "unrunnable", ())
+        stranded = {task.key: "processing" for task in waiting if task.loose_restrictions}
+        dask_scheduler.transitions(stranded, stimulus_id="dslsdp-restart")
+
+    client.run_on_scheduler(restart)

@@ -3,12 +3,15 @@
 import ctypes
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
+import dask.config
 import scipy.linalg  # noqa: F401  (SciPy has its own BLAS, which must be loaded to be found)
+from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
 # glibc's M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, at the most that it would raise them to itself.
@@ -70,6 +73,15 @@ def single_thread() -> Iterator[None]:
 def single_thread_for_life() -> None:
     """For a thread that starts and ends inside `single_thread`."""
     _libraries().limit(limits=1)
+
+
+def on_threads(work: Callable[[Any], None], items: Sequence[Any]) -> None:
+    """`work` on each item, outside any job."""
+    if len(items) == 1:
+        return work(items[0])
+    threads = int(dask.config.get("num_workers", None) or CPU_COUNT)
+    with single_thread(), ThreadPoolExecutor(threads, "dslsdp", single_thread_for_life) as pool:
+        list(pool.map(work, items))
 
 
 @cache

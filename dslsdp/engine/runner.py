@@ -4,7 +4,7 @@ import logging
 import sys
 import threading
 import weakref
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack
@@ -52,6 +52,7 @@ class Engine:
         if progress not in (None, True, False):
             raise InputError(f"progress must be True, False or None; got {progress!r}.")
         self._client, self._progress, self._share = client, progress, hold_share()
+        self.reductions: Counter[str] = Counter()  # by their titles
         self._stopped = threading.Event()
         self._started: weakref.WeakSet[Cached] = weakref.WeakSet()
 
@@ -161,11 +162,11 @@ class Engine:
                 begun += len(numbers)
                 early.update([window.next_finished()])
                 bar.update()
-                futures = []
+                ready = []
                 while done in early:
-                    futures.append(early.pop(done).future)
+                    ready.append(early.pop(done))
                     done += 1
-                results = self.backend.fetch(futures)
+                results = self.backend.fetch([task.future for task in ready])
                 if journal:
                     unsaved += results
                     if len(unsaved) >= window.size or done == work.count:
@@ -184,6 +185,7 @@ class Engine:
     ) -> Any:
         """`combine(*parts)` of the tasks' results, in a tree on the workers. Only its top comes."""
         tree, window = Tree(work.count, part_bytes, combine, journal), self._window(work.task_bytes)
+        self.reductions[work.title] += 1
         upcoming, parents = deque(tree.frontier(tree.root)), dict[Node, Cached]()
         left = sum(level == 0 for level, _ in upcoming)
         saved = f", {work.count - left} saved" * (left < work.count)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 from dask.utils import format_bytes
 
 from dslsdp.core.arrays import Array
@@ -11,19 +12,21 @@ from dslsdp.methods.default.hierarchical import hierarchical_start
 from dslsdp.methods.default.polish import run_steps
 from dslsdp.methods.default.refinement import finish
 from dslsdp.methods.efforts import EFFORTS, plain_sample_rows
+from dslsdp.methods.limits.search import fit_within
 from dslsdp.methods.paper.multi_epoch import me_sl
 from dslsdp.methods.paper.single_sketch import bcsl, full_sdp, mr_wsl, sl, wsl
 from dslsdp.methods.setup import Estimate, Setup
 from dslsdp.passes.buckets import Tally
 from dslsdp.passes.checks import check_block, check_job
 from dslsdp.passes.job import Job
-from dslsdp.passes.lift import Labeller, Lifted
+from dslsdp.passes.labeller import Labeller
+from dslsdp.passes.lift import Lifted
 from dslsdp.passes.shards import Shards
 from dslsdp.passes.subproblems import Subproblems
-from dslsdp.passes.survey import survey, with_distinct_rows
+from dslsdp.passes.survey import Sample, check_distinct, survey, with_distinct_rows
 from dslsdp.passes.variance import standard_scales
 from dslsdp.sdp.local_solver import MOST_ARRANGED
-from dslsdp.settings import Settings
+from dslsdp.settings import Limits, Settings
 from dslsdp.sources.per_row import Aligned
 from dslsdp.sources.rows import Source
 
@@ -33,6 +36,8 @@ _CENTROID_COPIES, _SAMPLE_COPIES = 12, 2
 # A sample of more numbers stays on the workers. The driver then has only the first rows of it:
 # this many, or two for each cluster.
 _FETCHED_NUMBERS, _FETCHED_ROWS = 2**23, 2**12
+# Within size limits a row with no weight takes up room, so it gets this share of the mean weight.
+_WEIGHTLESS = 1e-30
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,36 @@ class _FirstFit:
 
 def cluster(setup: Setup, start: Array | None = None) -> tuple[Estimate, Lifted]:
     """The first centroids and the last lift. `start` is in the data's units."""
+    settings, n = setup.settings, setup.n + setup.sample.weightless
+    limits = Limits.of(settings.size_min, settings.size_max, n)
+    if limits is None:
+        return _without_limits(setup, start)
+    estimate, centroids = Estimate(Labeller(np.empty((0, 0)))), None
+    if setup.sample.distinct == settings.K:
+        estimate, lifted = _without_limits(setup, start)
+        if limits.hold(lifted.totals.sizes):
+            return estimate, replace(lifted, offsets=np.zeros(settings.K))
+        centroids = lifted.means
+    setup = replace(_for_limits(setup), keep_numbers=start is not None)
+    return estimate, fit_within(setup, limits, centroids)
+
+
+def _for_limits(setup: Setup) -> Setup:
+    """With a uniform sample as large as a coreset, in which rows with no weight count too."""
+    job, sample, source = setup.job, setup.sample, setup.job.source
+    if sample.weightless:
+        layout = replace(source.layout, least_weight=_WEIGHTLESS * sample.weight / sample.valid)
+        job = replace(job, source=replace(source, layout=layout), _caching={})
+    elif sample.whole or not setup.effort.passes:
+        return setup
+    settings = replace(setup.settings, start=True)
+    size = setup.effort.rows(setup.K, source.row_numbers)
+    fetched = _fetched_rows(source, settings, size)
+    sample, rows = _sampled(replace(job, workspace=None), settings, size, fetched)
+    return replace(setup, job=job, sample=sample, rows=rows)
+
+
+def _without_limits(setup: Setup, start: Array | None = None) -> tuple[Estimate, Lifted]:
     job, settings = setup.job, setup.settings
     if start is not None:
         estimate = Estimate(Labeller(start if job.scales is None else start * job.scales))
@@ -68,7 +103,7 @@ def _normal_fit(setup: Setup) -> Estimate:
     else:
         normal = replace(setup.settings, effort="normal")
         own = set_up(replace(job, workspace=None), normal, None)
-        estimate, lifted = cluster(replace(own, job=job, subproblems=setup.subproblems))
+        estimate, lifted = _without_limits(replace(own, job=job, subproblems=setup.subproblems))
         matched = [] if estimate.matched is None else [estimate.matched]
         centroids = lifted.labeller.centroids
         first = _FirstFit(centroids, estimate.tallies, matched, setup.subproblems.solved)
@@ -129,22 +164,31 @@ def set_up(
     `swept` is the sum of the values of K in a sweep, which needs the sample on the driver.
     """
     source, K = job.source, settings.K
+    settings.check_limits(source.n, exact=not source.layout.skip_missing)
     _block_size(job, settings, source.n)
     check_room(job, settings, size := sample_size(source, settings), swept or K)
     check_job(job, init)
     if scale:
         job = replace(job, scales=standard_scales(job))
     fetched = size if swept else _fetched_rows(source, settings, size)
-    sample = survey(job, size, settings.seed, init, fetched)
+    sample, rows = _sampled(job, settings, size, fetched, init)
+    settings.check_limits(sample.valid + sample.weightless, exact=True)
     m = _block_size(job, settings, sample.valid)
-    sample = with_distinct_rows(job, sample, K)
-    if sample.on_workers:
-        rows = sample.on_workers.shards(job, lambda: sample.front.origin, K)
-        sample = replace(sample, on_workers=replace(sample.on_workers, kept={}))
-    else:
-        rows = Shards.of(job.engine, sample.batch, K)
+    if not settings.limited:  # limits can part equal rows
+        check_distinct(source.name, sample.distinct, K)
     effort = EFFORTS[settings.effort].with_solver(settings.solver)
     return Setup(job, settings, effort, sample, rows, Subproblems(settings.seed), m, init)
+
+
+def _sampled(
+    job: Job, settings: Settings, size: int, fetched: int, init: Aligned | None = None
+) -> tuple[Sample, Shards]:
+    K = settings.K
+    sample = with_distinct_rows(job, survey(job, size, settings.seed, init, fetched), K)
+    if not sample.on_workers:
+        return sample, Shards.of(job.engine, sample.batch, K)
+    rows = sample.on_workers.shards(job, lambda: sample.front.origin, K)
+    return replace(sample, on_workers=replace(sample.on_workers, kept={})), rows
 
 
 def _block_size(job: Job, settings: Settings, n: int) -> int:

@@ -6,7 +6,7 @@ from dslsdp.core.arrays import Array
 from dslsdp.methods.efforts import Effort
 from dslsdp.passes.buckets import Solver, Tally
 from dslsdp.passes.job import Job
-from dslsdp.passes.lift import Labeller
+from dslsdp.passes.labeller import Labeller
 from dslsdp.passes.shards import Selection, Shards
 from dslsdp.passes.subproblems import Subproblems
 from dslsdp.passes.survey import Sample

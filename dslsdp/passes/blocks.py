@@ -7,19 +7,24 @@ through a shuffle. Only workers that share no storage need a pass for each load 
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
+from dslsdp.core.serialisation import from_bytes, to_bytes
 from dslsdp.engine.tasks import Pass
 from dslsdp.errors import DslsdpWarning
+from dslsdp.location import Location
 from dslsdp.passes.job import Job
 from dslsdp.passes.positions import Placement, gather
 from dslsdp.passes.scratch import scratch
-from dslsdp.passes.shuffle import Section, collect, shuffle
+from dslsdp.passes.shuffle import Codec, Shuffle
 from dslsdp.results.journal import Journal
+from dslsdp.sources.chunk import Chunk
 from dslsdp.sources.graphs import Call
 from dslsdp.sources.per_row import Aligned
 
@@ -78,12 +83,10 @@ def solve_from_data(
     if (blocks.buckets - done) * bucket_numbers > _DRIVER_NUMBERS:
         with scratch(job) as folder:
             if folder is not None:
-                edges = [blocks.positions(b).start for b in range(blocks.buckets)]
-                edges.append(blocks.numbers.stop * blocks.stride)
-                sections = shuffle(job, placement, labels, np.array(edges), folder)
+                read = _shuffled(job, blocks, placement, labels, folder)
 
                 def call(bucket: int) -> Call:
-                    return _apply_to_files, work, blocks.stride, sections(bucket)
+                    return _apply_to_files, work, blocks.stride, read(bucket)
 
                 yield from job.engine.run(Pass("solve", blocks.buckets, call), journal)
                 return
@@ -126,5 +129,35 @@ def _apply(work: BucketWork, stride: int, batch: Batch) -> Any:
     return work(numbered_blocks(batch, stride))
 
 
-def _apply_to_files(work: BucketWork, stride: int, sections: list[Section]) -> Any:
-    return _apply(work, stride, collect(sections))
+def _shuffled(
+    job: Job, blocks: Blocks, placement: Placement, labels: Aligned | None, folder: Location
+) -> Callable[[int], Callable[[], Batch]]:
+    edges = [blocks.positions(b).start for b in range(blocks.buckets)]
+    edges.append(blocks.numbers.stop * blocks.stride)
+    shuffle = Shuffle(len(job.source.grid), np.array(edges), folder, Codec(_split, _join))
+    place = partial(placement, range(edges[0], edges[-1]))
+    scatter = job.chunk_pass(
+        "shuffle", lambda i: partial(_scatter, place, shuffle.writer(i)), labels
+    )
+    return shuffle.merge(job, list(job.engine.run(scatter)))
+
+
+def _scatter(
+    place: Callable[[Chunk], Batch], write: Callable[[Batch], Array], chunk: Chunk
+) -> Array:
+    return write(place(chunk))
+
+
+def _split(batch: Batch, cuts: Array) -> list[bytes]:
+    starts = [*np.searchsorted(batch.rows, cuts), len(batch)]
+    return [to_bytes(batch[a:b]) if a < b else b"" for a, b in pairwise(starts)]
+
+
+def _join(contents: list[bytes]) -> Batch:
+    if not contents:
+        return Batch(np.empty(0, np.int64), np.empty((0, 0)), np.empty(0))
+    return Batch.joined([from_bytes(Batch, content) for content in contents]).in_order()
+
+
+def _apply_to_files(work: BucketWork, stride: int, read: Callable[[], Batch]) -> Any:
+    return _apply(work, stride, read())

@@ -10,6 +10,7 @@ from dask.utils import format_bytes
 from dslsdp.core.arrays import Array
 from dslsdp.engine.tasks import Pass
 from dslsdp.errors import ClusterError, InputError
+from dslsdp.location import Location
 from dslsdp.passes.job import Job
 from dslsdp.passes.scratch import chosen_scratch, unshared
 from dslsdp.sdp.solver import largest_block
@@ -55,11 +56,20 @@ def _check_memory(job: Job) -> None:
         )
 
 
+def check_shared(job: Job, folder: Location) -> None:
+    _refuse_unseen(unshared(job, folder))
+
+
 def _check_paths(job: Job, checks: list[Callable[[], None]]) -> None:
-    folders = [job.workspace and job.workspace.out, chosen_scratch(job)]
-    problems = [job.engine.complaints(check) for check in checks]
-    problems += [unshared(job, folder) for folder in folders if folder]
-    for address, complaint in (item for found in problems for item in found.items()):
+    for check in checks:
+        _refuse_unseen(job.engine.complaints(check))
+    for folder in (job.workspace and job.workspace.out, chosen_scratch(job)):
+        if folder:
+            check_shared(job, folder)
+
+
+def _refuse_unseen(complaints: dict[str, str]) -> None:
+    for address, complaint in complaints.items():
         raise ClusterError(
             f"Worker {address} cannot see a path that this process can. {complaint} Use "
             "storage that every worker shares, at the same path."

@@ -51,14 +51,17 @@ class Job:
         self, title: str, work: Work, labels: Aligned | None = None, result_bytes: int = 0
     ) -> Pass:
         """One task for each chunk."""
-        source = self.source
 
         def call(number: int) -> Call:
             return self.call_on(number, work(number), labels)
 
-        travels = source.reader.travels and self.engine.backend.remote
-        carried = source.task_bytes if travels and not self._all_loaded else 0
-        return Pass(title, len(source.grid), call, result_bytes + carried)
+        return Pass(title, len(self.source.grid), call, result_bytes + self.carried_bytes)
+
+    @property
+    def carried_bytes(self) -> int:
+        """What the driver must send with each chunk's task."""
+        travels = self.source.reader.travels and self.engine.backend.remote
+        return self.source.task_bytes if travels and not self._all_loaded else 0
 
     def each_chunk(
         self,

@@ -1,8 +1,10 @@
 """Labels and distances as Dask arrays, which outlive the fit and its cluster."""
 
-from dataclasses import replace
+import copy
+import math
+import uuid
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,14 +12,16 @@ from dslsdp.core.arrays import Array
 from dslsdp.core.nearest import Assigner
 from dslsdp.engine.process import single_thread
 from dslsdp.passes.job import chunk_call
-from dslsdp.passes.lift import Labeller, nearest_in
+from dslsdp.passes.labeller import Labeller
 from dslsdp.sources.chunk import Chunk
-from dslsdp.sources.graphs import grid_array
+from dslsdp.sources.graphs import Call, GraphBlock, build_graph, grid_array
 from dslsdp.sources.grid import Grid, region_shape
 from dslsdp.sources.rows import Source
 
 if TYPE_CHECKING:
     import dask.array as da
+
+_BLOCK_BYTES = 2**26
 
 
 def cached_labels(grid: Grid, cached: Array) -> "da.Array":
@@ -37,25 +41,63 @@ def lazy_labels(source: Source, scales: Array | None, labeller: Labeller) -> "da
 
 
 def distance_array(source: Source, scales: Array | None, centroids: Array) -> "da.Array":
-    """Each row's distance to each centroid, as a lazy array with the clusters on the last axis."""
-    grid = replace(source.grid, shape=(*source.grid.shape, len(centroids)))
+    """Each row's distance to each centroid, as a lazy array with the clusters on the last axis.
 
-    def work(number: int) -> partial[Array]:
-        return partial(_distances, centroids, region_shape(grid.region(number)))
+    A chunk is read once, and measured in blocks of bounded size.
+    """
+    import dask.array as da
 
-    return grid_array(grid, np.float64, partial(chunk_call, source, scales, work, None))
+    grid, K, name = source.grid, len(centroids), f"dslsdp-{uuid.uuid4().hex}"
+    dtype = np.dtype(np.float32 if source.reader.dtype == np.float32 else np.float64)
+    slab = math.prod(grid.shape[grid.axis + 1 :])
+    step = min(max(_BLOCK_BYTES // (slab * K * dtype.itemsize), 1), grid.step)
+    blocks_per_cell = -(-grid.step // step)
+    # The centroids are a task of their own, so that the graph holds them once.
+    shared = GraphBlock(f"centroids-{name}", {})
+    calls: dict[Any, Call] = {shared.key: (Assigner, centroids)}
+    for number in range(len(grid)):
+        chunk, index = GraphBlock((f"chunk-{name}", number), {}), list(grid.index(number))
+        calls[chunk.key] = chunk_call(source, scales, lambda _: copy.copy, None, number)
+        shape, first = list(region_shape(grid.region(number))), index[grid.axis] * blocks_per_cell
+        for block, start in enumerate(range(0, along := shape[grid.axis], step), first):
+            index[grid.axis], shape[grid.axis] = block, min(step, along - start)
+            calls[name, *index, 0] = _block, shared, (*shape, K), dtype, start * slab, chunk
+    chunks = [*da.core.normalize_chunks(grid.cell, grid.shape), (K,)]
+    chunks[grid.axis] = tuple(
+        min(step, cell - start) for cell in chunks[grid.axis] for start in range(0, cell, step)
+    )
+    return da.Array(build_graph(calls), name, chunks, dtype=dtype)
+
+
+def _block(
+    assigner: Assigner, shape: tuple[int, ...], dtype: Any, start: int, chunk: Chunk
+) -> Array:
+    distances = np.empty((math.prod(shape[:-1]), shape[-1]), dtype)
+    with single_thread():
+        fill_distances(assigner, chunk.part(start, start + len(distances)), distances)
+    return distances.reshape(shape)
+
+
+def fill_distances(assigner: Assigner, chunk: Chunk, distances: Array) -> None:
+    """With NaN for a skipped row."""
+    filled = np.zeros(len(chunk), dtype=bool)
+    for at, tile in chunk.tiles(distances.shape[1]):
+        squares, filled[at] = assigner.distance_table(tile), True
+        if at[-1] - at[0] < len(at):
+            np.sqrt(squares, out=distances[at[0] : at[-1] + 1], casting="same_kind")
+        else:
+            distances[at] = np.sqrt(squares)
+    distances[~filled] = np.nan
 
 
 def _distances(centroids: Array, shape: tuple[int, ...], chunk: Chunk) -> Array:
-    distances, assigner = np.full((len(chunk), len(centroids)), np.nan), Assigner(centroids)
-    for at, tile in chunk.tiles():
-        distances[at] = np.sqrt(assigner.all_distances(tile))
-    return distances.reshape(shape)
+    """A block of the graphs in released pickles."""
+    return _block(Assigner(centroids), shape, np.float64, 0, chunk)
 
 
 def _labels(labeller: Labeller, shape: tuple[int, ...], chunk: Chunk) -> Array:
     labels = np.full(len(chunk), -1, dtype=np.int32)
     with single_thread():
-        rows, found = nearest_in(chunk, labeller, Assigner(labeller.centroids))
+        rows, found = labeller.in_chunk(Assigner(labeller.centroids), chunk)
     labels[rows] = found.labels
     return labels.reshape(shape)

@@ -9,56 +9,27 @@ from typing import Any
 
 import numpy as np
 
-from dslsdp.core.arrays import Array, Values
+from dslsdp.core.arrays import Array
 from dslsdp.core.kernels import scoring
-from dslsdp.core.nearest import Assigner, Nearest, Totals
+from dslsdp.core.nearest import Assigner, Totals
 from dslsdp.engine.memory import memory_limit
 from dslsdp.engine.tasks import Cached, Pass
 from dslsdp.passes.job import Job
-from dslsdp.passes.sampling import Draw, Drawn
+from dslsdp.passes.labeller import Labeller, no_rows
+from dslsdp.passes.sampling import Draw, Drawn, MarginDraw
 from dslsdp.passes.shards import Selection
 from dslsdp.results.store import LabelFolder
 from dslsdp.results.workspace import digest
 from dslsdp.sources.chunk import Chunk
+from dslsdp.sources.rows import Source
 
 # Without `out`, the driver keeps up to this many labels, at a byte or two each. More stay lazy,
 # but far later for a Dask collection, whose graph may need a cluster that is gone by then.
 CACHED_LABELS, _CACHED_LABELS_OF_A_GRAPH = 2**24, 2**30
 # Labels are joined from their chunks, and should leave most of the memory to the user.
 _BYTES_PER_CACHED_LABEL = 16
-# The rows that a report names for each cluster, and the columns by which clusters are numbered.
-TYPICAL_ROWS, _SORTING_COLUMNS = 3, 4096
-
-
-def _no_rows() -> Array:
-    return np.empty(0, dtype=np.int64)
-
-
-@dataclass(frozen=True)
-class Labeller:
-    """A row takes its nearest centroid, unless it is one of the sorted `rows` with a label."""
-
-    centroids: Array
-    rows: Array = field(default_factory=_no_rows)
-    labels: Array = field(default_factory=_no_rows)
-
-    def in_order(self) -> "Labeller":
-        """Clusters renumbered by their centroids, so equal clusterings get equal labels."""
-        order = np.argsort(self.centroids[:, 0])
-        if not np.diff(self.centroids[order, 0]).all():
-            order = np.lexsort(self.centroids.T[:_SORTING_COLUMNS][::-1])
-        return Labeller(self.centroids[order], self.rows, np.argsort(order)[self.labels])
-
-    def pinned(self, rows: Array) -> Array | None:
-        """The label of each of `rows` that has its own, and -1 for the others."""
-        if not len(self.rows):
-            return None
-        at = np.minimum(np.searchsorted(self.rows, rows), len(self.rows) - 1)
-        return np.where(self.rows[at] == rows, self.labels[at], -1)
-
-    def label(self, rows: Array, values: Values) -> Array:
-        nearest, pinned = Assigner(self.centroids).nearest(values).labels, self.pinned(rows)
-        return nearest if pinned is None else np.where(pinned < 0, nearest, pinned)
+# The rows that a report names for each cluster.
+TYPICAL_ROWS = 3
 
 
 @dataclass(frozen=True)
@@ -69,7 +40,7 @@ class Request:
     """
 
     labeller: Labeller
-    draw: Draw | None = None
+    draw: Draw | MarginDraw | None = None
     keep_labels: bool = True
     alternatives: tuple["Request", ...] = ()
 
@@ -78,8 +49,9 @@ class Request:
 class Lifted:
     """`typical[k]` is the rows nearest to centroid k, or -1. `name` is that of its saved labels.
 
-    `selection` is the rows that were drawn, and `drawn_labels` their labels. `fetch_labels` is set
-    if the workers have kept every row's label.
+    `selection` is the rows that were drawn, `drawn_labels` their labels, and `drawn_counts` about
+    how many rows each stands for. `fetch_labels` is set if the workers have kept every row's label.
+    `offsets` are those that a result keeps.
     """
 
     labeller: Labeller
@@ -87,7 +59,9 @@ class Lifted:
     typical: Array
     name: str
     selection: Selection | None = None
-    drawn_labels: Array = field(default_factory=_no_rows)
+    drawn_labels: Array = field(default_factory=no_rows)
+    drawn_counts: Array = field(default_factory=no_rows)
+    offsets: Array | None = None
     fetch_labels: Callable[[], Array] | None = None
     alternatives: tuple["Lifted", ...] = ()
 
@@ -117,10 +91,10 @@ class _Record:
         return int(self.totals.residual_sums.nbytes + sum(40 * len(d.rows) for d in self.drawn))
 
 
-def can_keep_labels(job: Job, count: int = 1) -> bool:
+def can_keep_labels(source: Source, count: int = 1) -> bool:
     """Whether the driver may have every row's label, for this many clusterings."""
-    most = _CACHED_LABELS_OF_A_GRAPH if job.source.reader.computed else CACHED_LABELS
-    return job.source.n * count <= min(most, memory_limit() // _BYTES_PER_CACHED_LABEL)
+    most = _CACHED_LABELS_OF_A_GRAPH if source.reader.computed else CACHED_LABELS
+    return source.n * count <= min(most, memory_limit() // _BYTES_PER_CACHED_LABEL)
 
 
 def lift(job: Job, request: Request) -> Lifted:
@@ -134,8 +108,9 @@ def lift_each(job: Job, requests: list[Request], step: str = "") -> list[Lifted]
     if job.workspace and every[0].keep_labels:
         folder = job.workspace.label_folder(name)
     labelled = sum(request.keep_labels for request in every)
-    keep_labels = bool(labelled) and not job.workspace and can_keep_labels(job, labelled)
-    keep_rows = any(request.draw for request in every) and not job.all_cached
+    keep_labels = bool(labelled) and not job.workspace and can_keep_labels(job.source, labelled)
+    # A chunk alone cannot tell that most of its rows with a given margin will not be wanted.
+    keep_rows = any(isinstance(r.draw, Draw) for r in every) and not job.all_cached
     labels, rows = dict[int, Cached](), dict[int, Cached]()
     records = job.reduce_chunks(
         "lift",
@@ -152,8 +127,11 @@ def lift_each(job: Job, requests: list[Request], step: str = "") -> list[Lifted]
         if keep_labels and request.keep_labels:
             found = replace(found, fetch_labels=partial(_fetch_labels, job, labels, slot))
         if record.drawn and len((drawn := record.drawn[0]).rows):
-            selection = Selection(drawn.rows, drawn.unbiased_weights, rows, slot)
-            found = replace(found, selection=selection, drawn_labels=drawn.labels)
+            selection = Selection(drawn.rows, drawn.weights * drawn.stands_for, rows, slot)
+            counts = np.rint(np.minimum(drawn.stands_for, job.source.n)).astype(np.int64)
+            found = replace(
+                found, selection=selection, drawn_labels=drawn.labels, drawn_counts=counts
+            )
         return found
 
     lifts = map(lifted, range(len(every)))
@@ -164,7 +142,11 @@ def lift_each(job: Job, requests: list[Request], step: str = "") -> list[Lifted]
 
 
 def _name(requests: list[Request], step: str) -> str:
-    parts = [(*vars(r.labeller).values(), r.keep_labels, bool(r.draw)) for r in requests]
+    parts: list[tuple[Any, ...]] = []
+    for request in requests:
+        rule, offsets = request.labeller, request.labeller.offsets
+        parts += [(rule.centroids, rule.rows, rule.labels, offsets.values if offsets else 0.0)]
+        parts += [(request.keep_labels, bool(request.draw))]
     return "lift-" + digest(step.encode(), *(np.asarray(x).tobytes() for x in chain(*parts)))
 
 
@@ -215,7 +197,7 @@ class _Lift:
     def _one(self, request: Request, assigner: Assigner, chunk: Chunk) -> tuple[Any, ...]:
         K, labels, drawn_rows = len(request.labeller.centroids), None, None
         residual_sums = np.zeros(request.labeller.centroids.shape)
-        rows, found = nearest_in(chunk, request.labeller, assigner, residual_sums)
+        rows, found = request.labeller.in_chunk(assigner, chunk, residual_sums)
         weights = chunk.weights if len(rows) == len(chunk) else chunk.weights[rows]
         closest = np.tile([np.inf, -1], (K, TYPICAL_ROWS))
         scoring.keep_closest(found.labels, found.distances, rows + chunk.start, closest)
@@ -228,22 +210,3 @@ class _Lift:
         if drawn and self._keep_rows:
             drawn_rows = chunk.take(drawn[0].rows - chunk.start)[1]
         return _Record(Totals.of(found, weights, residual_sums), drawn, closest), labels, drawn_rows
-
-
-def nearest_in(
-    chunk: Chunk, labeller: Labeller, assigner: Assigner, residual_sums: Array | None = None
-) -> tuple[Array, Nearest]:
-    """The chunk's rows that are not skipped, and their centroids. Adds to any `residual_sums`."""
-    rows, weights, count = np.empty(len(chunk), np.int64), chunk.weights, 0
-    found = Nearest.empty(len(chunk))
-    for at, tile in chunk.tiles():
-        part = assigner.nearest(tile)
-        if (pinned := labeller.pinned(at + chunk.start)) is not None:
-            labels = np.where(pinned < 0, part.labels, pinned)
-            part = Nearest(labels, assigner.distances(tile, labels), np.zeros(len(at)))
-        if residual_sums is not None:
-            assigner.add_residuals(tile, weights[at], part.labels, residual_sums)
-        for whole, values in zip((rows, *found), (at, *part), strict=True):
-            whole[count : count + len(at)] = values
-        count += len(at)
-    return rows[:count], Nearest(*(whole[:count] for whole in found))

@@ -5,6 +5,7 @@ centroids, the changes to the clusters' sums are added up in a tree, and the ste
 the cost fell.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,9 +16,12 @@ from dslsdp.core.batch import Batch
 from dslsdp.core.default.cells import halve
 from dslsdp.core.default.split_merge import SplitMergeCosts, cheapest_merges
 from dslsdp.core.descent import Descent, descend, has_other_rows
+from dslsdp.core.limits.descent import alternate, descend_within
+from dslsdp.core.limits.offsets import Shortlist
 from dslsdp.core.points import Partition, residual_squares, squared_norms
 from dslsdp.engine.tasks import Pass
 from dslsdp.passes.shards import Shards
+from dslsdp.settings import Limits
 from dslsdp.sources.graphs import Call
 
 
@@ -47,11 +51,39 @@ def localise(rows: Shards, labels: Array, K: int, centroids: Array | None = None
 
 
 def descend_all(rows: Shards, labels: Array, K: int, tolerance: float, max_iter: int) -> Partition:
-    """As `core.descent.descend`."""
+    """As `core.descent.descend`, or within the limits of the rows."""
+    if rows.limits:
+        return _descend_within(rows, rows.limits, labels, K, tolerance, max_iter)
     if len(rows.parts) == 1:
         return rows.each("descent", partial(_descend, K, tolerance, max_iter), labels)[0]
     start = _partition(rows, labels, K)
     return _in_steps(rows, start, tolerance * start.cost, max_iter)
+
+
+def _descend_within(
+    rows: Shards, limits: Limits, labels: Array, K: int, tolerance: float, max_iter: int
+) -> Partition:
+    if len(rows.parts) == 1:
+        work = partial(_all_within, limits, K, tolerance, max_iter)
+        return rows.each("descent", work, labels)[0]
+
+    def rank(work: Callable[..., Shortlist], labels: Array) -> Shortlist:
+        found = rows.each("shortlist", partial(_on_points, work), labels)
+        return Shortlist(*map(rows.by_row, zip(*found, strict=True)))
+
+    means = partial(_partition, rows, K=K)
+    return alternate(rank, means, rows.weights, means(labels), limits, tolerance, max_iter)
+
+
+def _all_within(
+    limits: Limits, K: int, tolerance: float, max_iter: int, part: Batch, labels: Array
+) -> Partition:
+    start = part.points.partition(labels, K)
+    return descend_within(part.points, start, limits, tolerance, max_iter)
+
+
+def _on_points(work: Callable[..., Shortlist], part: Batch, labels: Array) -> Shortlist:
+    return work(part.points, labels)
 
 
 def descend_some(each: list[Clusters], enough: float, max_iter: int) -> list[tuple[Array, float]]:

@@ -21,13 +21,15 @@ def chosen_scratch(job: Job) -> Location | None:
 
 
 @contextmanager
-def scratch(job: Job) -> Iterator[Location | None]:
+def scratch(job: Job, usual: Location | None = None) -> Iterator[Location | None]:
     """An empty folder that every worker shares, if there is one. It is removed afterwards."""
     if chosen := chosen_scratch(job):
         # Named after `out`, so that a resumed job clears what a killed one left.
         name = digest(repr(job.workspace.out).encode()) if job.workspace else uuid.uuid4().hex
         folder = chosen / f"dslsdp-{name}"
         folder.remove()
+    elif usual:
+        folder = usual
     elif job.workspace:
         folder = job.workspace.scratch / uuid.uuid4().hex
     else:

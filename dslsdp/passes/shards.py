@@ -20,6 +20,7 @@ from dslsdp.core.points import fill_empty, members
 from dslsdp.engine.runner import Engine
 from dslsdp.engine.tasks import Cached, Pass
 from dslsdp.passes.job import Job
+from dslsdp.settings import Limits
 from dslsdp.sources.chunk import Chunk
 from dslsdp.sources.graphs import Call
 
@@ -35,7 +36,8 @@ _REGION_WORK, _REGION_ROWS_PER_CLUSTER = 2**32, 4
 class Shards:
     """Part s is a `Batch` of the rows `members[s]`, less `origin`.
 
-    If the parts are `here`, they are in this process, and no scheduler is involved.
+    If the parts are `here`, they are in this process, and no scheduler is involved. Descent on
+    them keeps to any `limits`.
     """
 
     def __init__(self, engine: Engine, weights: Array, columns: int, K: int) -> None:
@@ -45,6 +47,7 @@ class Shards:
         self.origin: Array | float = 0.0
         self.parts: list[Any] = []
         self.members: list[Array] = []
+        self.limits: Limits | None = None
         self._divisible = False
 
     @classmethod
@@ -159,6 +162,15 @@ class Selection:
         rows = np.array_split(np.arange(n), -(-n * source.p // _PART_NUMBERS) if centred else 1)
         join = partial(_gathered, centre)
         calls = [(join, self.weights[own], *self._pieces(job, self.rows[own])) for own in rows]
+        shards._hold(rows, shards._kept(calls))
+        return shards
+
+    def as_read(self, job: Job, K: int) -> Shards:
+        """The rows with their own weights and values, in parts that are not for descent."""
+        shards, n = Shards(job.engine, self.weights, job.source.row_numbers, K), len(self.rows)
+        count = max(-(-n * shards.columns // _PART_NUMBERS), shards.work // _REGION_WORK)
+        rows = np.array_split(np.arange(n), min(count, n))
+        calls = [(_joined, *self._pieces(job, self.rows[own])) for own in rows]
         shards._hold(rows, shards._kept(calls))
         return shards
 

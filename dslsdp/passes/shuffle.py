@@ -11,20 +11,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.batch import Batch
-from dslsdp.core.serialisation import from_bytes, to_bytes
 from dslsdp.engine.tasks import Pass
 from dslsdp.errors import StorageError
 from dslsdp.location import Location
 from dslsdp.passes.job import Job
-from dslsdp.passes.positions import Placement
-from dslsdp.sources.chunk import Chunk
 from dslsdp.sources.graphs import Call
-from dslsdp.sources.per_row import Aligned
 
 # The most files that a bucket reads, and the most that a task joins.
 _LAST_FAN, _FAN = 64, 16
@@ -71,70 +67,75 @@ class _Pile:
         return [(file, int(at[part]), int(at[part + 1])) for file, at in self.files[files]]
 
 
-def shuffle(
-    job: Job, placement: Placement, labels: Aligned | None, edges: Array, folder: Location
-) -> Callable[[int], list[Section]]:
-    """Bucket b has the positions from `edges[b]` up to the next. Returns where to find its rows."""
-    files, wanted = len(job.source.grid), range(edges[0], edges[-1])
-    rounds = [*fans(files), None]
-    parts = _parts(range(len(edges) - 1), rounds[0])
-    cuts, names = (
-        edges[[part.start for part in parts]],
-        [folder / "0" / str(i) for i in range(files)],
-    )
-    scatter = job.chunk_pass(
-        "shuffle", lambda i: partial(_scatter, placement, wanted, cuts, names[i]), labels
-    )
-    piles = [_Pile(parts, list(zip(names, job.engine.run(scatter), strict=True)))]
-    for number, (fan, following) in enumerate(pairwise(rounds), 1):
-        assert fan
-        piles = _split(job, piles, fan, following, edges, folder / str(number))
-        (folder / str(number - 1)).remove()
-    places = [(pile, i) for pile in piles for i in range(len(pile.parts))]
-    return lambda bucket: places[bucket][0].sections(places[bucket][1])
+@dataclass(frozen=True)
+class Codec:
+    """`split(rows, cuts)` encodes the sorted rows from each position in `cuts` up to the next.
+
+    `join` makes sorted rows again from any number of those.
+    """
+
+    split: Callable[[Any, Array], list[bytes]]
+    join: Callable[[list[bytes]], Any]
 
 
-def _split(
-    job: Job, piles: list[_Pile], fan: int, following: int | None, edges: Array, folder: Location
-) -> list[_Pile]:
-    new, tasks = [], []
-    for pile in piles:
-        for i, buckets in enumerate(pile.parts):
-            new.append(_Pile(_parts(buckets, following), []))
-            tasks += [
-                (pile, i, slice(at, at + fan), new[-1]) for at in range(0, len(pile.files), fan)
-            ]
+class Shuffle:
+    """Bucket b has the positions from `edges[b]` up to the next."""
 
-    def call(number: int) -> Call:
-        pile, part, files, target = tasks[number]
-        cuts = edges[[part.start for part in target.parts]]
-        return _join, pile.sections(part, files), cuts, folder / str(number)
+    def __init__(self, files: int, edges: Array, folder: Location, codec: Codec) -> None:
+        self._edges, self._folder, self._codec = edges, folder, codec
+        self._rounds = [*fans(files), None]
+        self._parts = _parts(range(len(edges) - 1), self._rounds[0])
 
-    for number, offsets in enumerate(job.engine.run(Pass("merge", len(tasks), call))):
-        tasks[number][-1].files.append((folder / str(number), offsets))
-    return new
+    def writer(self, number: int) -> Callable[[Any], Array]:
+        """Writes the sorted rows of one chunk, and returns where its sections start."""
+        return self._writer(self._parts, self._folder / "0" / str(number))
+
+    def merge(self, job: Job, offsets: list[Array]) -> Callable[[int], Callable[[], Any]]:
+        """From what each chunk's writer returned, a reader for each bucket."""
+        files = [(self._folder / "0" / str(number), own) for number, own in enumerate(offsets)]
+        piles = [_Pile(self._parts, files)]
+        for number, (fan, following) in enumerate(pairwise(self._rounds), 1):
+            assert fan
+            piles = self._split(job, piles, fan, following, self._folder / str(number))
+            (self._folder / str(number - 1)).remove()
+        places = [(pile, i) for pile in piles for i in range(len(pile.parts))]
+        return lambda b: partial(_collect, self._codec, places[b][0].sections(places[b][1]))
+
+    def _writer(self, parts: list[range], file: Location) -> Callable[[Any], Array]:
+        return partial(_write, self._codec, self._edges[[part.start for part in parts]], file)
+
+    def _split(
+        self, job: Job, piles: list[_Pile], fan: int, following: int | None, folder: Location
+    ) -> list[_Pile]:
+        new, tasks = [], []
+        for pile in piles:
+            for i, buckets in enumerate(pile.parts):
+                new.append(_Pile(_parts(buckets, following), []))
+                starts = range(0, len(pile.files), fan)
+                tasks += [(pile, i, slice(at, at + fan), new[-1]) for at in starts]
+
+        def call(number: int) -> Call:
+            pile, part, files, target = tasks[number]
+            write = self._writer(target.parts, folder / str(number))
+            return _join, write, self._codec, pile.sections(part, files)
+
+        for number, offsets in enumerate(job.engine.run(Pass("merge", len(tasks), call))):
+            tasks[number][-1].files.append((folder / str(number), offsets))
+        return new
 
 
-def _scatter(
-    placement: Placement, wanted: range, cuts: Array, file: Location, chunk: Chunk
-) -> Array:
-    return _write(placement(wanted, chunk), cuts, file)
+def _join(write: Callable[[Any], Array], codec: Codec, sections: list[Section]) -> Array:
+    return write(_collect(codec, sections))
 
 
-def _join(sections: list[Section], cuts: Array, file: Location) -> Array:
-    return _write(collect(sections), cuts, file)
-
-
-def _write(batch: Batch, cuts: Array, file: Location) -> Array:
-    starts = [*np.searchsorted(batch.rows, cuts), len(batch)]
-    contents = [to_bytes(batch[a:b]) if a < b else b"" for a, b in pairwise(starts)]
+def _write(codec: Codec, cuts: Array, file: Location, rows: Any) -> Array:
+    contents = codec.split(rows, cuts)
     file.write(b"".join(contents))
     return np.array([0, *accumulate(map(len, contents))])
 
 
-def collect(sections: list[Section]) -> Batch:
-    """The rows in these sections, by position."""
-    parts = []
+def _collect(codec: Codec, sections: list[Section]) -> Any:
+    contents = []
     for file, start, stop in sections:
         if start < stop:
             if (content := file.read(start, stop)) is None:
@@ -142,7 +143,6 @@ def collect(sections: list[Section]) -> Batch:
                     f"The scratch file {file} is gone, or a worker cannot see it. Set the Dask "
                     "config key dslsdp.scratch (--scratch) to storage that every worker shares."
                 )
-            with file.explained("read the scratch file"):
-                parts.append(from_bytes(Batch, content))
-    nothing = Batch(np.empty(0, np.int64), np.empty((0, 0)), np.empty(0))
-    return Batch.joined(parts).in_order() if parts else nothing
+            contents.append(content)
+    with sections[0][0].with_name("").explained("read the scratch files in"):
+        return codec.join(contents)

@@ -9,7 +9,7 @@ from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
 from dslsdp.core.randomness import uniform
 from dslsdp.passes.job import Job
-from dslsdp.passes.lift import Labeller
+from dslsdp.passes.labeller import Labeller
 from dslsdp.sources.chunk import Chunk
 from dslsdp.sources.per_row import Aligned
 

@@ -43,7 +43,8 @@ class Subproblems:
             return _solve, work, own, self.seed, first + task * step, *pieces
 
         done = rows.run(Pass(title, -(-len(groups) // step), call))
-        self.workers.update(worker for worker, _ in done)
+        if not (rows.here and rows.engine.backend.remote):  # the driver is no worker
+            self.workers.update(worker for worker, _ in done)
         return [result for _, results in done for result in results]
 
 

@@ -28,7 +28,8 @@ _SMALLEST_DIFFERENCE = 1e-140
 class Sample:
     """The rows at the first positions of the shuffled order, weighted to stand for the data.
 
-    The data has `valid` rows that are not skipped and have weight, and they weigh `weight`.
+    The data has `valid` rows that are not skipped and have weight, and they weigh `weight`. It
+    has `weightless` more that are not skipped, and `distinct` different rows, counting up to K.
 
     `batch` is the rows at the first `span` positions, which the driver has. `positions` rises; rows
     that were added for another reason come last and have none. If the sample is larger than that,
@@ -42,6 +43,8 @@ class Sample:
     weight: float
     checksum: str
     on_workers: Selection | None = None
+    weightless: int = 0
+    distinct: int = 0
 
     def __len__(self) -> int:
         return len(self.on_workers.rows) if self.on_workers else len(self.batch)
@@ -67,6 +70,7 @@ class _Surveyed:
     valid: int
     weight: float
     checksum: int
+    weightless: int
 
 
 def survey(
@@ -99,7 +103,8 @@ def survey(
     weights = np.concatenate([part.weights for part in parts]) * (valid / len(rows))
     on_workers = Selection(rows, weights, kept) if front_span < span else None
     weight = sum(part.weight for part in parts)
-    return Sample(batch, front.rows, front_span, valid, weight, checksum, on_workers)
+    weightless = sum(part.weightless for part in parts)
+    return Sample(batch, front.rows, front_span, valid, weight, checksum, on_workers, weightless)
 
 
 def _survey_pass(
@@ -142,6 +147,7 @@ def _survey(
     weights = np.zeros(len(chunk))
     for at, _ in chunk.tiles():
         weights[at] = 1
+    present = int(np.count_nonzero(weights))
     weights *= chunk.weights
     in_front = positions < front_span
     counted, front = chunk.take(indices[in_front])
@@ -153,6 +159,7 @@ def _survey(
         int(np.count_nonzero(weights)),
         float(weights.sum()),
         _checksum(chunk, weights) if summed else 0,
+        present - int(np.count_nonzero(weights)),
     )
     return (found, [chunk.take(indices)[1]]) if keep else found
 
@@ -167,7 +174,7 @@ def _checksum(chunk: Chunk, weights: Array) -> int:
 
 
 def with_distinct_rows(job: Job, sample: Sample, K: int) -> Sample:
-    """The sample with at least K different rows, which takes a pass if it lacks them."""
+    """The sample with K different rows, if there are so many. Finding more takes a pass."""
     seen: set[bytes] = set()
     novel_rows(sample.batch.values, seen, K)
     parts = [sample.batch]
@@ -176,12 +183,11 @@ def with_distinct_rows(job: Job, sample: Sample, K: int) -> Sample:
             parts.append(batch[novel_rows(batch.values, seen, K)])
             if len(seen) == K:
                 break
-    check_distinct(job.source.name, len(seen), K)
     batch, on_workers = Batch.joined(parts), sample.on_workers
     if on_workers and len(parts) > 1:
         rows, first = np.unique(np.append(on_workers.rows, batch.rows), return_index=True)
         on_workers = Selection(rows, np.append(on_workers.weights, batch.weights)[first])
-    return replace(sample, batch=batch, on_workers=on_workers)
+    return replace(sample, batch=batch, on_workers=on_workers, distinct=len(seen))
 
 
 def _novel(known: frozenset[bytes], K: int, chunk: Chunk) -> Batch:

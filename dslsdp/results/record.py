@@ -35,6 +35,7 @@ class BlockCounts:
     workers: int = 0
     matched: tuple[int, ...] = ()
     searched: int = 0
+    passes: int = 0
 
     @property
     def agreement(self) -> float | None:
@@ -91,6 +92,7 @@ class Clustering:
     scales: Array | None = None
     other_columns: tuple[str, ...] = ()
     _portrait: ClusterProfile | None = None  # a released parameter: read it as `_profile`
+    offsets: Array | None = None
 
     def __getattribute__(self, name: str) -> Any:
         value = super().__getattribute__(name)

@@ -18,7 +18,7 @@ from dslsdp.results.record import BlockCounts, Clustering, ClusterProfile, Later
 from dslsdp.sources.graphs import grid_array
 from dslsdp.sources.grid import Grid, region_shape
 
-FORMAT, FORMAT_VERSION = "dslsdp-result", 2
+FORMAT, FORMAT_VERSION = "dslsdp-result", 3
 METADATA = "zarr.json"
 LABEL_DTYPE = np.dtype("<i4")
 # The small arrays of a result, with the names of their dimensions.
@@ -31,6 +31,7 @@ DIMENSIONS = {
     "typical_rows": ("cluster", "typical_rank"),
     "spreads": ("feature",),
     "scales": ("feature",),
+    "offsets": ("cluster",),
 }
 ARRAYS = ("labels", *DIMENSIONS)
 # Version 1 always had just these. Later, the root lists the ones that are there.
@@ -53,6 +54,7 @@ def arrays_of(result: Clustering) -> dict[str, Array]:
         "typical_rows": profile and profile.typical,
         "spreads": profile and profile.deviations,
         "scales": result.scales,
+        "offsets": result.offsets,
     }
     return {name: values for name, values in arrays.items() if values is not None}
 
@@ -245,4 +247,5 @@ def _contents(out: Location, root: dict[str, Any]) -> Clustering:
         )
         if "typical_rows" in arrays
         else None,
+        arrays.get("offsets"),
     )

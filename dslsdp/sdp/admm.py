@@ -66,7 +66,7 @@ class State:
         members = (labels[:, None] == np.arange(1, self.K)) * roots[:, None]
         basis = np.hstack([problem.e[:, None], members, loose, rng.standard_normal((m, SPARE))])
         self._basis = orthonormal(basis).T.astype(np.float32, order="C")
-        self.cuts = Cuts(problem.roots)
+        self.cuts = Cuts(problem)
 
     def advance(self, steps: int) -> Relaxed:
         """Take some steps, and then rebalance the penalty."""
@@ -82,6 +82,8 @@ class State:
                 cuts.triples,
                 cuts.scales,
                 cuts.multipliers,
+                cuts.diagonal,
+                cuts.diagonal_multipliers,
             )
         if primal > _IMBALANCE * dual:
             self._scale_penalty(2.0)
@@ -103,6 +105,7 @@ class State:
             self.penalty *= factor
             self.gain /= factor
             self.cuts.multipliers /= factor
+            self.cuts.diagonal_multipliers /= factor
             self.V = np.where(self.V < 0, self.V / factor, self.V)
 
 

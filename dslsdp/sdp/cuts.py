@@ -2,12 +2,14 @@
 
 With Y_ij = Z_ij / sqrt(w_i w_j), a partition has Y_ij = 1 / m_a if i and j share cluster a, and 0
 otherwise. So Y_ij <= Y_ii, and Y_ij + Y_ih <= Y_ii + Y_jh for any three different rows.
+Size limits add bounds on the diagonal.
 """
 
 import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.kernels import iterations
+from dslsdp.sdp.problem import Problem
 
 # A cut is worth its place if it is violated by this share of Y_ii.
 _VIOLATED = 0.002
@@ -16,11 +18,12 @@ _VIOLATED = 0.002
 class Cuts:
     """Each row of `triples` is (i, j, h), with h = -1 for a pair.
 
-    `multipliers` are never negative.
+    `multipliers` are never negative. Those of the `diagonal` are negative at its upper bounds.
     """
 
-    def __init__(self, roots: Array) -> None:
-        self.scales = roots.min() / roots
+    def __init__(self, problem: Problem) -> None:
+        self.scales, self._K = problem.roots.min() / problem.roots, problem.K
+        self.diagonal, self.diagonal_multipliers = problem.diagonal, np.zeros(len(problem.diagonal))
         self.triples, self.multipliers = np.empty((0, 3), dtype=np.int32), np.empty(0)
 
     def renew(self, V: Array, most: int, rng: np.random.Generator) -> None:
@@ -46,7 +49,7 @@ class Cuts:
 
     def matrix(self, penalty: float) -> Array | None:
         """A matrix M with <M, Z> >= 0 for every partition: the cuts, each times its multiplier."""
-        if not len(self.multipliers):
+        if not len(self.multipliers) and not len(self.diagonal):
             return None
         m, (i, j, h) = len(self.scales), self.triples.T.astype(np.int64)
         multipliers = penalty * np.maximum(self.multipliers, 0)
@@ -55,4 +58,10 @@ class Cuts:
         M = np.bincount(
             places, np.concatenate([multipliers, -multipliers, -thirds, thirds]), m * m
         ).reshape(m, m)
-        return (M + M.T) / 2 * self.scales * self.scales[:, None]
+        M = (M + M.T) / 2 * self.scales * self.scales[:, None]
+        if len(self.diagonal):
+            # The sum of d_i Z_ii is at least `least`, which is (least / K) tr Z.
+            own = penalty * self.diagonal_multipliers
+            least = (own[:, None] * self.diagonal).min(axis=1).sum()
+            M.flat[:: m + 1] += own - least / self._K
+        return M

@@ -5,6 +5,7 @@ With e the unit vector along sqrt(w), and C_ij = sqrt(w_i w_j) |x_i - x_j|^2 / 2
     minimise <C, Z>   subject to   Z psd,  Z e = e,  tr Z = K,  Z >= 0.
 
 With unit weights this is the paper's SDP, written so that its value is a K-means cost.
+A partition has Z_ii = w_i / (the mass of row i's cluster), so size limits bound the diagonal.
 """
 
 import math
@@ -42,9 +43,12 @@ class Problem:
     columns: int  # of the rows as given, which sets the rounding error in their distances
     scale: float = 1.0  # costs here, times this, are those of the rows as given
     uncentred: float = 0.0  # their sum of squares, if their products were taken before centring
+    masses: tuple[float, float] | None = None  # the least and the most that a cluster may weigh
 
     @classmethod
-    def of(cls, X: Values, weights: Array, K: int) -> "Problem":
+    def of(
+        cls, X: Values, weights: Array, K: int, masses: tuple[float, float] | None = None
+    ) -> "Problem":
         """The SDP of these rows: centred, near unit size, and with no more columns than rows."""
         uncentred, columns = 0.0, X.shape[1]
         if sparse.issparse(X):
@@ -54,7 +58,8 @@ class Problem:
         # Dividing by a power of two is exact, and keeps high powers of the data in range.
         unit, heavy = (2.0 ** round(math.log2(size)) for size in (points.unit, weights.mean()))
         scaled, scale = Points(compact(points.X / unit), weights / heavy), unit**2 * heavy
-        return cls(scaled, K, columns, scale, uncentred / scale)
+        masses = masses and (masses[0] / heavy, masses[1] / heavy)
+        return cls(scaled, K, columns, scale, uncentred / scale, masses)
 
     @cached_property
     def roots(self) -> Array:
@@ -63,6 +68,13 @@ class Problem:
     @cached_property
     def e(self) -> Array:
         return self.roots / np.linalg.norm(self.roots)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """The least and the most that each Z_ii can be. It has no rows if there are no limits."""
+        if self.masses is None:
+            return np.empty((0, 2))
+        return np.minimum(self.points.weights[:, None] / self.masses[::-1], 1)
 
     @cached_property
     def costs(self) -> Array:

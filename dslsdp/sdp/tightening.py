@@ -8,21 +8,30 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
 from dslsdp.core.descent import descend
+from dslsdp.core.limits.descent import descend_within
+from dslsdp.core.points import Partition
 from dslsdp.core.randomness import generator
 from dslsdp.sdp import admm
 from dslsdp.sdp.dual import proves
 from dslsdp.sdp.guess import guess
 from dslsdp.sdp.problem import EPS, Problem
 from dslsdp.sdp.rounding import spectral_rounding
+from dslsdp.settings import Limits
 
 # A round is this many steps of ADMM. Cuts join in after the first few rounds.
 _STEPS, _PLAIN_ROUNDS = 20, 4
 
 
 class Tightening:
-    """`cost` is that of the best `labels` found, so `bound` can rise by `cost - bound` at most."""
+    """`cost` is that of the best `labels` found, so `bound` can rise by `cost - bound` at most.
 
-    def __init__(self, block: Batch, centroids: Array, number: int) -> None:
+    With `limits`, for rows of weight 1, both are of the clusterings that keep to them.
+    """
+
+    def __init__(
+        self, block: Batch, centroids: Array, number: int, limits: Limits | None = None
+    ) -> None:
+        self._limits = limits
         self.block, self._K, self._rng = block, len(centroids), generator(0, "bound", number)
         self.bound = self.cost = 0.0
         self.rounds, self.certified = 0, len(block) <= self._K
@@ -43,11 +52,13 @@ class Tightening:
         if self.finished or time.time() > deadline:
             return self
         K = self._K
-        problem = Problem.of(self.block.values, self.block.weights, K)
-        best = descend(problem.points, self.labels, K)
+        masses = (self._limits.least, self._limits.most) if self._limits else None
+        problem = Problem.of(self.block.values, self.block.weights, K, masses)
+        best = self._descend(problem, self.labels)
         self._state = copy.deepcopy(self._state)  # a scheduler may have made it read-only
         if self._state is None:
-            best = min(best, guess(problem, self._rng), key=lambda partition: partition.cost)
+            guessed = self._descend(problem, guess(problem, self._rng).labels)
+            best = min(best, guessed, key=lambda partition: partition.cost)
             # A cost this small is all rounding, so the block can give no more than the bound 0.
             lost = best.cost <= EPS**2 * problem.points.total
             if lost or proves(problem, best):
@@ -66,7 +77,13 @@ class Tightening:
             if time.time() > deadline:
                 break
         self.bound = max(self.bound, problem.lower_bound(*relaxed.multipliers()) * problem.scale)
-        rounded = descend(problem.points, spectral_rounding(problem, relaxed.factor, self._rng), K)
+        rounded = self._descend(problem, spectral_rounding(problem, relaxed.factor, self._rng))
         best = min(best, rounded, key=lambda partition: partition.cost)
         self.cost, self.labels = best.cost * problem.scale, best.labels
         return self
+
+    def _descend(self, problem: Problem, labels: Array) -> Partition:
+        points = problem.points
+        if self._limits:
+            return descend_within(points, points.partition(labels, self._K), self._limits, 0.0)
+        return descend(points, labels, self._K)

@@ -28,6 +28,7 @@ class Layout:
     """How stored values become rows.
 
     With `sparse`, tiles are CSR arrays. With `exact`, unit rows are never rounded to float32.
+    No row weighs less than `least_weight`.
     """
 
     feature_axis: int
@@ -38,6 +39,7 @@ class Layout:
     cosine: bool = False
     sparse: bool = False
     exact: bool = False
+    least_weight: float = 0.0
 
 
 class Chunk:
@@ -82,6 +84,13 @@ class Chunk:
     @property
     def weights(self) -> Array:
         return np.ones(len(self)) if self._weights is None else self._weights
+
+    def part(self, start: int, stop: int) -> "Chunk":
+        chunk = copy.copy(self)
+        chunk.start, chunk._values = self.start + start, self._values[start:stop]
+        chunk._weights = None if self._weights is None else self._weights[start:stop]
+        chunk._clean = [self._clean[0]]
+        return chunk
 
     def for_pass(self, scales: Array | None, labels: Array | None) -> "Chunk":
         """The same rows, with each column multiplied by its scale."""
@@ -210,7 +219,7 @@ class Chunk:
                 f"Row {self.start + wrong.argmax()} has the weight {weights[wrong.argmax()]}, but "
                 "a weight must be finite, and 0 or more. Use 0 for a row that should not count."
             )
-        return weights
+        return np.maximum(weights, self._layout.least_weight)
 
 
 def _where(tile: Values, marked: Array) -> tuple[Array, ...]:

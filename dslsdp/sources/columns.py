@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -44,6 +44,8 @@ class Table:
     columns: list[Column]
     n: int
     named: bool = field(default=True, kw_only=True)
+    # Whether its cells must be sent to the workers, which cannot read them by themselves.
+    travels: ClassVar[bool] = True
 
     def cells(self, j: int, rows: slice) -> Any:
         """Part of a column as it is stored, in a form that NumPy and pyarrow both accept."""
@@ -125,8 +127,10 @@ def find_columns(
     return [places[name] for name in wanted]
 
 
-def features(table: Table, wanted: Sequence[str] | None, fitted: bool, weights: Any) -> list[int]:
-    """The `wanted` columns; else the one list of numbers; else the numbers that are not ids."""
+def features(
+    table: Table, wanted: Sequence[str] | None, fitted: bool, weights: Any, ids: bool = False
+) -> list[int]:
+    """The `wanted` columns; else the one list of numbers; else the numbers, with any `ids`."""
     columns = table.columns
     if wanted is not None and (table.named or not fitted):
         levels = set(wanted) - {column.name for column in columns if not column.index}
@@ -141,7 +145,9 @@ def features(table: Table, wanted: Sequence[str] | None, fitted: bool, weights: 
         return chosen
     taken = weights if isinstance(weights, str) else None
     chosen = [
-        j for j, c in enumerate(columns) if c.dtype is not None and not c.is_id and c.name != taken
+        j
+        for j, c in enumerate(columns)
+        if c.dtype is not None and c.name != taken and not (c.index if ids else c.is_id)
     ]
     lists = [j for j in chosen if columns[j].width is not None]
     if len(lists) > 1:

@@ -23,6 +23,9 @@ OBJECTS = {
     "pandas.DataFrame": "frames:open_pandas",
     "dask.dataframe.DataFrame": "dask_frames:open_dask_frame",
     "polars.DataFrame polars.LazyFrame": "frames:open_polars",
+    "torch.Tensor": "tensors:open_tensor",
+    "datasets.Dataset datasets.IterableDataset": "tables.hugging_face:open_dataset",
+    "datasets.DatasetDict": "tables.hugging_face:open_dataset",
 }
 # By the end of the name: of the file, of the pattern, or of the parts in a folder. Else zarr.
 FILES = {
@@ -30,6 +33,10 @@ FILES = {
     ".npz": "numpy_files:open_npz",
     ".h5ad": "single_cell:open_h5ad",
     ".parquet .pq .parq": "tables.parquet:open_parquet",
+    ".arrow .arrows .feather .ipc": "tables.ipc:open_ipc",
+    "save_to_disk": "tables.hugging_face:open_saved",
+    ".fvecs .bvecs .ivecs .fbin .u8bin .i8bin": "vector_files:open_vectors",
+    ".safetensors": "safetensors_files:open_safetensors",
     ".csv .tsv .txt .tab": "tables.parsed:open_text",
 }
 # Files that another library opens, with the Python that does so.
@@ -44,6 +51,7 @@ ELSEWHERE = {
 _COMPRESSED = (".gz", ".gzip", ".bz2", ".zst", ".xz")
 _NOTES = {".json", ".md", ".txt", ".yaml", ".yml"}
 _ZARR_METADATA = {"zarr.json", ".zarray", ".zgroup"}
+_IN_PARTS = (".npy", ".arrow", ".arrows", ".feather", ".ipc")
 
 
 def open_any(data: object, reading: Reading) -> Opened | Table:
@@ -58,7 +66,10 @@ def kind_of(data: object) -> str:
         return _kind_of_file(data)
     for classes, kind in OBJECTS.items():
         for module, _, name in (item.rpartition(".") for item in classes.split()):
-            if isinstance(data, getattr(sys.modules.get(module), name, ())):
+            # A user's own module may have such a name as `datasets`.
+            if isinstance(found := getattr(sys.modules.get(module), name, 0), type) and isinstance(
+                data, found
+            ):
                 return kind
     if hasattr(data, "__arrow_c_stream__") and hasattr(type(data), "columns"):
         return "tables.arrow:open_arrow"
@@ -71,8 +82,10 @@ def _kind_of_file(location: Location) -> str:
     if location.is_pattern:
         first = location.parts()[0]
         ending = ".parquet" if _is_parquet(first) else _ending(first)
-        if ending not in (".npy", ".parquet", ".pq", ".parq"):
-            raise InputError(f"A pattern such as {location} must match .npy or Parquet files.")
+        if ending not in (*_IN_PARTS, ".parquet", ".pq", ".parq"):
+            raise InputError(
+                f"A pattern such as {location} must match .npy, Parquet or Arrow files."
+            )
         return _look_up(FILES, ending) or ""
     ending = _ending(location)
     if ending not in (".zarr", ".zip") and location.listable and not location.is_file():
@@ -89,12 +102,15 @@ def _kind_of_file(location: Location) -> str:
 
 def _ending_of_parts(folder: Location) -> str:
     with suppress(StorageError):  # zarr can be read without the right to list it
-        if not _ZARR_METADATA & set(folder.children()):
+        names = set(folder.children())
+        if "dataset_dict.json" in names or {"state.json", "dataset_info.json"} <= names:
+            return "save_to_disk"
+        if not _ZARR_METADATA & names:
             parts = folder.parts()
             endings = set(map(_ending, parts))
             if endings & {".parquet", ".pq", ".parq"} or any(map(_is_parquet, parts[:1])):
                 return ".parquet"
-            return ".npy" if endings - _NOTES == {".npy"} else ""
+            return next((ending for ending in _IN_PARTS if endings - _NOTES == {ending}), "")
     return ""
 
 

@@ -35,6 +35,7 @@ class Reading:
     fitted_key: str | None = None
     compute: Callable[..., Any] | None = None
     progress: bool | None = None
+    ids_are_features: bool = False
 
     def __post_init__(self) -> None:
         if self.missing not in ("raise", "skip"):

@@ -43,6 +43,7 @@ class Source:
     weights: Aligned | None = None
     weights_are_a_file: bool = False
     path: Location | None = None  # as the user gave it
+    left_out: tuple[str, ...] = ()  # a table's numeric columns that are not features
 
     @property
     def stored_p(self) -> int:
@@ -135,7 +136,9 @@ def table_source(table: Table, reading: Reading) -> Source:
         raise InputError(
             "The features of a table are its columns. Transpose it, or leave feature_axis out."
         )
-    chosen = features(table, reading.columns, reading.fitted, reading.weights)
+    chosen = features(
+        table, reading.columns, reading.fitted, reading.weights, reading.ids_are_features
+    )
     opened = Opened(table.reader(chosen), table.name, beside=table)
     source = _from_array(opened, replace(reading, columns=None))
     names = tuple(table.columns[j].name for j in chosen) if table.named else None
@@ -143,7 +146,10 @@ def table_source(table: Table, reading: Reading) -> Source:
     others = tuple(
         sorted(set(source.others) - set(chosen), key=lambda j: (not table.columns[j].index, j))
     )
-    return replace(source, columns=None if vectors else names, selected=names, others=others)
+    numeric = (table.columns[j] for j in others if table.columns[j].dtype is not None)
+    left_out = tuple(column.name for column in numeric if not column.index)
+    columns = None if vectors else names
+    return replace(source, columns=columns, selected=names, others=others, left_out=left_out)
 
 
 def _from_array(opened: Opened, reading: Reading) -> Source:

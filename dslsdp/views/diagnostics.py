@@ -28,6 +28,7 @@ def count_blocks(setup: Setup, estimate: Estimate) -> BlockCounts:
         workers=len({task.worker for task in tallies} | setup.subproblems.workers),
         matched=() if estimate.matched is None else tuple(estimate.matched.tolist()),
         searched=setup.subproblems.solved,
+        passes=setup.job.engine.reductions["lift"],
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from dslsdp.errors import printable
 from dslsdp.results.record import Clustering
+from dslsdp.settings import describe_limits
 
 _LISTED = 12
 
@@ -28,11 +29,13 @@ def about_data(result: Clustering) -> list[tuple[str, str]]:
         settings.get("scale") and "columns scaled to unit variance",
         weights and ("weighted" if weights is True else f"weighted by {weights}"),
     ]
+    limits = describe_limits(settings.get("size_min"), settings.get("size_max"))
     return _present(
         ("data", result.source),
         ("columns", _listing(list(result.columns or settings.get("columns") or ()))),
         ("not used", _listing(list(result.other_columns))),
         ("problem", ", ".join(filter(None, posed))),
+        ("limits", limits and f"{limits} in each cluster"),
         ("skipped", skipped and f"{skipped:,} rows with missing values"),
     )
 

@@ -1,4 +1,5 @@
 import pickle
+from inspect import signature
 
 import anndata
 import dask.array as da
@@ -9,12 +10,13 @@ import polars as pl
 import pytest
 import xarray as xr
 from scipy.spatial.distance import cdist
+from sklearn import cluster
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from dslsdp import SketchLiftKMeans
+from dslsdp import DslsdpWarning, KMeans, SketchLiftKMeans
 from tests.support.data import blobs, cost, same_partition, store
 
 X, TRUTH = blobs(900)
@@ -28,7 +30,7 @@ def cannot_pass(estimator):
 
 @pytest.mark.filterwarnings("ignore:.*distinct rows", "ignore::dslsdp.DslsdpWarning")
 @parametrize_with_checks(
-    [SketchLiftKMeans(), SketchLiftKMeans(2, method="mr-wsl", refine=False)],
+    [KMeans(), SketchLiftKMeans(), SketchLiftKMeans(2, method="mr-wsl", refine=False)],
     expected_failed_checks=cannot_pass,
 )
 def test_scikit_learns_own_checks(estimator, check):
@@ -62,8 +64,84 @@ def test_columns_go_by_name_and_ids_are_not_features():
     assert np.array_equal(model.predict(dd.from_pandas(frame[list("bacde")], 2)), TRUTH)
     with pytest.raises(ValueError, match="same order"):
         model.predict(frame[list("bacde")])
-    model.fit(frame.assign(cell_id=np.arange(900) % 7 * 1000, who="x"))
-    assert (list(model.feature_names_in_), model.labels_.tolist()) == ([*"abcde"], TRUTH.tolist())
+    wider = frame.assign(cell_id=np.arange(900) % 7 * 1000, who="x")
+    with pytest.warns(DslsdpWarning, match=r"not used as features: cell_id\."):
+        model.fit(wider)
+    assert (list(model.feature_names_in_), model.labels_.tolist()) == ([*wider], TRUTH.tolist())
+    for rows in (wider, frame, X):
+        assert np.array_equal(model.predict(rows), TRUTH)
+
+
+def test_kmeans_uses_every_column():
+    frame = pd.DataFrame(X, columns=list("abcde")).assign(store_id=np.arange(900) % 3 * 1000)
+    model = KMeans(3).fit(frame)
+    assert same_partition(model.labels_, frame.store_id)
+    assert np.array_equal(model.predict(frame), model.labels_)
+
+
+def test_a_pipeline_can_name_its_output_when_a_column_is_left_out():
+    pipeline = make_pipeline(StandardScaler(), SketchLiftKMeans(3)).set_output(transform="pandas")
+    with pytest.warns(DslsdpWarning, match="store_id"):
+        pipeline.fit(pd.DataFrame(X[:, :3], columns=["a", "b", "store_id"]))
+    assert len(pipeline.get_feature_names_out()) == 3
+
+
+def test_it_has_the_signature_of_scikit_learns():
+    ours = signature(KMeans).parameters
+    for name, theirs in signature(cluster.KMeans).parameters.items():
+        assert (ours[name].kind, ours[name].default) == (theirs.kind, theirs.default)
+
+
+@pytest.mark.parametrize("K", [4, 40])
+@pytest.mark.parametrize("effort", ["quick", "normal", "thorough"])
+def test_cluster_k_grows_from_row_k_of_the_start(K, effort):
+    rng = np.random.default_rng(0)
+    centres, truth = 3 * rng.standard_normal((K, 8)), np.arange(30 * K) % K
+    rows = centres[truth] + rng.standard_normal((len(truth), 8))
+    model = KMeans(K, init=centres, effort=effort, random_state=0).fit(rows)
+    assert np.mean(model.labels_ == truth) > 0.9
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_it_follows_centres_that_are_set_by_hand(lazy):
+    model, rows = KMeans(3, random_state=0).fit(X), da.from_array(X, 400) if lazy else X
+    assert np.array_equal(model.predict(rows), TRUTH)
+    model.cluster_centers_[[0, 2]] = model.cluster_centers_[[2, 0]]
+    assert np.array_equal(model.predict(rows), 2 - TRUTH)
+    unfitted = KMeans(2)
+    unfitted.cluster_centers_ = X[[0, -1]]
+    np.testing.assert_allclose(unfitted.transform(rows), cdist(X, X[[0, -1]]))
+
+
+def test_float32_stays_and_one_weight_counts_for_all():
+    rows = (X + 1e4).astype(np.float32)
+    model = KMeans(3, random_state=0).fit(rows, sample_weight=2.5)
+    assert model.cluster_centers_.dtype == model.transform(rows).dtype == np.float32
+    assert model.inertia_ == pytest.approx(2.5 * cost(rows, TRUTH))
+    assert model.score(rows, sample_weight=2.5) == pytest.approx(-model.inertia_)
+    np.testing.assert_allclose(model.transform(rows), cdist(rows, model.result_.centroids), 1e-3)
+
+
+def test_rows_in_memory_are_served_without_a_graph(monkeypatch):
+    model = KMeans(3, random_state=0, metric="cosine", missing="skip").fit(X)
+    rows = np.vstack([X, np.full(5, np.nan)])
+    lazy = [np.asarray(f(da.from_array(rows, 400))) for f in (model.predict, model.transform)]
+    monkeypatch.setattr("dslsdp.engine.runner.Engine.__enter__", None)
+    monkeypatch.setattr("dask.array.Array.compute", None)
+    assert np.array_equal(model.predict(rows), lazy[0])
+    np.testing.assert_allclose(model.transform(rows), lazy[1])
+    assert model.score(rows) == pytest.approx(-model.inertia_)
+
+
+@pytest.mark.usefixtures("small_tasks")
+@pytest.mark.parametrize("shape", [(900,), (3, 300), (30, 30)])
+def test_lazy_distances_come_in_bounded_blocks(shape, monkeypatch):
+    monkeypatch.setattr("dslsdp.passes.lazy._BLOCK_BYTES", 70 * 3 * 8)
+    rows = da.from_array(X.reshape(*shape, 5), 170)
+    model = KMeans(3, feature_axis=-1).fit(rows)
+    distances = model.transform(rows)
+    assert np.prod(distances.chunksize) <= 3 * (300 if shape == (3, 300) else 70)
+    np.testing.assert_allclose(distances.compute().reshape(-1, 3), cdist(X, model.cluster_centers_))
 
 
 def test_it_takes_what_fit_takes_and_reads_no_more():

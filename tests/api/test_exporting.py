@@ -3,6 +3,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow.parquet as pq
 import pytest
 import xarray as xr
 
@@ -149,3 +150,71 @@ def test_a_result_remembers_which_matrix_it_was_fitted_on(kind, tmp_path):
     assert np.array_equal(pd.read_csv(tmp_path / "rows.csv").cluster, result.labels)
     with pytest.warns(dslsdp.DslsdpWarning, match="which this data lacks"):
         result.predict(anndata.AnnData(X))
+
+
+@pytest.fixture
+def small_buckets(monkeypatch):
+    """So that a cluster takes several buckets, and the shuffle several rounds."""
+    monkeypatch.setattr("dslsdp.passes.partitioning._BUCKET_BYTES", 3000)
+    monkeypatch.setattr("dslsdp.passes.shuffle._LAST_FAN", 2)
+
+
+@pytest.mark.usefixtures("small_buckets")
+@pytest.mark.parametrize("K", [3, 70])
+@pytest.mark.parametrize("kind", [".parquet", ".h5ad", "polars"])
+def test_by_cluster_reads_back_whole_in_each_library(kind, K, tmp_path):
+    data, folder = made(kind, tmp_path / f"data{kind}"), tmp_path / "rows"
+    result = dslsdp.fit(data, K, columns=list("abc"), effort="quick")
+    result.export(folder, data, by_cluster=True, features=True)
+    assert {path.name for path in folder.iterdir()} == {
+        "_SUCCESS",
+        *map("cluster={}".format, range(K)),
+    }
+    for rows in (
+        pq.read_table(folder).to_pandas(),
+        pl.read_parquet(folder).to_pandas(),
+        dd.read_parquet(folder).compute(),
+    ):
+        rows = rows.sort_values("id")
+        assert rows.id.tolist() == IDS.id.tolist()
+        assert np.array_equal(rows.cluster.astype(int), result.labels)
+        assert np.array_equal(rows[list("abc")], X)
+
+
+def test_by_cluster_keeps_vectors_as_stored_and_skipped_rows(tmp_path):
+    values = X.astype(np.float32)
+    values[7] = np.nan
+    result = dslsdp.fit(values, 3, metric="cosine", missing="skip")
+    result.export(tmp_path / "rows", values[:500], by_cluster=True, features=True, predict=True)
+    rows = pd.read_parquet(tmp_path / "rows").sort_values("row")
+    np.testing.assert_array_equal(np.stack(rows.features), values[:500], strict=True)
+    assert np.array_equal(rows.cluster.astype(int), result.labels[:500])
+    result.export(tmp_path / "rows.csv", values, features=True)
+    assert pd.read_csv(tmp_path / "rows.csv")["features[2]"][0] == pytest.approx(values[0, 2])
+
+
+def test_by_cluster_appears_only_when_complete_and_replaces_only_its_own(tmp_path):
+    result, folder = dslsdp.fit(X, 3), tmp_path / "rows"
+    result.export(folder, X, by_cluster=True)
+    with pytest.raises(dslsdp.DslsdpError, match="already exists"):
+        result.export(folder, X, by_cluster=True)
+    with pytest.raises(dslsdp.DslsdpError, match="not the data"):
+        result.export(folder, X + 0.01, by_cluster=True, overwrite=True)
+    assert (list(tmp_path.iterdir()), len(pd.read_parquet(folder))) == ([folder], 600)
+    result.export(folder, X[:9], by_cluster=True, overwrite=True, predict=True)
+    assert len(pd.read_parquet(folder)) == 9
+    (folder / "notes.txt").touch()
+    with pytest.raises(dslsdp.DslsdpError, match="will not be replaced"):
+        result.export(folder, X, by_cluster=True, overwrite=True)
+
+
+def test_by_cluster_the_workers_read_and_write_all(cluster, s3, tmp_path, monkeypatch):
+    data, folder = made(".parquet", tmp_path / "t.parquet"), f"s3://bucket/{tmp_path.name}/rows"
+    result = dslsdp.fit(data, 3, columns=list("abc"))
+    monkeypatch.setattr(pq, "write_table", None)
+    result.export(folder, data, by_cluster=True, storage_options=s3, client=cluster.client)
+    rows = pd.read_parquet(folder, storage_options=s3).sort_values("id")
+    assert (rows.id.tolist(), rows.cluster.astype(int).tolist()) == (
+        IDS.id.tolist(),
+        TRUTH.tolist(),
+    )

@@ -5,15 +5,15 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from dslsdp.core.nearest import Assigner, Totals
-from dslsdp.passes.lift import Labeller, nearest_in
+from dslsdp.passes.labeller import Labeller
 from dslsdp.sources.chunk import Chunk, Layout
 from tests.support.data import nearest
 
 
 def lifted(X, labeller):
-    _, found, residual_sums = nearest_in(
-        Chunk(0, Layout(1, None, False, sparse=sparse.issparse(X)), X), labeller
-    )
+    chunk = Chunk(0, Layout(1, None, False, sparse=sparse.issparse(X)), X)
+    residual_sums = np.zeros_like(labeller.centroids)
+    _, found = labeller.in_chunk(Assigner(labeller.centroids), chunk, residual_sums)
     return found, Totals.of(found, np.ones(X.shape[0]), residual_sums)
 
 

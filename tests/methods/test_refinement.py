@@ -67,7 +67,7 @@ def test_separated_clusters_take_two_passes_and_few_blocks(caplog):
     with caplog.at_level(logging.INFO, "dslsdp"):
         result = dslsdp.fit(X, 3, block_size=50)
     titles = [record.getMessage().partition(":")[0] for record in caplog.records]
-    assert [title for title in titles if title not in ("solve", "refine")] == ["survey", "lift"]
+    assert [t for t in titles if t not in ("solve", "refine", "labels")] == ["survey", "lift"]
     assert (result.blocks.solved, result.blocks.total, result.warnings) == (4, 600, ())
     means = [X[truth == k].mean(axis=0) for k in range(3)]
     np.testing.assert_allclose(result.centroids, means, atol=1e-10)

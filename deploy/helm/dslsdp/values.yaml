@@ -24,6 +24,9 @@ fit:
   metric: ""
   scale: ""
   start: ""
+  # The fewest and the most rows in any cluster. 0 is no limit.
+  sizeMin: 0
+  sizeMax: 0
   # Needed to replace what an earlier release left at `out`.
   overwrite: false
   # Further flags of the command, one item each, such as ["--epochs", "all"].

@@ -4,6 +4,7 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.kernels.compiling import (
+    Matrix,
     Singles,
     SinglesOut,
     Table,
@@ -109,6 +110,8 @@ def iterate(
     cuts: Table,
     scales: Vector,
     multipliers: VectorOut,
+    diagonal: Matrix,
+    diagonal_multipliers: VectorOut,
 ) -> tuple[Array, Array, float, float]:
     """Take `steps` steps. The rows of `basis` are orthonormal, and the first is e.
 
@@ -132,6 +135,8 @@ def iterate(
                     scales,
                     multipliers[c],
                 )
+        for i in range(len(diagonal)):
+            work[i, i] += diagonal_multipliers[i]
         # One Rayleigh-Ritz step on the span of Q and Q @ work, inside the complement of e.
         r = len(tracked)
         span, image = np.empty((2 * r, m), np.float32), np.empty((2 * r, m), np.float32)
@@ -175,6 +180,10 @@ def iterate(
             primal, dual = primal + float(apart), dual + float(moved)
         for _ in range(_HILDRETH_SWEEPS):
             _hildreth(V, cuts, scales, multipliers)
+            for i in range(len(diagonal)):
+                free = V[i, i] - diagonal_multipliers[i]
+                V[i, i] = min(max(free, diagonal[i, 0]), diagonal[i, 1])
+                diagonal_multipliers[i] = V[i, i] - free
     return tracked, factor, np.sqrt(primal), np.sqrt(dual)
 
 

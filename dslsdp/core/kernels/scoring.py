@@ -165,6 +165,27 @@ def settle(
 
 
 @kernel
+def complete_distances(
+    X: Rows, moved: Rows, centroids: Matrix, bias: Reals, cancelled: float, scores: RowsOut
+) -> None:
+    """Turn -2 x . c, for the `moved` rows, into squared distances. `bias` is each |c|^2.
+
+    One that comes to less than the share `cancelled` of |x|^2 is measured again, by differences.
+    """
+    for i in range(len(X)):
+        norm, row, doubtful = X.dtype.type(0), scores[i], 0
+        for j in range(X.shape[1]):
+            norm += moved[i, j] * moved[i, j]
+        least = X.dtype.type(cancelled * norm)
+        for k in range(len(row)):
+            row[k] += norm + bias[k]
+            doubtful += not row[k] > least
+        for k in range(len(row) if doubtful else 0):
+            if not row[k] > least:
+                row[k] = distance(X, i, centroids, k)
+
+
+@kernel
 def add_residuals(
     X: Rows, weights: Vector, labels: Indices, centroids: Matrix, sums: MatrixOut
 ) -> None:

@@ -6,7 +6,7 @@ from dslsdp.core.arrays import Array
 from dslsdp.core.points import members
 from dslsdp.core.randomness import generator
 from dslsdp.methods.setup import Estimate, Setup
-from dslsdp.passes.lift import Labeller
+from dslsdp.passes.labeller import Labeller
 from dslsdp.passes.parallel_descent import means
 
 # The start looks at a quarter of the rows that the search will have, or at fewer if they are wide:
@@ -36,7 +36,7 @@ def _first_division(setup: Setup, used: Array) -> list[tuple[Array, int]]:
     ((labels, needs),) = setup.subproblems.each("divide", divide, rows, [(few, setup.K)])
     centroids = _means_of(setup, [few[own] for own in members(labels, len(needs))])
     labels = np.append(labels, rows.nearest(centroids).labels[used[len(few) :]])
-    return _shared_out(used, labels, needs, setup.K)
+    return _shared_out(setup, used, labels, needs, setup.K)
 
 
 def _divided(setup: Setup, groups: list[tuple[Array, int]]) -> list[tuple[Array, int]]:
@@ -47,14 +47,22 @@ def _divided(setup: Setup, groups: list[tuple[Array, int]]) -> list[tuple[Array,
     return [
         part
         for (own, share), (labels, needs) in zip(groups, found, strict=True)
-        for part in _shared_out(own, labels, needs, share)
+        for part in _shared_out(setup, own, labels, needs, share)
     ]
 
 
-def _shared_out(own: Array, labels: Array, needs: Array, K: int) -> list[tuple[Array, int]]:
+def _shared_out(
+    setup: Setup, own: Array, labels: Array, needs: Array, K: int
+) -> list[tuple[Array, int]]:
     """Each group's rows, and its share of K clusters: by its need, but never more than its rows."""
     sizes, shares = np.bincount(labels), np.ones(len(needs), dtype=np.int64)
     wanted = needs * (K / needs.sum())
+    if limits := setup.rows.limits:
+        at_mean_size, mean = sizes * (K / len(own)), len(setup.rows) / setup.K
+        wanted = np.clip(
+            wanted, *(at_mean_size * mean / size for size in (limits.most, limits.least))
+        )
+        wanted *= K / wanted.sum()
     for _ in range(K - len(needs)):
         shares[np.where(shares < sizes, wanted - shares, -np.inf).argmax()] += 1
     parts = members(labels, len(needs))

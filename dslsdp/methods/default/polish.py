@@ -15,7 +15,8 @@ from dslsdp.core.sampling import Sensitivity
 from dslsdp.core.seeding import lloyd, seed_centroids
 from dslsdp.methods.setup import Setup
 from dslsdp.passes.job import Job
-from dslsdp.passes.lift import Labeller, Lifted, Request, lift, lift_each
+from dslsdp.passes.labeller import Labeller
+from dslsdp.passes.lift import Lifted, Request, lift, lift_each
 from dslsdp.passes.parallel_descent import Clusters, descend_some, localise
 from dslsdp.passes.sampling import Draw
 

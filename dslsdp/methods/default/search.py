@@ -14,6 +14,7 @@ from dslsdp.passes.parallel_descent import descend_all, split_merge_costs
 from dslsdp.passes.shards import Shards
 from dslsdp.passes.subproblems import Group
 from dslsdp.sdp.local_solver import MOST_ARRANGED, LocalSolver
+from dslsdp.settings import Limits
 
 # Rounds take these sizes of neighbourhood in turn. The larger costs more, and sees further.
 _SIZES = (14, 28)
@@ -58,10 +59,12 @@ def search(setup: Setup, rows: Shards, labels: Array, fully: bool) -> Found:
     for number in range(effort.rounds):
         if K in (1, len(rows)):
             return Found(best.labels, clear=True)
-        if (costs := split_merge_costs(rows, best, int(rng.integers(2**63)))).clear:
+        costs = split_merge_costs(rows, best, int(rng.integers(2**63)))
+        if costs.clear and not rows.limits:
             return Found(best.labels, clear=True)
         least = 0 if tries else _WORTH_A_SWAP * best.cost / K
-        groups = costs.swaps(_SIZES[0], least) + _neighbourhoods(costs, tries, number, rng)
+        groups = [] if rows.limits else costs.swaps(_SIZES[0], least)
+        groups += _neighbourhoods(costs, tries, number, rng)
         if not groups:
             break
         labels, gain = _rearranged(setup, effort.local_solver, rows, best, groups, met)
@@ -77,7 +80,10 @@ def search(setup: Setup, rows: Shards, labels: Array, fully: bool) -> Found:
     if changed:
         best = descend_all(rows, best.labels, K, effort.tolerance, effort.max_iter)
     most = effort.alternatives * (len(met) > 1)
-    return Found(best.labels, alternatives=_alternatives(rows.weights, best, met, most))
+    others = _alternatives(rows.weights, best, met, most)
+    if setup.keep_numbers:
+        others = [_numbered_like(best.labels, labels) for labels in others]
+    return Found(best.labels, alternatives=others)
 
 
 def _neighbourhoods(
@@ -111,25 +117,45 @@ def _rearranged(
         places.append(None if len(group) == K else np.concatenate(own))
         cost = partition.cost if len(group) == K else None
         tasks.append((places[-1], _Sizes([len(cluster) for cluster in own], cost)))
-    found = setup.subproblems.each("search", partial(_arrange, local_solver), rows, tasks)
+    work = partial(_arrange, local_solver, rows.limits)
+    found = setup.subproblems.each("search", work, rows, tasks)
     met += [(cost, new) for (_, cost, new), at in zip(found, places, strict=True) if at is None]
     free, total = np.ones(K, dtype=bool), 0.0
     for i in np.argsort([gain for gain, _, _ in found], kind="stable")[::-1]:
         gain, _, new = found[i]
         if gain > 0 and free[groups[i]].all():
-            labels[... if places[i] is None else places[i]] = groups[i][new]
+            at = slice(None) if places[i] is None else places[i]
+            keep = setup.keep_numbers or rows.limits  # offsets go by number too
+            labels[at] = _numbered_like(labels[at], new) if keep else groups[i][new]
             free[groups[i]], total = False, total + gain
     return labels, total
 
 
+def _numbered_like(old: Array, new: Array) -> Array:
+    """The new clusters, each with the number of the old one that it is most like."""
+    from scipy.optimize import linear_sum_assignment
+
+    numbers, old = np.unique(old, return_inverse=True)
+    K = len(numbers)
+    overlaps = np.bincount(new.astype(np.int64) * K + old, minlength=K * K).reshape(K, K)
+    return numbers[linear_sum_assignment(overlaps, maximize=True)[1]][new]
+
+
 def _arrange(
-    local_solver: LocalSolver, points: Points, group: _Sizes, rng: np.random.Generator
+    local_solver: LocalSolver,
+    limits: Limits | None,
+    points: Points,
+    group: _Sizes,
+    rng: np.random.Generator,
 ) -> tuple[float, float, Array]:
     """The gain, the cost and the labels of a new arrangement of one group."""
     K, before = len(group.sizes), group.cost
     if before is None:
         before = points.partition(np.repeat(np.arange(K), group.sizes), K).cost
-    after = local_solver.arrange(points, K, rng)
+    if limits:
+        after = local_solver.arrange_within(points, K, limits, rng)
+    else:
+        after = local_solver.arrange(points, K, rng)
     return before * (1 - _ROUNDING) - after.cost, after.cost, after.labels.astype(np.uint8)
 
 

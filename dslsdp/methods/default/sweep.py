@@ -15,7 +15,8 @@ from dslsdp.methods.default.polish import Steps, fill_empty_clusters, polish, ru
 from dslsdp.methods.default.refinement import centroids_of, finish
 from dslsdp.methods.default.search import search
 from dslsdp.methods.setup import Estimate, Setup
-from dslsdp.passes.lift import Labeller, Lifted, Request
+from dslsdp.passes.labeller import Labeller
+from dslsdp.passes.lift import Lifted, Request
 
 _SILHOUETTE_ROWS = 2000
 # A K is suggested if its silhouette is this far above that of data with no clusters.

@@ -14,7 +14,7 @@ from dslsdp.methods.paper.single_sketch import full_sdp
 from dslsdp.methods.setup import Estimate, Setup
 from dslsdp.passes.blocks import Blocks, solve_from_batch, solve_from_data
 from dslsdp.passes.buckets import Ballot, Centroids, Tally
-from dslsdp.passes.lift import Labeller
+from dslsdp.passes.labeller import Labeller
 from dslsdp.passes.positions import Shuffled
 
 _FIRST_WAVE = 4

@@ -16,7 +16,8 @@ from dslsdp.errors import InputError
 from dslsdp.methods.default.polish import kmeans_plus_plus
 from dslsdp.methods.setup import Estimate, Setup
 from dslsdp.passes.buckets import Labelled
-from dslsdp.passes.lift import Labeller, Request, lift
+from dslsdp.passes.labeller import Labeller
+from dslsdp.passes.lift import Request, lift
 from dslsdp.passes.sketch import Given, Weights, bernoulli_sketch
 from dslsdp.passes.statistics import cluster_statistics
 from dslsdp.results.workspace import digest

@@ -14,7 +14,8 @@ from dslsdp.methods.proofs.block_bounds import MOST_BOUNDED, BlockBounds, Goal
 from dslsdp.methods.proofs.block_sum import BlockSum
 from dslsdp.methods.proofs.confidence import ConfidenceBound
 from dslsdp.passes.job import Job
-from dslsdp.passes.lift import Labeller, Lifted, Request, lift_each
+from dslsdp.passes.labeller import Labeller
+from dslsdp.passes.lift import Lifted, Request, lift_each
 from dslsdp.passes.statistics import cluster_statistics, moments, tile_rows
 from dslsdp.passes.survey import check_differences
 from dslsdp.sdp.bounds import Bounds

@@ -1,8 +1,9 @@
 """Write rows to Parquet or CSV, a run of them at a time."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
 from functools import partial
+from itertools import chain
 from typing import IO, Any
 
 import numpy as np
@@ -14,34 +15,34 @@ import pyarrow.parquet as pq
 from dslsdp.core.threads import check_cancelled
 from dslsdp.sources.columns import Table
 from dslsdp.sources.readers import is_number
-from dslsdp.sources.tables.arrow import common_type, in_type
+from dslsdp.sources.tables.arrow import common_type
 
-FORMATS = (".parquet", ".pq", ".csv", ".tsv")
+PARQUET = (".parquet", ".pq")
+FORMATS = (*PARQUET, ".csv", ".tsv")
+_ROW_GROUP = 2**17
 # A spreadsheet runs a cell that starts like this as a formula, unless it is a plain number.
 _FORMULA, _NUMBER = r"^\s*[=+\-@]|^[\t\r]", r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 
 
-def write_table(file: IO[bytes], ending: str, names: list[str], runs: Iterable[list[Any]]) -> None:
-    """Each run has the cells of every column. Their types are those of the first."""
-    text, writer = ending in (".csv", ".tsv"), None
-    names = _inert(pa.array(names)).to_pylist() if text else names
-    try:
-        for run in runs:
-            columns = list(map(_as_arrow, run))
-            table = pa.table(list(map(_for_text, columns)) if text else columns, names=names)
-            if writer is None:
-                schema = table.schema
-                options = pyarrow.csv.WriteOptions(delimiter="\t" if ending == ".tsv" else ",")
-                writer = (
-                    pyarrow.csv.CSVWriter(file, schema, write_options=options)
-                    if text
-                    else pq.ParquetWriter(file, schema)
-                )
-            columns = list(map(in_type, table.columns, schema.types, names))
-            writer.write_table(pa.table(columns, schema=schema))
-    finally:
-        if writer is not None:
-            writer.close()
+def encode(ending: str, table: pa.Table, first_row: int) -> Any:
+    """What `write_table` takes for a run of rows: their text, or for Parquet the table itself."""
+    if ending in PARQUET:
+        return table
+    names, sink = _inert(pa.array(table.column_names)).to_pylist(), pa.BufferOutputStream()
+    delimiter = "\t" if ending == ".tsv" else ","
+    options = pyarrow.csv.WriteOptions(include_header=first_row == 0, delimiter=delimiter)
+    pyarrow.csv.write_csv(pa.table([*map(_for_text, table.columns)], names=names), sink, options)
+    return sink.getvalue().to_pybytes()
+
+
+def write_table(file: IO[bytes], ending: str, runs: Iterator[Any]) -> None:
+    if ending not in PARQUET:
+        file.writelines(runs)
+        return
+    first = next(runs)
+    with pq.ParquetWriter(file, first.schema) as writer:
+        for table in chain([first], runs):
+            writer.write_table(table.cast(first.schema), _ROW_GROUP)
 
 
 def settled_cells(table: Table, chosen: Sequence[int], step: int) -> Callable[[slice], list[Any]]:
@@ -49,16 +50,21 @@ def settled_cells(table: Table, chosen: Sequence[int], step: int) -> Callable[[s
     runs = [slice(start, min(start + step, table.n)) for start in range(0, table.n, step)]
     untyped = filter(table.is_untyped, chosen)
     types = {j: _type_of_objects(partial(table.cells, j), runs) for j in untyped}
+    return partial(_settled, table, chosen, types)
 
-    def read(j: int, rows: slice) -> Any:
+
+def _settled(
+    table: Table, chosen: Sequence[int], types: dict[int, pa.DataType], rows: slice
+) -> list[Any]:
+    def read(j: int) -> Any:
         cells = table.cells(j, rows)
-        if j not in types or (found := _as_arrow(cells)).type == types[j]:
+        if j not in types or (found := as_arrow(cells)).type == types[j]:
             return found if j in types else cells
         if types[j] == pa.string():
             return _strings(_objects(cells))
         return _typed(_objects(cells), types[j])
 
-    return lambda rows: [read(j, rows) for j in chosen]
+    return [read(j) for j in chosen]
 
 
 def _type_of_objects(read: Callable[[slice], Any], runs: list[slice]) -> pa.DataType:
@@ -66,7 +72,7 @@ def _type_of_objects(read: Callable[[slice], Any], runs: list[slice]) -> pa.Data
     kinds: dict[pa.DataType, None] = {}
     for rows in runs:
         check_cancelled()
-        found = _as_arrow(read(rows))
+        found = as_arrow(read(rows))
         kinds |= {found.type: None} if found.null_count < len(found) else {}
     kind = (common_type([*kinds]) if kinds else None) or pa.string()
     try:
@@ -86,7 +92,7 @@ def _objects(cells: Any) -> list[Any]:
     return values.tolist()
 
 
-def _as_arrow(cells: Any) -> Any:
+def as_arrow(cells: Any) -> Any:
     if hasattr(getattr(cells, "array", None), "sp_values"):  # pandas' sparse columns
         cells = np.asarray(cells)
     if hasattr(cells, "to_arrow"):  # polars, which has types that Arrow lacks

@@ -18,6 +18,11 @@ args:
   - {{ include "dslsdp.literal" (printf "--%s=%s" $name .) }}
   {{- end }}
   {{- end }}
+  {{- range $name, $flag := dict "sizeMin" "size-min" "sizeMax" "size-max" }}
+  {{- with get $fit $name }}
+  - --{{ $flag }}={{ int64 . }}
+  {{- end }}
+  {{- end }}
   {{- with $fit.columns }}
   {{- $quoted := list }}
   {{- range . }}{{ $quoted = append $quoted (printf "\"%s\"" (replace "\"" "\"\"" .)) }}{{ end }}
@@ -47,8 +52,8 @@ args:
 {{- $mount := printf "%s/" (trimSuffix "/" .Values.volume.mountPath) }}
 {{- $mounted := or .Values.volume.source .Values.volume.claimName }}
 {{- $command := .Values.fit.command | default "fit" }}
-{{- $options := list "effort" "weights" "metric" "scale" "start" "columns" "overwrite" }}
-{{- $takes := dict "fit" $options "sweep" (without $options "start" "overwrite") "certify" (list "weights") "export" (list "overwrite") }}
+{{- $options := list "effort" "weights" "metric" "scale" "start" "sizeMin" "sizeMax" "columns" "overwrite" }}
+{{- $takes := dict "fit" $options "sweep" (without $options "start" "sizeMin" "sizeMax" "overwrite") "certify" (list "weights") "export" (list "overwrite") }}
 {{- range $name := $options }}
 {{- if and (get $.Values.fit $name) (not (has $name (get $takes $command))) }}
 {{- fail (printf "fit.%s does not apply to fit.command=%s" $name $command) }}

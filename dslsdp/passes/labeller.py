@@ -1,0 +1,75 @@
+"""The rule that gives each row its cluster, and its use on a chunk."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dslsdp.core.arrays import Array, Values
+from dslsdp.core.limits.offsets import Offsets
+from dslsdp.core.nearest import Assigner, Nearest
+from dslsdp.sources.chunk import Chunk
+
+# Clusters are numbered by their centroids' first columns, up to this many.
+_SORTING_COLUMNS = 4096
+
+
+def no_rows() -> Array:
+    return np.empty(0, dtype=np.int64)
+
+
+@dataclass(frozen=True)
+class Labeller:
+    """A row takes its nearest centroid, with any `offsets`.
+
+    The sorted `rows` are exceptions, which are pinned to their `labels`.
+    """
+
+    centroids: Array
+    rows: Array = field(default_factory=no_rows)
+    labels: Array = field(default_factory=no_rows)
+    offsets: Offsets | None = None
+
+    def in_order(self) -> "Labeller":
+        """Clusters renumbered by their centroids, so equal clusterings get equal labels."""
+        order = np.argsort(self.centroids[:, 0])
+        if not np.diff(self.centroids[order, 0]).all():
+            order = np.lexsort(self.centroids.T[:_SORTING_COLUMNS][::-1])
+        offsets = self.offsets and self.offsets.moved_to(self.offsets.values[order])
+        return Labeller(self.centroids[order], self.rows, np.argsort(order)[self.labels], offsets)
+
+    def pinning(self, rows: Array, labels: Array) -> "Labeller":
+        """With these rows pinned too, or pinned anew."""
+        rows, first = np.unique(np.append(rows, self.rows), return_index=True)
+        return replace(self, rows=rows, labels=np.append(labels, self.labels)[first])
+
+    def nearest(self, assigner: Assigner, rows: Array, values: Values, weights: Array) -> Nearest:
+        if self.offsets:
+            found = self.offsets.nearest(assigner, values, rows, weights)
+        else:
+            found = assigner.nearest(values)
+        if not len(self.rows):
+            return found
+        at = np.minimum(np.searchsorted(self.rows, rows), len(self.rows) - 1)
+        pinned = self.rows[at] == rows
+        labels = np.where(pinned, self.labels[at], found.labels)
+        return Nearest(
+            labels, assigner.distances(values, labels), np.where(pinned, 0, found.margins)
+        )
+
+    def label(self, rows: Array, values: Values) -> Array:
+        return self.nearest(Assigner(self.centroids), rows, values, np.ones(len(rows))).labels
+
+    def in_chunk(
+        self, assigner: Assigner, chunk: Chunk, residual_sums: Array | None = None
+    ) -> tuple[Array, Nearest]:
+        """The rows that are not skipped, and their centroids. Adds to any `residual_sums`."""
+        rows, weights, count = np.empty(len(chunk), np.int64), chunk.weights, 0
+        found = Nearest.empty(len(chunk))
+        for at, tile in chunk.tiles():
+            part = self.nearest(assigner, at + chunk.start, tile, weights[at])
+            if residual_sums is not None:
+                assigner.add_residuals(tile, weights[at], part.labels, residual_sums)
+            for whole, values in zip((rows, *found), (at, *part), strict=True):
+                whole[count : count + len(at)] = values
+            count += len(at)
+        return rows[:count], Nearest(*(whole[:count] for whole in found))

@@ -1,0 +1,40 @@
+"""A folder that is filled under another name, and appears only when it is complete."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+
+from dslsdp.errors import StorageError
+from dslsdp.location import Location, rename
+
+
+@contextmanager
+def replacing_folder(out: Location, mark: str) -> Iterator[Location]:
+    """A folder to fill, which takes the place of `out` if the block ends without an error.
+
+    An object store cannot rename a folder. There the file `mark` goes first and comes last. If the
+    change is cut short, the complete new folder is still there under its other name.
+    """
+    out = Location.of(os.path.realpath(out.url)) if out.local else out
+    staged = out.with_name(f"{out.name}.partial-{uuid.uuid4().hex[:8]}")
+    try:
+        yield staged
+    except BaseException:
+        with suppress(StorageError):
+            staged.remove()
+        raise
+    if out.local:
+        old = replace(staged, url=f"{staged.url}-old")
+        with out.explained(f"move {staged} to"):
+            if out.exists():
+                rename(out.url, old.url)
+            rename(staged.url, out.url)
+        old.remove()
+        return
+    (out / mark).remove()
+    out.remove()
+    staged.copy_files([name for name in staged.files() if name != mark], out)
+    staged.copy_files([mark], out)
+    staged.remove()

@@ -1,0 +1,61 @@
+"""A `Dataset` of Hugging Face, and the folder that its `save_to_disk` writes."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+from dslsdp.core.arrays import Array
+from dslsdp.errors import InputError
+from dslsdp.location import Location
+from dslsdp.sources.columns import Table
+from dslsdp.sources.protocol import Reading, choose
+from dslsdp.sources.tables.arrow import as_numbers, describe
+from dslsdp.sources.tables.ipc import ipc_table
+
+
+@dataclass(eq=False)
+class _DatasetTable(Table):
+    """Read through the `Dataset`, since a shuffle or a filter leaves its Arrow table as it was."""
+
+    by_column: list[Any]
+
+    def cells(self, j: int, rows: slice) -> Any:
+        return self.by_column[j][rows].column(0)
+
+    def numbers(self, j: int, rows: slice) -> Array:
+        return as_numbers(self.columns[j], self.cells(j, rows), rows.start)
+
+
+def open_dataset(dataset: Any, reading: Reading) -> Table:
+    if isinstance(dataset, dict):
+        dataset = dataset[_split("The DatasetDict", list(dataset), reading)]
+    else:
+        reading.refuse_key("a Dataset")
+    if not hasattr(dataset, "num_rows"):
+        raise InputError("An IterableDataset has no fixed rows. Load it without streaming=True.")
+    schema = dataset.features.arrow_schema
+    by_column = [dataset.with_format("arrow", columns=[name]) for name in schema.names]
+    columns = describe(schema, lambda j: by_column[j][:64].column(0), schema)
+    return _DatasetTable("The Dataset", columns, dataset.num_rows, by_column)
+
+
+def open_saved(folder: Location, reading: Reading) -> Table:
+    """It needs only pyarrow. Other Arrow files in the folder are caches, and not parts."""
+    if splits := _listed(folder / "dataset_dict.json", "splits"):
+        folder = folder / _split(folder, splits, reading)
+    else:
+        reading.refuse_key(folder)
+    if not (files := _listed(folder / "state.json", "_data_files")):
+        raise InputError(f"{folder} lists no files of a Dataset. Save it with save_to_disk again.")
+    return ipc_table(folder, [folder / file["filename"] for file in files])
+
+
+def _listed(file: Location, name: str) -> list[Any]:
+    with file.explained("parse"):
+        return list(json.loads(file.read() or "{}").get(name, []))
+
+
+def _split(holder: object, splits: list[str], reading: Reading) -> str:
+    if (key := reading.key_in(splits.__contains__) or choose(holder, splits)) not in splits:
+        raise InputError(f"{holder} has no split {key!r}. It has: {', '.join(splits)}.")
+    return key

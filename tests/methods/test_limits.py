@@ -1,0 +1,190 @@
+"""Clusters of bounded size."""
+
+import pickle
+from dataclasses import replace
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+from scipy.optimize import linprog
+from scipy.spatial.distance import cdist
+from sklearn.datasets import load_iris
+
+import dslsdp
+from dslsdp.cli.main import main
+from dslsdp.methods.efforts import EFFORTS
+from tests.support.data import blobs, cost, partitions, store
+
+pytestmark = pytest.mark.filterwarnings("ignore:Column . has nearly all")
+SKEWED = np.random.default_rng(0).lognormal(size=(6000, 3))
+
+
+def cheapest_assignment(costs, least, most):
+    """By SciPy's linear programming."""
+    n, K = costs.shape
+    sizes = sparse.kron(np.ones((1, n)), sparse.eye(K))
+    limits = sparse.vstack([sizes, -sizes]), np.repeat([most, -least], K)
+    return linprog(
+        costs.ravel(), *limits, sparse.kron(sparse.eye(n), np.ones((1, K))), np.ones(n)
+    ).fun
+
+
+def sizes_of(result):
+    labels = np.asarray(result.labels)
+    assert np.bincount(labels[labels >= 0]).tolist() == result.sizes.tolist()
+    return result.sizes
+
+
+@settings(max_examples=60)
+@given(st.integers(0, 10**6), st.sampled_from(["quick", "normal"]))
+def test_the_limits_hold_and_the_assignment_is_the_cheapest(seed, effort):
+    rng = np.random.default_rng(seed)
+    K = int(rng.choice([2, 3, 7, 20, 40]))
+    n = K + int(rng.integers(200))
+    X = rng.lognormal(size=(n, rng.choice([1, 2, 12])))
+    X = X[rng.integers(rng.choice([1, 3, n]), size=n)] if rng.random() < 0.5 else X
+    weights = rng.choice([0, 0.1, 1, 30], n) if rng.random() < 0.4 else np.ones(n)
+    weights[:K] = np.maximum(weights[:K], 0.1)
+    least, most = max(1, n // K - rng.choice([0, 2, n])), -(-n // K) + rng.choice([0, 3, n])
+    result = dslsdp.fit(X, K, size_min=least, size_max=most, weights=weights, effort=effort)
+    assert least <= sizes_of(result).min() <= result.sizes.max() <= most
+    costs = weights[:, None] * cdist(X, result.centroids, "sqeuclidean")
+    assert result.inertia == pytest.approx(costs[np.arange(n), np.asarray(result.labels)].sum())
+    assert result.inertia <= cheapest_assignment(costs, least, most) * (1 + 1e-6) + 1e-12
+
+
+@pytest.mark.usefixtures("small_sample")
+@pytest.mark.parametrize("effort", ["quick", "normal", "thorough"])
+def test_rows_beyond_the_sample_get_the_cheapest_assignment(effort, monkeypatch):
+    monkeypatch.setattr("dslsdp.methods.limits.assignment._LEAST_ROWS", 1)
+    result = dslsdp.fit(SKEWED[:3000], 4, size_max=750, effort=effort)
+    assert sizes_of(result).tolist() == [750] * 4
+    costs = cdist(SKEWED[:3000], result.centroids, "sqeuclidean")
+    assert result.inertia == pytest.approx(cheapest_assignment(costs, 0, 750), rel=1e-7)
+
+
+@pytest.mark.usefixtures("small_sample")
+@pytest.mark.parametrize("corrections", [8, 0])
+def test_many_equal_rows_are_parted(corrections, monkeypatch):
+    monkeypatch.setattr("dslsdp.methods.limits.assignment._CORRECTIONS", corrections)
+    monkeypatch.setattr("dslsdp.methods.limits.assignment._LEAST_ROWS", 1)
+    monkeypatch.setattr("dslsdp.passes.lift.CACHED_LABELS", 0)
+    X = np.vstack([SKEWED, np.ones((54_000, 3))])
+    result = dslsdp.fit(X, 6, size_min=10_000)
+    assert sizes_of(result).tolist() == [10_000] * 6
+    if corrections:  # the labels' graph holds few exceptions
+        assert len(pickle.dumps(result.labels)) < X.nbytes + 50_000
+
+
+@pytest.mark.usefixtures("small_sample")
+def test_the_labels_are_the_same_on_any_scheduler_and_chunking(cluster, tmp_path, monkeypatch):
+    X, limits = SKEWED.round(1), {"size_min": 250, "size_max": 320}
+    monkeypatch.setitem(EFFORTS, "normal", replace(EFFORTS["normal"], rounds=2))
+    expected = np.asarray(dslsdp.fit(X, 20, **limits).labels)
+    monkeypatch.setattr("dslsdp.sources.grid.TASK_BYTES", 64 * 700)
+    monkeypatch.setattr("dslsdp.passes.shards._SMALL_WORK", 0)
+    assert np.array_equal(dslsdp.fit(da.from_array(X, (999, 2)), 20, **limits).labels, expected)
+    path = store(tmp_path / "x", X, chunks=(350, 3))
+    assert np.array_equal(dslsdp.fit(path, 20, client=cluster.client, **limits).labels, expected)
+
+
+def test_the_search_knows_of_the_limits():
+    """The large blob needs three centroids, so the three small ones must share the fourth."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((400, 2)) + np.repeat(
+        [[0, 0], [50, 0], [50, 9], [59, 0]], [300, 34, 33, 33], 0
+    )
+    labels = np.asarray(dslsdp.fit(X, 4, size_max=100).labels)
+    assert (len(set(labels[:300])), len(set(labels[300:]))) == (3, 1)
+
+
+def test_limits_that_do_not_bind_change_nothing():
+    free = dslsdp.fit(SKEWED, 8)
+    limited = dslsdp.fit(SKEWED, 8, size_min=free.sizes.min(), size_max=free.sizes.max())
+    assert np.array_equal(limited.labels, free.labels)
+    assert (free.offsets, limited.offsets.tolist()) == (None, [0] * 8)
+
+
+def test_skipped_rows_do_not_count_and_sparse_rows_do():
+    X = SKEWED[:500].copy()
+    X[::5] = np.nan
+    assert sizes_of(dslsdp.fit(X, 4, size_max=100, missing="skip")).tolist() == [100] * 4
+    with pytest.raises(dslsdp.DslsdpError, match="need 404 rows, and there are 400"):
+        dslsdp.fit(X, 4, size_min=101, missing="skip")
+    wide = sparse.random_array((900, 3000), density=0.005, rng=0)
+    assert sizes_of(dslsdp.fit(wide, 3, size_min=300)).tolist() == [300] * 3
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"size_max": 1000}, "hold 4,000 rows, and there are 6,000. Raise size_max to 1,500"),
+        ({"size_min": 1501}, "need 6,004 rows.*Lower size_min to 1,500"),
+        ({"size_min": 9, "size_max": 8}, "above size_max"),
+        ({"size_max": 0.5}, "whole number"),
+        ({"size_max": 2000, "refine": False}, "do not apply"),
+    ],
+)
+def test_limits_are_refused_before_any_pass(options, message, monkeypatch):
+    monkeypatch.setattr("dslsdp.methods.planning.survey", None)
+    with pytest.raises(dslsdp.DslsdpError, match=message):
+        dslsdp.fit(SKEWED, 4, **options)
+
+
+def test_a_stored_result_keeps_its_offsets_and_predicts_by_them(tmp_path, capsys):
+    path, out = store(tmp_path / "x", SKEWED[:3000]), tmp_path / "out"
+    assert main(["fit", str(path), "-k5", "--size-max=600", "--out", str(out)]) == 0
+    assert "at most 600 rows in each cluster" in capsys.readouterr().out
+    result, new = dslsdp.load(out), SKEWED[3000:]
+    expected = (cdist(new, result.centroids, "sqeuclidean") + result.offsets).argmin(axis=1)
+    assert np.array_equal(result.predict(new), expected)
+    assert np.abs(np.bincount(expected) - 600).max() < 90
+    assert np.array_equal(result.predict(new[:1]), expected[:1])
+    assert np.array_equal(result.predict(path), result.labels)
+    result.export(tmp_path / "rows.csv", path)
+    assert np.array_equal(pd.read_csv(tmp_path / "rows.csv").cluster, result.labels)
+    model = dslsdp.KMeans(5, size_max=600, random_state=0).fit(SKEWED[:3000])
+    assert np.array_equal(model.predict(new), expected)
+
+
+def test_iris_in_three_groups_of_fifty():
+    X = load_iris().data
+    result = dslsdp.fit(X, 3, size_min=50, size_max=50)
+    assert result.inertia == pytest.approx(81.2778, abs=5e-5)  # Piccialli and Sudoso's optimum
+    certificate = dslsdp.certify(X, result)
+    assert certificate.gap < 0.005
+    assert "clusters of exactly 50 rows" in certificate.verdict
+    assert certificate.better is None
+    assert "exactly" not in dslsdp.certify(X, result.labels).verdict
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 10**6))
+def test_a_bound_within_limits_is_never_above_brute_force(seed):
+    rng = np.random.default_rng(seed)
+    X, K = rng.lognormal(size=(8, 2)), int(rng.integers(2, 4))
+    least, most = 8 // K - int(rng.integers(2)), -(-8 // K) + int(rng.integers(2))
+    allowed = (y for y in partitions(8, K) if least <= min(s := np.bincount(y)) <= max(s) <= most)
+    best = min(cost(X, labels) for labels in allowed)
+    result = dslsdp.fit(X, K, size_min=least, size_max=most)
+    assert result.inertia <= 1.05 * best
+    assert 0.8 * best <= dslsdp.certify(X, result).lower_bound <= best
+
+
+def test_beyond_one_block_the_proof_compares_with_all_clusterings():
+    X = blobs(900, spread=2.0)[0]
+    certificate = dslsdp.certify(X, dslsdp.fit(X, 4, size_max=225), block_size=100)
+    assert certificate.lower_bound <= dslsdp.fit(X, 4).inertia
+    assert "clusters of any size" in certificate.verdict
+
+
+def test_the_published_costs_for_equal_sizes(public):
+    data = public("balanced")
+    for name in (name for name in data if f"{name}_K" in data):
+        X, K = data[name], int(data[f"{name}_K"])
+        result = dslsdp.fit(X, K, size_min=len(X) // K, size_max=-(-len(X) // K))
+        assert result.inertia <= 1.005 * data[f"{name}_cost"], name

@@ -1,0 +1,114 @@
+"""Embeddings as they are stored, each written by its own library where it has one."""
+
+import datasets
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pytest
+import torch
+from pyarrow import feather
+from safetensors.numpy import save_file
+from safetensors.torch import save_file as save_tensors
+
+import dslsdp
+from tests.support.data import blobs
+
+# Whole numbers below 256, which every format holds exactly.
+X = np.rint(4 * blobs(700, 6, spread=3.0)[0] + 100).astype(np.float32)
+IDS = [f"doc-{i}" for i in range(700)]
+TABLE = pa.table({"id": IDS, "vector": pa.FixedSizeListArray.from_arrays(X.ravel(), 6)})
+pytestmark = pytest.mark.usefixtures("small_tasks")
+
+
+def dataset():
+    return datasets.Dataset.from_dict({"id": IDS, "vector": X})
+
+
+def write_stream(path):
+    with pa.ipc.new_stream(path, TABLE.schema) as writer:
+        writer.write_table(TABLE, 64)
+
+
+def write_vecs(path, dtype):
+    path.write_bytes(b"".join(np.int32(6).tobytes() + row.tobytes() for row in X.astype(dtype)))
+
+
+def write_parts(path):
+    path.mkdir()
+    for number, start in enumerate(range(0, 700, 60)):
+        feather.write_feather(TABLE[start : start + 60], path / f"{number}.feather")
+
+
+FILES = {
+    "lz4.feather": lambda path: feather.write_feather(TABLE, path, chunksize=100),
+    "plain.arrow": lambda path: feather.write_feather(TABLE, path, "uncompressed"),
+    "polars.ipc": lambda path: pl.from_arrow(TABLE).write_ipc(path, compression="zstd"),
+    "stream.arrow": write_stream,
+    "x.fvecs": lambda path: write_vecs(path, "<f4"),
+    "x.bvecs": lambda path: write_vecs(path, "u1"),
+    "x.fbin": lambda path: path.write_bytes(np.array(X.shape, "<u4").tobytes() + X.tobytes()),
+    "x.safetensors": lambda path: save_file({"x": X, "bias": X[0]}, path),
+    "bfloat16.safetensors": lambda path: save_tensors({"x": torch.tensor(X).bfloat16()}, path),
+}
+FOLDERS = {
+    "parts": write_parts,
+    "saved": lambda path: dataset().save_to_disk(path, num_shards=3),
+    "splits": lambda path: datasets.DatasetDict(train=dataset()).save_to_disk(path),
+}
+
+
+def assert_labels_of(rows, data, **options):
+    assert np.array_equal(dslsdp.fit(data, 5, **options).labels, dslsdp.fit(rows, 5).labels)
+
+
+@pytest.mark.parametrize("name", [*FILES, *FOLDERS])
+def test_a_file_gives_the_labels_of_its_array(name, tmp_path):
+    (FILES | FOLDERS)[name](tmp_path / name)
+    assert_labels_of(X, tmp_path / name)
+
+
+@pytest.mark.parametrize("name", ["lz4.feather", "saved", "x.fvecs", "bfloat16.safetensors"])
+def test_workers_read_it_for_themselves(name, cluster, tmp_path):
+    (FILES | FOLDERS)[name](tmp_path / name)
+    assert_labels_of(X, tmp_path / name, client=cluster.client)
+
+
+@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize("keep", [0, 5, -8, -101])
+def test_a_truncated_file_is_an_error(name, keep, tmp_path):
+    FILES[name](path := tmp_path / name)
+    path.write_bytes(path.read_bytes()[:keep])
+    with pytest.raises(dslsdp.DslsdpError, match="truncated"):
+        dslsdp.fit(path, 5)
+
+
+def test_a_row_of_another_length_is_an_error(tmp_path):
+    write_vecs(path := tmp_path / "x.fvecs", "<f4")
+    np.memmap(path, "<i4", "r+")[7 * 300] = 5
+    with pytest.raises(dslsdp.DslsdpError, match="Row 300"):
+        dslsdp.fit(path, 5)
+
+
+def test_a_dataset_is_read_in_its_own_order_whatever_its_format(tmp_path):
+    data = dataset().shuffle(seed=0).select(range(600)).with_format("torch")
+    order = [int(name[4:]) for name in data["id"]]
+    assert_labels_of(X[order], data)
+    dslsdp.fit(data, 5).export(tmp_path / "rows.parquet", data)
+    assert pl.read_parquet(tmp_path / "rows.parquet")["id"].to_list() == list(data["id"])
+
+
+def test_a_split_or_a_tensor_is_chosen_by_key(tmp_path):
+    splits = datasets.DatasetDict(train=dataset(), test=dataset().select(range(90)))
+    splits.save_to_disk(tmp_path / "splits")
+    save_file({"train": X, "test": X[:90]}, tmp_path / "x.safetensors")
+    for data in (splits, tmp_path / "splits", tmp_path / "x.safetensors"):
+        with pytest.raises(dslsdp.DslsdpError, match="key="):
+            dslsdp.fit(data, 5)
+        assert_labels_of(X[:90], data, key="test")
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32", "float16", "bfloat16", "float8_e4m3fn"])
+def test_a_tensor_of_any_float_type(dtype):
+    tensor = torch.tensor(X - 100, requires_grad=True).to(getattr(torch, dtype))
+    assert_labels_of(tensor.detach().double().numpy(), tensor)
+    assert dslsdp.KMeans(5).fit(tensor).predict(tensor).shape == (700,)
