@@ -1,4 +1,4 @@
-"""Small real data: the default fit against ten restarts, known optima, proofs and sweeps."""
+"""Small real data: the default fit against ten restarts, known optima, and sweeps."""
 
 import numpy as np
 from sklearn import datasets
@@ -8,7 +8,6 @@ from sklearn.preprocessing import scale
 import dslsdp
 from benchmarks.contenders import inertia, without_sdps
 from benchmarks.harness import PUBLIC, print_table, public_set, run_parts, timed
-from benchmarks.stores import Real
 
 
 def real_sets():
@@ -38,31 +37,6 @@ def real(seeds):
         rows.append([name, K, *costs, *times])
     header = ["data", "K", "mean inertia", "against `n_init=10`", "time", "its time"]
     print_table(f"Real data, {seeds} seeds", header, rows)
-
-
-def proofs(_):
-    rows = []
-    for name, K in PUBLIC.items():
-        X = public_set(name)["X"]
-        result = dslsdp.fit(X, K)
-        found = [
-            timed(dslsdp.certify, X, result, **options)
-            for options in ({}, {"seconds": 60, "gap": 0.001})
-        ]
-        rows.append([name, *(f"{proof.gap:.3%} in {seconds:.1f} s" for proof, seconds in found)])
-    print_table("Proved gaps", ["data", "with no option", "`gap=0.001, seconds=60`"], rows)
-
-
-def confidence(_):
-    """Ten copies of every row have the same optimum for each row, so the SDPs are as hard."""
-    rows = []
-    for store in (Real("patches", 16), Real("patches", 16, copies=10)):
-        result = dslsdp.fit(store.path, store.K)
-        proof, seconds = timed(dslsdp.certify, store.path, result, confidence=0.99)
-        reading = timed(dslsdp.certify, store.path, result, blocks="none")[1]
-        rows.append([f"{proof.rows:,}", f"{proof.gap:.1%}", f"{seconds:.0f}", f"{reading:.1f}"])
-    header = ["rows", "gap", "seconds", "of which the first two passes"]
-    print_table("patches, K=16, `confidence=0.99`", header, rows)
 
 
 def _instance(X, K, best):
@@ -122,4 +96,4 @@ def sweeps(seeds):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [real, proofs, confidence, optima, ablation, sweeps])
+    run_parts(__doc__, [real, optima, ablation, sweeps])

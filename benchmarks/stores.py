@@ -12,6 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from sklearn.datasets import load_sample_images
 
 import dslsdp
+from benchmarks import embeddings
 from benchmarks.harness import WORK, public_set
 
 
@@ -50,7 +51,7 @@ class Store:
 
 @dataclass(frozen=True)
 class Real:
-    """Patches or tokens, in float32 with zarr's default chunks; or as Parquet, one vector a row."""
+    """Real rows, in float32 with zarr's default chunks; or as Parquet, one vector a row."""
 
     name: str
     K: int
@@ -97,7 +98,21 @@ def copy_of(store, ending):
     return partial.rename(path)
 
 
+def uneven_plane(n, seed=0):
+    """Made up: 40 overlapping Gaussians, whose sizes and widths vary over orders of magnitude."""
+    rng = np.random.default_rng(seed)
+    shares, widths = rng.lognormal(0, 1.2, 40), rng.lognormal(-3.2, 0.7, (40, 2))
+    own = rng.choice(40, n, p=shares / shares.sum())
+    return rng.random((40, 2))[own] + widths[own] * rng.standard_normal((n, 2))
+
+
 def real_rows(name):
+    if name == "plane":
+        return uneven_plane(10**6)
+    if name in ("glosses", "words"):
+        return getattr(embeddings, name)()
+    if name == "pixels":
+        return np.concatenate(load_sample_images().images).reshape(-1, 3).astype(np.float32)
     if name == "tokens":
         X = public_set(name)["X"].astype(np.float32)
         return X / np.linalg.norm(X, axis=1, keepdims=True)

@@ -30,14 +30,14 @@ _PAGE_NUMBERS = 2**16
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Unit-variance Gaussian clusters. Get one from `mixture`.
+    """Gaussian clusters of unit variance, as `mixture` returns them.
 
     Attributes
     ----------
-    X : (n, p) lazy Dask array.
-    labels : (n,) lazy Dask array of each row's true cluster.
-    centres : (K, p) array.
-    sizes : (K,) array.
+    centres : ndarray of shape (K, p)
+        The true centres.
+    sizes : ndarray of shape (K,)
+        The rows in each cluster.
     """
 
     centres: Array
@@ -53,10 +53,12 @@ class Mixture:
 
     @property
     def X(self) -> da.Array:
+        """The rows, as a lazy Dask array of shape (n, p)."""
         return self._lazy(self._values, self._shape, self._dtype)
 
     @property
     def labels(self) -> da.Array:
+        """Each row's true cluster, as a lazy Dask array."""
         return self._lazy(self._labels, self._shape[:1], np.dtype(np.int32))
 
     def to_zarr(
@@ -68,7 +70,14 @@ class Mixture:
     ) -> None:
         """Write `X` as a new zarr array, on the current cluster if there is one.
 
-        `chunks` is zarr's: a shape, or "auto" for its default.
+        Parameters
+        ----------
+        path : path
+            A path or URL at which there is nothing yet.
+        chunks : tuple of int or "auto", default="auto"
+            The shape of a chunk, or zarr's default.
+        storage_options : dict, optional
+            The fsspec options, if it is a URL.
         """
         location = Location.of(path, storage_options)
         if location.is_file() or location.children():
@@ -130,17 +139,30 @@ def mixture(
     dtype: Any = "float32",
     chunk_rows: int | None = None,
 ) -> Mixture:
-    """The paper's mixture: K centres on a regular simplex in p dimensions, with unit noise.
+    """Make the paper's mixture: K centres on a regular simplex in p dimensions, with unit noise.
 
     Parameters
     ----------
-    n, p, K : rows, columns and clusters. p is at least K - 1.
-    separation : the distance between centres, as a multiple of the root of
+    n, p, K : int
+        The rows, columns and clusters. p is at least K - 1.
+    separation : float, default=1.2
+        The distance between centres, as a multiple of the root of
         `dslsdp.theory.full_threshold`. Above 1, exact recovery is possible.
-    shares : the relative sizes of the clusters, such as (1, 1, 3, 3). Equal by default.
-    shuffle : put the rows in random order, rather than sorted by cluster.
-    seed, dtype : the values depend on these and the above, and never on `chunk_rows`.
-    chunk_rows : rows in each chunk of the lazy arrays.
+    shares : sequence of float, optional
+        The relative sizes of the clusters, such as (1, 1, 3, 3). They are equal by default.
+    shuffle : bool, default=False
+        Put the rows in random order, and not sorted by cluster.
+    seed : int, default=0
+        The values depend on this and on the other arguments, but never on `chunk_rows`.
+    dtype : dtype, default="float32"
+        A floating-point type.
+    chunk_rows : int, optional
+        The rows in each chunk of the lazy arrays.
+
+    Returns
+    -------
+    Mixture
+        Nothing is computed until it is used.
 
     Examples
     --------

@@ -28,11 +28,23 @@ def misclassification_rate(
     storage_options: Mapping[str, Any] | None = None,
     client: Any = None,
 ) -> float:
-    """The share of rows labelled wrongly, under the best one-to-one matching of the clusters.
+    """Measure the share of rows labelled wrongly, under the best matching of the clusters.
 
-    Each argument is an array, a `Result`, or a path to either. Rows with -1 or NaN in either are
-    left out. The numbers of clusters may differ: the rows of an unmatched cluster are wrong.
+    Parameters
+    ----------
+    truth, labels : array-like, Result or path
+        Two labellings. Rows with -1 or NaN in either are left out. The numbers of clusters may
+        differ, and then the rows of an unmatched cluster are wrong.
+    storage_options, client : optional
+        As for `dslsdp.fit`.
 
+    Returns
+    -------
+    float
+        From 0 to 1.
+
+    Examples
+    --------
     >>> misclassification_rate([0, 0, 1, 1], [5, 5, 5, 2])
     0.25
     """

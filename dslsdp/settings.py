@@ -67,13 +67,9 @@ def describe_limits(size_min: int | None, size_max: int | None) -> str:
             f"{size_min:,} to {size_max:,}" if size_min < size_max else f"exactly {size_max:,}"
         )
         return f"{between} rows"
-    return (
-        f"at least {size_min:,} rows"
-        if size_min
-        else f"at most {size_max:,} rows"
-        if size_max
-        else ""
-    )
+    if size_min:
+        return f"at least {size_min:,} rows"
+    return f"at most {size_max:,} rows" if size_max else ""
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,4 @@
-"""The separations above which the paper proves exact recovery, and the block size they suggest.
-
-Each threshold is a squared distance between the centres of a Gaussian mixture with noise `sigma`
-in `p` dimensions, whose clusters have the given `sizes`.
-
->>> round(full_threshold([500] * 4, p=1000), 2)
-64.57
-"""
+"""The separations above which the paper proves exact recovery of a Gaussian mixture."""
 
 import math
 from collections.abc import Sequence
@@ -24,28 +17,107 @@ _BLOCK_SIZES = (200, 800)
 
 
 def full_threshold(sizes: Sequence[int], p: int, sigma: float = 1.0) -> float:
-    """The threshold of the SDP on all the data. For equal sizes, no method does better."""
+    """Give the threshold of the SDP on all the data. For equal sizes, no method does better.
+
+    Parameters
+    ----------
+    sizes : sequence of int
+        The rows in each cluster.
+    p : int
+        The number of columns.
+    sigma : float, default=1.0
+        The standard deviation of the noise in each column.
+
+    Returns
+    -------
+    float
+        The squared distance between centres above which recovery is exact.
+
+    Examples
+    --------
+    >>> round(full_threshold([500] * 4, p=1000), 2)
+    64.57
+    """
     smallest, second = sorted(_checked(sizes))[:2]
     return _threshold(sum(sizes), p, 2 * smallest * second / (smallest + second), sigma)
 
 
 def sl_threshold(sizes: Sequence[int], p: int, gamma: float, sigma: float = 1.0) -> float:
-    """The threshold of SL (for equal sizes) and WSL, with a share `gamma` of the rows sketched."""
+    """Give the threshold of SL, for equal sizes, and of WSL.
+
+    Parameters
+    ----------
+    sizes : sequence of int
+        The rows in each cluster.
+    p : int
+        The number of columns.
+    gamma : float
+        The share of the rows that is sketched.
+    sigma : float, default=1.0
+        The standard deviation of the noise in each column.
+
+    Returns
+    -------
+    float
+        The squared distance between centres above which recovery is exact.
+
+    Examples
+    --------
+    >>> round(sl_threshold([500] * 4, p=1000, gamma=0.1), 2)
+    88.34
+    """
     n = sum(_checked(sizes, gamma))
     return _threshold(n, p, gamma * n / len(sizes), sigma)
 
 
 def bcsl_threshold(sizes: Sequence[int], p: int, gamma: float, sigma: float = 1.0) -> float:
-    """The threshold of BCSL, which the smallest cluster sets."""
+    """Give the threshold of BCSL, which the smallest cluster sets.
+
+    Parameters
+    ----------
+    sizes : sequence of int
+        The rows in each cluster.
+    p : int
+        The number of columns.
+    gamma : float
+        The share of the rows that is sketched.
+    sigma : float, default=1.0
+        The standard deviation of the noise in each column.
+
+    Returns
+    -------
+    float
+        The squared distance between centres above which recovery is exact.
+
+    Examples
+    --------
+    >>> round(bcsl_threshold([250, 750], p=1000, gamma=0.1), 2)
+    99.63
+    """
     return _threshold(sum(sizes), p, gamma * min(_checked(sizes, gamma)), sigma)
 
 
 def default_block_size(n: int, p: int, K: int) -> int:
-    """The block size m that `fit` uses when it is given neither `block_size` nor `gamma`.
+    """Give the block size m that `fit` uses when it has neither `block_size` nor `gamma`.
 
     It is the least m for which the SL threshold is within 1.2^2 of the full-data threshold at large
-    n, that is 1 + sqrt(1 + K p / (m log n)) <= 2 * 1.2^2, and that expects 8 rows a cluster. It is
-    kept between 200 and 800, except that it is at least 4 K and at most n.
+    n, that is ``1 + sqrt(1 + K p / (m log n)) <= 2 * 1.2^2``, and that expects 8 rows a cluster. It
+    is kept between 200 and 800, except that it is at least 4 K and at most n.
+
+    Parameters
+    ----------
+    n, p, K : int
+        The rows, columns and clusters.
+
+    Returns
+    -------
+    int
+        The rows in a block.
+
+    Examples
+    --------
+    >>> default_block_size(10**6, 100, 50)
+    400
     """
     room = (2 * _TARGET_SEPARATION**2 - 1) ** 2 - 1
     wanted = max(math.ceil(K * p / (room * math.log(max(n, 2)))), _ROWS_PER_CLUSTER * K)

@@ -16,12 +16,12 @@ from dslsdp.core.points import squared_norms
 from dslsdp.errors import InputError
 from dslsdp.methods.proofs.block_bounds import MOST_BOUNDED, Goal
 from dslsdp.methods.proofs.block_sum import BlockSum
-from dslsdp.methods.proofs.planning import Proof, prove
+from dslsdp.methods.proofs.proving import Proof, prove
 from dslsdp.passes.checks import check_job
 from dslsdp.passes.variance import standard_scales
 from dslsdp.results.certificate import Certificate
 from dslsdp.results.record import Clustering
-from dslsdp.settings import one_of, whole_number
+from dslsdp.settings import Limits, one_of, whole_number
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import Source
 
@@ -50,26 +50,44 @@ def certify(
     client: Any = None,
     progress: bool | None = None,
 ) -> Certificate:
-    """Bound from below the inertia of every clustering of `data` with as many clusters as `labels`.
+    """Bound from below the inertia of every clustering with as many clusters as `labels`.
 
-    Ctrl-C while blocks are being solved returns the best bound so far.
+    It chooses the argument that should prove the most in the time allowed, and warns at the start
+    if the goal is out of reach. Ctrl-C while blocks are being solved gives the best bound so far.
 
     Parameters
     ----------
-    data : anything that `fit` takes.
-    labels : one label for each row, from any tool: an array, a path to a .npy or zarr array, a
-        `Result`, or the path of one. A `Result` of this data keeps the answer as its
+    data : path, array or data frame
+        Anything that `fit` takes.
+    labels : array-like, Result or path
+        One label for each row, from any tool. A `Result` of this data keeps the answer as its
         `certificate`, and shows the gap in its summary and plot.
-    gap, seconds : go on tightening until the gap is this small, such as 0.01, or this time is up.
-    confidence : for data too large to solve every block, such as 0.99. The bound comes from a few
-        random blocks, drawn by `seed`, and holds with this probability. It is not a proof.
-    blocks : whether to add up the SDP bounds of blocks that cover the data, which is the tightest
-        bound for clusters that overlap and by far the slowest. "auto" does so if it should take
-        about a minute or less, "all" always, and "none" never.
-    block_size : rows in each such block; larger is tighter and slower. Implies blocks="all".
-    weights, metric, scale, columns : the problem, as for `fit`. A `Result` brings its own, except
-        for weights that were an array.
-    key, missing, feature_axis, storage_options, client, progress : as for `fit`.
+    gap : float, optional
+        Go on tightening until the gap is this small, such as 0.01.
+    seconds : float, optional
+        Go on tightening until this time is up.
+    confidence : float, optional
+        For data too large to solve every block, such as 0.99. The bound comes from a sample of the
+        blocks and holds with this probability, so it is not a proof.
+    blocks : {"auto", "all", "none"}, default="auto"
+        Whether to add up the SDP bounds of blocks that cover the data. That is the tightest bound
+        for clusters that overlap, and by far the slowest. With "auto" it is done if it should take
+        about a minute or less.
+    block_size : int, optional
+        The rows in each block. Larger blocks are tighter and slower. It implies ``blocks="all"``.
+    seed : int, default=0
+        With `confidence`, it draws the blocks.
+    weights, metric, scale, columns : optional
+        The problem, as for `fit`. A `Result` brings its own, except for weights that were an array.
+    key, missing, feature_axis, storage_options : optional
+        How to read the data, as for `fit`.
+    client, progress : optional
+        Where to run and what to show, as for `fit`.
+
+    Returns
+    -------
+    Certificate
+        The bound, the gap and a verdict.
 
     Examples
     --------
@@ -99,6 +117,9 @@ def certify(
     )
     source = replace(source, layout=replace(source.layout, exact=True))
     given = open_labels(labels, source, reading)
+    asked = model.settings if model else {}
+    sizes = {name: asked.get(name) for name in ("size_min", "size_max")}
+    goal = replace(goal, limits=Limits.of(sizes["size_min"], sizes["size_max"], source.n))
     with started(source, {}, reading, output) as job:
         check_job(job, given)
         if model and model.scales is not None:
@@ -125,6 +146,8 @@ def certify(
         rows=int(proof.clusters.sizes.sum()),
         confidence=goal.confidence if argument == "confidence" else None,
         better=better,
+        within_limits=proof.work.within_limits and argument in ("blocks", "confidence"),
+        **sizes,
     )
     if model and _same_data(model, proof):
         model.certificate = certificate
@@ -223,14 +246,14 @@ def _advice(proof: Proof, goal: Goal, source: Source) -> str:
     close = _CLOSE_ENOUGH if goal.gap is None else goal.gap
     if max(proof.bounds.values()) >= proof.inertia * (1 - close):
         return ""
-    if not work.solved and isinstance(work, BlockSum):
+    if not work.started and isinstance(work, BlockSum):
+        wait = format_time(work.seconds(work.m, work.rounds))
         return (
             f'{left_out}To tighten the gap, solve every block with blocks="all" (--blocks all): '
-            f"roughly {format_time(work.seconds)} here, and less on more cores. Or solve a few, "
-            "with confidence=0.99."
+            f"roughly {wait} here, and less on more cores. Or solve a few, with confidence=0.99."
         )
     if not goal.open_ended:
         return "To tighten the gap, allow more time, such as seconds=60."
-    if work.out_of_time:
-        return "The time is up. More of it may tighten the gap."
+    if work.out_of_time or (work.deadline < math.inf and work.m < work.most_rows):
+        return "More time may tighten the gap."
     return "This is as tight as these SDPs get, so only better labels can narrow the gap."

@@ -55,39 +55,76 @@ def fit(
 
     Parameters
     ----------
-    data : the path or URL of zarr, Parquet, CSV, .h5ad, .npy or .npz, or a pattern of Parquet or
-        .npy parts; or a zarr, NumPy, SciPy, Dask or xarray array, an AnnData, or a data frame.
-        Its shape is (n, p), unless `feature_axis` is given.
-    K : the number of clusters.
-    effort : "quick", "normal" or "thorough". Each is an amount of work, never of time.
-    weights : how much each row counts: an array, a path, or the name of a column.
-    metric : "cosine" scales each row to unit length as it is read.
-    scale : "standard" gives each column unit variance. Centroids stay in the data's units.
-    start : centroids, a `Result` or the path of one, to go on from.
-    columns : the names of the columns or variables that are the features. By default, a table's
+    data : path, array or data frame
+        The path or URL of zarr, Parquet, Arrow, CSV, .h5ad, .npy, .npz, .safetensors, .fvecs,
+        .bvecs or .fbin, or a pattern of such parts. Or a zarr, NumPy, SciPy, Dask, xarray or torch
+        array, an AnnData, a Hugging Face `Dataset`, or a data frame. Its shape is (n, p), unless
+        `feature_axis` is given.
+    K : int
+        The number of clusters.
+    effort : {"quick", "normal", "thorough"}, default="normal"
+        How much work to do. It is never an amount of time, so the answer does not depend on the
+        machine's speed.
+    size_min, size_max : int, optional
+        The fewest and the most rows in a cluster. They hold exactly, and count the rows that are
+        not skipped, whatever their weights.
+    weights : array-like, path or str, optional
+        How much each row counts: an array, a path, or the name of a column.
+    metric : {"euclidean", "cosine"}, default="euclidean"
+        With "cosine", each row is scaled to unit length as it is read.
+    scale : {"standard"}, optional
+        Give each column unit variance. The centroids stay in the data's units.
+    start : array-like, Result or path, optional
+        Centroids to go on from. Cluster k grows from row k.
+    columns : sequence of str, optional
+        The names of the columns or variables that are the features. By default these are a table's
         one column of vectors, or else its numeric columns that are not named like ids.
-    method : "me-sl", "sl", "bcsl", "wsl", "mr-wsl", or "sdp" for the full SDP on small data.
-    block_size, gamma : the rows in each SDP, as a number or as a share of n. By default,
-        `dslsdp.theory.default_block_size`.
-    epochs : for "me-sl", how many of the n // block_size blocks to solve: a number, "all", or
-        "auto" to stop once more would not change the answer.
-    rounds : for "mr-wsl".
-    init : for "wsl" and "mr-wsl", labels to take the first weights from instead of K-means++.
-    bias_correction : for "wsl" and "mr-wsl", use BCSL's equal-size centroids.
-    refine : go on from the method's centroids with weighted SDPs and descent. False gives the
-        paper's algorithm with nothing added.
-    solver : "auto", "admm", or "scs" for the slow reference.
-    seed : the same seed gives the same labels for any scheduler, worker count and chunking.
-    key : the array to take from a group, such as "obsm/X_pca".
-    missing : "skip" labels rows that have a NaN -1, instead of raising an error.
-    feature_axis : the number or name of the axis that holds the features, for an image or cube.
-    storage_options : fsspec options for whichever of the paths are URLs.
-    out : where to store the result as a zarr group. Progress is saved there, so the same call
+    method : {"me-sl", "sl", "bcsl", "wsl", "mr-wsl", "sdp"}, default="me-sl"
+        Which of the paper's methods finds the first centroids. "sdp" is the full SDP, for small
+        data.
+    block_size : int, optional
+        The rows in each SDP. By default, `dslsdp.theory.default_block_size`.
+    gamma : float, optional
+        The same, as a share of n.
+    epochs : int, "all" or "auto", default="auto"
+        For "me-sl", how many of the ``n // block_size`` blocks to solve. With "auto" it stops once
+        more would not change the answer.
+    rounds : int, default=4
+        The rounds of "mr-wsl".
+    init : array-like or path, optional
+        For "wsl" and "mr-wsl", labels to take the first weights from, in place of K-means++.
+    bias_correction : bool, default=False
+        For "wsl" and "mr-wsl", use the equal-size centroids of BCSL.
+    refine : bool, default=True
+        Go on from the method's centroids with weighted SDPs and descent. False gives the paper's
+        algorithm with nothing added.
+    solver : {"auto", "admm", "scs"}, default="auto"
+        The SDP solver, as for `solve_sdp`.
+    seed : int, default=0
+        The same seed gives the same labels for any scheduler, worker count and chunking.
+    key : str, optional
+        The array to take from a group or a file of several, such as "obsm/X_pca".
+    missing : {"raise", "skip"}, default="raise"
+        With "skip", a row that has a NaN is left out and labelled -1.
+    feature_axis : int or str, optional
+        The number or name of the axis that holds the features, for an image or a cube.
+    storage_options : dict, optional
+        The fsspec options for whichever of the paths are URLs.
+    out : path, optional
+        Where to store the result, as a zarr group. Progress is saved there, so the same call
         resumes a job that was stopped.
-    overwrite : replace an earlier result at `out`, once the new one is complete.
-    client : a Dask client, cluster or scheduler address. By default the current client, else the
-        scheduler in Dask's config, else threads.
-    progress : show progress bars. By default, only in a terminal or a notebook.
+    overwrite : bool, default=False
+        Replace an earlier result at `out`, once the new one is complete.
+    client : Client, cluster or str, optional
+        A Dask client, cluster or scheduler address. The default is the current client, or else the
+        scheduler in Dask's config, or else threads.
+    progress : bool, optional
+        Whether to show progress bars. By default they appear only in a terminal or a notebook.
+
+    Returns
+    -------
+    Result
+        The labels, the centroids and the inertia.
 
     Examples
     --------

@@ -18,24 +18,44 @@ if TYPE_CHECKING:
 
 
 class Result(Clustering):
-    """A clustering. Get one from `fit` or `load`.
+    """A clustering, as `fit` and `load` return it.
 
     Attributes
     ----------
-    labels : Dask array of int32, one for each row, and -1 for a skipped row. For an image it has
-        the image's shape. `numpy.asarray(result.labels)` brings it into memory.
-    centroids : (K, p) array, in the data's units.
-    sizes : (K,) rows in each cluster.
-    inertia : the sum of squared distances from the rows to their centroids, with any weights,
-        metric and scales applied.
-    blocks : how many SDPs were solved, proved exact and left unconverged.
-    settings : the arguments that decided the answer.
-    source : the name of the data, without credentials.
-    columns : the names of the features, if the data had any.
-    other_columns : the columns that were not features, such as ids, which `export` writes.
-    scales : with `scale="standard"`, what each column is multiplied by.
-    warnings : what the fit warned of.
-    certificate : what `certify(data, result)` found, once that has been run.
+    labels : dask.array.Array of int32
+        The cluster of each row, or -1 for a skipped row. For an image it has the image's shape.
+        ``numpy.asarray(result.labels)`` brings it into memory.
+    centroids : ndarray of shape (K, p)
+        The centroids, in the data's units.
+    sizes : ndarray of shape (K,)
+        The rows in each cluster.
+    inertia : float
+        The sum of squared distances from the rows to their centroids, with any weights, metric and
+        scales applied.
+    offsets : ndarray of shape (K,) or None
+        With size limits, a row goes to the cluster whose squared distance plus offset is least.
+    blocks : BlockCounts
+        How many SDPs were solved, proved exact and left unconverged.
+    settings : dict
+        The arguments that decided the answer.
+    source : str
+        The name of the data, without credentials.
+    columns : tuple of str or None
+        The names of the features, if the data had any.
+    other_columns : tuple of str
+        The columns that were not features, such as ids, which `export` writes.
+    scales : ndarray of shape (p,) or None
+        With ``scale="standard"``, what each column is multiplied by.
+    warnings : tuple of str
+        What the fit warned of.
+    certificate : Certificate or None
+        What ``certify(data, result)`` found, once that has been run.
+
+    Examples
+    --------
+    >>> import dslsdp
+    >>> dslsdp.fit([[0.0], [1.0], [2.0], [10.0]], 2).sizes.tolist()
+    [3, 1]
     """
 
     def predict(
@@ -51,9 +71,33 @@ class Result(Clustering):
         client: Any = None,
         progress: bool | None = None,
     ) -> "da.Array":
-        """The nearest centroid of each row of `data`, as a Dask array like `labels`.
+        """Give each row of `data` its nearest centroid.
 
-        The keywords are those of `fit`. With `out`, the labels are stored there as a result.
+        With size limits the `offsets` count too, so new rows fall in about the same shares.
+
+        Parameters
+        ----------
+        data : path, array or data frame
+            Anything that `fit` takes, with the columns of the fit.
+        key, missing, feature_axis, storage_options : optional
+            How to read the data, as for `fit`.
+        out : path, optional
+            Where to store the labels, as a result.
+        overwrite : bool, default=False
+            Replace an earlier result at `out`.
+        client, progress : optional
+            Where to run and what to show, as for `fit`.
+
+        Returns
+        -------
+        dask.array.Array
+            One label for each row, like `labels`.
+
+        Examples
+        --------
+        >>> import dslsdp
+        >>> dslsdp.fit([[0.0], [1.0], [10.0]], 2).predict([[8.0]]).compute().tolist()
+        [1]
         """
         reading = Reading(key, missing, feature_axis, storage_options)
         return labels_for(self, data, reading, Output(out, overwrite, client, progress))
@@ -74,10 +118,37 @@ class Result(Clustering):
         client: Any = None,
         progress: bool | None = None,
     ) -> None:
-        """Write the ids and other columns of `data`, with `cluster` and `distance`, in its order.
+        """Write the ids and other columns of `data`, with each row's `cluster` and `distance`.
 
-        `out` ends in .parquet, .csv or .tsv. `data` must be what was fitted, unless `predict`.
-        `missing` and `feature_axis` are the fit's by default; the other keywords are as for `fit`.
+        Parameters
+        ----------
+        out : path
+            A file that ends in .parquet, .csv or .tsv, which keeps the order of the rows; or with
+            `by_cluster`, a folder. It appears only when it is complete.
+        data : path, array or data frame
+            What was fitted, unless `predict` is set.
+        predict : bool, default=False
+            Label these rows afresh, so that they may be new ones.
+        by_cluster : bool, default=False
+            Write a folder of Parquet with a partition for each cluster, named as Hive names them.
+        features : bool, default=False
+            Write the features too.
+        key, missing, feature_axis, storage_options : optional
+            How to read the data, as for `fit`. By default `missing` and `feature_axis` are the fit's.
+        overwrite : bool, default=False
+            Replace an earlier export at `out`.
+        client, progress : optional
+            Where to run and what to show, as for `fit`.
+
+        Examples
+        --------
+        >>> import dslsdp, pathlib, tempfile
+        >>> rows = [[0.0], [2.0], [10.0]]
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "shards")
+        ...     dslsdp.fit(rows, 2).export(path, rows, by_cluster=True)
+        ...     sorted(part.name for part in path.glob("cluster=*"))
+        ['cluster=0', 'cluster=1']
         """
         from dslsdp.api.exporting import Contents, export
 
@@ -98,13 +169,25 @@ class Result(Clustering):
         )
 
     def plot(self) -> "Figure":
-        """A figure of a sample (or an image's labels), the sizes, and the telling features."""
+        """Draw a sample or an image's labels, the sizes, and the most telling features.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, which a notebook shows and `savefig` stores.
+        """
         from dslsdp.views.figure import draw, shown
 
         return shown(lambda figure: draw(self, figure))
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything but the labels, as plain values ready for JSON."""
+        """Give everything but the labels as plain values.
+
+        Returns
+        -------
+        dict
+            Values that `json.dumps` takes.
+        """
         return {
             **self._attributes(),
             "centroids": self.centroids.tolist(),
@@ -125,5 +208,26 @@ class Result(Clustering):
 def load(
     out: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
 ) -> Result:
-    """Open the result that `fit(..., out=out)` stored. Its labels are read only when asked for."""
+    """Open the result that ``fit(..., out=out)`` stored.
+
+    Parameters
+    ----------
+    out : path
+        The path or URL of the result. Those of every earlier release open too.
+    storage_options : dict, optional
+        The fsspec options, if it is a URL.
+
+    Returns
+    -------
+    Result
+        Its labels are read only when they are asked for.
+
+    Examples
+    --------
+    >>> import dslsdp, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = dslsdp.fit([[0.0], [1.0], [10.0]], 2, out=f"{folder}/result")
+    ...     load(f"{folder}/result").inertia
+    0.5
+    """
     return Result(**vars(read_result(Location.of(out, storage_options))))

@@ -28,18 +28,24 @@ def solve_sdp(
 
     Parameters
     ----------
-    X : (m, p) array of finite numbers. Time and memory grow as m^2 or faster.
-    K : the number of clusters.
-    solver : "auto" tries to prove a guessed partition and otherwise runs ADMM; "admm" always
-        iterates; "scs" is the slow reference, through cvxpy.
-    tolerance : iterate until `lower_bound` is within about this share of the SDP's value, from
-        1e-5 to 0.1. By default ADMM stops as soon as the rounded partition is settled.
-    seed : for the guess and the rounding.
+    X : array-like of shape (m, p)
+        Finite numbers. Time and memory grow as the square of m, or faster.
+    K : int
+        The number of clusters.
+    solver : {"auto", "admm", "scs"}, default="auto"
+        With "auto" it tries to prove a guessed partition, and otherwise runs ADMM. "admm" always
+        iterates, and "scs" is the slow reference, through cvxpy.
+    tolerance : float, optional
+        Iterate until `lower_bound` is within about this share of the SDP's value, from 1e-5 to
+        0.1. By default ADMM stops as soon as the rounded partition is settled.
+    seed : int, default=0
+        For the guess and the rounding.
 
     Returns
     -------
-    An object with `labels`, `centroids`, `sizes`, `cost`, `lower_bound`, `certified` (the
-    partition is proved optimal) and `converged`.
+    SdpSolution
+        It has `labels`, `centroids`, `sizes`, `cost`, `lower_bound`, `converged`, and `certified`,
+        which says that the partition is proved optimal.
 
     Examples
     --------

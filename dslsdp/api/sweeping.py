@@ -23,15 +23,19 @@ _MOST_VALUES = 200
 
 @dataclass(frozen=True, repr=False)
 class Sweep:
-    """Fits for many K. Get one from `sweep`.
+    """Fits for many K, as `sweep` returns them.
 
     Attributes
     ----------
-    results : the `Result` for each K.
-    silhouettes : for each K, the mean silhouette of a sample, from -1 to 1.
-    suggested : the K with the highest silhouette, or a later peak within 0.05 of that. It is None
-        unless that is at least 0.1 above what one Gaussian of the same shape gives at that K.
-    verdict : the suggestion and its reason, in a sentence.
+    results : dict of int to Result
+        The result for each K.
+    silhouettes : dict of int to float
+        For each K, the mean silhouette of a sample, from -1 to 1.
+    suggested : int or None
+        The K with the highest silhouette, or a later peak within 0.05 of that. It is None unless
+        that is at least 0.1 above what one Gaussian of the same shape gives at that K.
+    verdict : str
+        The suggestion and its reason, in a sentence.
     """
 
     results: dict[int, Result]
@@ -40,13 +44,25 @@ class Sweep:
     verdict: str
 
     def plot(self) -> "Figure":
-        """A figure of the inertia and the silhouette against K."""
+        """Draw the inertia and the silhouette against K.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, which a notebook shows and `savefig` stores.
+        """
         from dslsdp.views.figure import draw_sweep, shown
 
         return shown(lambda figure: draw_sweep(self.to_dict(), figure))
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values, ready for JSON."""
+        """Give the table and the suggestion as plain values.
+
+        Returns
+        -------
+        dict
+            Values that `json.dumps` takes.
+        """
         return {
             "K": list(self.results),
             "inertia": [result.inertia for result in self.results.values()],
@@ -83,8 +99,26 @@ def sweep(
 ) -> Sweep:
     """Cluster `data` for each value of `K`, for much less than separate fits would cost.
 
-    The keywords are those of `fit`. The inertia never rises with K. To store one of the results,
-    go on from it: `fit(data, K, start=swept.results[K], out=path)`.
+    The inertia never rises with K. To store one of the results, or to give it size limits, go on
+    from it with ``fit(data, K, start=swept.results[K], out=path)``.
+
+    Parameters
+    ----------
+    data : path, array or data frame
+        Anything that `fit` takes.
+    K : iterable of int
+        Up to 200 numbers of clusters, such as ``range(2, 21)``.
+    effort, weights, metric, scale, columns, seed : optional
+        As for `fit`.
+    key, missing, feature_axis, storage_options : optional
+        How to read the data, as for `fit`.
+    client, progress : optional
+        Where to run and what to show, as for `fit`.
+
+    Returns
+    -------
+    Sweep
+        A `Result` for each K, and the K that the data suggests.
 
     Examples
     --------

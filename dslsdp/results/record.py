@@ -14,17 +14,25 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class BlockCounts:
-    """The SDPs behind a result.
+    """The work behind a result.
 
     Attributes
     ----------
-    size : rows in a block; the expected number, for a Bernoulli sketch.
-    total : blocks that there were to solve.
-    solved, certified, unconverged : how many were solved, proved exact, and stopped short.
-    workers : how many processes solved them.
-    matched : `matched[j]` blocks had j of their K centroids close to the consensus. Empty unless
+    size : int
+        The rows in a block; the expected number, for a Bernoulli sketch.
+    total : int
+        The blocks that there were to solve.
+    solved, certified, unconverged : int
+        How many were solved, proved exact, and stopped short.
+    workers : int
+        How many processes solved them.
+    matched : tuple of int
+        ``matched[j]`` blocks had j of their K centroids close to the consensus. It is empty unless
         blocks were averaged.
-    searched : the further, smaller SDPs that divided the rows or rearranged neighbourhoods.
+    searched : int
+        The further, smaller SDPs that divided the rows or rearranged neighbourhoods.
+    passes : int
+        The passes that labelled all the rows.
     """
 
     size: int = 0

@@ -22,14 +22,14 @@ from dslsdp.sdp.problem import Problem, Relaxed
 
 # The penalty starts at this multiple of what splitting one cluster could gain. The total
 # variance would be the wrong scale: it dwarfs the cost when the clusters are far apart.
-_PENALTY = 3.0
+_PENALTY = 2.0
 _POWER_STEPS = 6
 # The penalty doubles or halves when one residual is this many times the other.
 _IMBALANCE = 10.0
 # Costs are capped at this many penalties. A pair so far apart never shares a cluster, and its
 # true cost would use up the digits of float32.
 _FAR = 30.0
-_CUTS_PER_ROW = 10
+_CUTS_PER_ROW = 15
 # The multiplications between two checks for cancellation: about a tenth of a second.
 _STEP_WORK = 2**30
 

@@ -18,8 +18,13 @@ from dslsdp.sdp.problem import EPS, Problem
 from dslsdp.sdp.rounding import spectral_rounding
 from dslsdp.settings import Limits
 
-# A round is this many steps of ADMM. Cuts join in after the first few rounds.
-_STEPS, _PLAIN_ROUNDS = 20, 4
+# A round is this many steps of ADMM. Cuts join in after the first.
+_STEPS, _PLAIN_ROUNDS = 8, 1
+
+
+def round_seconds(m: int, K: int) -> float:
+    """About how long a round takes on one core. The rank of the iterate grows with K."""
+    return 0.001 + 0.018 * (m / 400) ** 2.1 * (1 + K / 20 + (K / 33) ** 2)
 
 
 class Tightening:

@@ -116,7 +116,7 @@ def test_the_confidence_bound_covers_a_known_optimum_with_heavy_tails(monkeypatc
     best, cut = min((cost(rows, np.arange(3000) >= cut), cut) for cut in range(1, 3000, 1))
     # Poor labels, whose cost is far above the optimum, so that the cap does not do the work.
     labels = np.arange(3000) >= cut - 150
-    monkeypatch.setattr("dslsdp.methods.proofs.confidence._POOL", 12)
+    monkeypatch.setattr("dslsdp.methods.proofs.confidence.DRAWS", 12)
     bounds = np.array(
         [
             dslsdp.certify(rows, labels, confidence=0.8, block_size=60, seed=seed).bounds[

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from dslsdp.core.batch import Batch
 from dslsdp.core.proofs.stratification import share_counts, stratify
-from dslsdp.sdp.confidence import mean_at_least
+from dslsdp.sdp.confidence import sum_at_least
 from dslsdp.sdp.tightening import Tightening
 from tests.support.data import cost, partitions
 
@@ -31,7 +31,7 @@ def test_every_row_makes_as_many_shares_as_its_count(seed, n, blocks):
     rng = np.random.default_rng(seed)
     X, labels = rng.standard_t(2, (n, 3)), rng.choice([0, 1, 3], n, p=[0.9, 0.08, 0.02])
     costs = (X**2).sum(axis=1)
-    counts = share_counts(costs / costs.mean(), np.bincount(labels)[labels], blocks)
+    counts = share_counts(np.ones(n), costs / costs.mean(), np.bincount(labels)[labels], blocks)
     rows, places = stratify(X, np.ones(n), labels, counts, blocks, rng)
     assert np.array_equal(np.bincount(rows, minlength=n), counts)
     assert np.ptp(np.bincount(places, minlength=blocks)) <= 1
@@ -45,9 +45,17 @@ def test_stratified_blocks_have_the_mean_of_the_whole():
     assert np.std(drift) < 0.1 / np.sqrt(100)
 
 
-@pytest.mark.parametrize("chance", [0.5, 0.02])
-def test_the_mean_is_covered_even_when_rare_zeros_hide(chance):
-    rng = np.random.default_rng(0)
-    bounds = np.array([mean_at_least(1.0 * (rng.random(100) > chance), 0.9) for _ in range(400)])
-    assert np.mean(bounds > 1 - chance) <= 0.1
-    assert mean_at_least(np.ones(100), 0.99) == pytest.approx(0.954, abs=1e-3)
+@pytest.mark.parametrize("zeros", [500, 20])
+def test_the_sum_is_covered_at_any_stopping_time_even_when_rare_zeros_hide(zeros):
+    rng, values = np.random.default_rng(0), 1.0 * (np.arange(1000) >= zeros)
+    draws = (rng.permutation(values) for _ in range(200))
+    # The worst stopping time is the one at which the bound is highest.
+    bounds = [max(sum_at_least(x[:s], 1000, 0.1) for s in (10, 50, 120, 400)) for x in draws]
+    assert np.mean(np.array(bounds) > values.sum()) <= 0.1
+    assert np.median(bounds) > 0.5 * values.sum()
+
+
+def test_the_confidence_bound_tends_to_the_sum():
+    assert sum_at_least(np.ones(100), 10**6, 0.01) == pytest.approx(954_100, rel=1e-3)
+    assert sum_at_least(np.ones(100), 100, 0.01) == pytest.approx(100, rel=1e-3)
+    assert sum_at_least(np.zeros(3), 10, 0.01) == sum_at_least(np.zeros(0), 10, 0.01) == 0

@@ -15,45 +15,12 @@ from dslsdp.core.kernels.compiling import (
     inner,
     kernel,
 )
+from dslsdp.core.kernels.eigenspace import leading, ritz
 
 OVER_RELAXATION = 1.6
 # Eigenvectors tracked beyond the rank of the iterate, which is also how fast the rank can grow.
 SPARE = 4
 _HILDRETH_SWEEPS = 2
-
-
-@inner
-def _extend(span: SinglesOut, known: int, total: int) -> int:
-    """Make rows `known` to `total` orthonormal to all before, less any that add nothing new."""
-    m = span.shape[1]
-    for row in range(known, total):
-        if known == m:
-            break
-        for j in range(m):
-            span[known, j] = span[row, j]
-        new, kept = span[known], np.float32(0)
-        for _ in range(3):  # Gram-Schmidt, repeated while cancellation has cost it digits
-            length = np.float32(1e-30)
-            for j in range(m):
-                length += new[j] * new[j]
-            scale = np.float32(1) / np.sqrt(length)
-            for j in range(m):
-                new[j] *= scale
-            if kept > 0.1:
-                known += 1
-                break
-            for other in range(known):
-                old, along = span[other], np.float32(0)
-                for j in range(m):
-                    along += new[j] * old[j]
-                for j in range(m):
-                    new[j] -= along * old[j]
-            kept = np.float32(0)
-            for j in range(m):
-                kept += new[j] * new[j]
-            if kept < 1e-12:
-                break
-    return known
 
 
 @inner
@@ -137,32 +104,15 @@ def iterate(
                 )
         for i in range(len(diagonal)):
             work[i, i] += diagonal_multipliers[i]
-        # One Rayleigh-Ritz step on the span of Q and Q @ work, inside the complement of e.
-        r = len(tracked)
-        span, image = np.empty((2 * r, m), np.float32), np.empty((2 * r, m), np.float32)
-        np.dot(tracked[1:], work, image[1:r])
-        for i in range(2 * r - 1):
-            source = tracked[i] if i < r else image[i - r + 1]
-            for j in range(m):
-                span[i, j] = source[j]
-        size = _extend(span, r, 2 * r - 1)
-        if size > r:
-            np.dot(span[r:size], work, image[r:size])
-        values, vectors = np.linalg.eigh(np.dot(span[1:size], image[1:size].T))
-        shares = np.empty(size - 1)
+        values, vectors, span = ritz(work, tracked)
+        shares = np.empty(len(values))
         rank = _capped_simplex(values, K - 1, shares)
-        kept = min(rank + SPARE, size - 1)
-        rotation = np.zeros((kept + 1, size), np.float32)
-        rotation[0, 0] = 1
-        for i in range(kept):
-            for j in range(size - 1):
-                rotation[i + 1, j + 1] = vectors[j, size - 2 - i]
-        tracked, factor = np.empty((kept + 1, m), np.float32), np.empty((rank + 1, m), np.float32)
-        np.dot(rotation, span[:size], tracked)
-        if step % 16 == 15:  # rounding error would otherwise build up
-            tracked = tracked[: _extend(tracked, 1, kept + 1)]
+        tracked = leading(
+            tracked[:1], vectors, span, min(rank + SPARE, len(values)), step % 16 == 7
+        )
+        factor = np.empty((rank + 1, m), np.float32)
         for i in range(rank + 1):
-            root = np.float32(np.sqrt(shares[size - 1 - i]) if i else 1.0)
+            root = np.float32(np.sqrt(shares[len(shares) - i]) if i else 1.0)
             for j in range(m):
                 factor[i, j] = root * tracked[i, j]
         np.dot(factor.T, factor, work)
@@ -204,7 +154,8 @@ def worst_cuts(Y: Singles, found: TableOut, violations: SinglesOut) -> None:
                 count += 1
         for a in range(count):
             j, best, third = near[a], np.float32(0), -1
-            for b in range(count):
+            # In a violated triangle, one of Y_ij and Y_ih is above half of Y_ii.
+            for b in range(count if 2 * heights[a] > Y[i, i] else 0):
                 if heights[b] - Y[j, near[b]] > best and a != b:
                     best, third = heights[b] - Y[j, near[b]], near[b]
             found[i, j], violations[i, j] = third, heights[a] + best - Y[i, i]

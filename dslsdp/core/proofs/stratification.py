@@ -10,7 +10,7 @@ from dslsdp.core.arrays import Array
 from dslsdp.core.points import members
 from dslsdp.core.threads import check_cancelled
 
-# A row is shared until each share costs about this many times the mean cost of a row.
+# A row is shared until each share has about the mean weight, and this many times the mean cost.
 _SHARE_COST = 2.0
 # The rows of a small cluster are shared until every block has this many of them.
 _LEAST_PER_CLUSTER = 4
@@ -21,11 +21,15 @@ _MATCHED_BLOCKS = 128
 _POWER_STEPS = 3
 
 
-def share_counts(costs: Array, sizes: Array, blocks: int) -> Array:
-    """How many blocks each row goes to, from its cost over the mean, and its cluster's size."""
-    wanted = np.maximum(np.rint(costs / _SHARE_COST), np.ceil(_LEAST_PER_CLUSTER * blocks / sizes))
+def share_counts(weights: Array, distances: Array, sizes: Array, blocks: int) -> Array:
+    """How many blocks each row goes to.
+
+    Its weight and its squared distance are given over their means, with its cluster's size.
+    """
+    importance = weights * np.maximum(1, distances / _SHARE_COST)
+    wanted = np.maximum(np.rint(importance), np.ceil(_LEAST_PER_CLUSTER * blocks / sizes))
     extra = np.minimum(wanted, blocks) - 1
-    room = max(_MOST_EXTRA * len(costs), _SPARE_SHARES)
+    room = max(_MOST_EXTRA * len(weights), _SPARE_SHARES)
     return 1 + (extra * min(1, room / max(extra.sum(), 1))).astype(np.int64)
 
 

@@ -1,30 +1,47 @@
 """What the bounds from the SDPs of blocks share: a goal, a deadline, and better centroids met."""
 
+import math
 import time
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from dask.utils import format_time
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
 from dslsdp.core.descent import descend
 from dslsdp.core.nearest import Assigner
 from dslsdp.core.proofs.moments import Clusters
+from dslsdp.errors import DslsdpWarning
+from dslsdp.passes.blocks import numbered_blocks
 from dslsdp.passes.job import Job
+from dslsdp.passes.positions import gather
+from dslsdp.passes.stratified import Stratified
 from dslsdp.sdp.solver import largest_block
-from dslsdp.sdp.tightening import Tightening
+from dslsdp.sdp.tightening import Tightening, round_seconds
+from dslsdp.settings import Limits
 from dslsdp.sources.per_row import Aligned
 
 MOST_BOUNDED = 512
 # A block has the first many rows, or the second for each cluster. It may grow to the third.
-ROWS, _ROWS_PER_CLUSTER, _MOST_ROWS = 400, 6, 4000
+_ROWS, _ROWS_PER_CLUSTER, _MOST_ROWS = 400, 6, 4000
+# Sharing makes about this many shares of each row, without weights and with them.
+_SHARES_PER_ROW, _SHARES_PER_WEIGHTED_ROW = 1.1, 1.5
+# The pass that stratifies takes about this long on one core, for each row and for each number.
+_ROW_SECONDS, _NUMBER_SECONDS = 8e-6, 6e-8
+# The centroids of this many blocks are tried on all the rows.
 _CANDIDATES = 3
+# This many blocks are clustered to see what their size loses.
+_PILOT_BLOCKS = 3
+# Work that has no time limit is announced if it should take longer than this.
+_ANNOUNCED_SECONDS = 600.0
 
 
 @dataclass(frozen=True)
 class Goal:
-    """The keywords of `certify` that say how much to do."""
+    """The keywords of `certify` that say how much to do, and the size limits of the labels."""
 
     blocks: str = "auto"
     block_size: int | None = None
@@ -32,6 +49,7 @@ class Goal:
     seconds: float | None = None
     confidence: float | None = None
     seed: int = 0
+    limits: Limits | None = None
 
     @property
     def open_ended(self) -> bool:
@@ -40,6 +58,16 @@ class Goal:
     @property
     def needs_blocks(self) -> bool:
         return self.blocks == "all" or self.open_ended or self.confidence is not None
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """The clustering that is being judged."""
+
+    job: Job
+    labels: Aligned
+    clusters: Clusters
+    inertia: float
 
 
 @dataclass(frozen=True)
@@ -52,24 +80,21 @@ class Outcome:
 
 
 class BlockBounds:
-    """`bounds` yields them until the goal is reached. `name` is that of their argument."""
+    """`bounds` yields them until the goal is reached. `name` is that of their argument.
+
+    The blocks have about `m` rows. Every time here is an estimate that only guides the plan.
+    """
 
     name: str
 
-    def __init__(
-        self,
-        job: Job,
-        labels: Aligned,
-        clusters: Clusters,
-        inertia: float,
-        goal: Goal,
-        deadline: float,
-    ) -> None:
-        self._job, self._labels, self._clusters, self._inertia = job, labels, clusters, inertia
-        self._goal, self._deadline = goal, deadline
-        self._n, self._K = int(clusters.sizes.sum()), len(clusters.sizes)
-        self.m = min(self._n, goal.block_size or max(ROWS, _ROWS_PER_CLUSTER * self._K))
-        self.solved, self.interrupted = 0, False
+    def __init__(self, given: Labelled, goal: Goal, deadline: float) -> None:
+        self._job, self._labels = given.job, given.labels
+        self._clusters, self._inertia = given.clusters, given.inertia
+        self._goal, self.deadline = goal, deadline
+        self._n, self._K = int(given.clusters.sizes.sum()), len(given.clusters.sizes)
+        self._threads = given.job.engine.backend.threads
+        self.m = min(self._n, goal.block_size or max(_ROWS, _ROWS_PER_CLUSTER * self._K))
+        self.started = self.interrupted = self.within_limits = False
         self.proved_cost: float | None = None  # of the whole problem's optimum
         self._offers: list[tuple[float, Array]] = []
 
@@ -86,12 +111,57 @@ class BlockBounds:
 
     @property
     def out_of_time(self) -> bool:
-        return time.time() > self._deadline
+        return self.seconds_left < 0
 
-    def _room(self, at_once: int) -> int:
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - time.time()
+
+    def count(self, m: int) -> int:
+        """How many blocks of m rows cover the data."""
+        shares = _SHARES_PER_WEIGHTED_ROW if self._job.source.weights else _SHARES_PER_ROW
+        return 1 if m >= 0.75 * self._n else round(shares * self._n / m)
+
+    def seconds(self, m: int, rounds: int, count: int | None = None) -> float:
+        """To make blocks of m rows, and to work on `count` of them, or all, for these rounds."""
+        count = count or self.count(m)
+        # Setting a block up costs about one round.
+        each = (rounds + 1) * round_seconds(
+            m, self._K
+        ) + m * m * self._job.source.row_numbers / 1e10
+        return self._pass_seconds + math.ceil(count / self._threads) * each
+
+    @property
+    def _pass_seconds(self) -> float:
+        source = self._job.source
+        each = _ROW_SECONDS + _NUMBER_SECONDS * source.row_numbers
+        return self._n * each / min(self._threads, len(source.grid))
+
+    @property
+    def most_rows(self) -> int:
         """The most rows that a block may grow to."""
-        memory = self._job.engine.backend.memory_per_task(at_once)
-        return min(_MOST_ROWS, largest_block(memory, "auto"))
+        memory = self._job.engine.backend.memory_per_task(self.count(self.m))
+        return max(self.m, min(_MOST_ROWS, self._n, largest_block(memory, "auto")))
+
+    def least_gap(self, m: int) -> float:
+        """About what blocks of m rows lose even if each is solved exactly. It takes a pass."""
+        if (count := self.count(m)) == 1:
+            return 0.0
+        placement, means = Stratified(self._clusters, self._inertia, count), self._clusters.means
+        shares = gather(self._job, placement, range(min(count, _PILOT_BLOCKS)), self._labels)
+        blocks = [rows for _, rows in numbered_blocks(shares, 1) if len(rows) > self._K]
+        given = sum(float(rows.weights @ rows.nearest(means).distances) for rows in blocks)
+        return 1 - sum(self._best_on([rows], 0.0)[1] for rows in blocks) / given if given else 0.0
+
+    def _announce(self, seconds: float) -> None:
+        if self._goal.open_ended and self.deadline == math.inf and seconds > _ANNOUNCED_SECONDS:
+            warnings.warn(
+                f"The next bound, from blocks of {self.m:,} rows, takes roughly "
+                f"{format_time(seconds)} here. Ctrl-C returns the best bound so far, and seconds= "
+                "(--seconds) sets a limit.",
+                DslsdpWarning,
+                stacklevel=2,
+            )
 
     def _offer(self, rank: float, centroids: Array) -> None:
         self._offers = sorted([*self._offers, (rank, centroids)], key=lambda o: o[0])[:_CANDIDATES]
@@ -107,11 +177,13 @@ class BlockBounds:
 
 
 def solve_blocks(
-    centroids: Array, rounds: int, deadline: float, blocks: list[tuple[int, Batch]]
+    centroids: Array, rounds: int, each: float, deadline: float, blocks: list[tuple[int, Batch]]
 ) -> Outcome:
+    """Work on every block for these rounds, or for `each` seconds if that is less."""
     bounds, offers = [], [(np.inf, centroids)]
     for number, rows in blocks:
-        block = Tightening(rows, centroids, number).advance(rounds, deadline)
+        block = Tightening(rows, centroids, number)
+        block.advance(rounds, min(deadline, time.time() + each))
         bounds.append(block.bound)
         offers = [min(*offers, against(block, centroids), key=lambda offer: offer[0])]
     return Outcome(bounds, *offers[0])
@@ -121,6 +193,5 @@ def against(block: Tightening, centroids: Array) -> tuple[float, Array]:
     """The cost of the block's best partition over that of `centroids`, and its own centroids."""
     if not block.cost:
         return np.inf, centroids
-    return block.cost / (
-        block.block.weights @ block.block.nearest(centroids).distances or np.inf
-    ), block.centroids
+    given = block.block.weights @ block.block.nearest(centroids).distances
+    return block.cost / (given or np.inf), block.centroids

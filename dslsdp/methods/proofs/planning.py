@@ -1,126 +1,123 @@
-"""The lower bounds on all the data, cheapest first, and any better clustering met on the way."""
+"""Choose the argument that should prove the most in the time allowed, and say what it cannot do."""
 
-import math
 import time
-from contextlib import suppress
-from dataclasses import dataclass, replace
+import warnings
 
-import numpy as np
+from dask.utils import format_time
 
-from dslsdp.core.points import squared_norms
-from dslsdp.core.proofs.moments import Clusters
-from dslsdp.errors import InputError
-from dslsdp.methods.proofs.block_bounds import MOST_BOUNDED, BlockBounds, Goal
-from dslsdp.methods.proofs.block_sum import BlockSum
-from dslsdp.methods.proofs.confidence import ConfidenceBound
-from dslsdp.passes.job import Job
-from dslsdp.passes.labeller import Labeller
-from dslsdp.passes.lift import Lifted, Request, lift_each
-from dslsdp.passes.statistics import cluster_statistics, moments, tile_rows
-from dslsdp.passes.survey import check_differences
-from dslsdp.sdp.bounds import Bounds
-from dslsdp.sdp.problem import EPS
-from dslsdp.sources.per_row import Aligned
+from dslsdp.errors import DslsdpWarning
+from dslsdp.methods.proofs.block_bounds import MOST_BOUNDED, BlockBounds, Goal, Labelled
+from dslsdp.methods.proofs.block_sum import FIRST_ROUNDS, BlockSum
+from dslsdp.methods.proofs.confidence import ConfidenceBound, expected_loss
+from dslsdp.methods.proofs.lattice import LatticeBound
 
+# What may be spent unasked, and on a gap that is out of reach.
 _AUTOMATIC_SECONDS = 60.0
-# A clustering is worth handing back if it saves this share of the inertia.
-_BETTER = 1e-5
-# Labels count as optimal if rounding could hide no more than about this share of the inertia.
-_NEGLIGIBLE = 1e-9
+# The lattice rivals full blocks up to the first many columns, and beats nothing up to the second.
+_FEW_COLUMNS, _MOST_COLUMNS = 4, 8
+# A size limit goes into the SDP only if one block has all the rows, which is worth up to this many.
+_ONE_BLOCK_WITH_LIMITS = 1000
+# A first bound is planned to take at most this share of the time, since estimates can be off.
+_FIRST_SHARE = 0.7
+# With a time limit, the lattice's blocks are as large as allows this many rounds.
+_LATTICE_ROUNDS = 20
+# So few blocks are all solved, which is a proof, even if a confidence would do.
+_FEW_BLOCKS = 32
+# Sizes of block are tried in steps of this factor.
+_STEP = 0.9
 
 
-@dataclass(frozen=True)
-class Proof:
-    """`bounds` maps the name of each argument that was tried to its bound."""
-
-    inertia: float
-    bounds: dict[str, float]
-    optimal: bool
-    clusters: Clusters
-    work: BlockBounds
-    better: Lifted | None = None
-
-
-def prove(job: Job, labels: Aligned, goal: Goal) -> Proof:
-    """Bounds for the rows as the user has them, which reading may have rounded."""
-    proof = _prove_as_read(job, labels, goal)
-    moved = _rounding_in_reading(job, proof)
-    # The root of any clustering's cost is a norm of the rows, so it changes by `moved` at most.
-    bounds = {
-        name: max(0.0, math.sqrt(bound) - moved) ** 2 if moved else bound
-        for name, bound in proof.bounds.items()
-    }
-    exact = not proof.inertia or moved <= _NEGLIGIBLE * math.sqrt(proof.inertia)
-    return replace(proof, bounds=bounds, optimal=proof.optimal and exact)
+def plan(given: Labelled, goal: Goal, deadline: float, proved: float) -> BlockBounds:
+    """`proved` is the bound that needs no blocks. The work has `started` if it is worth doing."""
+    blocks, K = BlockSum(given, goal, deadline), len(given.clusters.sizes)
+    n = int(given.clusters.sizes.sum())
+    if goal.limits and not goal.block_size and n <= _ONE_BLOCK_WITH_LIMITS:
+        blocks.m = n
+    if goal.blocks == "none" or K > MOST_BOUNDED or blocks.reached(proved):
+        return blocks
+    work = _choose(blocks, given, goal, proved)
+    if work is None:
+        if goal.seconds:
+            _warn(
+                f"No bound from blocks can finish in {format_time(goal.seconds)}. The first takes "
+                f"roughly {format_time(blocks.seconds(blocks.m, blocks.rounds))} here, and less on "
+                "more cores. Allow more seconds, or pass confidence=0.99."
+            )
+        return blocks
+    work.started = True
+    _check_reach(work, goal)
+    return work
 
 
-def _rounding_in_reading(job: Job, proof: Proof) -> float:
-    """At least the root of the sum of w |x - x'|^2, where x' is the float64 that x was read as."""
-    layout, clusters = job.source.layout, proof.clusters
-    sizes = np.abs(clusters.means)
-    if layout.cosine:
-        error = EPS * (job.source.p + 4)
-    elif layout.packing or job.scales is not None or job.source.reader.dtype.itemsize > 8:
-        error = 4 * EPS
-    else:  # only 64-bit integers beyond 2^53 are rounded, such as times in nanoseconds
-        error, sizes = EPS, sizes * ((sizes > 2.0**52) & (sizes <= 2.0**64))
-        if not sizes.any():
-            return 0.0
-    return error * math.sqrt(proof.inertia + float(clusters.masses @ squared_norms(sizes)))
+def _choose(blocks: BlockSum, given: Labelled, goal: Goal, proved: float) -> BlockBounds | None:
+    """The first that the time allows: full blocks, a lattice, smaller blocks, a coarse lattice."""
+    if goal.confidence and (goal.block_size or blocks.count(blocks.m) > _FEW_BLOCKS):
+        sampled = ConfidenceBound(given, goal, blocks.deadline)
+        sampled.plan()
+        return sampled
+    if goal.blocks == "all":
+        return blocks
+    if goal.seconds:
+        allowed, rounds = _FIRST_SHARE * blocks.seconds_left, FIRST_ROUNDS
+    else:
+        allowed, rounds = _AUTOMATIC_SECONDS, blocks.rounds
+    source, K = given.job.source, len(given.clusters.sizes)
+    lattice = LatticeBound(given, goal, blocks.deadline)
+    # A lattice saves nothing unless it has fewer blocks than the rows make.
+    useful = not source.layout.sparse and 2 * lattice.count(blocks.m) < blocks.count(blocks.m)
+    few_columns = useful and source.p <= _FEW_COLUMNS
+    if blocks.seconds(blocks.m, _LATTICE_ROUNDS if few_columns else rounds) <= allowed:
+        return blocks
+    if few_columns:
+        return _sized(lattice, goal, K)
+    if goal.seconds:
+        m = _largest(blocks, blocks.m, rounds, allowed, K)
+        expected = (1 - expected_loss(K, m)) * min(1, allowed / blocks.seconds(m, rounds))
+        # Part of a block sum is a bound too, but a small part is not worth the wait.
+        if expected > max(proved / given.inertia, 0.25):
+            blocks.m = m
+            return blocks
+    if useful and source.p <= _MOST_COLUMNS and (goal.seconds or not goal.open_ended):
+        return _sized(lattice, goal, K)
+    return blocks if goal.needs_blocks and not goal.seconds else None
 
 
-def _prove_as_read(job: Job, labels: Aligned, goal: Goal) -> Proof:
-    deadline = time.time() + (goal.seconds or float("inf"))
-    clusters = cluster_statistics(job, labels)
-    K = len(clusters.sizes)
-    if goal.needs_blocks and K > MOST_BOUNDED:
-        raise InputError(
-            f"The labels have {K:,} clusters, and blocks can bound at most {MOST_BOUNDED}. Leave "
-            "out the options, for the bounds that need no blocks."
-        )
-    cheap = Bounds(clusters, moments(job, labels, clusters), tile_rows(job.source.stored_p))
-    inertia = cheap.moments.inertia
-    check_differences(inertia, not (cheap.moments.identical or job.source.layout.sparse))
-    certificate, optimal = cheap.certificate()
-    bounds = {"certificate": certificate, "spectral": min(cheap.spectral(), cheap.ceiling)}
-    block_sum = BlockSum(job, labels, clusters, inertia, goal, deadline)
-    work = (
-        ConfidenceBound(job, labels, clusters, inertia, goal, deadline)
-        if goal.confidence
-        else block_sum
+def _sized(lattice: LatticeBound, goal: Goal, K: int) -> LatticeBound | None:
+    if not goal.seconds:
+        quick = lattice.seconds(lattice.m, lattice.rounds, 1) <= _AUTOMATIC_SECONDS / 10
+        return lattice if quick or goal.needs_blocks else None
+    # A gap may be reached early, so then the blocks start small.
+    most = lattice.m if goal.gap is not None else lattice.most_rows
+    lattice.m = _largest(lattice, most, _LATTICE_ROUNDS, lattice.seconds_left, K)
+    return lattice if lattice.seconds(lattice.m, 1) < lattice.seconds_left else None
+
+
+def _largest(work: BlockBounds, m: int, rounds: int, seconds: float, K: int) -> int:
+    """The largest blocks, up to m rows, that take no longer; or the least that say anything."""
+    while work.seconds(m, rounds) > seconds and _STEP * m >= 3 * K + 64:
+        m = int(_STEP * m)
+    return m
+
+
+def _check_reach(work: BlockBounds, goal: Goal) -> None:
+    """Warn if even the largest blocks lose more than the gap, and then set a time limit."""
+    if goal.gap is None or goal.block_size or work.count(work.m) <= _FEW_BLOCKS:
+        return
+    m = work.most_rows
+    if goal.seconds and not isinstance(work, ConfidenceBound):
+        m = max(work.m, _largest(work, m, FIRST_ROUNDS, work.seconds_left, 0))
+    if (least := work.least_gap(m)) <= goal.gap:
+        return
+    message = (
+        f"A gap of {100 * goal.gap:.3g}% is out of reach{' in this time' * bool(goal.seconds)}: "
+        f"about {100 * least:.2g}% would remain even if every SDP were exact."
     )
-    quick = K <= MOST_BOUNDED and block_sum.seconds <= _AUTOMATIC_SECONDS
-    automatic = goal.blocks == "auto" and quick
-    if (
-        optimal
-        or not inertia
-        or work.reached(max(bounds.values()))
-        or not (goal.needs_blocks or automatic)
-    ):
-        return Proof(inertia, bounds, optimal, clusters, work)
-
-    better = None
-    with suppress(KeyboardInterrupt), job.engine.phase("tighten") as bar:
-        work.interrupted = True
-        for bound in work.bounds():
-            bounds[work.name] = max(bounds.get(work.name, 0.0), min(bound, cheap.ceiling))
-            bar.set_postfix_str(f"gap {1 - max(bounds.values()) / inertia:.2%}", refresh=False)
-            bar.update()
-        work.interrupted = False
-        better = _better(job, work, inertia)
-    # One block is the whole problem, and its own certificate copes with any number of columns.
-    optimal = work.proved_cost is not None and cheap.ceiling <= work.proved_cost
-    return Proof(inertia, bounds, optimal, clusters, work, better)
+    if not goal.seconds:
+        seconds = max(_AUTOMATIC_SECONDS, 2 * work.seconds(work.m, 2 * FIRST_ROUNDS))
+        work.deadline = time.time() + seconds
+        message += f" The work stops within {format_time(seconds)}; seconds= sets another limit."
+    _warn(message)
 
 
-def _better(job: Job, work: BlockBounds, inertia: float) -> Lifted | None:
-    requests = [Request(Labeller(centroids).in_order()) for centroids in work.candidates(_BETTER)]
-    lifts = (
-        [lifted for lifted in lift_each(job, requests) if lifted.totals.masses.all()]
-        if requests
-        else []
-    )
-    best = min(lifts, key=lambda lifted: lifted.totals.inertia, default=None)
-    if best is None or best.totals.inertia >= inertia * (1 - _BETTER):
-        return None
-    return best.recentred() if best.totals.settled else best
+def _warn(message: str) -> None:
+    warnings.warn(message, DslsdpWarning, stacklevel=2)
