@@ -2,10 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo check test lint bench check-image check-slurm check-minimum
+.PHONY: demo docs check test lint bench check-image check-slurm check-minimum
 
 demo: $(VENV)/installed
 	$(BIN)/dslsdp demo
+
+# It also validates the public docstrings with numpydoc. Any warning is an error.
+docs: $(VENV)/installed-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --keep-going docs docs/_build
 
 check: lint
 	$(BIN)/pytest --numprocesses=auto -m "not slow"

@@ -17,10 +17,10 @@ import dask.array as da
 import numpy as np
 import zarr
 
-from benchmarks.harness import plain_cluster, print_table, warm_client
+from benchmarks.harness import WORK, plain_cluster, print_table, warm_client
 
 # A contender that takes more seconds than this runs only once.
-ONCE_BEYOND = 20
+ONCE_BEYOND = 30
 
 
 def floor(path, K, seed):
@@ -84,6 +84,29 @@ def faiss_kmeans(path, K, seed):
     return run
 
 
+def super_kmeans(path, K, seed, **options):
+    from superkmeans import SuperKMeans
+
+    def run():
+        X = zarr.open_array(path)[:]
+        model = SuperKMeans(K, X.shape[1], seed=seed, **options)
+        return model.assign_training_points(X, model.train(X))
+
+    return run
+
+
+def graph_kmeans(path, K, seed):
+    from rabitqlib import QGKMeans
+
+    def run():
+        X = zarr.open_array(path)[:]
+        model = QGKMeans(X.shape[1], K, seed=seed)
+        model.train(X)
+        return model.assignments
+
+    return run
+
+
 def dask_ml(path, K, seed):
     from dask_ml.cluster import KMeans
 
@@ -122,11 +145,14 @@ CONTENDERS = {
     "dslsdp thorough": partial(ours, effort="thorough"),
     "dslsdp without SDPs": partial(ours, sdps=False),
     "dslsdp, with out": stored,
-    "holding off": partial(ours, config={"dslsdp.hold": 0}),
+    "caching off": partial(ours, config={"dslsdp.hold": 0}),
     "2 workers": partial(ours, workers=2),
     "2 tuned workers": partial(ours, workers=2, tuned=True),
     "every block, 2 workers": partial(ours, epochs="all", block_size=200, workers=2),
     "faiss": faiss_kmeans,
+    "superkmeans": super_kmeans,
+    "superkmeans, flat": partial(super_kmeans, hierarchical=False, sampling_fraction=1.0),
+    "QGKMeans": graph_kmeans,
     "MiniBatchKMeans": partial(scikit_learn, name="MiniBatchKMeans"),
     "KMeans": scikit_learn,
     "KMeans, n_init=10": partial(scikit_learn, n_init=10),
@@ -155,6 +181,11 @@ def in_new_process(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
+def labels_file(name, store):
+    """Where the contender's last labels are kept."""
+    return WORK / f"labels of {store.path.stem} at {store.K} by {name}.npy"
+
+
 def measure(name, store, seed, with_inertia):
     path = str(store.path)
     run = CONTENDERS[name](path, store.K, seed)
@@ -171,6 +202,7 @@ def measure(name, store, seed, with_inertia):
     if not with_inertia:
         return Measurement(seconds, megabytes, error)
     X, labels = zarr.open_array(Path(path).with_suffix(".zarr"))[:], np.asarray(labels)
+    np.save(labels_file(name, store), labels)
     return Measurement(
         seconds, megabytes, error, inertia(X, labels), store.K - len(np.unique(labels))
     )
@@ -183,17 +215,16 @@ def inertia(X, labels):
     return sum(X[rows].var(axis=0, dtype=np.float64).sum() * len(rows) for rows in clusters)
 
 
-def compare(title, store, names, repeats, with_inertia=True, always=()):
+def compare(title, store, names, repeats, with_inertia=True):
     """Contenders take turns, so that a change in the machine's speed falls on them all.
 
-    The first is the one that the others are measured against. Those in `always` are repeated
-    however slow they are.
+    The first is the one that the others are measured against.
     """
     assert store.path.exists()
     runs = {name: [] for name in names}
     for seed in range(repeats):
         for name in names:
-            if name in always or not runs[name] or runs[name][0].seconds < ONCE_BEYOND:
+            if not runs[name] or runs[name][0].seconds < ONCE_BEYOND:
                 runs[name].append(in_new_process(measure, name, store, seed, with_inertia))
 
     def median(name, field):

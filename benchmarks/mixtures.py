@@ -20,7 +20,7 @@ WHOLE_ROWS = (100_000, 100)
 
 
 def separated(seeds):
-    ours = ["floor", "dslsdp", "holding off", "2 workers", "2 tuned workers"]
+    ours = ["floor", "dslsdp", "caching off", "2 workers", "2 tuned workers"]
     compare("2M x 100, K=10, whole rows", Store(2_000_000, 100, 10, WHOLE_ROWS), ours, seeds, False)
     compare(
         "The same in zarr's default chunks",

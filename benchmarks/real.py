@@ -10,79 +10,96 @@ from importlib.util import find_spec
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter
+from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from benchmarks.contenders import compare
 from benchmarks.harness import WORK, print_table, run_parts
 from benchmarks.stores import Real
 
 OURS = ["dslsdp quick", "dslsdp", "dslsdp thorough"]
-PEERS = {
+MARKERS = {
     "KMeans": "s",
     "KMeans, n_init=10": "D",
     "MiniBatchKMeans": "v",
     "scikit-learn-intelex": "P",
     "faiss": "^",
     "bkmeans": "X",
+    "superkmeans": "*",
+    "superkmeans, flat": "p",
+    "QGKMeans": "<",
+}
+GENERAL, FOR_EMBEDDINGS = list(MARKERS)[:7], list(MARKERS)[6:]
+SLOWEST = ("KMeans, n_init=10", "bkmeans")
+HEADLINE = {
+    Real("patches", 16): [*GENERAL, *OURS, "dslsdp without SDPs"],
+    Real("patches", 100): [*(n for n in GENERAL if n not in SLOWEST), *OURS, "dslsdp without SDPs"],
+    Real("tokens", 100): [*GENERAL, *OURS, "dslsdp without SDPs"],
+}
+EMBEDDINGS = {
+    Real("glosses", 1024): [*FOR_EMBEDDINGS, "faiss", *OURS[:2]],
+    Real("words", 4096): [*FOR_EMBEDDINGS, *OURS[:2]],
 }
 
 
+def _compare_each(problems, seeds):
+    for store, names in problems.items():
+        found = compare(_title(store), store, names, seeds)
+        (WORK / f"{_title(store)}.json").write_text(json.dumps(found))
+
+
+def _title(store):
+    return f"{store.name}, K={store.K:,}"
+
+
 def headline(seeds):
-    found = {}
-    for store in (Real("patches", 16), Real("patches", 100), Real("tokens", 100)):
-        title = f"{store.name}, K={store.K}"
-        workers = ["2 workers"] if store.name == "patches" else []
-        names = [*PEERS, *OURS, "dslsdp without SDPs", *workers]
-        found[title] = compare(title, store, names, seeds, always=set(names) - {"bkmeans"})
-    (WORK / "real.json").write_text(json.dumps(found))
-    draw(seeds)
+    _compare_each(HEADLINE, seeds)
+
+
+def embeddings(seeds):
+    _compare_each(EMBEDDINGS, seeds)
+
+
+def pixels(seeds):
+    compare("pixels, K=25", Real("pixels", 25), ["KMeans", *OURS[:2]], seeds)
+
+
+def _panel(axes, title):
+    runs = json.loads((WORK / f"{title}.json").read_text())
+    best = min(inertia for _, inertia in runs.values())
+    places = {name: (seconds, 100 * (cost / best - 1)) for name, (seconds, cost) in runs.items()}
+    ours = np.transpose([places[name] for name in OURS if name in places])
+    axes.plot(*ours, "o-", color="black", label="dslsdp: quick, normal, thorough")
+    for number, (name, marker) in enumerate(MARKERS.items()):
+        axes.plot(*places.get(name, ([], [])), marker, color=f"C{number}", markersize=8, label=name)
+    axes.set(title=title, xscale="log", xlabel="seconds, from the store to labels")
+    axes.set_yscale("symlog", linthresh=0.1)
+    axes.set(ylim=(-0.01, 12), ylabel="inertia, % above the best")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(FormatStrFormatter("%g"))
+    axes.spines[["top", "right"]].set_visible(False)
 
 
 def draw(_):
-    found = json.loads((WORK / "real.json").read_text())
-    figure = Figure(figsize=(11, 4), layout="constrained")
-    for axes, (title, runs) in zip(figure.subplots(1, 3), found.items(), strict=True):
-        best = min(inertia for _, inertia in runs.values())
-        places = {
-            name: (seconds, 100 * (inertia / best - 1)) for name, (seconds, inertia) in runs.items()
-        }
-        axes.plot(
-            *zip(*map(places.get, OURS), strict=True), "o-", label="dslsdp: quick, normal, thorough"
-        )
-        axes.plot(
-            *places["dslsdp without SDPs"],
-            "o",
-            color="C0",
-            fillstyle="none",
-            label="normal, without its SDPs",
-        )
-        for number, (name, marker) in enumerate(PEERS.items(), 1):
-            axes.plot(*places[name], marker, color=f"C{number}", label=name)
-        axes.set(title=title, xscale="log", xlabel="seconds, from the store to labels")
-        axes.set_yscale("symlog", linthresh=0.1)
-        axes.set_ylim(-0.01, 12)
-        for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_formatter(FormatStrFormatter("%g"))
-        axes.spines[["top", "right"]].set_visible(False)
-    figure.axes[0].set_ylabel("inertia, % above the best")
-    figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
-    )
+    figure = Figure(figsize=(11, 6.5), layout="constrained")
+    *panels, key = figure.subplots(2, 3).ravel()
+    for axes, store in zip(panels, HEADLINE | EMBEDDINGS, strict=True):
+        _panel(axes, _title(store))
+    key.legend(*panels[0].get_legend_handles_labels(), loc="center", frameon=False)
+    key.axis("off")
     figure.savefig(WORK / "real.png", dpi=100)
 
 
-def large_k(seeds):
-    compare("tokens, K=1,000", Real("tokens", 1000), ["KMeans", "faiss", *OURS[:2]], seeds)
-    compare("patches, K=1,000", Real("patches", 1000), ["KMeans", "faiss", *OURS[:2]], seeds)
-    compare("patches, K=4,096", Real("patches", 4096), ["faiss", "dslsdp quick"], 1)
-    compare("patches, K=16,384", Real("patches", 16_384), ["dslsdp quick"], 1)
+def large_k(_):
+    compare("tokens, K=1,000", Real("tokens", 1000), ["faiss", *OURS[:2]], 1)
+    compare("patches, K=1,000", Real("patches", 1000), ["faiss", *OURS[:2]], 1)
+    compare("patches, K=4,096", Real("patches", 4096), ["dslsdp quick"], 1)
 
 
-def parquet(seeds):
-    for ending in (".zarr", ".parquet"):
-        compare(
-            f"patches, K=16, from {ending}", Real("patches", 16, ending), OURS[:2], seeds, False
-        )
+def huge_k(_):
+    compare("patches, K=16,384", Real("patches", 16_384), ["dslsdp"], 1)
+    compare("patches, K=65,536", Real("patches", 65_536), ["dslsdp quick"], 1)
 
 
 def starting(seeds):
@@ -117,4 +134,4 @@ def starting(seeds):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [headline, large_k, parquet, starting], [draw])
+    run_parts(__doc__, [headline, embeddings, draw, pixels, large_k, huge_k, starting])

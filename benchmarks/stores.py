@@ -70,12 +70,12 @@ class Real:
             if self.ending == ".zarr":
                 zarr.create_array(partial, data=X)
             else:
-                pq.write_table(_vectors(X), partial)
+                pq.write_table(vector_table(X), partial)
             partial.rename(path)
         return path
 
 
-def _vectors(X, first=0):
+def vector_table(X, first=0):
     vectors = pa.FixedSizeListArray.from_arrays(X.ravel(), X.shape[1])
     return pa.table({"id": first + np.arange(len(X)), "vector": vectors})
 
@@ -87,9 +87,9 @@ def copy_of(store, ending):
         return path
     partial, step = path.with_suffix(".part"), X.chunks[0]
     if ending == ".parquet":
-        with pq.ParquetWriter(partial, _vectors(X[:1]).schema) as writer:
+        with pq.ParquetWriter(partial, vector_table(X[:1]).schema) as writer:
             for at in range(0, X.shape[0], step):
-                writer.write_table(_vectors(X[at : at + step], at))
+                writer.write_table(vector_table(X[at : at + step], at))
     else:
         with h5py.File(partial, "w") as file:
             values = file.create_dataset("X", X.shape, X.dtype)

@@ -38,6 +38,11 @@ class Mixture:
         The true centres.
     sizes : ndarray of shape (K,)
         The rows in each cluster.
+
+    Examples
+    --------
+    >>> mixture(100, 5, 4).sizes.tolist()
+    [25, 25, 25, 25]
     """
 
     centres: Array
@@ -78,6 +83,12 @@ class Mixture:
             The shape of a chunk, or zarr's default.
         storage_options : dict, optional
             The fsspec options, if it is a URL.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     mixture(100, 5, 4).to_zarr(f"{folder}/rows.zarr")
         """
         location = Location.of(path, storage_options)
         if location.is_file() or location.children():

@@ -208,6 +208,11 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         -------
         KMeans
             This estimator, fitted.
+
+        Examples
+        --------
+        >>> KMeans(2).fit([[0], [2], [10]]).cluster_centers_.tolist()
+        [[1.0], [10.0]]
         """
         self._check_unused()
         data = self._validated(X, reset=True) if self._takes_as_array(X) else X
@@ -252,6 +257,11 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         -------
         ndarray or dask.array.Array
             The nearest centre of each row. Within size limits, the result's offsets count too.
+
+        Examples
+        --------
+        >>> KMeans(2).fit([[0], [2], [10]]).predict([[9]]).tolist()
+        [1]
         """
         if (rows := self._in_memory(X)) is not None:
             return self._server().nearest(rows)[0]
@@ -269,6 +279,11 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         -------
         ndarray or dask.array.Array
             Shape (n, n_clusters), with the metric and the scales applied.
+
+        Examples
+        --------
+        >>> KMeans(2).fit([[0], [2], [10]]).transform([[4]]).tolist()
+        [[3.0, 6.0]]
         """
         if (rows := self._in_memory(X)) is not None:
             return self._server().distances(rows, rows.dtype)
@@ -292,6 +307,11 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         -------
         float
             Minus their inertia, so that higher is better.
+
+        Examples
+        --------
+        >>> KMeans(2).fit([[0], [2], [10]]).score([[4]])
+        -9.0
         """
         (weights, factor), rows = _split_weight(sample_weight), self._in_memory(X)
         if rows is not None and weights is None:
@@ -415,7 +435,18 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
 class SketchLiftKMeans(KMeans):
     """`KMeans`, but it leaves out a table's columns that are named like ids, as `dslsdp.fit` does.
 
-    It warns when it does so. Its parameters, attributes and methods are those of `KMeans`.
+    It warns when it does so. Its attributes and methods are those of `KMeans`.
+
+    Parameters
+    ----------
+    n_clusters, init, n_init, max_iter, tol, verbose, random_state, copy_x, algorithm : optional
+        As for `KMeans`.
+    effort, size_min, size_max, metric, scale, start, columns : optional
+        As for `KMeans`.
+    method, block_size, gamma, epochs, rounds, refine, solver : optional
+        As for `KMeans`.
+    key, missing, feature_axis : optional
+        As for `KMeans`.
 
     Examples
     --------

@@ -134,7 +134,7 @@ class Result(Clustering):
         features : bool, default=False
             Write the features too.
         key, missing, feature_axis, storage_options : optional
-            How to read the data, as for `fit`. By default `missing` and `feature_axis` are the fit's.
+            How to read the data. By default `missing` and `feature_axis` are those of the fit.
         overwrite : bool, default=False
             Replace an earlier export at `out`.
         client, progress : optional
@@ -175,6 +175,11 @@ class Result(Clustering):
         -------
         matplotlib.figure.Figure
             The figure, which a notebook shows and `savefig` stores.
+
+        Examples
+        --------
+        >>> import dslsdp
+        >>> figure = dslsdp.fit([[0.0], [1.0], [10.0], [11.0]], 2).plot()
         """
         from dslsdp.views.figure import draw, shown
 
@@ -187,6 +192,12 @@ class Result(Clustering):
         -------
         dict
             Values that `json.dumps` takes.
+
+        Examples
+        --------
+        >>> import dslsdp
+        >>> dslsdp.fit([[0.0], [1.0], [10.0], [11.0]], 2).to_dict()["centroids"]
+        [[0.5], [10.5]]
         """
         return {
             **self._attributes(),

@@ -36,6 +36,12 @@ class Sweep:
         that is at least 0.1 above what one Gaussian of the same shape gives at that K.
     verdict : str
         The suggestion and its reason, in a sentence.
+
+    Examples
+    --------
+    >>> import dslsdp
+    >>> dslsdp.sweep([[0.0], [1.0], [10.0], [11.0]], [2, 3]).results[2].inertia
+    1.0
     """
 
     results: dict[int, Result]
@@ -50,6 +56,11 @@ class Sweep:
         -------
         matplotlib.figure.Figure
             The figure, which a notebook shows and `savefig` stores.
+
+        Examples
+        --------
+        >>> import dslsdp
+        >>> figure = dslsdp.sweep([[0.0], [1.0], [10.0], [11.0]], [2, 3]).plot()
         """
         from dslsdp.views.figure import draw_sweep, shown
 
@@ -62,6 +73,12 @@ class Sweep:
         -------
         dict
             Values that `json.dumps` takes.
+
+        Examples
+        --------
+        >>> import dslsdp
+        >>> dslsdp.sweep([[0.0], [1.0], [10.0], [11.0]], [2, 3]).to_dict()["inertia"]
+        [1.0, 0.5]
         """
         return {
             "K": list(self.results),

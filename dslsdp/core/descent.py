@@ -35,8 +35,8 @@ _CAUTION = 0.7
 # Sweeps in one iteration, and the most numbers that they may touch between two checks for
 # cancellation.
 _SWEEPS, _SWEEP_NUMBERS = 40, 2**29
-# With more than _NEAR_FROM clusters, a row may look only at the _NEAR centroids nearest its own.
-_NEAR_FROM, _NEAR = 512, 96
+# With more than NEAR_FROM clusters, a row may look only at the NEAR centroids nearest its own.
+NEAR_FROM, NEAR = 512, 96
 # It does if a probe shows that this misses few first candidates: one in 50, or up to one in five
 # where the clusters are so many that a full search would cost far more than the rest of the fit.
 _MISSED_PER_CLUSTER, _MISSED, _PROBE_ROWS = 1e-5, (0.02, 0.2), (96, 512)
@@ -100,10 +100,12 @@ class Descent:
     def run(self, enough: float, max_iter: int = _MAX_ITER) -> float:
         """Returns the gain."""
         (n, p), K = self._points.X.shape, len(self._masses)
+        if not max_iter:  # spare the probe
+            return 0.0
         if n * K <= _CANDIDATES_FROM:
             others = (self._labels[:, None] + np.arange(1, K)) % K
             return self._sweep(others.astype(np.int32), np.zeros(n), 0.0, 0.0, 5 * _MAX_ITER)
-        near, total = K > _NEAR_FROM and self._near_will_do(), 0.0
+        near, total = near_will_do(self._points.X, self._labels, self._rounded), 0.0
         for _ in range(max_iter):
             sweeps = int(np.clip(_SWEEP_NUMBERS // (n * p), 8, _SWEEPS))
             candidates, slack = self._find_candidates(near)
@@ -112,19 +114,6 @@ class Descent:
             if gain <= enough:
                 break
         return total
-
-    def _near_will_do(self) -> bool:
-        X, centroids = self._points.X, self._rounded
-        if len(X) < 4 * len(centroids):  # the centroids' neighbours would cost as much to find
-            return False
-        probe = slice(None, None, -(-len(X) // int(np.clip(len(X) // 256, *_PROBE_ROWS))))
-        own = self._labels[probe].copy()
-        candidates = three_nearest(X[probe].copy(), centroids, own).which[:, 0]
-        apart = squared_distances(centroids[own], centroids)
-        ranks = (apart < apart[np.arange(len(own)), candidates][:, None]).sum(axis=1)
-        return bool(
-            np.mean(ranks > _NEAR) <= np.clip(_MISSED_PER_CLUSTER * len(centroids), *_MISSED)
-        )
 
     def _find_candidates(self, near: bool) -> tuple[Array, Array]:
         """Each row's three best other clusters, and how far it is from preferring the first."""
@@ -150,11 +139,24 @@ class Descent:
         )[0]
 
 
+def near_will_do(X: Array, labels: Array, centroids: Array) -> bool:
+    """Whether a row need look only at the centroids that are nearest to its own."""
+    K = len(centroids)
+    if K <= NEAR_FROM or len(X) < 4 * K:  # the centroids' neighbours would cost as much to find
+        return False
+    probe = slice(None, None, -(-len(X) // int(np.clip(len(X) // 256, *_PROBE_ROWS))))
+    own = labels[probe].copy()
+    candidates = three_nearest(X[probe].copy(), centroids, own).which[:, 0]
+    apart = squared_distances(centroids[own], centroids)
+    ranks = (apart < apart[np.arange(len(own)), candidates][:, None]).sum(axis=1)
+    return bool(np.mean(ranks > NEAR) <= np.clip(_MISSED_PER_CLUSTER * K, *_MISSED))
+
+
 def _among_near(X: Array, centroids: Array, labels: Array, factors: Array) -> Ranking:
     """`three_nearest`, where a cluster's rows look only at the centroids nearest to its own."""
     K, n = len(centroids), len(X)
     present = np.flatnonzero(np.bincount(labels, minlength=K))
-    graph = np.column_stack([present, nearest_others(centroids, _NEAR, present)])
+    graph = np.column_stack([present, nearest_others(centroids, NEAR, present)])
     rows = [own for own in members(labels, K) if len(own)]
     found = Ranking(np.empty((n, 3), X.dtype), np.empty((n, 3), np.int32), np.empty(n))
 

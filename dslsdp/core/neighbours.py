@@ -4,6 +4,7 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.points import squared_norms
+from dslsdp.core.quantised import BLURRED, quantised
 from dslsdp.core.subspace import principal_axes
 from dslsdp.core.threads import parallel_map
 
@@ -21,9 +22,19 @@ def nearest_others(centroids: Array, count: int, of: Array | None = None) -> Arr
     of = np.arange(K) if of is None else of
     count, step = min(count, K - 1), max(_LEAST_ROWS, _TABLE_NUMBERS // K)
     cancelled = _CANCELLED * np.finfo(centroids.dtype).eps
+    integers = quantised(centroids) if centroids.dtype == np.float32 and 8 * count < K else None
 
     def part(start: int) -> Array:
         own = of[start : start + step]
+        if not integers:
+            return by_floats(own)
+        least, near = np.empty((len(own), count), np.float32), np.empty((len(own), count), np.int32)
+        noise = integers.rank(centroids[own], own, np.empty(len(own)), least, near)
+        if (blurred := ~(noise <= BLURRED * least[:, -1])).any():
+            near[blurred] = by_floats(own[blurred])
+        return near.astype(np.int64)
+
+    def by_floats(own: Array) -> Array:
         scores = (-2 * centroids[own]) @ centroids.T
         scores += lengths
         scores[np.arange(len(own)), own] = np.inf

@@ -1,6 +1,6 @@
-"""Centroids in 8 bits, whose products with rows take a quarter of the time of float32's.
+"""Centroids in 8 bits, whose products with rows take a half to a quarter of float32's time.
 
-Rows and centroids are measured from a common centre, and each is scaled by its own largest value.
+Rows and centroids are measured from a common centre, and each has a scale of its own.
 The kernels are compiled when first needed, and checked against NumPy. If that fails, or the CPU has
 neither AVX-512 VNNI nor AVX2, BLAS does the work.
 """
@@ -43,29 +43,20 @@ class Quantised:
         with np.errstate(all="ignore"):
             centre = np.median(centroids[:: -(-K // 63)], axis=0).astype(np.float32)
             moved = np.subtract(centroids, centre, out=np.empty((K, p), np.float32))
-            largest = np.maximum(moved.max(axis=1), -moved.min(axis=1))
-        self.sharp = bool(FLOAT32_LENGTHS[0] < largest.max() < FLOAT32_LENGTHS[1])
+            largest = max(moved.max(), -moved.min())
+        self.sharp = bool(FLOAT32_LENGTHS[0] < largest < FLOAT32_LENGTHS[1])
         if not self.sharp:
             return
-        squares = np.einsum("ij,ij->i", moved, moved)
-        scales = np.maximum(largest, 1e-30) / 127
-        moved /= scales[:, None]
-        rounded = np.rint(moved)
-        moved -= rounded
-        blocks, words = -(-K // lanes), -(-p // kind)
-        codes = np.zeros((blocks * lanes, (1 + words) * kind), f"i{4 // kind}")
-        codes[:K, kind : kind + p] = rounded
-        lines = codes.view(np.int32)
-        if kind == simd.VNNI:  # a row's codes are 128 too high
-            lines[:K, 0] = -128 * rounded.sum(axis=1)
-        table = lines.reshape(blocks, lanes, -1).transpose(0, 2, 1).reshape(blocks, -1)
-        terms = np.zeros((5, blocks * lanes), np.float32)
+        codes, sizes = np.empty((K, -(-p // 4)), np.int32), np.empty((K, 3), np.float32)
+        integer_scoring.encode(kind, moved, np.zeros_like(centre), codes, sizes)
+        scales, squares, errors = sizes.T
+        terms = np.zeros((5, -(-K // lanes) * lanes), np.float32)
         terms[integer_scoring.SQUARE], terms[integer_scoring.FACTOR] = np.inf, 1
         terms[integer_scoring.SQUARE, :K], terms[integer_scoring.SCALE, :K] = squares, scales
         terms[integer_scoring.LENGTH, :K] = np.sqrt(squares)
-        terms[integer_scoring.ERROR, :K] = scales * np.sqrt(np.einsum("ij,ij->i", moved, moved))
+        terms[integer_scoring.ERROR, :K] = errors
         terms[integer_scoring.FACTOR, :K] = 1 if factors is None else factors
-        self._table = centre, np.ascontiguousarray(table), terms
+        self._table = centre, _packed(kind, codes), terms
         probe = np.arange(0, K, -(-K // _PROBE_CENTROIDS))
         self.sharp = self._tells_apart(centroids[probe].astype(np.float32), probe)
 
@@ -86,6 +77,25 @@ class Quantised:
         return self._kernels.nearest(self._kind, X, *self._table, centroids, within, *found)
 
 
+def _packed(kind: int, codes: Array) -> Array:
+    """The table that `simd.multiply_tile` reads, from codes that were made as a row's are."""
+    from dslsdp.core.kernels import simd
+
+    offset, step, lanes = simd.LARGEST_CODE[kind], simd.SEGMENT_WORDS[kind], simd.TILE_CENTROIDS
+    signed = np.pad(codes.view(np.uint8) - np.uint8(offset), ((0, -len(codes) % lanes), (0, 0)))
+    words, lines = signed.view(np.int32), []
+    for first in range(0, words.shape[1], step):
+        segment = words[:, first : first + step]
+        sums = segment.view(np.int8).reshape(len(words), -1, 4).sum(axis=1, dtype=np.int32)
+        halves = -offset * (sums[:, ::2] + sums[:, 1::2])
+        if kind == simd.VNNI:
+            lines += [halves.sum(axis=1, dtype=np.int32, keepdims=True), segment]
+        else:
+            lines += [halves.astype(np.int16).view(np.int32), segment]
+    blocks = np.hstack(lines).reshape(len(words) // lanes, lanes, -1)
+    return np.ascontiguousarray(blocks.transpose(0, 2, 1)).reshape(len(blocks), -1)
+
+
 @cache
 def working_kinds() -> tuple[int, ...]:
     """The instruction sets that compile here and give NumPy's answer, fastest first."""
@@ -99,7 +109,7 @@ def working_kinds() -> tuple[int, ...]:
 
 def _agrees_with_numpy(kind: int) -> bool:
     rng = np.random.default_rng(0)
-    X, centroids = rng.standard_normal((50, 37), np.float32), rng.standard_normal((70, 37))
+    X, centroids = rng.standard_normal((50, 137), np.float32), rng.standard_normal((70, 137))
     exact = ((X[:, None] - centroids) ** 2).sum(axis=2)
     least, which = np.empty((50, 3), np.float32), np.empty((50, 3), np.int32)
     Quantised(centroids, kind).rank(X, np.full(50, -1), np.empty(50), least, which)

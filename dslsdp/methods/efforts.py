@@ -1,8 +1,9 @@
 """The amounts of work behind each `effort`, and how many rows it searches on."""
 
+import math
 from dataclasses import dataclass, replace
 
-from dslsdp.sdp.local_solver import LocalSolver
+from dslsdp.sdp.local_solver import MOST_ARRANGED, LocalSolver
 from dslsdp.sdp.solver import SolverOptions
 
 # The paper's methods alone get a sample of about this many numbers, within these limits on rows.
@@ -10,7 +11,31 @@ _PLAIN_NUMBERS, _PLAIN_ROWS = 2**22, (2**14, 2**18)
 # A centroid from fewer rows than the first is mostly noise, so an effort's limit on numbers
 # stretches to give it those, up to this many times. It never has fewer than the last.
 _ROWS_PER_CLUSTER, _STRETCH, _LEAST_ROWS_PER_CLUSTER = 64, 32, 4
-_FEW_NUMBERS = 2**13
+# As a search's numbers fall from the second of these to the first, its SDPs get up to this many
+# times the cells and this many more roundings, it has this many times the patience, and it comes
+# to value a gain as small as this.
+_SEARCH_NUMBERS = (2**13, 2**17)
+_MORE_CELLS, _MORE_POLISHED, _MORE_PATIENCE, _LEAST_GAIN = 2, 3, 3, 1e-6
+# The dearest extras, and those that find least, fade as this power.
+_FADING = 5
+# Between rounds the boundaries only need to keep up, so descent gets this many iterations.
+_ITERATIONS_BETWEEN = 3
+# In many dimensions distances concentrate, and an iteration gains less. So beyond this many columns
+# its work counts for more, in proportion.
+_NARROW = 128
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The most iterations of descent before, between and after the rounds; and the most rounds.
+
+    A round that gains much is not counted.
+    """
+
+    first: int
+    between: int
+    last: int
+    rounds: int
 
 
 @dataclass(frozen=True)
@@ -33,6 +58,10 @@ class Effort:
     # Descent stops when an iteration gains less than `tolerance`, or after `max_iter` of them.
     tolerance: float
     max_iter: int
+    # On large problems a search gets this many products of a row's value with a centroid's, for all
+    # its iterations; but never fewer iterations than the second number.
+    descent_work: int
+    least_iter: int
     # Other arrangements that are tried on all the rows, if a coreset cannot tell them apart.
     alternatives: int
     # The most passes that polish on all the rows, and the gain that pays for one.
@@ -49,15 +78,37 @@ class Effort:
         options = replace(self.local_solver.options, solver=solver)
         return replace(self, local_solver=replace(self.local_solver, options=options))
 
-    def on(self, numbers: int) -> "Effort":
-        """For a search on this many numbers. On very few, descent costs next to nothing."""
-        if numbers > _FEW_NUMBERS or not self.tries:
+    def schedule(self, work: int, columns: int, rows_per_searched: float = 1.0) -> "Schedule":
+        """For a search where one iteration of descent makes this many products.
+
+        The more rows the passes have, the more the search may take beside them.
+        """
+        budget = self.descent_work * math.sqrt(max(rows_per_searched, 1))
+        dearness = work * max(1, columns / _NARROW)
+        affordable = max(int(budget / dearness), self.least_iter)
+        first, last = (min(self.max_iter, (affordable + more) // 3) for more in (1, 2))
+        between = min(_ITERATIONS_BETWEEN, affordable // 8)
+        # A round of tries costs about an iteration, besides those that follow it.
+        rounds = affordable // 3 // (between + 1) if self.tries else affordable // 2
+        return Schedule(first, between, last, max(1, rounds))
+
+    def for_work(self, numbers: int, K: int) -> "Effort":
+        """For a search on this many numbers. The less descent costs, the longer it may look."""
+        cheap, dear = _SEARCH_NUMBERS
+        spare = min(math.log(dear / numbers) / math.log(dear / cheap), 1.0)
+        if spare <= 0 or not self.tries:
             return self
-        cells, polished = 2 * self.local_solver.cells_per_cluster, self.local_solver.polished + 3
-        local_solver = LocalSolver(self.local_solver.options, cells, polished, 0.0)
-        return replace(
-            self, local_solver=local_solver, patience=3 * self.patience, worth_a_round=1e-6
+        # Where every SDP sees all the clusters, more of them find less, so the extra fades sooner.
+        solver, spare = self.local_solver, spare**_FADING if K <= MOST_ARRANGED else spare
+        finer = LocalSolver(
+            solver.options,
+            cells_per_cluster=round(solver.cells_per_cluster * _MORE_CELLS ** (spare**_FADING)),
+            polished=solver.polished + round(_MORE_POLISHED * spare),
+            tolerance=solver.tolerance * (1 - spare),
         )
+        patience = round(self.patience * _MORE_PATIENCE**spare)
+        worth = self.worth_a_round * (_LEAST_GAIN / self.worth_a_round) ** spare
+        return replace(self, local_solver=finer, patience=patience, worth_a_round=worth)
 
     def sample_rows(self, n: int, K: int, row_numbers: int) -> int:
         """All the rows if they are hardly more than wanted; few if a coreset will follow."""
@@ -85,6 +136,8 @@ EFFORTS = {
         confirmations=1,
         tolerance=1e-3,
         max_iter=6,
+        descent_work=3 * 10**11,
+        least_iter=0,
         alternatives=0,
         passes=0,
         worth_a_pass=1.0,
@@ -101,6 +154,8 @@ EFFORTS = {
         confirmations=6,
         tolerance=2e-5,
         max_iter=30,
+        descent_work=17 * 10**11,
+        least_iter=5,
         alternatives=3,
         passes=12,
         worth_a_pass=1e-5,
@@ -119,6 +174,8 @@ EFFORTS = {
         confirmations=24,
         tolerance=2e-6,
         max_iter=100,
+        descent_work=10**13,
+        least_iter=30,
         alternatives=5,
         passes=30,
         worth_a_pass=1e-6,

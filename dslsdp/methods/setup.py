@@ -3,10 +3,11 @@
 from dataclasses import dataclass, field
 
 from dslsdp.core.arrays import Array
-from dslsdp.methods.efforts import Effort
+from dslsdp.methods.efforts import Effort, Schedule
 from dslsdp.passes.buckets import Solver, Tally
 from dslsdp.passes.job import Job
 from dslsdp.passes.labeller import Labeller
+from dslsdp.passes.parallel_descent import iteration_work
 from dslsdp.passes.shards import Selection, Shards
 from dslsdp.passes.subproblems import Subproblems
 from dslsdp.passes.survey import Sample
@@ -42,6 +43,10 @@ class Setup:
         """Clusters are numbered by their centroids, unless the user's start has numbered them."""
         return Labeller(centroids) if self.keep_numbers else Labeller(centroids).in_order()
 
+    def schedule(self, rows: Shards, labels: Array, centroids: Array | None = None) -> Schedule:
+        work = iteration_work(rows, labels, self.K, centroids)
+        return self.effort.schedule(work, rows.columns, self.n / len(rows))
+
     def shards(self, selection: Selection) -> Shards:
         return selection.shards(self.job, lambda: self.sample.front.origin, self.K)
 
@@ -60,9 +65,11 @@ class Estimate:
 
     `tallies` has an entry for each task that solved blocks. `matched` is that of `Votes`, where
     blocks were averaged. `others` are further centroids that the refinement may start from.
+    `labels` are rough ones for the sample, where exact ones would cost too much.
     """
 
     labeller: Labeller
     tallies: list[Tally] = field(default_factory=list)
     matched: Array | None = None
     others: list[Array] = field(default_factory=list)
+    labels: Array | None = None

@@ -12,6 +12,7 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.core.kernels import scoring
 from dslsdp.core.nearest import Assigner, Totals
+from dslsdp.core.points import squared_norms
 from dslsdp.engine.memory import memory_limit
 from dslsdp.engine.tasks import Cached, Pass
 from dslsdp.passes.job import Job
@@ -71,12 +72,15 @@ class Lifted:
 
     def recentred(self) -> "Lifted":
         """The same labels, with each centroid at the mean of its cluster."""
+        means, masses = self.means, self.totals.masses
+        # Far from the origin, a centroid cannot be stored at exactly its mean.
+        rounding = self.totals.shift - (means - self.labeller.centroids)
         totals = replace(
             self.totals,
-            residual_sums=np.zeros_like(self.totals.residual_sums),
-            inertia=self.totals.cost,
+            residual_sums=masses[:, None] * rounding,
+            inertia=self.totals.cost + float(masses @ squared_norms(rounding)),
         )
-        return replace(self, labeller=replace(self.labeller, centroids=self.means), totals=totals)
+        return replace(self, labeller=replace(self.labeller, centroids=means), totals=totals)
 
 
 @dataclass(frozen=True)

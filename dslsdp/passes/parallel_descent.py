@@ -15,7 +15,7 @@ from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
 from dslsdp.core.default.cells import halve
 from dslsdp.core.default.split_merge import SplitMergeCosts, cheapest_merges
-from dslsdp.core.descent import Descent, descend, has_other_rows
+from dslsdp.core.descent import NEAR, NEAR_FROM, Descent, descend, has_other_rows, near_will_do
 from dslsdp.core.limits.descent import alternate, descend_within
 from dslsdp.core.limits.offsets import Shortlist
 from dslsdp.core.points import Partition, residual_squares, squared_norms
@@ -23,6 +23,9 @@ from dslsdp.engine.tasks import Pass
 from dslsdp.passes.shards import Shards
 from dslsdp.settings import Limits
 from dslsdp.sources.graphs import Call
+
+# Products with a few centroids at a time count this many times, since they run slower.
+_SMALL_PRODUCTS = 3
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,24 @@ def localise(rows: Shards, labels: Array, K: int, centroids: Array | None = None
         rows.regroup(labels, means(rows, labels, K) if centroids is None else centroids, count)
     elif len(rows.parts) > 1:
         rows.regroup(labels, None, 1)
+
+
+def iteration_work(rows: Shards, labels: Array, K: int, centroids: Array | None = None) -> int:
+    """How many products of a row's value with a centroid's one iteration of descent makes."""
+    if K <= NEAR_FROM or rows.limits:
+        return rows.work
+    centroids = (means(rows, labels, K) if centroids is None else centroids) - rows.origin
+    call = _near_will_do, rows.parts[0], labels[rows.members[0]], centroids
+    (near,) = rows.run(Pass.of("probe", [call]))
+    return min(rows.work, rows.work * NEAR * _SMALL_PRODUCTS // K) if near else rows.work
+
+
+def _near_will_do(part: Batch, labels: Array, centroids: Array) -> bool:
+    if part.sparse or part.values.shape[1] > len(part):  # they are searched on fewer columns
+        return True
+    return near_will_do(
+        part.points.X, labels, (centroids - part.origin).astype(part.points.X.dtype)
+    )
 
 
 def descend_all(rows: Shards, labels: Array, K: int, tolerance: float, max_iter: int) -> Partition:

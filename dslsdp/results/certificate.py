@@ -67,12 +67,26 @@ class Certificate:
 
     @property
     def gap(self) -> float:
-        """The most that any clustering could save, as a share of the inertia."""
+        """The most that any clustering could save, as a share of the inertia.
+
+        Examples
+        --------
+        >>> import dslsdp
+        >>> dslsdp.certify([[0.0], [1.0], [10.0], [11.0]], [0, 0, 1, 1]).gap < 1e-6
+        True
+        """
         return 1 - self.lower_bound / self.inertia if self.inertia else 0.0
 
     @property
     def verdict(self) -> str:
-        """The finding in one sentence."""
+        """The finding in one sentence.
+
+        Examples
+        --------
+        >>> import dslsdp
+        >>> dslsdp.certify([[0.0], [1.0], [10.0], [11.0]], [0, 0, 1, 1]).verdict[:14]
+        'Proved optimal'
+        """
         which = f" of these {self.rows:,} rows into {self.K:,} clusters" if self.rows else ""
         which = which.removesuffix("s") if self.K == 1 else which
         if limits := describe_limits(self.size_min, self.size_max):
@@ -97,6 +111,12 @@ class Certificate:
         -------
         dict
             Values that `json.dumps` takes.
+
+        Examples
+        --------
+        >>> import dslsdp
+        >>> dslsdp.certify([[0.0], [1.0], [10.0], [11.0]], [0, 0, 1, 1]).to_dict()["inertia"]
+        1.0
         """
         better = self.better and self.better.inertia
         return self._stored() | {

@@ -5,10 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dslsdp.core import sparse_rows
 from dslsdp.methods.setup import Estimate, Setup
 from dslsdp.results.record import BlockCounts, Clustering
+from dslsdp.sdp.problem import EPS
 
 _DOMINANT = 0.95
+# Rounding deserves a warning if it could cost this share of the inertia.
+_ROUNDING = 1e-4
 # Below this, a typical block misplaces more than one centroid in four.
 _AGREEMENT = 0.75
 # A cluster with fewer rows expected is missing altogether from one block in twenty, or more.
@@ -35,7 +39,26 @@ def count_blocks(setup: Setup, estimate: Estimate) -> BlockCounts:
 def diagnostics(setup: Setup, result: Clustering) -> tuple[str, ...]:
     """Only what the user should act on. Refinement repairs whatever the blocks got wrong."""
     about_blocks = [] if setup.settings.refine else _about_blocks(setup, result)
-    return (*_about_columns(setup, result), *about_blocks)
+    return (*_about_columns(setup, result), *_about_precision(setup, result), *about_blocks)
+
+
+def _about_precision(setup: Setup, result: Clustering) -> Iterator[str]:
+    centroids, rows = result._posed, setup.sample.front
+    largest = max(centroids.max(), -centroids.min())
+    if setup.job.source.layout.sparse:  # searched through products, whose rounding all rows share
+        furthest = np.abs(centroids - sparse_rows.centred(rows.values)[1]).max()
+        loss = EPS * furthest**2 * setup.n * np.median(rows.weights)
+    else:  # a centroid is rounded, and so is each row when the search moves it to its origin
+        reach = (
+            np.maximum(centroids.max(axis=1), -centroids.min(axis=1)) + np.abs(rows.origin).max()
+        )
+        loss = setup.sample.weight / setup.n * (result.sizes - 1) @ np.spacing(reach) ** 2
+    if loss > _ROUNDING * result.inertia > 0:
+        yield (
+            f"The clusters may be poor: beside values as large as {largest:.0e}, floating point "
+            "has too little precision for the differences within them. Subtract any offset, or "
+            "leave out the column or the rows that have such values."
+        )
 
 
 def _about_columns(setup: Setup, result: Clustering) -> Iterator[str]:

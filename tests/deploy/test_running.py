@@ -46,6 +46,7 @@ def test_the_rendered_commands_finish_a_job(tls, address, render, tmp_path):
         "data": str(store(tmp_path / "x $(HOME)", X)),
         "out": f"{tmp_path}/out",
         "k": 3,
+        "sizeMax": len(X) // 3,
     }
     values["fit"]["args"] = ["--epochs", "all"]
     if tls:
@@ -71,6 +72,7 @@ def test_the_rendered_commands_finish_a_job(tls, address, render, tmp_path):
         job, *_ = map(start, ["fit", "worker", "worker", "scheduler"])  # in no helpful order
         assert job.wait(200) == 0, job.log.read_text()
         assert np.array_equal(dslsdp.load(tmp_path / "out").labels, TRUTH)
+        assert dslsdp.load(tmp_path / "out").settings["size_max"] == len(X) // 3
         if tls:
             assert greets(port, secret, with_certificate=True)
             assert not greets(port, secret, with_certificate=False)

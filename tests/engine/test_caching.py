@@ -92,11 +92,21 @@ def test_an_asynchronous_client_is_refused(cluster):
     asyncio.run(fit())
 
 
-def test_labels_of_a_rechunked_array_outlive_the_cluster(cluster, monkeypatch):
-    monkeypatch.setattr("dslsdp.passes.lift.CACHED_LABELS", 0)
+def test_labels_of_a_rechunked_array_outlive_the_cluster(cluster):
     with Client(cluster.address):
         result = dslsdp.fit(da.from_array(X, (6000, 1)).rechunk((500, 5), method="p2p"), 3)
     assert np.array_equal(result.labels, dslsdp.fit(X, 3).labels)
+
+
+@pytest.mark.parametrize("most", [0, len(X)])
+def test_labels_that_the_driver_has_no_room_for_are_read_from_the_data(most, monkeypatch):
+    monkeypatch.setattr("dslsdp.passes.lift._CACHED_LABELS_OF_A_GRAPH", most)
+    reads = []
+    lazy = da.from_array(X, (500, 5)).map_blocks(lambda x: reads.append(1) or x, meta=X[:0])
+    result = dslsdp.fit(lazy, 3)
+    reads.clear()
+    assert np.array_equal(np.asarray(result.labels), dslsdp.fit(X, 3).labels)
+    assert len(reads) == (0 if most else 12)
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ import zarr
 
 import dslsdp
 from dslsdp.location import Location
+from dslsdp.methods import planning
 from dslsdp.passes import buckets as solve
 from dslsdp.results.conditional import versions
 from tests.support.processes import kill, wait_until
@@ -188,3 +189,21 @@ def test_a_signal_leaves_no_task_on_a_shared_cluster(job, cluster):
     driver.terminate()
     assert driver.wait(60) == 143
     wait_until(lambda: cluster.tasks() == 0, 30)
+
+
+@pytest.mark.parametrize("call", [5, 25])
+def test_a_killed_job_with_size_limits_resumes(call, job):
+    limits = {"size_min": 1330, "size_max": 1335, "out": None}
+    expected = job.fit(**limits)
+    flags = "--size-min=1330", "--size-max=1335"
+    kill(job.paused_at("results.store.LabelFolder.write", call, *flags))
+    resumed = job.fit(**limits | {"out": job.out})
+    assert np.array_equal(resumed.labels, expected.labels)
+    assert np.array_equal(job.load().offsets, expected.offsets)
+
+
+def test_a_job_with_scales_resumes_where_they_round_differently(job, monkeypatch):
+    kill(job.paused_at("results.store.LabelFolder.write", 5, "--scale=standard"))
+    scales = planning.standard_scales
+    monkeypatch.setattr(planning, "standard_scales", lambda own: np.nextafter(scales(own), 9))
+    assert job.fit(scale="standard").sizes.sum() == 4000

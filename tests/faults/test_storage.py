@@ -1,11 +1,14 @@
 """Storage that fails for a moment, or holds a damaged chunk."""
 
 import errno
+import os
 from itertools import count
 from pathlib import Path
 
 import numpy as np
 import pytest
+import s3fs
+from fsspec.asyn import sync
 
 import dslsdp
 from tests.support.data import blobs, store
@@ -47,3 +50,39 @@ def test_a_damaged_chunk_is_named(options, key, keep, tmp_path):
     with pytest.raises(dslsdp.DslsdpError, match=rf"chunk {key} \(rows 400 to 499"):
         dslsdp.fit(path, 3, out=tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_a_rename_that_is_refused_for_a_moment(tmp_path, monkeypatch):
+    real, refused = os.replace, set()
+
+    def as_on_windows(old, new):
+        if old not in refused:
+            refused.add(old)
+            raise PermissionError(errno.EACCES, "Access is denied")
+        real(old, new)
+
+    monkeypatch.setattr(os, "replace", as_on_windows)
+    X, truth = blobs()
+    assert np.array_equal(dslsdp.fit(X, 3, out=tmp_path / "out").labels, truth)
+    assert refused
+
+
+@pytest.mark.parametrize("refuses", ["quoted tags", "every tag"])
+def test_an_s3_server_that_refuses_conditions(refuses, s3, tmp_path, monkeypatch):
+    call, refusals = s3fs.S3FileSystem._call_s3, count()
+
+    def strictly(fs, action, **request):
+        if "IfMatch" in request and (refuses == "every tag" or '"' in request["IfMatch"]):
+            next(refusals)
+            request["IfMatch"] = "never"
+        return sync(fs.loop, call, fs, action, **request)
+
+    monkeypatch.setattr(s3fs.S3FileSystem, "call_s3", strictly)
+    monkeypatch.setattr("dslsdp.results.conditional._PAUSES", (0, 0, 0))
+    (X, truth), out = blobs(), {"out": f"s3://bucket/{tmp_path.name}", "storage_options": s3}
+    if refuses == "quoted tags":
+        assert np.array_equal(dslsdp.fit(X, 3, **out).labels, truth)
+    else:
+        with pytest.raises(dslsdp.DslsdpError, match="3 times in a row"):
+            dslsdp.fit(X, 3, **out)
+    assert 0 < next(refusals) < 100

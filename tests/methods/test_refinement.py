@@ -1,5 +1,7 @@
 import logging
+from dataclasses import replace
 
+import dask.array as da
 import numpy as np
 import pytest
 from scipy import sparse
@@ -8,6 +10,7 @@ from sklearn.datasets import load_digits
 
 import dslsdp
 from dslsdp.core.randomness import Permutation
+from dslsdp.methods import efforts
 from dslsdp.settings import EFFORTS
 from dslsdp.views.report import report
 from tests.support.data import blobs, cost, nearest, same_partition
@@ -172,3 +175,29 @@ def test_wide_sparse_rows_are_never_made_dense(options, monkeypatch, tmp_path):
         proof = dslsdp.certify(X, result, block_size=200)
         assert proof is result.certificate
         assert 0 <= proof.gap < 0.05
+
+
+def test_naming_a_solver_keeps_the_default_algorithm_and_its_memory_check():
+    X = blobs(2000, 4, 20)[0]
+    assert dslsdp.fit(X, 20, solver="admm").blocks.solved == 0
+    with pytest.raises(dslsdp.DslsdpError, match="needs about"):
+        dslsdp.fit(da.zeros((10**6, 10**6), chunks=(10, -1)), 60_000, solver="admm")
+
+
+def test_the_chunks_of_sparse_rows_change_nothing():
+    X = sparse.random_array((6000, 4000), density=0.004, format="csr", rng=0)
+    small, large = (da.from_array(X, (rows, -1), asarray=False) for rows in (150, 2500))
+    assert np.array_equal(dslsdp.fit(small, 6).labels, dslsdp.fit(large, 6).labels)
+
+
+def test_a_column_that_is_constant_but_for_rounding_is_not_scaled_up():
+    X, _ = blobs(600, 2)
+    total = np.random.default_rng(0).dirichlet(np.ones(5), 600).sum(axis=1)
+    assert dslsdp.fit(np.c_[X, total], 3, scale="standard").scales[2] == 1
+
+
+def test_a_search_that_can_afford_no_exact_labels_still_finds_separated_clusters(monkeypatch):
+    frugal = replace(efforts.EFFORTS["quick"], descent_work=1)
+    monkeypatch.setitem(efforts.EFFORTS, "quick", frugal)
+    X, truth = blobs(8000, 16, 80, spread=30)
+    assert same_partition(dslsdp.fit(X, 80, effort="quick").labels, truth)

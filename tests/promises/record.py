@@ -37,7 +37,7 @@ def signatures():
     named = {name: getattr(dslsdp, name) for name in dslsdp.__all__}
     for module in ("datasets", "metrics", "theory"):
         named |= {f"{module}.{n}": getattr(named[module], n) for n in named[module].__all__}
-    for owner in ("Result", "Certificate", "SketchLiftKMeans", "datasets.Mixture"):
+    for owner in [name for name, thing in named.items() if inspect.isclass(thing)]:
         for name in dir(named[owner]):
             if not name.startswith("_"):
                 named[f"{owner}.{name}"] = getattr(named[owner], name)

@@ -3,8 +3,9 @@
     python -m tests.support.driver FUNCTION CALL FLAG_FILE ARGUMENTS...
 
 It pauses on entering the given call (counting from 1) of that function, creates FLAG_FILE, and goes
-on if the file is removed. Tasks and waves are small, so that little data makes many of them.
+on if the file is removed. Tasks are small, so that little data makes many of them.
 If the first argument is a Python script, that is run instead, with tasks of their usual size.
+If it is the word SHARDED, those sizes are used.
 """
 
 import pkgutil
@@ -12,6 +13,7 @@ import runpy
 import signal
 import sys
 import time
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
@@ -24,6 +26,19 @@ SMALL = {
     "dslsdp.passes.blocks._DRIVER_NUMBERS": 500,
     "dslsdp.methods.efforts.Effort.rows": lambda effort, K, numbers: 1000,
     "dslsdp.methods.planning.plain_sample_rows": lambda K, numbers: 1000,
+}
+
+
+# These make a few thousand rows take the paths of a large search: in parts, on the workers.
+SHARDED = {
+    "dslsdp.sources.grid.TASK_BYTES": 80_000,
+    "dslsdp.methods.efforts.Effort.rows": lambda effort, K, numbers: 4000,
+    "dslsdp.methods.planning._FETCHED_NUMBERS": 0,
+    "dslsdp.methods.planning._FETCHED_ROWS": 500,
+    "dslsdp.passes.shards._SMALL_WORK": 0,
+    "dslsdp.passes.shards._CENTRED_FROM": 0,
+    "dslsdp.passes.shards._REGION_WORK": 2**18,
+    "dslsdp.methods.efforts.Effort.for_work": lambda effort, numbers, K: replace(effort, rounds=3),
 }
 
 
@@ -50,7 +65,10 @@ if __name__ == "__main__":
     # A suite that is run in the background passes on its own deafness to Ctrl-C.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     script = arguments[0].endswith(".py")
-    for name, value in () if script else SMALL.items():
+    sizes = {} if script else SMALL
+    if arguments[0] == "SHARDED":
+        sizes, arguments = SHARDED, arguments[1:]
+    for name, value in sizes.items():
         patch(name, value)
     target = f"{dslsdp.__name__}.{target}"
     patch(target, pausing(pkgutil.resolve_name(target), int(call), Path(flag)))

@@ -53,11 +53,15 @@ def coreset(points: Points, centroids: Array, size: int, rng: np.random.Generato
 def halve(points: Points, partition: Partition, rng: np.random.Generator) -> tuple[Array, Array]:
     """Cut every cluster in two by a few Lloyd steps. Returns each row's side, and each cut's gain.
 
-    The first cut is across the line from the centroid to a row drawn in proportion to its cost.
+    The first cut is across the line from the centroid to a row drawn in proportion to what
+    it would gain as a cluster of its own. If no cut gains more than that, the row is cut off alone.
     """
     X, weights, labels, centroids = points.X, points.weights, partition.labels, partition.centroids
     K, sides = len(centroids), np.empty(len(X), dtype=np.int64)
-    keys = weights * residual_squares(X, labels, centroids) / rng.exponential(size=len(X))
+    share_of_rest = 1 - weights / partition.masses[labels]
+    alone = weights * residual_squares(X, labels, centroids) / np.maximum(share_of_rest, 1e-15)
+    alone *= np.bincount(labels, minlength=K)[labels] > 1
+    keys = alone / rng.exponential(size=len(X))
     highest, drawn = np.zeros(K), np.zeros(K, dtype=np.int64)
     np.maximum.at(highest, labels, keys)
     winners = np.flatnonzero(keys == highest[labels])
@@ -75,7 +79,12 @@ def halve(points: Points, partition: Partition, rng: np.random.Generator) -> tup
         axes = (sums - masses[:, None] * centroids) * both[:, None]
         ahead, behind = 1 / np.where(both, masses, 1), 1 / np.where(both, rest, 1)
         middles = centroids + axes * ((ahead - behind) / 2)[:, None]
-    return sides * both[labels], squared_norms(axes) * (ahead + behind)
+    gains = squared_norms(axes) * (ahead + behind)
+    # A cluster of equal rows has only rounding for its cost, and is never cut.
+    cut_off = both & (alone[drawn] > gains)
+    sides *= (both & ~cut_off)[labels]
+    sides[drawn[cut_off]] = 1
+    return sides, np.where(cut_off, alone[drawn], gains)
 
 
 def subdivide(

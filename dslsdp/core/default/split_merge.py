@@ -11,6 +11,8 @@ from dslsdp.core.points import Partition, Points, residual_squares
 
 # Clusters are clear when no split would gain this share of the cheapest merge.
 _CLEAR = 0.2
+# A cluster is worth arranging afresh with its partner if a split gains this many times their merge.
+_MUCH_MORE = 8
 # A merge is looked for among this many neighbours, which float32 finds for large tables.
 _NEIGHBOURS, _FLOAT32_FROM = 32, 2**16
 
@@ -54,6 +56,12 @@ class SplitMergeCosts:
     def swaps(self, size: int, least: float = 0.0) -> list[Array]:
         """Disjoint groups of about `size` clusters, each merge and split in which gains `least`."""
         free, found = np.ones(len(self.split_gains), dtype=bool), []
+        # A cluster that hides a glitch may itself be in the cheapest merge.
+        for k in np.flatnonzero(self.split_gains > _MUCH_MORE * self.merge_costs + least):
+            if free[pair := [k, self.partners[k]]].all():
+                free[pair] = False
+                found.append(np.array(pair))
+        triples = []
         splits = iter(np.argsort(-self.split_gains, kind="stable"))
         for k in np.argsort(self.merge_costs, kind="stable"):
             pair = [k, self.partners[k]]
@@ -63,9 +71,9 @@ class SplitMergeCosts:
                 if split is None or self.split_gains[split] <= self.merge_costs[k] + least:
                     break
                 free[split] = False
-                found.append([*pair, split])
+                triples.append([*pair, split])
         step = max(1, size // 3)
-        return [np.ravel(found[i : i + step]) for i in range(0, len(found), step)]
+        return found + [np.ravel(triples[i : i + step]) for i in range(0, len(triples), step)]
 
     def neighbourhoods(self, size: int, paired: bool, rng: np.random.Generator) -> list[Array]:
         """Disjoint groups of up to `size` clusters that are near each other.

@@ -23,7 +23,15 @@ from dslsdp.core.kernels.compiling import (
     inner,
     kernel,
 )
-from dslsdp.core.kernels.simd import TILE_CENTROIDS, TILE_ROWS, VNNI, multiply_tile
+from dslsdp.core.kernels.simd import (
+    AVX2,
+    LARGEST_CODE,
+    LONGEST_HALF,
+    SEGMENT_WORDS,
+    TILE_CENTROIDS,
+    TILE_ROWS,
+    multiply_tile,
+)
 
 # The lines of `terms`, each with a number for every centroid. Padding has an infinite SQUARE.
 SQUARE, SCALE, LENGTH, ERROR, FACTOR = range(5)
@@ -36,25 +44,53 @@ _SAFETY = 1e-4
 
 
 @inner
-def _quantise(kind: int, row: SingleVector, codes: TableOut, i: int, sizes: SinglesOut) -> None:
-    """Write `codes[i]`; and to `sizes[i]` the row's scale, squared length and length of error."""
+def _scale_of(kind: int, row: SingleVector) -> float:
+    """What a code of 1 stands for: the least that keeps the codes within the limits of `simd`."""
     bits, largest = row.view(np.int32), np.int32(0)
     for j in range(len(row)):  # as integers, since a maximum of floats does not vectorise
         largest = max(largest, np.int32(bits[j] & np.int32(0x7FFFFFFF)))
-    scale = max(np.int32(largest).view(np.float32), np.float32(1e-30)) / np.float32(127)
+    scale = max(np.float64(np.int32(largest).view(np.float32)), 1e-30) / LARGEST_CODE[kind]
+    if kind == AVX2:
+        longest, step = np.float32(0), 4 * SEGMENT_WORDS[AVX2]
+        for first in range(0, len(row), step):
+            segment, low, high = row[first : first + step], np.float32(0), np.float32(0)
+            for word in range(len(segment) // 4):
+                low += segment[4 * word] ** 2 + segment[4 * word + 1] ** 2
+                high += segment[4 * word + 2] ** 2 + segment[4 * word + 3] ** 2
+            longest = max(longest, low, high)
+        scale = max(scale, np.sqrt(longest) / LONGEST_HALF)
+    return scale
+
+
+@inner
+def _quantise(kind: int, row: SingleVector, codes: TableOut, i: int, sizes: SinglesOut) -> None:
+    """Write `codes[i]`; and to `sizes[i]` the row's scale, squared length and length of error."""
+    scale, bytes_ = np.float32(_scale_of(kind, row)), codes[i].view(np.uint8)
     inverse, square, error = np.float32(1) / scale, np.float32(0), np.float32(0)
+    offset = np.int32(LARGEST_CODE[kind])
     for j in range(len(row)):
         square += row[j] * row[j]
         error += (row[j] * inverse - np.rint(row[j] * inverse)) ** 2
-    if kind == VNNI:  # which takes one side without signs
-        bytes_ = codes[i].view(np.uint8)
-        for j in range(len(row)):
-            bytes_[j] = np.int32(np.rint(row[j] * inverse)) + np.int32(128)
-    else:
-        halves = codes[i].view(np.int16)
-        for j in range(len(row)):
-            halves[j] = np.int32(np.rint(row[j] * inverse))
+    for j in range(len(row)):
+        bytes_[j] = np.int32(np.rint(row[j] * inverse)) + offset
     sizes[i, 0], sizes[i, 1], sizes[i, 2] = scale, square, scale * np.sqrt(error)
+
+
+@inner
+def _strip_codes(
+    kind: int, X: Rows, centre: SingleVector, codes: TableOut, sizes: SinglesOut
+) -> None:
+    row = np.zeros(4 * codes.shape[1], np.float32)
+    for i in range(len(X)):
+        for j in range(X.shape[1]):
+            row[j] = X[i, j] - centre[j]
+        _quantise(kind, row, codes, i, sizes)
+
+
+@kernel
+def encode(kind: int, X: Singles, centre: SingleVector, codes: TableOut, sizes: SinglesOut) -> None:
+    """The codes and sizes of every row of X, as `_quantise` gives them."""
+    _strip_codes(kind, X, centre, codes, sizes)
 
 
 @inner
@@ -121,19 +157,14 @@ def rank(
     noise: VectorOut,
 ) -> None:
     """As `scoring.rank`, for as many as `least` has columns. `noise` is a score's usual error."""
-    p, row = X.shape[1], np.empty(X.shape[1], np.float32)
-    codes = np.zeros((_STRIP, table.shape[1] // TILE_CENTROIDS - 1), np.int32)
-    scores, sizes = (
-        np.empty((_STRIP, terms.shape[1]), np.float32),
-        np.empty((_STRIP, 3), np.float32),
-    )
+    p = X.shape[1]
+    codes = np.zeros((_STRIP, (p + 3) // 4), np.int32)
+    scores = np.empty((_STRIP, terms.shape[1]), np.float32)
+    sizes = np.empty((_STRIP, 3), np.float32)
     lanes = np.empty(TILE_CENTROIDS, np.float32)
     for start in range(0, len(X), _STRIP):
         count = min(_STRIP, len(X) - start)
-        for i in range(count):
-            for j in range(p):
-                row[j] = X[start + i, j] - centre[j]
-            _quantise(kind, row, codes, i, sizes)
+        _strip_codes(kind, X[start : start + count], centre, codes, sizes)
         _multiply(kind, codes, count, table, scores)
         for i in range(count):
             at, slot = start + i, 0
@@ -164,19 +195,14 @@ def nearest(
     margins: VectorOut,
 ) -> int:
     """As `scoring.settle`: centroids are measured in float64 until a bound rules out the rest."""
-    p, row, unsure = X.shape[1], np.empty(X.shape[1], np.float32), 0
-    codes = np.zeros((_STRIP, table.shape[1] // TILE_CENTROIDS - 1), np.int32)
-    scores, sizes = (
-        np.empty((_STRIP, terms.shape[1]), np.float32),
-        np.empty((_STRIP, 3), np.float32),
-    )
+    p, unsure = X.shape[1], 0
+    codes = np.zeros((_STRIP, (p + 3) // 4), np.int32)
+    scores = np.empty((_STRIP, terms.shape[1]), np.float32)
+    sizes = np.empty((_STRIP, 3), np.float32)
     lanes = np.empty(TILE_CENTROIDS, np.float32)
     for start in range(0, len(X), _STRIP):
         count = min(_STRIP, len(X) - start)
-        for i in range(count):
-            for j in range(p):
-                row[j] = X[start + i, j] - centre[j]
-            _quantise(kind, row, codes, i, sizes)
+        _strip_codes(kind, X[start : start + count], centre, codes, sizes)
         _multiply(kind, codes, count, table, scores)
         for i in range(count):
             at, label, best, second = start + i, -1, np.inf, np.inf

@@ -1,10 +1,15 @@
 """A tile of an integer matrix product, in LLVM's vector instructions.
 
-This is the only code that depends on llvmlite. A word is 32 bits of a row: four 8-bit codes for
-AVX-512 VNNI, or two 16-bit ones for AVX2, whose 8-bit instruction would overflow. Both give the
-same sums. An instruction set that the CPU lacks is compiled to nothing.
+This is the only code that depends on llvmlite. A word is four 8-bit codes. A row's codes are raised
+by an offset, since the instructions take one side without signs, and each sum starts from minus
+what that adds. An instruction set that the CPU lacks is compiled to nothing.
+
+AVX-512 VNNI adds the products of a word into 32 bits. AVX2 adds those of each half of a word into
+16 bits, which is twice as fast as widening them. Those sums wrap around, so they are exact if their
+last value fits, and they are widened after each segment of the words.
 """
 
+from itertools import product
 from typing import Any
 
 import numba
@@ -12,12 +17,19 @@ from llvmlite import binding, ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-VNNI, AVX2 = 4, 2  # each is named by its codes in a word
+VNNI, AVX2 = 0, 1
 # A tile is this many rows by this many centroids. With VNNI its sums fill 24 of the 32 registers.
 TILE_ROWS, TILE_CENTROIDS = 6, 64
 
+# For each instruction set, the words in a segment, and the largest code, which is also the offset.
+# AVX2 saturates unless two products, 2 * 180 * 90, are below 2^15.
+SEGMENT_WORDS, LARGEST_CODE = (2**20, 32), (127, 90)
+# With AVX2, the codes in one half of a segment's words have at most this length before rounding,
+# and so 180 after it. A product of two such vectors is below 2^15.
+LONGEST_HALF = 176
+
 _FEATURES = {VNNI: {"+avx512vnni", "+avx512bw"}, AVX2: {"+avx2"}}
-_INT = ir.IntType(32)
+_BYTE, _SHORT, _INT = ir.IntType(8), ir.IntType(16), ir.IntType(32)
 
 
 def _supported() -> tuple[int, ...]:
@@ -36,23 +48,31 @@ def _supported() -> tuple[int, ...]:
 SUPPORTED = _supported()
 
 
+def _call(builder: Any, name: str, returned: Any, *arguments: Any) -> Any:
+    signature = ir.FunctionType(returned, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
 def _multiply_add(builder: Any, kind: int, sums: Any, row: Any, centroids: Any) -> Any:
     """Add to each lane of `sums` the products of the codes in that lane's two words."""
-    vector = sums.type
     if kind == VNNI:
-        name, arguments = "llvm.x86.avx512.vpdpbusd.512", [sums, row, centroids]
-    else:
-        halves = ir.VectorType(ir.IntType(16), 16)
-        name = "llvm.x86.avx2.pmadd.wd"
-        arguments = [builder.bitcast(words, halves) for words in (row, centroids)]
-    signature = ir.FunctionType(vector, [argument.type for argument in arguments])
-    found = builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
-    return found if kind == VNNI else builder.add(sums, found)
+        return _call(builder, "llvm.x86.avx512.vpdpbusd.512", sums.type, sums, row, centroids)
+    codes = (builder.bitcast(words, ir.VectorType(_BYTE, 32)) for words in (row, centroids))
+    return builder.add(sums, _call(builder, "llvm.x86.avx2.pmadd.ub.sw", sums.type, *codes))
+
+
+def _widened(builder: Any, kind: int, sums: Any) -> Any:
+    if kind == VNNI:
+        return sums
+    return _call(
+        builder, "llvm.x86.avx2.pmadd.wd", ir.VectorType(_INT, 8), sums, sums.type([1] * 16)
+    )
 
 
 def _emit(builder: Any, kind: int, rows: Any, table: Any, out: Any, words: Any, width: Any) -> None:
     lanes, registers = (16, 4) if kind == VNNI else (8, 2)
     vector, number = ir.VectorType(_INT, lanes), words.type
+    sum_type, step = vector if kind == VNNI else ir.VectorType(_SHORT, 16), SEGMENT_WORDS[kind]
 
     def vector_at(pointer: Any, offset: Any, element: Any = _INT) -> Any:
         address = builder.gep(pointer, [offset])
@@ -62,37 +82,51 @@ def _emit(builder: Any, kind: int, rows: Any, table: Any, out: Any, words: Any, 
         offset = builder.add(builder.mul(line, number(TILE_CENTROIDS)), number(column))
         return builder.load(vector_at(table, offset), align=4)
 
-    for first in range(0, TILE_CENTROIDS, lanes * registers):
-        columns = range(first, first + lanes * registers, lanes)
-        sums = {
-            (i, column): cgutils.alloca_once_value(builder, table_vector(number(0), column))
-            for i in range(TILE_ROWS)
-            for column in columns
-        }
-        with cgutils.for_range(builder, words) as loop:
-            line = builder.add(loop.index, number(1))
+    def row_vector(i: int, word: Any) -> Any:
+        value = builder.load(builder.gep(rows, [builder.add(builder.mul(words, number(i)), word)]))
+        row = builder.insert_element(vector(ir.Undefined), value, _INT(0))
+        return builder.shuffle_vector(row, row, vector([0] * lanes))
+
+    def segment_sums(columns: range, first: Any, earlier_segments: Any) -> dict[Any, Any]:
+        top, sums = builder.add(first, earlier_segments), {}
+        for i, column in product(range(TILE_ROWS), columns):
+            start = builder.bitcast(table_vector(top, column), sum_type)
+            sums[i, column] = cgutils.alloca_once_value(builder, start)
+        left = builder.sub(words, first)
+        count = builder.select(builder.icmp_signed("<", left, number(step)), left, number(step))
+        with cgutils.for_range(builder, count) as loop:
+            line = builder.add(builder.add(top, loop.index), number(1))
             centroids = {column: table_vector(line, column) for column in columns}
             for i in range(TILE_ROWS):
-                offset = builder.add(builder.mul(words, number(i)), loop.index)
-                word = builder.load(builder.gep(rows, [offset]))
-                row = builder.insert_element(vector(ir.Undefined), word, _INT(0))
-                row = builder.shuffle_vector(row, row, vector([0] * lanes))
+                row = row_vector(i, builder.add(first, loop.index))
                 for column in columns:
                     total = builder.load(sums[i, column])
                     total = _multiply_add(builder, kind, total, row, centroids[column])
                     builder.store(total, sums[i, column])
-        for (i, column), total in sums.items():
+        return {at: _widened(builder, kind, builder.load(total)) for at, total in sums.items()}
+
+    def add_to_out(found: dict[Any, Any], is_first: bool) -> None:
+        for (i, column), total in found.items():
             offset = builder.add(builder.mul(width, number(i)), number(column))
-            floats = builder.sitofp(builder.load(total), ir.VectorType(ir.FloatType(), lanes))
-            builder.store(floats, vector_at(out, offset, ir.FloatType()), align=4)
+            place = vector_at(out, offset, ir.FloatType())
+            floats = builder.sitofp(total, ir.VectorType(ir.FloatType(), lanes))
+            floats = floats if is_first else builder.fadd(floats, builder.load(place, align=4))
+            builder.store(floats, place, align=4)
+
+    for first in range(0, TILE_CENTROIDS, lanes * registers):
+        columns = range(first, first + lanes * registers, lanes)
+        add_to_out(segment_sums(columns, number(0), number(0)), is_first=True)
+        if kind == AVX2:
+            with cgutils.for_range_slice(builder, number(step), words, number(step)) as (at, done):
+                add_to_out(segment_sums(columns, at, builder.add(done, number(1))), is_first=False)
 
 
 @intrinsic
 def multiply_tile(_: Any, kind: Any, rows: Any, i: Any, table: Any, block: Any, out: Any) -> Any:
     """Fill the tile of `out` that starts at row i and at centroid `block` * TILE_CENTROIDS.
 
-    `rows` is (n, words). `table[block]` is lines of TILE_CENTROIDS words: first what each sum
-    starts from, and then each word of the centroids in turn.
+    `rows` is (n, words). `table[block]` is lines of TILE_CENTROIDS words. For each segment, it
+    has what each sum starts from, and then each word of the centroids in turn.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:

@@ -1,8 +1,11 @@
 """First centroids for many clusters: SDPs divide the rows into groups, and those into groups."""
 
+from functools import partial
+
 import numpy as np
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.batch import Batch
 from dslsdp.core.points import members
 from dslsdp.core.randomness import generator
 from dslsdp.methods.setup import Estimate, Setup
@@ -14,6 +17,8 @@ from dslsdp.passes.parallel_descent import means
 _NUMBERS_PER_ROW, _LEAST_ROWS, _LEAST_ROWS_PER_CLUSTER = 32, 4096, 16
 # The first division is one task, which every worker waits for, so it sees only this many numbers.
 _FIRST_NUMBERS = 2**22
+# The search starts from rough labels if exact ones would take more than this share of its work.
+_ROUGH_FROM = 0.4
 
 
 def hierarchical_start(setup: Setup) -> Estimate:
@@ -21,11 +26,39 @@ def hierarchical_start(setup: Setup) -> Estimate:
     per_cluster = min(wanted // 4, wanted * _NUMBERS_PER_ROW // rows.columns)
     count = max(_LEAST_ROWS, K * max(per_cluster, _LEAST_ROWS_PER_CLUSTER))
     used = generator(setup.settings.seed, "start").permutation(len(rows))[:count]
-    groups, clusters = _first_division(setup, used), list[Array]()
+    first = groups = _first_division(setup, used)
+    clusters = list[Array]()
     while groups:
         clusters += [own for own, share in groups if share == 1]
         groups = _divided(setup, [(own, share) for own, share in groups if share > 1])
-    return Estimate(Labeller(_means_of(setup, clusters)))
+    labeller = Labeller(_means_of(setup, clusters))
+    if len(first) == 1 or rows.work < setup.effort.descent_work * _ROUGH_FROM:
+        return Estimate(labeller)
+    return Estimate(labeller, labels=_labels_by_group(setup, first, clusters, labeller.centroids))
+
+
+def _labels_by_group(
+    setup: Setup, groups: list[tuple[Array, int]], clusters: list[Array], centroids: Array
+) -> Array:
+    """Rough labels for all the rows, each of which looks only at its nearest group's centroids."""
+    rows, group_of_row = setup.rows, np.empty(len(setup.rows), np.int64)
+    for number, (own, _) in enumerate(groups):
+        group_of_row[own] = number
+    group_of_cluster = group_of_row[[own[0] for own in clusters]]
+    nearest_group = rows.nearest(_means_of(setup, [own for own, _ in groups])).labels
+    work = partial(_nearest_in_group, centroids - rows.origin, group_of_cluster)
+    labels = rows.by_row(rows.each("assign", work, nearest_group))
+    for k, own in enumerate(clusters):
+        labels[own] = k
+    return labels
+
+
+def _nearest_in_group(centroids: Array, of_cluster: Array, part: Batch, of_row: Array) -> Array:
+    labels = np.empty(len(part), np.int64)
+    for group in np.unique(of_row):
+        own, numbers = np.flatnonzero(of_row == group), np.flatnonzero(of_cluster == group)
+        labels[own] = numbers[part[own].nearest(centroids[numbers]).labels]
+    return labels
 
 
 def _first_division(setup: Setup, used: Array) -> list[tuple[Array, int]]:

@@ -58,6 +58,9 @@ def run_steps(job: Job, fits: list[Steps], stage: str = "") -> list[Lifted]:
 def polish(setup: Setup, lifted: Lifted) -> Steps:
     """Step until the labels are sure not to change, or a step is not worth its pass."""
     effort, by_boundary = setup.effort, not setup.sample.whole
+    schedule = effort.schedule(setup.rows.work, setup.rows.columns)
+    if not by_boundary and schedule.last < effort.max_iter:
+        return lifted  # the search could not afford more descent on these same rows
     for step in range(effort.passes):
         before, enough = lifted, effort.worth_a_pass * lifted.totals.inertia
         if not before.alternatives and (before.totals.settled or not before.totals.masses.all()):
@@ -82,7 +85,8 @@ def _best_move(setup: Setup, lifted: Lifted, enough: float) -> tuple[float, Arra
     movable = [o for o in options if o.selection and o.totals.masses.all()]
     if movable:
         boundaries = [_boundary(setup, option) for option in movable]
-        found = descend_some(boundaries, enough, setup.effort.max_iter)
+        schedule = setup.schedule(boundaries[0].rows, boundaries[0].labels, boundaries[0].centroids)
+        found = descend_some(boundaries, enough, schedule.last)
         moves += [(o.totals.cost - gain, c) for o, (c, gain) in zip(movable, found, strict=True)]
     return min(moves, key=lambda move: move[0])
 

@@ -33,17 +33,17 @@ _SAMPLING_ERROR, _OVERRATED = 0.1, 0.05
 
 def finish(setup: Setup, estimate: Estimate) -> Steps:
     if setup.settings.refine:
-        lifted = yield from _refine(setup, _best_start(setup, estimate))
+        lifted = yield from _refine(setup, _best_start(setup, estimate), estimate.labels)
     else:
         lifted = yield Request(estimate.labeller.in_order())
     return (yield from fill_empty_clusters(setup, lifted))
 
 
-def _refine(setup: Setup, centroids: Array) -> Steps:
+def _refine(setup: Setup, centroids: Array, labels: Array | None) -> Steps:
     rows, clear = setup.rows, False
     sample_only = setup.sample.whole or not setup.effort.passes
     if sample_only or not setup.settings.start:
-        labels = rows.assign(centroids)
+        labels = rows.assign(centroids) if labels is None else labels
         localise(rows, labels, setup.K, centroids)
         found = search(setup, rows, labels, fully=sample_only)
         centroids, clear = centroids_of(setup, rows, found.labels), found.clear

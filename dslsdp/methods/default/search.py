@@ -18,11 +18,11 @@ from dslsdp.settings import Limits
 
 # Rounds take these sizes of neighbourhood in turn. The larger costs more, and sees further.
 _SIZES = (14, 28)
-# Between rounds the boundaries only need to keep up, so descent gets this many iterations.
-_ITERATIONS_BETWEEN = 3
 # Without tries, a swap must gain this share of what the average cluster costs, and a round as much
 # as that many swaps.
 _WORTH_A_SWAP, _SWAPS_WORTH_A_ROUND = 0.05, 6
+# A round that gains this share of the cost is worth another, however dear that is.
+_LARGE_GAIN = 5e-3
 # An alternative costs at most this many times 1 / sqrt(rows) more than the best, as a share; and it
 # has a cluster of which less than the second share lies in any one of the best's.
 _CLOSE_CALL, _SAME_CLUSTER = 0.5, 0.8
@@ -49,11 +49,13 @@ class _Sizes:
 
 def search(setup: Setup, rows: Shards, labels: Array, fully: bool) -> Found:
     """Unless `fully`, and with an effort that has tries, only swaps that are sure to pay."""
-    K, effort = setup.K, setup.effort.on(len(rows) * rows.columns)
+    K, effort = setup.K, setup.effort.for_work(len(rows) * rows.columns, setup.K)
     tries = effort.tries if fully else 0
     rng = generator(setup.settings.seed, "search", setup.subproblems.solved)
-    best = descend_all(rows, labels, K, effort.tolerance, effort.max_iter)
+    schedule = setup.schedule(rows, labels)
+    best = descend_all(rows, labels, K, effort.tolerance, schedule.first)
     met, fruitless, changed = [(best.cost, best.labels)], 0, False
+    rounds_left = schedule.rounds
     # Next to the passes that follow a coreset, a further round costs little.
     patience = effort.patience + (K > MOST_ARRANGED and bool(tries) and not setup.sample.whole)
     for number in range(effort.rounds):
@@ -70,15 +72,16 @@ def search(setup: Setup, rows: Shards, labels: Array, fully: bool) -> Found:
         labels, gain = _rearranged(setup, effort.local_solver, rows, best, groups, met)
         if gain:
             before, changed = best.cost, True
-            best = descend_all(rows, labels, K, effort.tolerance, _ITERATIONS_BETWEEN)
+            best = descend_all(rows, labels, K, effort.tolerance, schedule.between)
             gain = before - best.cost if tries else gain
         worth = effort.worth_a_round * best.cost if tries else _SWAPS_WORTH_A_ROUND * least
         fruitless = fruitless + 1 if gain <= worth else 0
         confirmed = sum(abs(cost - best.cost) <= _SAME_COST * cost for cost, _ in met[1:])
-        if fruitless >= patience or confirmed >= effort.confirmations:
+        rounds_left -= gain < _LARGE_GAIN * best.cost
+        if fruitless >= patience or confirmed >= effort.confirmations or not rounds_left:
             break
-    if changed:
-        best = descend_all(rows, best.labels, K, effort.tolerance, effort.max_iter)
+    if changed or schedule.first < effort.max_iter:
+        best = descend_all(rows, best.labels, K, effort.tolerance, schedule.last)
     most = effort.alternatives * (len(met) > 1)
     others = _alternatives(rows.weights, best, met, most)
     if setup.keep_numbers:

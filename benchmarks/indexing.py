@@ -1,0 +1,74 @@
+"""What an index of embeddings needs: exact labels for given centroids, and good recall.
+
+The centroids are the means of the labels that `benchmarks.real --only embeddings` leaves.
+"""
+
+import faiss
+import numpy as np
+import zarr
+
+import dslsdp
+from benchmarks.contenders import labels_file
+from benchmarks.harness import print_table, run_parts, timed
+from benchmarks.real import EMBEDDINGS
+from dslsdp.core.points import group_sums
+
+QUERIES, NEIGHBOURS, SHARES_SCANNED = 1000, 10, (0.002, 0.01, 0.05)
+
+
+def centroids_of(name, store, X):
+    labels = np.load(labels_file(name, store)).astype(np.int64)
+    sums, sizes = (
+        group_sums(X, np.ones(len(X)), labels, store.K),
+        np.bincount(labels, None, store.K),
+    )
+    return (sums[sizes > 0] / sizes[sizes > 0, None]).astype(np.float32)
+
+
+def labelling(seeds):
+    store = list(EMBEDDINGS)[-1]
+    X = zarr.open_array(store.path)[:]
+    model = dslsdp.KMeans(store.K)
+    model.cluster_centers_ = centroids = centroids_of("dslsdp", store, X)
+    model.predict(X[:9])
+    ways = {"dslsdp": lambda: model.predict(X), "faiss.knn": lambda: faiss.knn(X, centroids, 1)[1]}
+    runs = [[timed(way) for way in ways.values()] for _ in range(seeds)]
+    ours, theirs = (labels.ravel() for labels, _ in runs[0])
+    # Every row on which they differ, and some others, are measured again by differences.
+    checked = np.union1d(np.flatnonzero(ours != theirs), np.arange(0, len(X), 500))
+    exact = [((centroids - X[row].astype(float)) ** 2).sum(axis=1).argmin() for row in checked]
+    seconds = np.median([[seconds for _, seconds in run] for run in runs], axis=0)
+    wrong = [np.sum(labels[checked] != exact) for labels in (ours, theirs)]
+    rows = zip(ways, seconds.round(2), wrong, strict=True)
+    print_table(f"Labelling {store.name}, K={store.K:,}", ["", "seconds", "rows wrong"], rows)
+
+
+def _recall(X, centroids, queries, truth):
+    """At each share of the rows scanned, interpolated between the numbers of lists probed."""
+    quantiser = faiss.IndexFlatL2(X.shape[1])
+    quantiser.add(centroids)
+    index = faiss.IndexIVFFlat(quantiser, X.shape[1], len(centroids))
+    index.add(X)
+    scanned, recalls = [], []
+    while not scanned or scanned[-1] < SHARES_SCANNED[-1]:
+        faiss.cvar.indexIVF_stats.reset()
+        found = index.search(queries, NEIGHBOURS + 1)[1]
+        scanned.append(faiss.cvar.indexIVF_stats.ndis / len(queries) / len(X))
+        recalls.append((truth[:, :, None] == found[:, None, :]).any(axis=2).mean())
+        index.nprobe *= 2
+    return np.interp(np.log(SHARES_SCANNED), np.log(scanned), recalls)
+
+
+def recall(_):
+    for store, names in EMBEDDINGS.items():
+        X = zarr.open_array(store.path)[:]
+        queries = X[np.random.default_rng(0).choice(len(X), QUERIES, replace=False)]
+        truth = faiss.knn(queries, X, NEIGHBOURS + 1)[1][:, 1:]  # less the query itself
+        found = {name: _recall(X, centroids_of(name, store, X), queries, truth) for name in names}
+        rows = [[name, *(f"{r:.1%}" for r in recalls)] for name, recalls in found.items()]
+        header = ["", *(f"{share:.1%} scanned" for share in SHARES_SCANNED)]
+        print_table(f"Recall of {NEIGHBOURS} neighbours: {store.name}", header, rows)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, [labelling, recall])

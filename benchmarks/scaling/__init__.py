@@ -1,0 +1,1 @@
+"""How a fit scales with its workers: real runs on one and two, and a simulation of more."""

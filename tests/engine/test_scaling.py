@@ -1,0 +1,142 @@
+"""What a pass costs on many workers, counted on two cores."""
+
+import threading
+import time
+
+import dask
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from distributed.protocol import pickle
+
+import dslsdp
+from dslsdp.engine.cluster import ClusterBackend
+from dslsdp.engine.runner import Engine
+from dslsdp.engine.tasks import Pass
+from dslsdp.passes.job import Job
+from dslsdp.passes.labeller import Labeller
+from dslsdp.passes.lift import Request, lift
+from dslsdp.sources.protocol import Reading
+from dslsdp.sources.rows import open_source
+from dslsdp.sources.zarrs.decoding import ZarrReader
+from tests.support.data import blobs, nearest, store
+
+ROWS_PER_TASK = 16
+
+
+@pytest.fixture
+def many_threads():
+    """32 worker threads in this process, where a test can watch them."""
+    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    shape = {"n_workers": 4, "threads_per_worker": 8, "processes": False, "memory_limit": 0}
+    with LocalCluster(**shape, **loopback) as own, Client(own, set_as_default=False) as client:
+        yield client
+
+
+def lift_of(folder, chunks, centroids, client, monkeypatch):
+    X = np.random.default_rng(0).random((chunks * ROWS_PER_TASK, centroids.shape[1]), np.float32)
+    monkeypatch.setattr("dslsdp.sources.grid.TASK_BYTES", X[:ROWS_PER_TASK].nbytes)
+    path = store(folder / f"x{chunks}", X, chunks=X[:ROWS_PER_TASK].shape)
+    source = open_source(path, Reading())
+    assert len(source.grid) == chunks
+    with Engine(client) as engine:
+        return X, lift(Job(source, engine), Request(Labeller(centroids), keep_labels=False))
+
+
+class Gate:
+    """Slow storage: every read waits until that many are under way, or it gives up on that."""
+
+    def __init__(self, wanted):
+        self.now = self.most = 0
+        self._wanted, self._lock, self._open = wanted, threading.Lock(), threading.Event()
+
+    def __enter__(self):
+        with self._lock:
+            self.now += 1
+            self.most = max(self.most, self.now)
+        if self.most < self._wanted:
+            self._open.wait(60)
+        self._open.set()
+
+    def __exit__(self, *_):
+        with self._lock:
+            self.now -= 1
+
+
+@pytest.mark.slow
+def test_most_threads_read_at_once_whatever_k_and_p(many_threads, tmp_path, monkeypatch):
+    gate, read = Gate(24), ZarrReader.read
+
+    def slowly(*arguments):
+        with gate:
+            return read(*arguments)
+
+    monkeypatch.setattr(ZarrReader, "read", slowly)
+    centroids = np.random.default_rng(1).random((4096, 768))
+    _, lifted = lift_of(tmp_path, 40, centroids, many_threads, monkeypatch)
+    assert gate.most >= 24
+    assert lifted.totals.sizes.sum() == 40 * ROWS_PER_TASK
+
+
+@pytest.fixture
+def traffic(monkeypatch):
+    """The bytes of the graphs that leave the driver, and of the values that reach it."""
+    counts, start, fetch = {"out": 0, "in": 0}, ClusterBackend.start, ClusterBackend._fetch
+
+    def starting(backend, graph, *others):
+        counts["out"] += len(pickle.dumps(graph))
+        return start(backend, graph, *others)
+
+    def fetching(backend, future):
+        counts["in"] += len(pickle.dumps(value := fetch(backend, future)))
+        return value
+
+    monkeypatch.setattr(ClusterBackend, "start", starting)
+    monkeypatch.setattr(ClusterBackend, "_fetch", fetching)
+    return counts
+
+
+@pytest.mark.parametrize("chunks", [3, 60])
+def test_centroids_and_sums_cross_the_driver_once(chunks, cluster, traffic, tmp_path, monkeypatch):
+    centroids = np.random.default_rng(1).random((512, 256))
+    X, lifted = lift_of(tmp_path, chunks, centroids, cluster.client, monkeypatch)
+    assert all(centroids.nbytes < count < 1.5 * centroids.nbytes for count in traffic.values())
+    assert np.array_equal(lifted.totals.sizes, np.bincount(nearest(X, centroids), minlength=512))
+
+
+def test_the_coreset_never_reaches_the_driver(cluster, traffic, tmp_path, monkeypatch):
+    monkeypatch.setattr("dslsdp.methods.planning._FETCHED_NUMBERS", 2**20)
+    X = blobs(60_000, 256, 20, spread=0.5)[0].astype(np.float32)
+    dslsdp.fit(store(tmp_path / "x", X), 20, client=cluster.client)
+    assert 0 < traffic["in"] < X[: 2**15].nbytes / 2
+
+
+def test_one_slow_task_does_not_idle_the_rest():
+    finished = []
+
+    def work(number):
+        deadline = time.monotonic() + 30
+        while number == 0 and len(finished) < 99 and time.monotonic() < deadline:
+            time.sleep(0.01)
+        finished.append(number)
+        return [number]
+
+    with dask.config.set(num_workers=2), Engine() as engine:
+        whole = engine.reduce(Pass("", 100, lambda i: (work, i)), lambda *p: sum(p, []), 8)  # noqa: RUF017
+    assert (finished[-1], whole) == (0, list(range(100)))
+
+
+def test_predict_reads_once_however_many_rows(tmp_path, monkeypatch):
+    X, truth = blobs()
+    result, reads, read = dslsdp.fit(X, 3), [], ZarrReader.read
+    monkeypatch.setattr("dslsdp.passes.lift.CACHED_LABELS", 0)
+    monkeypatch.setattr(ZarrReader, "read", lambda *a: reads.append(1) or read(*a))
+    assert np.array_equal(np.asarray(result.predict(store(tmp_path / "x", X))), truth)
+    assert len(reads) == 1
+
+
+def test_the_scheduler_never_imports_the_kernels(cluster, tmp_path):
+    dslsdp.fit(store(tmp_path / "x", blobs()[0]), 3, client=cluster.client)
+    modules = cluster.client.run_on_scheduler(lambda: list(__import__("sys").modules))
+    assert "dslsdp.sources.graphs" in modules
+    assert not {"numba", "dslsdp.core.kernels.compiling"} & set(modules)

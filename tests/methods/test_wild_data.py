@@ -1,0 +1,147 @@
+"""Glitches, heavy weights, far origins and far groups, over twenty orders of magnitude."""
+
+import warnings
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+import dslsdp
+from tests.support.data import partitions
+
+seeds = st.integers(0, 10**6)
+
+
+def weighted_cost(X, weights, labels):
+    """From differences to a member, which are exact for the near rows of a cluster."""
+    total = 0.0
+    for k in np.unique(labels):
+        w = weights[labels == k].astype(np.longdouble)
+        rows = X[labels == k].astype(np.longdouble)
+        rows -= rows[w.argmax()]
+        total += w @ ((rows - w @ rows / w.sum()) ** 2).sum(axis=1)
+    return float(total)
+
+
+def wild(seed, n, blobs):
+    """Rows, weights and planted labels. Each glitch and each very heavy row is a cluster."""
+    rng = np.random.default_rng(seed)
+    p, labels = int(rng.integers(2, 6)), np.arange(n) % blobs
+    X = 12 * rng.standard_normal((blobs, p))[labels] + rng.standard_normal((n, p))
+    weights, odd = np.ones(n), iter(rng.permutation(n))
+
+    def size():
+        return 10 ** rng.uniform(0, 20)
+
+    if rng.random() < 0.4:  # a gap
+        X[labels < blobs // 2, rng.integers(p)] += size()
+    if rng.random() < 0.4:  # an offset
+        X[:, rng.integers(p)] += size()
+    for _ in range(rng.integers(min(n // 4, 4))):
+        X[row := next(odd), rng.integers(p)] += rng.choice([-1, 1]) * size()
+        labels[row] = labels.max() + 1
+    for _ in range(rng.integers(min(n // 4, 3))):
+        weights[row := next(odd)], labels[row] = size(), labels.max() + 1
+    return X, weights * size() / 1e10, np.unique(labels, return_inverse=True)[1]
+
+
+def as_sparse(X):
+    """So wide that it stays sparse."""
+    return sparse.hstack([sparse.csr_array(X), sparse.csr_array((len(X), 3000))], format="csr")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", [np.asarray, as_sparse])
+@pytest.mark.parametrize(("effort", "excess"), [("normal", 0.01), ("quick", 0.5)])
+@settings(max_examples=25)
+@given(seed=seeds, n=st.sampled_from([400, 9000, 60_000]))
+def test_the_planted_cost_is_reached_or_a_warning_says_why_not(form, effort, excess, seed, n):
+    X, weights, planted = wild(seed, n, 5)
+    K = planted.max() + 1
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        result = dslsdp.fit(form(X), K, weights=weights, effort=effort, seed=seed)
+    labels, centroids = np.asarray(result.labels), result.centroids[:, : X.shape[1]]
+    exact = weights @ ((X.astype(np.longdouble) - centroids[labels]) ** 2).sum(axis=1)
+    assert result.inertia == pytest.approx(float(exact), rel=1e-6)
+    if not any("precision" in str(warning.message) for warning in said):
+        assert len(set(labels)) == K
+        assert result.inertia <= (1 + excess) * weighted_cost(X, weights, planted)
+
+
+def exact_cost(X, weights, labels):
+    X, weights = (np.vectorize(Fraction, [object])(values) for values in (X, weights))
+    groups = [(X[labels == k], weights[labels == k]) for k in set(labels)]
+    return sum((w @ rows**2 - (w @ rows) ** 2 / w.sum()).sum() for rows, w in groups)
+
+
+@pytest.mark.parametrize("form", [np.asarray, as_sparse])
+@settings(max_examples=30)
+@given(seed=seeds)
+def test_the_bound_is_never_above_brute_force_in_exact_arithmetic(form, seed):
+    X, weights, _ = wild(seed, 8, 2)
+    costs = [(exact_cost(X, weights, labels), labels) for labels in partitions(8, 2)]
+    best = min(costs, key=lambda pair: pair[0])
+    for cost, labels in (best, costs[seed % len(costs)]):
+        found = dslsdp.certify(form(X), labels, weights=weights)
+        assert found.lower_bound <= best[0]
+        assert found.inertia == pytest.approx(float(cost), rel=1e-6)
+        assert not found.optimal or cost <= best[0] * (1 + 1e-9)
+
+
+def best_on_a_line(x, K):
+    """The optimum, by dynamic programming over the runs of the sorted values."""
+    values, counts = np.unique(x, return_counts=True)
+    powers = counts * (values - np.median(x)).astype(np.longdouble) ** np.arange(3)[:, None]
+    mass, first, second = np.pad(powers.cumsum(axis=1), ((0, 0), (1, 0)))
+    with np.errstate(all="ignore"):
+        runs = second - second[:, None] - (first - first[:, None]) ** 2 / (mass - mass[:, None])
+    runs = np.where(mass > mass[:, None], runs, np.inf).astype(float)
+    best = runs[0]
+    for _ in range(K - 1):
+        best = (best[:, None] + runs).min(axis=0)
+    return best[-1]
+
+
+SKEWED = {
+    "lognormal": lambda rng, n: rng.lognormal(0, 2, n),
+    "pareto": lambda rng, n: rng.pareto(1.2, n),
+    "cauchy": lambda rng, n: rng.standard_cauchy(n),
+    "exponential": lambda rng, n: rng.exponential(1, n),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("K", [4, 12, 30])
+@pytest.mark.parametrize("n", [1500, 150_000])
+@pytest.mark.parametrize("name", SKEWED)
+def test_skewed_values_against_dynamic_programming(name, n, K):
+    x = SKEWED[name](np.random.default_rng(K), n)
+    x = np.sinh(np.round(np.arcsinh(x), 2))  # so that few enough are distinct
+    best = best_on_a_line(x, K)
+    for effort, excess in (("normal", 0.001), ("quick", 0.2)):
+        worst = max(dslsdp.fit(x[:, None], K, effort=effort, seed=s).inertia for s in range(2))
+        assert best * (1 - 1e-6) <= worst <= best * (1 + excess), (effort, worst / best)
+
+
+@pytest.mark.parametrize("effort", ["quick", "normal"])
+def test_each_of_four_glitches_gets_a_cluster(effort):
+    rng = np.random.default_rng(0)
+    X = 4000 + 20 * rng.standard_normal((15_000, 14))
+    X[[5, 900, 7000, 14_000], [0, 3, 3, 9]] = 7e5, 3e5, -6e5, 9e4
+    for seed in range(4):
+        assert sorted(dslsdp.fit(X, 5, effort=effort, seed=seed).sizes) == [1, 1, 1, 1, 14_996]
+
+
+@pytest.mark.parametrize(("apart", "warns"), [(1e9, False), (1e16, True)])
+def test_precision_is_blamed_only_when_it_runs_out(apart, warns):
+    X = np.random.default_rng(0).standard_normal((600, 3))
+    X[:300] += apart
+    X[0] = 1e30  # a cluster of its own, which loses nothing
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        dslsdp.fit(X, 5)
+    assert any("precision" in str(warning.message) for warning in said) == warns
