@@ -126,7 +126,7 @@ class Points:
     def centred(cls, X: Array, weights: Array | None = None) -> tuple["Points", Array]:
         """The points in float64, moved to their weighted mean; and that mean."""
         weights = np.ones(len(X)) if weights is None else np.array(weights, dtype=np.float64)
-        first = X[0].astype(np.float64)
+        first = X[weights.argmax()].astype(np.float64)  # so that the heavy rows are not rounded
         moved = X - first
         mean = weights @ moved / weights.sum()
         moved -= mean

@@ -11,6 +11,8 @@ _PLAIN_NUMBERS, _PLAIN_ROWS = 2**22, (2**14, 2**18)
 # A centroid from fewer rows than the first is mostly noise, so an effort's limit on numbers
 # stretches to give it those, up to this many times. It never has fewer than the last.
 _ROWS_PER_CLUSTER, _STRETCH, _LEAST_ROWS_PER_CLUSTER = 64, 32, 4
+# In one column many arrangements differ by less than a sample's noise, and rows cost little.
+_MORE_ON_A_LINE = 4
 # As a search's numbers fall from the second of these to the first, its SDPs get up to this many
 # times the cells and this many more roundings, it has this many times the patience, and it comes
 # to value a gain as small as this.
@@ -18,6 +20,8 @@ _SEARCH_NUMBERS = (2**13, 2**17)
 _MORE_CELLS, _MORE_POLISHED, _MORE_PATIENCE, _LEAST_GAIN = 2, 3, 3, 1e-6
 # The dearest extras, and those that find least, fade as this power.
 _FADING = 5
+# There even the quick effort tries this many SDPs in a round, for as long as rounds gain this much.
+_FEWEST_TRIES, _CLEAR_GAIN = 2, 0.01
 # Between rounds the boundaries only need to keep up, so descent gets this many iterations.
 _ITERATIONS_BETWEEN = 3
 # In many dimensions distances concentrate, and an iteration gains less. So beyond this many columns
@@ -69,7 +73,8 @@ class Effort:
     worth_a_pass: float
 
     def rows(self, K: int, row_numbers: int) -> int:
-        wanted = max(self.least_rows, self.rows_per_cluster * K)
+        least = self.least_rows * (_MORE_ON_A_LINE if row_numbers == 1 else 1)
+        wanted = max(least, self.rows_per_cluster * K)
         floor = min(_ROWS_PER_CLUSTER * K, self.most_numbers * _STRETCH // row_numbers)
         usual = min(wanted, self.most_numbers // row_numbers)
         return max(usual, floor, _LEAST_ROWS_PER_CLUSTER * K, 64)
@@ -96,8 +101,10 @@ class Effort:
         """For a search on this many numbers. The less descent costs, the longer it may look."""
         cheap, dear = _SEARCH_NUMBERS
         spare = min(math.log(dear / numbers) / math.log(dear / cheap), 1.0)
-        if spare <= 0 or not self.tries:
+        if spare <= 0:
             return self
+        if not self.tries:  # sure swaps can miss a far better arrangement of a heavy tail
+            return replace(self, tries=_FEWEST_TRIES, worth_a_round=_CLEAR_GAIN)
         # Where every SDP sees all the clusters, more of them find less, so the extra fades sooner.
         solver, spare = self.local_solver, spare**_FADING if K <= MOST_ARRANGED else spare
         finer = LocalSolver(

@@ -74,7 +74,7 @@ def _for_limits(setup: Setup) -> Setup:
         job = replace(job, source=replace(source, layout=layout), _caching={})
     elif sample.whole or not setup.effort.passes:
         return setup
-    settings = replace(setup.settings, start=True)
+    settings = Settings(setup.K, seed=setup.settings.seed, start=True)  # it needs no blocks
     size = setup.effort.rows(setup.K, source.row_numbers)
     fetched = _fetched_rows(source, settings, size)
     sample, rows = _sampled(replace(job, workspace=None), settings, size, fetched)

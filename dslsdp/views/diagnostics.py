@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dslsdp.core import sparse_rows
+from dslsdp.core.distinct import novel_rows
 from dslsdp.methods.setup import Estimate, Setup
 from dslsdp.results.record import BlockCounts, Clustering
 from dslsdp.sdp.problem import EPS
@@ -44,16 +45,16 @@ def diagnostics(setup: Setup, result: Clustering) -> tuple[str, ...]:
 
 def _about_precision(setup: Setup, result: Clustering) -> Iterator[str]:
     centroids, rows = result._posed, setup.sample.front
-    largest = max(centroids.max(), -centroids.min())
-    if setup.job.source.layout.sparse:  # searched through products, whose rounding all rows share
-        furthest = np.abs(centroids - sparse_rows.centred(rows.values)[1]).max()
-        loss = EPS * furthest**2 * setup.n * np.median(rows.weights)
-    else:  # a centroid is rounded, and so is each row when the search moves it to its origin
-        reach = (
-            np.maximum(centroids.max(axis=1), -centroids.min(axis=1)) + np.abs(rows.origin).max()
-        )
-        loss = setup.sample.weight / setup.n * (result.sizes - 1) @ np.spacing(reach) ** 2
-    if loss > _ROUNDING * result.inertia > 0:
+    # A centroid is rounded, and so is each row when the search moves it to its origin.
+    sparse = setup.job.source.layout.sparse
+    origin = sparse_rows.centred(rows.values)[1] if sparse else rows.origin
+    reach = np.maximum(centroids.max(axis=1), -centroids.min(axis=1)) + np.abs(origin).max()
+    loss = setup.sample.weight / setup.n * (result.sizes - 1) @ np.spacing(reach) ** 2
+    if sparse:  # they are searched through their products, whose rounding all the rows share
+        loss += EPS * np.abs(centroids - origin).max() ** 2 * setup.n * np.median(rows.weights)
+    K = len(centroids)
+    if loss > _ROUNDING * result.inertia > 0 and len(novel_rows(rows.values, set(), K + 1)) > K:
+        largest = np.abs(result.centroids).max()
         yield (
             f"The clusters may be poor: beside values as large as {largest:.0e}, floating point "
             "has too little precision for the differences within them. Subtract any offset, or "

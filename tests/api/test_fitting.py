@@ -35,7 +35,9 @@ def test_awkward_scales(data, sampled, request):
         request.getfixturevalue("small_sample")
     result = dslsdp.fit(data, 3)
     assert np.array_equal(result.labels, TRUTH)
-    assert result.inertia == pytest.approx(cost(data, TRUTH), rel=1e-9, abs=0)
+    exact = ((data.astype(np.longdouble) - result.centroids[TRUTH]) ** 2).sum()
+    assert result.inertia == pytest.approx(float(exact), rel=1e-9, abs=0)
+    assert result.inertia == pytest.approx(cost(data, TRUTH), rel=1e-8, abs=0)
     assert dslsdp.certify(data, result, blocks="none").inertia == pytest.approx(
         cost(data, TRUTH), rel=1e-12, abs=0
     )

@@ -65,6 +65,7 @@ def test_nanosecond_times_that_float64_cannot_hold(seed):
 def test_scaling_a_column_far_from_the_origin(seed):
     labels = np.arange(12) % 2
     offsets = 100 * labels + np.random.default_rng(seed).integers(8, size=12)
-    result = dslsdp.fit(1e15 + offsets[:, None], 2, scale="standard")
+    with pytest.warns(dslsdp.DslsdpWarning, match="precision"):
+        result = dslsdp.fit(1e15 + offsets[:, None], 2, scale="standard")
     true = Fraction(cost(offsets[:, None], labels)) * Fraction(result.scales[0]) ** 2
     assert dslsdp.certify(1e15 + offsets[:, None], result).lower_bound <= true

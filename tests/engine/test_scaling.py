@@ -18,6 +18,7 @@ from dslsdp.passes.labeller import Labeller
 from dslsdp.passes.lift import Request, lift
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import open_source
+from dslsdp.sources.zarrs import decoding
 from dslsdp.sources.zarrs.decoding import ZarrReader
 from tests.support.data import blobs, nearest, store
 
@@ -65,13 +66,13 @@ class Gate:
 
 @pytest.mark.slow
 def test_most_threads_read_at_once_whatever_k_and_p(many_threads, tmp_path, monkeypatch):
-    gate, read = Gate(24), ZarrReader.read
+    gate, read = Gate(24), decoding._read_files
 
     def slowly(*arguments):
         with gate:
             return read(*arguments)
 
-    monkeypatch.setattr(ZarrReader, "read", slowly)
+    monkeypatch.setattr(decoding, "_read_files", slowly)
     centroids = np.random.default_rng(1).random((4096, 768))
     _, lifted = lift_of(tmp_path, 40, centroids, many_threads, monkeypatch)
     assert gate.most >= 24

@@ -90,7 +90,7 @@ def test_a_boundary_has_only_the_rows_with_the_least_margins():
         rows = lift(setup.job, boundary_request(setup, X[:4])).selection.rows
     best, second = np.sort([((X - c) ** 2).sum(axis=1) for c in X[:4]], axis=0)[:2]
     assert len(rows) == pytest.approx(1000, rel=0.1)
-    assert set(rows) == set(np.argsort(second / best)[: len(rows)])
+    assert set(rows) == set(np.argsort(best / second)[-len(rows) :])
 
 
 def test_a_draw_is_unbiased_keeps_costly_rows_and_ignores_the_chunks():

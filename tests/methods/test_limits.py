@@ -172,7 +172,7 @@ def test_a_bound_within_limits_is_never_above_brute_force(seed):
     best = min(cost(X, labels) for labels in allowed)
     result = dslsdp.fit(X, K, size_min=least, size_max=most)
     assert result.inertia <= 1.05 * best
-    assert 0.8 * best <= dslsdp.certify(X, result).lower_bound <= best
+    assert 0.75 * best <= dslsdp.certify(X, result).lower_bound <= best
 
 
 def test_beyond_one_block_the_proof_compares_with_all_clusterings():

@@ -5,12 +5,12 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
 import dslsdp
-from tests.support.data import partitions
+from tests.support.data import optimum, partitions
 
 seeds = st.integers(0, 10**6)
 
@@ -81,6 +81,7 @@ def exact_cost(X, weights, labels):
 @pytest.mark.parametrize("form", [np.asarray, as_sparse])
 @settings(max_examples=30)
 @given(seed=seeds)
+@example(seed=123722)  # a cluster whose first row is far and light
 def test_the_bound_is_never_above_brute_force_in_exact_arithmetic(form, seed):
     X, weights, _ = wild(seed, 8, 2)
     costs = [(exact_cost(X, weights, labels), labels) for labels in partitions(8, 2)]
@@ -93,17 +94,34 @@ def test_the_bound_is_never_above_brute_force_in_exact_arithmetic(form, seed):
 
 
 def best_on_a_line(x, K):
-    """The optimum, by dynamic programming over the runs of the sorted values."""
-    values, counts = np.unique(x, return_counts=True)
-    powers = counts * (values - np.median(x)).astype(np.longdouble) ** np.arange(3)[:, None]
-    mass, first, second = np.pad(powers.cumsum(axis=1), ((0, 0), (1, 0)))
-    with np.errstate(all="ignore"):
-        runs = second - second[:, None] - (first - first[:, None]) ** 2 / (mass - mass[:, None])
-    runs = np.where(mass > mass[:, None], runs, np.inf).astype(float)
-    best = runs[0]
+    """The optimum, by dynamic programming. The best last cut never moves left as the end moves."""
+    x, n = np.sort(x) - np.median(x), len(x)
+    first, second = (np.append(0, np.cumsum(x.astype(np.longdouble) ** power)) for power in (1, 2))
+
+    def run_cost(start, end):
+        return second[end] - second[start] - (first[end] - first[start]) ** 2 / (end - start)
+
+    best = np.append(np.inf, run_cost(0, np.arange(1, n + 1)))
     for _ in range(K - 1):
-        best = (best[:, None] + runs).min(axis=0)
-    return best[-1]
+        before, cuts = best.copy(), np.zeros(2 * n + 2, dtype=int)
+        cuts[n + 1 :] = n
+        for step in 2 ** np.arange(n.bit_length())[::-1]:
+            ends = np.arange(step, n + 1, 2 * step)
+            low = cuts[ends - step]
+            counts = np.minimum(cuts[ends + step], ends - 1) - low + 1
+            tops = np.cumsum(counts) - counts
+            starts = np.arange(counts.sum()) + (low - tops).repeat(counts)
+            costs = before[starts] + run_cost(starts, ends.repeat(counts))
+            best[ends] = np.minimum.reduceat(costs, tops)
+            cuts[ends] = np.minimum.reduceat(
+                np.where(costs == best[ends].repeat(counts), starts, n), tops
+            )
+    return float(best[n])
+
+
+def test_the_dynamic_programme_against_brute_force():
+    x = np.random.default_rng(0).lognormal(0, 1, 9)
+    assert best_on_a_line(x, 4) == pytest.approx(optimum(x[:, None], 4)[0])
 
 
 SKEWED = {
@@ -116,11 +134,10 @@ SKEWED = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("K", [4, 12, 30])
-@pytest.mark.parametrize("n", [1500, 150_000])
+@pytest.mark.parametrize("n", [1500, 60_000])
 @pytest.mark.parametrize("name", SKEWED)
 def test_skewed_values_against_dynamic_programming(name, n, K):
     x = SKEWED[name](np.random.default_rng(K), n)
-    x = np.sinh(np.round(np.arcsinh(x), 2))  # so that few enough are distinct
     best = best_on_a_line(x, K)
     for effort, excess in (("normal", 0.001), ("quick", 0.2)):
         worst = max(dslsdp.fit(x[:, None], K, effort=effort, seed=s).inertia for s in range(2))

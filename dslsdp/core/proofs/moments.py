@@ -84,6 +84,11 @@ class Clusters:
         return self.anchors + self.offsets
 
     @cached_property
+    def rounding(self) -> Array:
+        """What the rounding of `means` adds to the mean squared distance of a cluster's rows."""
+        return squared_norms((self.means - self.anchors) - self.offsets)
+
+    @cached_property
     def centroids(self) -> Array:
         """The means, measured from the mean of all the rows."""
         centroids = (self.anchors - self.anchors[0]) + self.offsets
@@ -133,7 +138,8 @@ class Moments:
         self.additions += 1
         if sparse.issparse(tile):
             own = np.searchsorted(clusters.values, labels)
-            self.inertia += float(weights @ Assigner(clusters.means).distances(tile, own))
+            distances = Assigner(clusters.means).distances(tile, own)
+            self.inertia += float(weights @ (distances - clusters.rounding[own]))
             self.identical = False
             return
         order = np.argsort(labels, kind="stable")

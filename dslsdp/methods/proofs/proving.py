@@ -26,6 +26,8 @@ from dslsdp.sources.per_row import Aligned
 _BETTER = 1e-5
 # Labels count as optimal if rounding could hide no more than about this share of the inertia.
 _NEGLIGIBLE = 1e-9
+# A mean is summed in tiles of at most this many rows.
+_LONGEST_SUM = 8192
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Proof:
 def prove(job: Job, labels: Aligned, goal: Goal) -> Proof:
     """Bounds for the rows as the user has them, which reading may have rounded."""
     proof = _prove_as_read(job, labels, goal)
-    moved = _rounding_in_reading(job, proof)
+    moved = _rounding_in_reading(job, proof) + _rounding_in_centring(proof.clusters)
     # The root of any clustering's cost is a norm of the rows, so it changes by `moved` at most.
     bounds = {
         name: max(0.0, math.sqrt(bound) - moved) ** 2 if moved else bound
@@ -66,6 +68,13 @@ def _rounding_in_reading(job: Job, proof: Proof) -> float:
         if not sizes.any():
             return 0.0
     return error * math.sqrt(proof.inertia + float(clusters.masses @ squared_norms(sizes)))
+
+
+def _rounding_in_centring(clusters: Clusters) -> float:
+    """The same, for measuring rows from their cluster's anchor, which may be a far, light row."""
+    longest_sum = min(int(clusters.sizes.max()), _LONGEST_SUM)
+    apart = math.sqrt(float(clusters.masses @ squared_norms(clusters.offsets)))
+    return EPS * (4 + longest_sum) * apart
 
 
 def _prove_as_read(job: Job, labels: Aligned, goal: Goal) -> Proof:

@@ -122,7 +122,7 @@ def test_tensors_in_polars():
 def test_later_cells_are_not_cast_to_the_type_of_the_first(
     early, late, expected, run, exported, monkeypatch
 ):
-    monkeypatch.setattr("dslsdp.api.exporting._RUN_ROWS", run)
+    monkeypatch.setattr("dslsdp.passes.exporting._RUN_ROWS", run)
     frame = FRAME.assign(own=pd.Series([early] * 6 + [late, None], dtype=object))
     assert exported(frame, columns=["x"])["own"][5:] == [*expected, None]
 
@@ -245,7 +245,7 @@ def test_values_that_no_one_type_holds_are_refused_by_name(exported, tmp_path):
     ("early", "late"), [(np.nan, "00501"), (1, 2.5), (np.nan, pd.Timestamp("2020-01-02"))]
 )
 def test_partitions_whose_other_columns_differ_in_type(early, late, run, exported, monkeypatch):
-    monkeypatch.setattr("dslsdp.api.exporting._RUN_ROWS", run)
+    monkeypatch.setattr("dslsdp.passes.exporting._RUN_ROWS", run)
     parts = [FRAME.assign(own=early), FRAME.assign(own=late)]
     data = dd.from_map(lambda i: parts[i], [0, 1], meta=parts[1][:0], enforce_metadata=False)
     assert exported(data, columns=["x", "y"])["own"][7:9] == [early if early == 1 else None, late]
