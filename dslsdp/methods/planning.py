@@ -9,10 +9,10 @@ from dslsdp.core.arrays import Array
 from dslsdp.engine.memory import memory_limit
 from dslsdp.errors import InputError
 from dslsdp.methods.default.hierarchical import hierarchical_start
-from dslsdp.methods.default.polish import run_steps
+from dslsdp.methods.default.polish import Steps, run_steps
 from dslsdp.methods.default.refinement import finish
 from dslsdp.methods.efforts import EFFORTS, plain_sample_rows
-from dslsdp.methods.limits.search import fit_within
+from dslsdp.methods.limits.search import far_off, fit_within
 from dslsdp.methods.paper.multi_epoch import me_sl
 from dslsdp.methods.paper.single_sketch import bcsl, full_sdp, mr_wsl, sl, wsl
 from dslsdp.methods.setup import Estimate, Setup
@@ -55,13 +55,18 @@ def cluster(setup: Setup, start: Array | None = None) -> tuple[Estimate, Lifted]
     settings, n = setup.settings, setup.n + setup.sample.weightless
     limits = Limits.of(settings.size_min, settings.size_max, n)
     if limits is None:
-        return _without_limits(setup, start)
+        estimate, steps = _without_limits(setup, start)
+        return estimate, run_steps(setup.job, [steps], settings.effort)[0]
     estimate, centroids = Estimate(Labeller(np.empty((0, 0)))), None
     if setup.sample.distinct == settings.K:
-        estimate, lifted = _without_limits(setup, start)
-        if limits.hold(lifted.totals.sizes):
-            return estimate, replace(lifted, offsets=np.zeros(settings.K))
-        centroids = lifted.means
+        estimate, steps = _without_limits(setup, start)
+        centroids = (first := next(steps)).labeller.centroids
+        # The sample alone can show that the limits bind, and then the passes would be wasted.
+        if settings.K <= MOST_ARRANGED or not far_off(setup, limits, centroids):
+            (lifted,) = run_steps(setup.job, [steps], settings.effort, [first])
+            if limits.hold(lifted.totals.sizes):
+                return estimate, replace(lifted, offsets=np.zeros(settings.K))
+            centroids = lifted.means
     setup = replace(_for_limits(setup), keep_numbers=start is not None)
     return estimate, fit_within(setup, limits, centroids)
 
@@ -81,7 +86,8 @@ def _for_limits(setup: Setup) -> Setup:
     return replace(setup, job=job, sample=sample, rows=rows)
 
 
-def _without_limits(setup: Setup, start: Array | None = None) -> tuple[Estimate, Lifted]:
+def _without_limits(setup: Setup, start: Array | None) -> tuple[Estimate, Steps]:
+    """The first centroids, and the rest of the fit, which has yet to be run."""
     job, settings = setup.job, setup.settings
     if start is not None:
         estimate = Estimate(Labeller(start if job.scales is None else start * job.scales))
@@ -93,7 +99,7 @@ def _without_limits(setup: Setup, start: Array | None = None) -> tuple[Estimate,
         estimate = _METHODS[settings.method](setup)
     else:
         estimate = hierarchical_start(setup)
-    return estimate, run_steps(job, [finish(setup, estimate)], settings.effort)[0]
+    return estimate, finish(setup, estimate)
 
 
 def _normal_fit(setup: Setup) -> Estimate:
@@ -103,7 +109,9 @@ def _normal_fit(setup: Setup) -> Estimate:
     else:
         normal = replace(setup.settings, effort="normal")
         own = set_up(replace(job, workspace=None), normal, None)
-        estimate, lifted = _without_limits(replace(own, job=job, subproblems=setup.subproblems))
+        own = replace(own, job=job, subproblems=setup.subproblems)
+        estimate, steps = _without_limits(own, None)
+        (lifted,) = run_steps(job, [steps], "normal")
         matched = [] if estimate.matched is None else [estimate.matched]
         centroids = lifted.labeller.centroids
         first = _FirstFit(centroids, estimate.tallies, matched, setup.subproblems.solved)

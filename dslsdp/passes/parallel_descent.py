@@ -26,6 +26,8 @@ from dslsdp.sources.graphs import Call
 
 # Products with a few centroids at a time count this many times, since they run slower.
 _SMALL_PRODUCTS = 3
+# Within size limits they count this many times, since they are in floating point.
+_WITHIN_LIMITS = 2
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,9 @@ def localise(rows: Shards, labels: Array, K: int, centroids: Array | None = None
 
 def iteration_work(rows: Shards, labels: Array, K: int, centroids: Array | None = None) -> int:
     """How many products of a row's value with a centroid's one iteration of descent makes."""
-    if K <= NEAR_FROM or rows.limits:
+    if rows.limits:
+        return _WITHIN_LIMITS * rows.work
+    if K <= NEAR_FROM:
         return rows.work
     centroids = (means(rows, labels, K) if centroids is None else centroids) - rows.origin
     call = _near_will_do, rows.parts[0], labels[rows.members[0]], centroids

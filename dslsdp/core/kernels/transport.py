@@ -22,6 +22,7 @@ from dslsdp.core.kernels.compiling import (
 
 # A row with no weight would go by its jitter alone, so its costs are raised to this many jitters.
 _LEAST_JITTERS = 1e3
+_BISECTIONS = 50
 # The columns of the table of moves. A move takes a row from one slot of its shortlist to another.
 _ROW, _FROM, _TO, _CHILD, _SIBLING = range(5)
 # The columns of the table of edges. An edge has a heap of all the moves between two clusters.
@@ -226,3 +227,51 @@ def route(
                     spare[k, 0], spare[k, 1] = spare[k, 0] - grown, spare[k, 1] + grown
                 b = a
     return 1
+
+
+@kernel
+def balance(
+    which: Table,
+    costs: Matrix,
+    counts: Indices,
+    entries: Indices,
+    starts: Indices,
+    least: Indices,
+    most: Indices,
+    offsets: VectorOut,
+) -> int:
+    """Give each cluster in turn the offset that suits its limits, if the others keep theirs.
+
+    `entries[starts[k] : starts[k + 1]]` are the flat places of k in `which`. Returns by how many
+    rows the clusters missed their limits.
+    """
+    width, missed = which.shape[1], 0
+    for k in range(len(offsets)):
+        own = entries[starts[k] : starts[k + 1]]
+        # A row is in cluster k while the offset is below the row's threshold.
+        thresholds, rows = np.empty(len(own)), np.empty(len(own), np.int64)
+        now, at_zero, widest = 0, 0, 0.0
+        for j in range(len(own)):
+            i, other = own[j] // width, np.inf
+            for slot in range(width):
+                if which[i, slot] != k:
+                    other = min(other, costs[i, slot] + offsets[which[i, slot]])
+            thresholds[j], rows[j] = other - costs[i, own[j] - i * width], counts[i]
+            now += rows[j] * (thresholds[j] > offsets[k])
+            at_zero += rows[j] * (thresholds[j] > 0)
+            widest = max(widest, abs(thresholds[j]))
+        wanted = min(max(at_zero, least[k]), most[k])
+        missed += abs(now - wanted)
+        if wanted == at_zero:
+            offsets[k] = 0.0
+        elif wanted != now and widest < np.inf:
+            low, high = (0.0, widest) if wanted < at_zero else (-widest, 0.0)
+            for _ in range(_BISECTIONS):
+                middle, size = (low + high) / 2, 0
+                for j in range(len(own)):
+                    size += rows[j] * (thresholds[j] > middle)
+                offsets[k] = middle
+                if size == wanted:
+                    break
+                low, high = (middle, high) if size > wanted else (low, middle)
+    return missed

@@ -26,6 +26,9 @@ _WIDTHS, _ENTRIES = (6, 32), 2**15
 # If over 1 in this many rows must move, then 1 in this many is solved first, for its offsets;
 # provided that leaves this many rows for each cluster.
 _COARSER, _COARSE_ROWS = 8, 16
+# A chain is dear to find among this many clusters that are free to grow and shrink. Then offsets
+# are first improved one at a time, for as long as a sweep leaves under this share of the surplus.
+_BALANCED_FROM, _PAYING = 48, 0.85
 _MOST_SHORTLISTS, _CENTRING_SWEEPS = 100, 40
 
 
@@ -76,6 +79,9 @@ class Transport:
             few = Shortlist(*(np.ascontiguousarray(whole[::_COARSER]) for whole in shortlist))
             offsets = self._scaled_to(self.counts[::_COARSER])._flows(few, offsets)[1]
             flows, spare, excess = self._start(shortlist, offsets)
+        if np.count_nonzero(spare.all(axis=1)) >= _BALANCED_FROM and np.abs(excess).sum() > K // 4:
+            offsets = self._balanced(shortlist, offsets)
+            flows, spare, excess = self._start(shortlist, offsets)
         offsets, finished = np.append(offsets, 0.0), not excess.any()
         while not finished:
             room = 2 * (np.count_nonzero(flows) + K + 1) * width
@@ -86,6 +92,17 @@ class Transport:
             )
         # A cluster that is strictly within its limits has the hub's offset, but for rounding.
         return flows, np.where(spare.all(axis=1), 0, offsets[:-1] - offsets[-1]), bool(excess.any())
+
+    def _balanced(self, shortlist: Shortlist, offsets: Array) -> Array:
+        """Better offsets to start from, by coordinate ascent on the dual, while that pays."""
+        clusters, K = shortlist.which.ravel(), len(offsets)
+        entries = np.argsort(clusters.astype(np.uint16), kind="stable")
+        starts = np.append(0, np.cumsum(np.bincount(clusters, minlength=K)))
+        problem = np.ascontiguousarray(self.counts), entries, starts, self.least, self.most
+        offsets, before = offsets.copy(), np.inf
+        while (missed := transport.balance(*shortlist, *problem, offsets)) < _PAYING * before:
+            before = missed
+        return offsets
 
     def _start(self, shortlist: Shortlist, offsets: Array) -> tuple[Array, Array, Array]:
         """The `flows`, `spare` and `excess` of `transport.route`, for each row's first choice."""

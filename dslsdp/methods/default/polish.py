@@ -36,9 +36,14 @@ _WORTH_A_BOUNDARY = 4
 _WORTH_A_PASS_FOR_WEIGHTS, _PASSES_FOR_WEIGHTS, _SAMPLE_STEPS = 1e-3, 20, 100
 
 
-def run_steps(job: Job, fits: list[Steps], stage: str = "") -> list[Lifted]:
-    """Take every fit to its end, with one pass for the next lift of each."""
-    requests, done = {i: next(steps) for i, steps in enumerate(fits)}, {}
+def run_steps(
+    job: Job, fits: list[Steps], stage: str = "", asked: list[Request] | None = None
+) -> list[Lifted]:
+    """Take every fit to its end, with one pass for the next lift of each.
+
+    If the fits have been started, `asked` is their first requests.
+    """
+    requests, done = dict(enumerate(asked or map(next, fits))), {}
     step, earlier = 0, ""
     while requests:
         step += 1

@@ -30,7 +30,7 @@ _ROWS_PER_CLUSTER, _LEAST_ROWS = 64, 2**12
 # for. That always brings the sizes closer to the limits, so the passes end.
 _CORRECTIONS = 8
 # Moving the centroids to the means unsettles the offsets, so it must gain this many times as much.
-_DEARER_PASS = 20
+_DEARER_PASS = 30
 
 
 def assign_within(setup: Setup, limits: Limits, labeller: Labeller) -> Lifted:
