@@ -63,7 +63,9 @@ class Real:
     def path(self):
         path = WORK / f"{self.name}{f'-x{self.copies}' * (self.copies > 1)}{self.ending}"
         if not path.exists():
-            X = np.tile(real_rows(self.name), (self.copies, 1))
+            plain = Real(self.name, self.K)
+            X = real_rows(self.name) if self == plain else zarr.open_array(plain.path)[:]
+            X = np.tile(X, (self.copies, 1))
             partial = path.with_suffix(".partial")
             shutil.rmtree(partial, ignore_errors=True)
             WORK.mkdir(exist_ok=True)

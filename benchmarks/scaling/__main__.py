@@ -26,22 +26,22 @@ def _speed_ups(stages):
     return [f"{alone:,.0f}", *(f"{seconds:,.1f}; {alone / seconds:.1f}x" for seconds in times)]
 
 
+def _checked(run, workers, other):
+    """The real seconds, and the errors of replaying this run's recording and the other's."""
+    predicted = (replay(recording.stages, workers, os.cpu_count()) for recording in (run, other))
+    return "; ".join([f"{run.seconds:.1f}", *(f"{p / run.seconds - 1:+.0%}" for p in predicted)])
+
+
 def measured(_):
-    """The run on one worker is predicted from the recording on two, and the other way round."""
-    real, simulated, cores = [], [], os.cpu_count()
+    real, simulated = [], []
     for store in (Real("patches", 100), Real("glosses", 1024), Real("words", 4096)):
         name, one, two = f"{store.name}, K={store.K:,}", _recorded(store, 1), _recorded(store, 2)
         share = two.driver / (two.driver + two.workers)
-        pairs = (
-            (one.seconds, replay(two.stages, 1, cores)),
-            (two.seconds, replay(one.stages, 2, cores)),
-        )
-        checks = [f"{took:.1f}; {predicted / took - 1:+.0%}" for took, predicted in pairs]
+        checks = _checked(one, 1, two), _checked(two, 2, one)
         real.append([name, f"{two.driver:.1f}", f"{two.workers:.1f}", f"{share:.0%}", *checks])
         simulated.append([name, *_speed_ups(two.stages)])
     header = ["", "driver and scheduler, CPU s", "two workers, CPU s", "the driver's share"]
-    checks = [f"seconds on {count}; error of the replay" for count in ("one", "two")]
-    print_table("Measured", [*header, *checks], real)
+    print_table("Measured", [*header, "one worker", "two workers"], real)
     print_table("Simulated seconds, by workers", ["", 1, *SIMULATED], simulated)
 
 
@@ -51,7 +51,7 @@ def hundredfold(_):
     search_work = 50**0.5  # as `Effort.schedule` has it for 50 times these rows
     stages = _recorded(store, 2, {"dslsdp.hold": 0}, search_work).stages
     # The boundary is a quarter of the recorded rows, and at most twice the coreset.
-    boundary_times = 2 * EFFORTS["normal"].rows(store.K, 768) / (2 * 250_002 / 4)
+    boundary_times = 2 * EFFORTS["normal"].search_rows(store.K, 768) / (2 * 250_002 / 4)
     rows = [["100 times the rows", *_speed_ups(with_more_rows(stages, 50, boundary_times))]]
     print_table("Words at K=4,096: simulated seconds, by workers", ["", 1, *SIMULATED], rows)
     print("\nPasses:", sum(any(t.title in ("survey", "lift") for t in s.tasks) for s in stages))

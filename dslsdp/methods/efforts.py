@@ -8,19 +8,20 @@ from dslsdp.sdp.solver import SolverOptions
 
 # The paper's methods alone get a sample of about this many numbers, within these limits on rows.
 _PLAIN_NUMBERS, _PLAIN_ROWS = 2**22, (2**14, 2**18)
-# A centroid from fewer rows than the first is mostly noise, so an effort's limit on numbers
-# stretches to give it those, up to this many times. It never has fewer than the last.
-_ROWS_PER_CLUSTER, _STRETCH, _LEAST_ROWS_PER_CLUSTER = 64, 32, 4
-# In one column many arrangements differ by less than a sample's noise, and rows cost little.
+# A centroid from fewer rows than this is mostly noise.
+_ROWS_PER_CLUSTER = 64
+# To give each centroid those rows, an effort's limit on numbers stretches up to this many times.
+_STRETCH = 32
+_LEAST_ROWS_PER_CLUSTER = 4
+# In one column many arrangements differ by less than a sample's noise, so it gets more rows.
 _MORE_ON_A_LINE = 4
-# As a search's numbers fall from the second of these to the first, its SDPs get up to this many
-# times the cells and this many more roundings, it has this many times the patience, and it comes
-# to value a gain as small as this.
-_SEARCH_NUMBERS = (2**13, 2**17)
+# A search gets no extras on this many numbers, and all of them on this few.
+_LARGE_SEARCH, _SMALL_SEARCH = 2**17, 2**13
+# The extras: times the cells, more roundings, times the patience, and the least gain that counts.
 _MORE_CELLS, _MORE_POLISHED, _MORE_PATIENCE, _LEAST_GAIN = 2, 3, 3, 1e-6
 # The dearest extras, and those that find least, fade as this power.
 _FADING = 5
-# There even the quick effort tries this many SDPs in a round, for as long as rounds gain this much.
+# On a small search the quick effort tries this many SDPs in a round, while rounds gain this much.
 _FEWEST_TRIES, _CLEAR_GAIN = 2, 0.01
 # Between rounds the boundaries only need to keep up, so descent gets this many iterations.
 _ITERATIONS_BETWEEN = 3
@@ -47,7 +48,8 @@ class Effort:
     """Gains are shares of the cost."""
 
     local_solver: LocalSolver
-    # Rows to search on: at least the first, the second for each cluster, within this many numbers.
+    # The search has `rows_per_cluster` times K rows, or `least_rows` if that is more. They hold at
+    # most `most_numbers`, which is rows times columns.
     least_rows: int
     rows_per_cluster: int
     most_numbers: int
@@ -62,17 +64,18 @@ class Effort:
     # Descent stops when an iteration gains less than `tolerance`, or after `max_iter` of them.
     tolerance: float
     max_iter: int
-    # On large problems a search gets this many products of a row's value with a centroid's, for all
-    # its iterations; but never fewer iterations than the second number.
+    # All the iterations of a search may make `descent_work` products of a row's value with a
+    # centroid's. It may always have `least_iter` of them.
     descent_work: int
     least_iter: int
     # Other arrangements that are tried on all the rows, if a coreset cannot tell them apart.
     alternatives: int
-    # The most passes that polish on all the rows, and the gain that pays for one.
+    # The most passes that polish on all the rows, and the gain that pays for one. With none,
+    # the search runs on the uniform sample, and a coreset is drawn only if that has misled it.
     passes: int
     worth_a_pass: float
 
-    def rows(self, K: int, row_numbers: int) -> int:
+    def search_rows(self, K: int, row_numbers: int) -> int:
         least = self.least_rows * (_MORE_ON_A_LINE if row_numbers == 1 else 1)
         wanted = max(least, self.rows_per_cluster * K)
         floor = min(_ROWS_PER_CLUSTER * K, self.most_numbers * _STRETCH // row_numbers)
@@ -97,10 +100,9 @@ class Effort:
         rounds = affordable // 3 // (between + 1) if self.tries else affordable // 2
         return Schedule(first, between, last, max(1, rounds))
 
-    def for_work(self, numbers: int, K: int) -> "Effort":
+    def for_search_of(self, numbers: int, K: int) -> "Effort":
         """For a search on this many numbers. The less descent costs, the longer it may look."""
-        cheap, dear = _SEARCH_NUMBERS
-        spare = min(math.log(dear / numbers) / math.log(dear / cheap), 1.0)
+        spare = min(math.log(_LARGE_SEARCH / numbers, _LARGE_SEARCH / _SMALL_SEARCH), 1.0)
         if spare <= 0:
             return self
         if not self.tries:  # sure swaps can miss a far better arrangement of a heavy tail
@@ -117,9 +119,9 @@ class Effort:
         worth = self.worth_a_round * (_LEAST_GAIN / self.worth_a_round) ** spare
         return replace(self, local_solver=finer, patience=patience, worth_a_round=worth)
 
-    def sample_rows(self, n: int, K: int, row_numbers: int) -> int:
+    def survey_rows(self, n: int, K: int, row_numbers: int) -> int:
         """All the rows if they are hardly more than wanted; few if a coreset will follow."""
-        rows = self.rows(K, row_numbers)
+        rows = self.search_rows(K, row_numbers)
         if n <= 1.5 * rows:
             return n
         return max(rows // 4, _LEAST_ROWS_PER_CLUSTER * K) if self.passes else rows

@@ -54,11 +54,16 @@ def cluster(setup: Setup, start: Array | None = None) -> tuple[Estimate, Lifted]
     """The first centroids and the last lift. `start` is in the data's units."""
     settings, n = setup.settings, setup.n + setup.sample.weightless
     limits = Limits.of(settings.size_min, settings.size_max, n)
-    if limits is None:
-        estimate, steps = _without_limits(setup, start)
-        return estimate, run_steps(setup.job, [steps], settings.effort)[0]
+    if limits:
+        return _with_limits(setup, limits, start)
+    estimate, steps = _without_limits(setup, start)
+    return estimate, run_steps(setup.job, [steps], settings.effort)[0]
+
+
+def _with_limits(setup: Setup, limits: Limits, start: Array | None) -> tuple[Estimate, Lifted]:
+    settings = setup.settings
     estimate, centroids = Estimate(Labeller(np.empty((0, 0)))), None
-    if setup.sample.distinct == settings.K:
+    if setup.sample.distinct >= settings.K:  # else only the limits can make K clusters
         estimate, steps = _without_limits(setup, start)
         centroids = (first := next(steps)).labeller.centroids
         # The sample alone can show that the limits bind, and then the passes would be wasted.
@@ -80,7 +85,7 @@ def _for_limits(setup: Setup) -> Setup:
     elif sample.whole or not setup.effort.passes:
         return setup
     settings = Settings(setup.K, seed=setup.settings.seed, start=True)  # it needs no blocks
-    size = setup.effort.rows(setup.K, source.row_numbers)
+    size = setup.effort.search_rows(setup.K, source.row_numbers)
     fetched = _fetched_rows(source, settings, size)
     sample, rows = _sampled(replace(job, workspace=None), settings, size, fetched)
     return replace(setup, job=job, sample=sample, rows=rows)
@@ -123,17 +128,21 @@ def _normal_fit(setup: Setup) -> Estimate:
 
 
 def _by_blocks(source: Source, settings: Settings) -> bool:
-    """A block needs 8 K rows, and a dense centroid for each cluster."""
+    """Whether the first centroids come from one of the paper's methods.
+
+    By default they do unless K is large or the rows are sparse, since a block needs 8 K rows and a
+    dense centroid for each cluster.
+    """
     return not settings.automatic or not (
         settings.K > MOST_ARRANGED or source.layout.sparse or settings.start
     )
 
 
 def sample_size(source: Source, settings: Settings) -> int:
-    """Enough rows to place every centroid, and to fill a first wave of blocks."""
+    """Enough rows to place every centroid, and to fill the first blocks."""
     K, m = settings.K, settings.rows_per_block(source.n, source.p)
     if settings.refine:
-        rows = EFFORTS[settings.effort].sample_rows(source.n, K, source.row_numbers)
+        rows = EFFORTS[settings.effort].survey_rows(source.n, K, source.row_numbers)
     else:
         rows = plain_sample_rows(K, source.row_numbers)
     return max(rows, 4 * m) if _by_blocks(source, settings) else rows

@@ -24,7 +24,7 @@ SMALL = {
     "dslsdp.sources.grid.TASK_BYTES": 64 * 150,
     "dslsdp.engine.window._TASKS_PER_THREAD": 2,
     "dslsdp.passes.blocks._DRIVER_NUMBERS": 500,
-    "dslsdp.methods.efforts.Effort.rows": lambda effort, K, numbers: 1000,
+    "dslsdp.methods.efforts.Effort.search_rows": lambda effort, K, numbers: 1000,
     "dslsdp.methods.planning.plain_sample_rows": lambda K, numbers: 1000,
 }
 
@@ -32,13 +32,13 @@ SMALL = {
 # These make a few thousand rows take the paths of a large search: in parts, on the workers.
 SHARDED = {
     "dslsdp.sources.grid.TASK_BYTES": 80_000,
-    "dslsdp.methods.efforts.Effort.rows": lambda effort, K, numbers: 4000,
+    "dslsdp.methods.efforts.Effort.search_rows": lambda effort, K, numbers: 4000,
     "dslsdp.methods.planning._FETCHED_NUMBERS": 0,
     "dslsdp.methods.planning._FETCHED_ROWS": 500,
     "dslsdp.passes.shards._SMALL_WORK": 0,
     "dslsdp.passes.shards._CENTRED_FROM": 0,
     "dslsdp.passes.shards._REGION_WORK": 2**18,
-    "dslsdp.methods.efforts.Effort.for_work": lambda effort, numbers, K: replace(
+    "dslsdp.methods.efforts.Effort.for_search_of": lambda effort, numbers, K: replace(
         effort, rounds=2, max_iter=4, passes=min(effort.passes, 2)
     ),
 }

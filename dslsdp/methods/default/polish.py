@@ -12,11 +12,10 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.core.randomness import generator
 from dslsdp.core.sampling import Sensitivity
-from dslsdp.core.seeding import lloyd, seed_centroids
 from dslsdp.methods.setup import Setup
 from dslsdp.passes.job import Job
 from dslsdp.passes.labeller import Labeller
-from dslsdp.passes.lift import Lifted, Request, lift, lift_each
+from dslsdp.passes.lift import Lifted, Request, lift_each
 from dslsdp.passes.parallel_descent import Clusters, descend_some, localise
 from dslsdp.passes.sampling import Draw
 
@@ -32,8 +31,6 @@ _WIDEST_MARGIN = 4.0
 _OVERDRAW = 1.25
 # A step that gains less than this many times the worth of a pass is the last to need a boundary.
 _WORTH_A_BOUNDARY = 4
-# WSL needs only rough cluster sizes from its start.
-_WORTH_A_PASS_FOR_WEIGHTS, _PASSES_FOR_WEIGHTS, _SAMPLE_STEPS = 1e-3, 20, 100
 
 
 def run_steps(
@@ -72,6 +69,7 @@ def polish(setup: Setup, lifted: Lifted) -> Steps:
             break
         # Far from the optimum the boundary is soon out of date, and not worth following to the end.
         cost, centroids = _best_move(setup, before, enough if step == 0 else enough / 4)
+        # The inertia is about the centroids that labelled the rows, and a cost is about the means.
         if (gain := before.totals.inertia - cost) <= enough:
             break
         if by_boundary and gain > _WORTH_A_BOUNDARY * enough and step + 1 < effort.passes:
@@ -110,7 +108,7 @@ def _boundary(setup: Setup, lifted: Lifted) -> Clusters:
 def boundary_request(setup: Setup, centroids: Array, step: int = 0) -> Request:
     """A lift that picks out the boundary, or a weighted sample of it if it is too large."""
     labeller, front = setup.labeller(centroids), setup.sample.front
-    size = _BOUNDARY_ROWS * setup.effort.rows(setup.K, setup.job.source.row_numbers)
+    size = _BOUNDARY_ROWS * setup.effort.search_rows(setup.K, setup.job.source.row_numbers)
     share = float(np.clip(size / setup.n, *_BOUNDARY_SHARES))
     _, distances, margins = front.nearest(labeller.centroids, _WIDEST_MARGIN)
     ratios = np.divide(margins, distances, out=np.full(len(front), np.inf), where=distances > 0)
@@ -131,17 +129,4 @@ def fill_empty_clusters(setup: Setup, lifted: Lifted) -> Steps:
         centroids = lifted.labeller.centroids.copy()
         centroids[empty] = batch.means(batch.assign(centroids), setup.K)[empty]
         lifted = yield Request(Labeller(centroids))
-    return lifted
-
-
-def kmeans_plus_plus(setup: Setup) -> Lifted:
-    """K-means++ seeding and Lloyd steps on the sample, then Lloyd steps on all the data."""
-    batch, K = setup.sample.batch, setup.K
-    seeds = seed_centroids(batch.points, K, generator(setup.settings.seed, "k-means++"))
-    centroids = batch.means(lloyd(batch.points, seeds, _SAMPLE_STEPS), K)
-    for _ in range(_PASSES_FOR_WEIGHTS):
-        lifted = lift(setup.job, Request(Labeller(centroids), keep_labels=False))
-        if lifted.totals.gain <= _WORTH_A_PASS_FOR_WEIGHTS * lifted.totals.inertia:
-            break
-        centroids = lifted.means
     return lifted

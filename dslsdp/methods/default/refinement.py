@@ -36,13 +36,15 @@ def finish(setup: Setup, estimate: Estimate) -> Steps:
         lifted = yield from _refine(setup, _best_start(setup, estimate), estimate.labels)
     else:
         lifted = yield Request(estimate.labeller.in_order())
+    if setup.settings.refine and not lifted.totals.masses.all():  # which stopped the polish
+        lifted = yield from polish(setup, (yield from fill_empty_clusters(setup, lifted)))
     return (yield from fill_empty_clusters(setup, lifted))
 
 
 def _refine(setup: Setup, centroids: Array, labels: Array | None) -> Steps:
     rows, clear = setup.rows, False
     sample_only = setup.sample.whole or not setup.effort.passes
-    if sample_only or not setup.settings.start:
+    if sample_only or not setup.settings.start:  # a given start is good enough to draw a coreset
         labels = rows.assign(centroids) if labels is None else labels
         localise(rows, labels, setup.K, centroids)
         found = search(setup, rows, labels, fully=sample_only)
@@ -121,7 +123,7 @@ def _coreset(setup: Setup, centroids: Array, clear: bool) -> Draw:
     K, weights = setup.K, setup.rows.weights
     labels, distances, _ = setup.rows.nearest(centroids)
     masses = np.maximum(np.bincount(labels, weights, K), np.median(weights))
-    size = setup.effort.rows(K, setup.job.source.row_numbers)
+    size = setup.effort.search_rows(K, setup.job.source.row_numbers)
     size = max(size // _CLEAR_SHARE, 4 * K) if clear else size
     sensitivity = Sensitivity.of(_OVERDRAW * size, float(weights @ distances), masses, setup.n)
     return Draw(size, int(generator(setup.settings.seed, "coreset").integers(2**63)), sensitivity)

@@ -17,22 +17,29 @@ from dslsdp.sdp.local_solver import MOST_ARRANGED, LocalSolver
 from dslsdp.settings import Limits
 
 # Rounds take these sizes of neighbourhood in turn. The larger costs more, and sees further.
+# None can exceed the neighbours that `cheapest_merges` finds for each cluster.
 _SIZES = (14, 28)
 # Without tries, a swap must gain this share of what the average cluster costs, and a round as much
 # as that many swaps.
 _WORTH_A_SWAP, _SWAPS_WORTH_A_ROUND = 0.05, 6
 # A round that gains this share of the cost is worth another, however dear that is.
 _LARGE_GAIN = 5e-3
-# An alternative costs at most this many times 1 / sqrt(rows) more than the best, as a share; and it
-# has a cluster of which less than the second share lies in any one of the best's.
-_CLOSE_CALL, _SAME_CLUSTER = 0.5, 0.8
-# Two costs that differ by less than the first share count as one; less than the second is rounding.
-_SAME_COST, _ROUNDING = 1e-5, 1e-9
+# An alternative may cost this many times 1 / sqrt(rows) more than the best, as a share.
+_CLOSE_CALL = 0.5
+# Two clusters count as the same if this share of one lies in the other.
+_SAME_CLUSTER = 0.8
+# Two costs count as the same if they differ by less than this share.
+_SAME_COST = 1e-5
+# A gain below this share of the cost is only rounding.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
 class Found:
-    """The best labels, and others that are nearly as good. `clear` is that of `SplitMergeCosts`."""
+    """The best labels, and others that are nearly as good.
+
+    The clusters are `clear` if no split would gain even a small share of the cheapest merge.
+    """
 
     labels: Array
     clear: bool = False
@@ -48,13 +55,16 @@ class _Sizes:
 
 
 def search(setup: Setup, rows: Shards, labels: Array, fully: bool) -> Found:
-    """Unless `fully`, and with an effort that has tries, only swaps that are sure to pay."""
-    K, effort = setup.K, setup.effort.for_work(len(rows) * rows.columns, setup.K)
+    """Each round makes the swaps that are sure to pay: a merge, with a split that gains more.
+
+    If `fully`, it also solves at least the effort's `tries` neighbourhoods afresh.
+    """
+    K, effort = setup.K, setup.effort.for_search_of(len(rows) * rows.columns, setup.K)
     tries = effort.tries if fully else 0
     rng = generator(setup.settings.seed, "search", setup.subproblems.solved)
     schedule = setup.schedule(rows, labels)
     best = descend_all(rows, labels, K, effort.tolerance, schedule.first)
-    met, fruitless, changed = [(best.cost, best.labels)], 0, False
+    seen, fruitless, changed = [(best.cost, best.labels)], 0, False
     rounds_left = schedule.rounds
     # Next to the passes that follow a coreset, a further round costs little.
     patience = effort.patience + (K > MOST_ARRANGED and bool(tries) and not setup.sample.whole)
@@ -69,21 +79,22 @@ def search(setup: Setup, rows: Shards, labels: Array, fully: bool) -> Found:
         groups += _neighbourhoods(costs, tries, number, rng)
         if not groups:
             break
-        labels, gain = _rearranged(setup, effort.local_solver, rows, best, groups, met)
+        labels, gain = _rearranged(setup, effort.local_solver, rows, best, groups, seen)
         if gain:
             before, changed = best.cost, True
             best = descend_all(rows, labels, K, effort.tolerance, schedule.between)
             gain = before - best.cost if tries else gain
         worth = effort.worth_a_round * best.cost if tries else _SWAPS_WORTH_A_ROUND * least
         fruitless = fruitless + 1 if gain <= worth else 0
-        confirmed = sum(abs(cost - best.cost) <= _SAME_COST * cost for cost, _ in met[1:])
-        rounds_left -= gain < _LARGE_GAIN * best.cost
+        confirmed = sum(abs(cost - best.cost) <= _SAME_COST * cost for cost, _ in seen[1:])
+        if gain < _LARGE_GAIN * best.cost:
+            rounds_left -= 1
         if fruitless >= patience or confirmed >= effort.confirmations or not rounds_left:
             break
     if changed or schedule.first < effort.max_iter:
         best = descend_all(rows, best.labels, K, effort.tolerance, schedule.last)
-    most = effort.alternatives * (len(met) > 1)
-    others = _alternatives(rows.weights, best, met, most)
+    most = effort.alternatives * (len(seen) > 1)
+    others = _alternatives(rows.weights, best, seen, most)
     if setup.keep_numbers:
         others = [_numbered_like(best.labels, labels) for labels in others]
     return Found(best.labels, alternatives=others)
@@ -107,11 +118,11 @@ def _rearranged(
     rows: Shards,
     partition: Partition,
     groups: list[Array],
-    met: list[tuple[float, Array]],
+    seen: list[tuple[float, Array]],
 ) -> tuple[Array, float]:
     """Solve every group afresh, and take the best gains that have no cluster in common.
 
-    The cost and labels of any group of all the clusters are added to `met`.
+    The cost and labels of any group of all the clusters are added to `seen`.
     """
     K, labels = setup.K, partition.labels.copy()
     by_cluster, places, tasks = members(labels, K), list[Array | None](), list[Group]()
@@ -122,7 +133,7 @@ def _rearranged(
         tasks.append((places[-1], _Sizes([len(cluster) for cluster in own], cost)))
     work = partial(_arrange, local_solver, rows.limits)
     found = setup.subproblems.each("search", work, rows, tasks)
-    met += [(cost, new) for (_, cost, new), at in zip(found, places, strict=True) if at is None]
+    seen += [(cost, new) for (_, cost, new), at in zip(found, places, strict=True) if at is None]
     free, total = np.ones(K, dtype=bool), 0.0
     for i in np.argsort([gain for gain, _, _ in found], kind="stable")[::-1]:
         gain, _, new = found[i]
@@ -163,7 +174,7 @@ def _arrange(
 
 
 def _alternatives(
-    weights: Array, best: Partition, met: list[tuple[float, Array]], most: int
+    weights: Array, best: Partition, seen: list[tuple[float, Array]], most: int
 ) -> list[Array]:
     K, chosen = len(best.masses), [best.labels]
 
@@ -171,7 +182,7 @@ def _alternatives(
         table = np.bincount(a * K + b, weights, K * K).reshape(K, K)
         return bool((table.max(axis=1) < _SAME_CLUSTER * table.sum(axis=1)).any())
 
-    for cost, labels in sorted(met, key=lambda pair: pair[0]):
+    for cost, labels in sorted(seen, key=lambda pair: pair[0]):
         if len(chosen) > most or cost > best.cost * (1 + _CLOSE_CALL / len(weights) ** 0.5):
             break
         if all(differ(other, labels) for other in chosen):

@@ -13,7 +13,7 @@ from dslsdp.core.batch import Batch
 from dslsdp.core.randomness import generator
 from dslsdp.engine.tasks import Pass
 from dslsdp.errors import InputError
-from dslsdp.methods.default.polish import kmeans_plus_plus
+from dslsdp.methods.paper.kmeans_plus_plus import kmeans_plus_plus
 from dslsdp.methods.setup import Estimate, Setup
 from dslsdp.passes.buckets import Labelled
 from dslsdp.passes.labeller import Labeller
