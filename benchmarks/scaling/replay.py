@@ -10,6 +10,8 @@ import math
 from dataclasses import replace
 from graphlib import TopologicalSorter
 
+from scipy.optimize import nnls
+
 from benchmarks.scaling.recording import Stage, Task
 
 # A link carries 10 Gbit/s. A message takes this long to arrive and be acted on.
@@ -79,12 +81,15 @@ def _end_of(stage, cluster, start):
 
 
 def with_more_rows(stages, times, boundary_times):
-    """Every pass has `times` the chunks. What follows a polishing pass has more boundary rows."""
-    longer, by_chunk, lifts = [], set(), 0
+    """Every pass has `times` the chunks. What follows a polishing pass has more boundary rows.
+
+    Those make more shards, and not larger ones, so their tasks are repeated.
+    """
+    longer, by_chunk, lifts, each = [], set(), 0, _control_per_task(stages)
     for stage in stages:
         is_pass = any(task.title in _OF_A_PASS for task in stage.tasks)
         lifts += any(task.title == "lift" for task in stage.tasks)
-        growth = boundary_times if lifts > 1 and not is_pass else 1
+        growth = round(boundary_times) if lifts > 1 and not is_pass else 1
         by_chunk |= {task.key for task in stage.tasks if task.title in _OF_A_PASS}
         cuts = [task for task in stage.tasks if task.title == _FROM_A_CHUNK]
         by_chunk |= {task.key for task in cuts if by_chunk.intersection(task.needs)}
@@ -92,12 +97,19 @@ def with_more_rows(stages, times, boundary_times):
         for task in stage.tasks:
             if task.title == "combine" and is_pass:
                 continue
-            grown = replace(task, seconds=growth * task.seconds, nbytes=growth * task.nbytes)
-            tasks += _copies(grown, times, by_chunk)
+            tasks += _copies(task, times, by_chunk)
+            repeats = range(1, growth if task.key not in by_chunk else 1)
+            tasks += [replace(tasks[-1], key=f"{task.key}+{repeat}") for repeat in repeats]
         tasks += _tree(stage, tasks) if is_pass else []
-        control = stage.control * len(tasks) / max(len(stage.tasks), 1)
+        control = stage.control + each * (len(tasks) - len(stage.tasks))
         longer.append(Stage(growth * stage.before, control, tasks))
     return longer
+
+
+def _control_per_task(stages):
+    """By least squares, since a stage's control also has a fixed part and the idle heartbeats."""
+    terms = [[len(s.tasks), sum(task.seconds for task in s.tasks), 1] for s in stages]
+    return nnls(terms, [stage.control for stage in stages])[0][0]
 
 
 def _copies(task, times, by_chunk):

@@ -123,7 +123,7 @@ class Shards:
         """
         rows = [np.arange(len(self))]
         if centroids is not None:
-            call = regions, centroids, np.bincount(labels), count
+            call = regions, centroids, np.bincount(labels, minlength=len(centroids)), count
             (region,) = self.run(Pass.of("regions", [call]))
             rows = [own for own in members(region[labels], count) if len(own)]
         cuts = [self.pieces(own) for own in rows]

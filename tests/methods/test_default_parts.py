@@ -17,7 +17,7 @@ from dslsdp.methods.default.search import search
 from dslsdp.methods.planning import set_up
 from dslsdp.passes.job import Job
 from dslsdp.passes.lift import lift
-from dslsdp.passes.parallel_descent import descend_all, localise
+from dslsdp.passes.parallel_descent import Clusters, descend_all, descend_some, localise
 from dslsdp.passes.sampling import Draw, Drawn
 from dslsdp.settings import Settings
 from dslsdp.sources.protocol import Reading
@@ -109,3 +109,23 @@ def test_a_draw_is_unbiased_keeps_costly_rows_and_ignores_the_chunks():
     assert all(np.argmax(weights * distances) in d.rows and len(d.rows) <= 300 for d in draws)
     sums = [(d.weights * d.stands_for) @ np.c_[np.ones(n), distances][d.rows] for d in draws]
     np.testing.assert_allclose(np.mean(sums, axis=0), [weights.sum(), total], rtol=0.015)
+
+
+@pytest.mark.parametrize("absent", [0, 49])
+def test_descent_in_parts_where_a_cluster_has_no_row_that_may_move(absent, monkeypatch):
+    for name, value in SHARDED.items():
+        monkeypatch.setattr(name, value)
+    X = np.random.default_rng(0).standard_normal((5000, 10))
+    with prepared(X, 50) as setup:
+        X = X[setup.sample.on_workers.rows]
+        labels = nearest(X, X[:50])
+        labels[labels == absent] = 1
+        sizes = np.bincount(labels, minlength=50)
+        means = np.array(
+            [X[labels == k].mean(axis=0) if sizes[k] else X[0] + 99 for k in range(50)]
+        )
+        localise(setup.rows, labels, 50, means)
+        assert len(setup.rows.parts) > 1
+        ((moved, gain),) = descend_some([Clusters(setup.rows, labels, means, sizes + 5.0)], 0.0, 3)
+    assert gain > 0
+    np.testing.assert_allclose(moved[absent], means[absent])
