@@ -13,7 +13,8 @@ _ROWS_PER_CLUSTER = 64
 # To give each centroid those rows, an effort's limit on numbers stretches up to this many times.
 _STRETCH = 32
 _LEAST_ROWS_PER_CLUSTER = 4
-# In one column many arrangements differ by less than a sample's noise, so it gets more rows.
+# In one column many arrangements differ by less than a sample's noise, so it gets this many
+# times the rows. For the extras below, its numbers are divided by the square of this.
 _MORE_ON_A_LINE = 4
 # A search gets no extras on this many numbers, and all of them on this few.
 _LARGE_SEARCH, _SMALL_SEARCH = 2**17, 2**13
@@ -100,8 +101,9 @@ class Effort:
         rounds = affordable // 3 // (between + 1) if self.tries else affordable // 2
         return Schedule(first, between, last, max(1, rounds))
 
-    def for_search_of(self, numbers: int, K: int) -> "Effort":
-        """For a search on this many numbers. The less descent costs, the longer it may look."""
+    def for_search_of(self, rows: int, columns: int, K: int) -> "Effort":
+        """The less a step of descent costs, the longer a search may look."""
+        numbers = rows * columns if columns > 1 else rows / _MORE_ON_A_LINE**2
         spare = min(math.log(_LARGE_SEARCH / numbers, _LARGE_SEARCH / _SMALL_SEARCH), 1.0)
         if spare <= 0:
             return self

@@ -38,7 +38,7 @@ SHARDED = {
     "dslsdp.passes.shards._SMALL_WORK": 0,
     "dslsdp.passes.shards._CENTRED_FROM": 0,
     "dslsdp.passes.shards._REGION_WORK": 2**18,
-    "dslsdp.methods.efforts.Effort.for_search_of": lambda effort, numbers, K: replace(
+    "dslsdp.methods.efforts.Effort.for_search_of": lambda effort, *shape: replace(
         effort, rounds=2, max_iter=4, passes=min(effort.passes, 2)
     ),
 }

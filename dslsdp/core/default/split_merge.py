@@ -11,6 +11,8 @@ from dslsdp.core.points import Partition, Points, residual_squares
 
 # Clusters are clear when no split would gain this share of the cheapest merge.
 _CLEAR = 0.2
+# Even ranges of a smooth line reach an eighth, with no gap between them.
+_CLEAR_ON_A_LINE = 0.05
 # A cluster is worth arranging afresh with its partner if a split gains this many times their merge.
 _MUCH_MORE = 8
 # A merge is looked for among this many neighbours, which float32 finds for large tables.
@@ -48,10 +50,10 @@ class SplitMergeCosts:
         merges = cheapest_merges(partition.centroids, partition.masses, everyone)
         return cls(halve(points, partition, rng)[1], *merges)
 
-    @property
-    def clear(self) -> bool:
+    def clear(self, columns: int) -> bool:
         """Whether the clusters are so far apart that no other arrangement is worth a look."""
-        return bool(self.split_gains.max() <= _CLEAR * self.merge_costs.min())
+        share = _CLEAR if columns > 1 else _CLEAR_ON_A_LINE
+        return bool(self.split_gains.max() <= share * self.merge_costs.min())
 
     def swaps(self, size: int, least: float = 0.0) -> list[Array]:
         """Disjoint groups of about `size` clusters, each merge and split in which gains `least`."""

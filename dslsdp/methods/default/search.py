@@ -59,7 +59,7 @@ def search(setup: Setup, rows: Shards, labels: Array, fully: bool) -> Found:
 
     If `fully`, it also solves at least the effort's `tries` neighbourhoods afresh.
     """
-    K, effort = setup.K, setup.effort.for_search_of(len(rows) * rows.columns, setup.K)
+    K, effort = setup.K, setup.effort.for_search_of(len(rows), rows.columns, setup.K)
     tries = effort.tries if fully else 0
     rng = generator(setup.settings.seed, "search", setup.subproblems.solved)
     schedule = setup.schedule(rows, labels)
@@ -72,7 +72,7 @@ def search(setup: Setup, rows: Shards, labels: Array, fully: bool) -> Found:
         if K in (1, len(rows)):
             return Found(best.labels, clear=True)
         costs = split_merge_costs(rows, best, int(rng.integers(2**63)))
-        if costs.clear and not rows.limits:
+        if costs.clear(rows.columns) and not rows.limits:
             return Found(best.labels, clear=True)
         least = 0 if tries else _WORTH_A_SWAP * best.cost / K
         groups = [] if rows.limits else costs.swaps(_SIZES[0], least)
