@@ -29,10 +29,9 @@ MARKERS = {
     "QGKMeans": "<",
 }
 GENERAL, FOR_EMBEDDINGS = list(MARKERS)[:7], list(MARKERS)[6:]
-SLOWEST = ("KMeans, n_init=10", "bkmeans")
 HEADLINE = {
     Real("patches", 16): [*GENERAL, *OURS, "dslsdp without SDPs"],
-    Real("patches", 100): [*(n for n in GENERAL if n not in SLOWEST), *OURS, "dslsdp without SDPs"],
+    Real("patches", 100): [*GENERAL, *OURS, "dslsdp without SDPs"],
     Real("tokens", 100): [*GENERAL, *OURS, "dslsdp without SDPs"],
 }
 EMBEDDINGS = {
@@ -68,9 +67,10 @@ def _panel(axes, title):
     best = min(inertia for _, inertia in runs.values())
     places = {name: (seconds, 100 * (cost / best - 1)) for name, (seconds, cost) in runs.items()}
     ours = np.transpose([places[name] for name in OURS if name in places])
-    axes.plot(*ours, "o-", color="black", label="dslsdp: quick, normal, thorough")
+    axes.plot(*ours, "o-", color="black", label="dslsdp, by effort")
     for number, (name, marker) in enumerate(MARKERS.items()):
-        axes.plot(*places.get(name, ([], [])), marker, color=f"C{number}", markersize=8, label=name)
+        if name in places:
+            axes.plot(*places[name], marker, color=f"C{number}", markersize=8, label=name)
     axes.set(title=title, xscale="log", xlabel="seconds, from the store to labels")
     axes.set_yscale("symlog", linthresh=0.1)
     axes.set(ylim=(-0.01, 12), ylabel="inertia, % above the best")
@@ -82,13 +82,16 @@ def _panel(axes, title):
 
 
 def draw(_):
-    figure = Figure(figsize=(11, 6.5), layout="constrained")
-    *panels, key = figure.subplots(2, 3).ravel()
-    for axes, store in zip(panels, HEADLINE | EMBEDDINGS, strict=True):
-        _panel(axes, _title(store))
-    key.legend(*panels[0].get_legend_handles_labels(), loc="center", frameon=False)
-    key.axis("off")
-    figure.savefig(WORK / "real.png", dpi=100)
+    """A figure for each of `headline` and `embeddings` that has been run."""
+    for name, problems in (("real", HEADLINE), ("embeddings", EMBEDDINGS)):
+        titles = list(map(_title, problems))
+        if all((WORK / f"{title}.json").exists() for title in titles):
+            figure = Figure(figsize=(11, 4), layout="constrained")
+            for axes, title in zip(figure.subplots(1, len(titles)), titles, strict=True):
+                _panel(axes, title)
+            key = figure.axes[0].get_legend_handles_labels()
+            figure.legend(*key, loc="outside lower center", ncols=5, frameon=False)
+            figure.savefig(WORK / f"{name}.png", dpi=100)
 
 
 def large_k(_):

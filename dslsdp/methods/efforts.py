@@ -108,7 +108,10 @@ class Effort:
         if spare <= 0:
             return self
         if not self.tries:  # sure swaps can miss a far better arrangement of a heavy tail
-            return replace(self, tries=_FEWEST_TRIES, worth_a_round=_CLEAR_GAIN)
+            never = _FEWEST_TRIES * self.rounds  # two SDPs that agree confirm too little
+            return replace(
+                self, tries=_FEWEST_TRIES, worth_a_round=_CLEAR_GAIN, confirmations=never
+            )
         # Where every SDP sees all the clusters, more of them find less, so the extra fades sooner.
         solver, spare = self.local_solver, spare**_FADING if K <= MOST_ARRANGED else spare
         finer = LocalSolver(

@@ -147,9 +147,10 @@ def test_skewed_values_against_dynamic_programming(name, n, K):
 @pytest.mark.parametrize("effort", ["quick", "normal"])
 def test_each_of_four_glitches_gets_a_cluster(effort):
     rng = np.random.default_rng(0)
-    X = 4000 + 20 * rng.standard_normal((15_000, 14))
-    X[[5, 900, 7000, 14_000], [0, 3, 3, 9]] = 7e5, 3e5, -6e5, 9e4
-    for seed in range(4):
+    # The smallest glitch gains only about twice what halving the drift of the readings would.
+    X = 4000 + 20 * rng.standard_normal((15_000, 1)) + 20 * rng.standard_normal((15_000, 14))
+    X[[5, 900, 7000, 14_000], [0, 3, 3, 9]] = 7e5, 3e5, -6e5, 1.5e4
+    for seed in range(12):
         assert sorted(dslsdp.fit(X, 5, effort=effort, seed=seed).sizes) == [1, 1, 1, 1, 14_996]
 
 

@@ -54,7 +54,7 @@ def halve(points: Points, partition: Partition, rng: np.random.Generator) -> tup
     """Cut every cluster in two by a few Lloyd steps. Returns each row's side, and each cut's gain.
 
     The first cut is across the line from the centroid to a row drawn in proportion to what
-    it would gain as a cluster of its own. If no cut gains more than that, the row is cut off alone.
+    it would gain as a cluster of its own. A row that gains more than the cut is cut off alone.
     """
     X, weights, labels, centroids = points.X, points.weights, partition.labels, partition.centroids
     K, sides = len(centroids), np.empty(len(X), dtype=np.int64)
@@ -62,10 +62,7 @@ def halve(points: Points, partition: Partition, rng: np.random.Generator) -> tup
     alone = weights * residual_squares(X, labels, centroids) / np.maximum(share_of_rest, 1e-15)
     alone *= np.bincount(labels, minlength=K)[labels] > 1
     keys = alone / rng.exponential(size=len(X))
-    highest, drawn = np.zeros(K), np.zeros(K, dtype=np.int64)
-    np.maximum.at(highest, labels, keys)
-    winners = np.flatnonzero(keys == highest[labels])
-    drawn[labels[winners]] = winners
+    drawn, costliest = _highest(keys, labels, K), _highest(alone, labels, K)
     axes, middles = X[drawn] - centroids, centroids
     for _ in range(_HALVING_STEPS):
         check_cancelled()
@@ -81,10 +78,19 @@ def halve(points: Points, partition: Partition, rng: np.random.Generator) -> tup
         middles = centroids + axes * ((ahead - behind) / 2)[:, None]
     gains = squared_norms(axes) * (ahead + behind)
     # A cluster of equal rows has only rounding for its cost, and is never cut.
-    cut_off = both & (alone[drawn] > gains)
+    cut_off = both & (alone[costliest] > gains)
     sides *= (both & ~cut_off)[labels]
-    sides[drawn[cut_off]] = 1
-    return sides, np.where(cut_off, alone[drawn], gains)
+    sides[costliest[cut_off]] = 1
+    return sides, np.where(cut_off, alone[costliest], gains)
+
+
+def _highest(keys: Array, labels: Array, K: int) -> Array:
+    """The row with the highest key in each cluster."""
+    highest, rows = np.zeros(K), np.zeros(K, dtype=np.int64)
+    np.maximum.at(highest, labels, keys)
+    winners = np.flatnonzero(keys == highest[labels])
+    rows[labels[winners]] = winners
+    return rows
 
 
 def subdivide(

@@ -15,6 +15,8 @@ _CLEAR = 0.2
 _CLEAR_ON_A_LINE = 0.05
 # A cluster is worth arranging afresh with its partner if a split gains this many times their merge.
 _MUCH_MORE = 8
+# Among few clusters there may be no other merge to make room, and such a try costs little.
+_MUCH_MORE_AMONG_FEW = 1.2
 # A merge is looked for among this many neighbours, which float32 finds for large tables.
 _NEIGHBOURS, _FLOAT32_FROM = 32, 2**16
 
@@ -59,7 +61,8 @@ class SplitMergeCosts:
         """Disjoint groups of about `size` clusters, each merge and split in which gains `least`."""
         free, found = np.ones(len(self.split_gains), dtype=bool), []
         # A cluster that hides a glitch may itself be in the cheapest merge.
-        for k in np.flatnonzero(self.split_gains > _MUCH_MORE * self.merge_costs + least):
+        much = _MUCH_MORE if len(free) > size else _MUCH_MORE_AMONG_FEW
+        for k in np.flatnonzero(self.split_gains > much * self.merge_costs + least):
             if free[pair := [k, self.partners[k]]].all():
                 free[pair] = False
                 found.append(np.array(pair))
