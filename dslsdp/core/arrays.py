@@ -1,7 +1,8 @@
-"""Names for the array types that the package passes around."""
+"""The array types that the package passes around."""
 
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -11,3 +12,8 @@ Values: TypeAlias = Any
 
 def dense(values: Values) -> Array:
     return values.toarray() if hasattr(values, "toarray") else values
+
+
+def rough_median(X: Array) -> Array:
+    """A point among the rows. One wild value would drag their mean far enough to erase the rest."""
+    return np.median(X[:: -(-len(X) // 63)], axis=0)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dslsdp.core import sparse_rows
-from dslsdp.core.arrays import Array, Values, dense
+from dslsdp.core.arrays import Array, Values, dense, rough_median
 from dslsdp.core.descent import Descent, descend_sparse
 from dslsdp.core.nearest import Assigner, Nearest
 from dslsdp.core.points import Partition, Points, fill_empty, squared_distances, squared_norms
@@ -78,8 +78,7 @@ class Batch:
 
     @cached_property
     def origin(self) -> Array:
-        # The median, since one wild value would drag the mean far enough to erase the other rows.
-        return np.median(self.values[:: -(-len(self) // 63)], axis=0)
+        return rough_median(self.values)
 
     def around(self, origin: Array) -> "CentredBatch":
         return CentredBatch(self.rows, _centred(self.values, origin), self.weights)

@@ -16,15 +16,8 @@ import numpy as np
 from dslsdp.core.arrays import Array, Values
 from dslsdp.core.kernels import moves
 from dslsdp.core.neighbours import nearest_others
-from dslsdp.core.points import (
-    Partition,
-    Points,
-    Ranking,
-    members,
-    squared_distances,
-    squared_norms,
-    three_nearest,
-)
+from dslsdp.core.points import Partition, Points, members, squared_distances, squared_norms
+from dslsdp.core.ranking import Ranking, three_nearest
 from dslsdp.core.threads import check_cancelled, parallel_map
 
 # Below this many pairs of a row and a cluster, trying them all costs less than finding candidates.
@@ -154,11 +147,11 @@ def near_will_do(X: Array, labels: Array, centroids: Array) -> bool:
 
 def _among_near(X: Array, centroids: Array, labels: Array, factors: Array) -> Ranking:
     """`three_nearest`, where a cluster's rows look only at the centroids nearest to its own."""
-    K, n = len(centroids), len(X)
+    K = len(centroids)
     present = np.flatnonzero(np.bincount(labels, minlength=K))
     graph = np.column_stack([present, nearest_others(centroids, NEAR, present)])
     rows = [own for own in members(labels, K) if len(own)]
-    found = Ranking(np.empty((n, 3), X.dtype), np.empty((n, 3), np.int32), np.empty(n))
+    found = Ranking.empty(X)
 
     def part(first: int) -> None:
         for at, near in zip(rows[first : first + 64], graph[first:], strict=False):

@@ -16,10 +16,11 @@ import numpy as np
 from scipy import linalg, sparse
 
 from dslsdp.core import sparse_rows
-from dslsdp.core.arrays import Array, Values
+from dslsdp.core.arrays import Array, Values, rough_median
 from dslsdp.core.kernels import scoring
 from dslsdp.core.points import residual_squares, squared_norms
 from dslsdp.core.quantised import FLOAT32_LENGTHS, Quantised, quantised
+from dslsdp.core.ranking import Ranking, rank_in_floats
 from dslsdp.core.threads import parallel_map
 
 _SPARSE_SCORES = 2**19
@@ -119,24 +120,22 @@ class Nearest(NamedTuple):
 
 
 class _Scorer:
-    """What `scoring.rank` needs to find squared distances to the centroids, in one precision."""
+    """What is needed to find squared distances to the centroids, in one precision."""
 
     def __init__(self, centroids: Array, dtype: Any) -> None:
-        centre = np.median(centroids[:: -(-len(centroids) // 63)], axis=0).astype(dtype)
+        centre = rough_median(centroids).astype(dtype)
         # Centring a tile costs a sweep over it, so do it only when the origin is far away.
         far = squared_norms(centroids).min() > 16 * np.median(squared_norms(centroids - centre))
         self.centre = centre if far else None
         around = centroids - centre if far else centroids
-        self.table, self.bias = (-2 * around).astype(dtype), squared_norms(around).astype(dtype)
+        self.centroids, self.bias = around.astype(dtype), squared_norms(around).astype(dtype)
         self.reach, self.ones = 2 * np.sqrt(squared_norms(around)), np.ones(len(around), dtype)
         self.noise = float(np.finfo(dtype).eps) * (2 + centroids.shape[1] ** 0.5)
 
-    def rank(self, tile: Array) -> tuple[Array, Array]:
-        n, moved = len(tile), tile if self.centre is None else tile - self.centre
-        least, which = np.empty((n, 3), tile.dtype), np.empty((n, 3), np.int32)
-        none, own = np.full(n, -1), np.empty(0)
-        scoring.rank(moved, self.table, self.bias, self.ones, none, own, least, which)
-        return least, which
+    def rank(self, tile: Array) -> Ranking:
+        moved, found = tile if self.centre is None else tile - self.centre, Ranking.empty(tile)
+        rank_in_floats(self.centroids, self.ones, moved, np.full(len(tile), -1), found)
+        return found
 
 
 class Assigner:
@@ -170,7 +169,7 @@ class Assigner:
         narrow = tile.dtype == np.float32 and self._suits_float32
         tile = tile if narrow else tile.astype(np.float64, copy=False)
         scorer, found = self._scorer(tile.dtype), Nearest.empty(len(tile))
-        (least, which), errors = scorer.rank(tile), (scorer.reach, scorer.noise, self._within)
+        (least, which, _), errors = scorer.rank(tile), (scorer.reach, scorer.noise, self._within)
 
         def more_exactly(unsure: Array) -> Nearest:
             rows = tile[unsure].astype(np.float64)
@@ -193,7 +192,7 @@ class Assigner:
         tile = np.ascontiguousarray(tile, np.float32 if narrow else np.float64)
         scorer, cancelled = self._scorer(tile.dtype), _CANCELLED[tile.dtype.char]
         moved = tile if scorer.centre is None else tile - scorer.centre
-        scores = moved @ scorer.table.T
+        scores = moved @ scorer.centroids.T
         scoring.complete_distances(tile, moved, self._centroids, scorer.bias, cancelled, scores)
         return scores
 

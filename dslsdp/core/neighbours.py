@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dslsdp.core.arrays import Array
+from dslsdp.core.arrays import Array, rough_median
 from dslsdp.core.points import squared_norms
 from dslsdp.core.quantised import BLURRED, quantised
 from dslsdp.core.subspace import principal_axes
@@ -29,7 +29,7 @@ def nearest_others(centroids: Array, count: int, of: Array | None = None) -> Arr
         if not integers:
             return by_floats(own)
         least, near = np.empty((len(own), count), np.float32), np.empty((len(own), count), np.int32)
-        noise = integers.rank(centroids[own], own, np.empty(len(own)), least, near)
+        noise = integers.rank(centroids[own], own, least, near, np.empty(len(own)))
         if (blurred := ~(noise <= BLURRED * least[:, -1])).any():
             near[blurred] = by_floats(own[blurred])
         return near.astype(np.int64)
@@ -52,7 +52,7 @@ def regions(centroids: Array, sizes: Array, count: int) -> Array:
     """For each cluster, one of `count` compact regions that have about equally many rows."""
     if count == 1 or len(centroids) < 2:
         return np.zeros(len(centroids), dtype=np.int64)
-    centred = centroids - np.median(centroids[:: -(-len(centroids) // 63)], axis=0)
+    centred = centroids - rough_median(centroids)
     # Directions alone, so that one far cluster does not decide the axis.
     probe = centred[:: -(-len(centred) // _AXIS_CENTROIDS)]
     probe = probe / np.maximum(np.abs(probe).max(axis=1, keepdims=True), 1e-300)

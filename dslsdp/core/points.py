@@ -2,19 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.kernels import scoring
-from dslsdp.core.quantised import BLURRED, quantised
-from dslsdp.core.threads import parallel_map
+from dslsdp.core.ranking import three_nearest
 
-# One thread ranks rows until it has done about this many multiplications: about a millisecond.
-_RANKING_WORK = 2**25
-# Fewer rows would not repay the making of an 8-bit table of the centroids.
-_QUANTISED_ROWS = 1024
 # A squared distance below this share of a squared length has few digits left in float64.
 _CANCELLED = 1e-11
 
@@ -56,46 +50,6 @@ def residual_squares(X: Array, labels: Array, centroids: Array) -> Array:
     distances = np.empty(len(X))
     scoring.measure(X, labels, np.ascontiguousarray(centroids), distances)
     return distances
-
-
-class Ranking(NamedTuple):
-    """(n, 3) squared distances, the centroids that they are to, and each row's to its own."""
-
-    least: Array
-    which: Array
-    own: Array
-
-
-def three_nearest(
-    X: Array, centroids: Array, labels: Array | None = None, factors: Array | None = None
-) -> Ranking:
-    """Rough distances, in 8 bits or in the precision of X. Centre X first.
-
-    A row passes over the centroid of its label. Distances to centroid k count `factors[k]` times.
-    """
-    n, K, dtype = len(X), len(centroids), X.dtype
-    factors = np.ones(K, dtype) if factors is None else factors.astype(dtype)
-    skipped = np.full(n, -1) if labels is None else labels
-    found = Ranking(np.empty((n, 3), dtype), np.empty((n, 3), np.int32), np.zeros(n))
-    worth_a_table = dtype == np.float32 and n >= _QUANTISED_ROWS
-    integers = quantised(centroids, factors) if worth_a_table else None
-    table = np.multiply(centroids, -2, dtype=dtype, order="C")
-    bias = squared_norms(centroids).astype(dtype)
-    step = max(512, _RANKING_WORK // ((K + 16) * (X.shape[1] + 16)) // 512 * 512)
-
-    def part(start: int) -> None:
-        at = slice(start, start + step)
-        rows, passed, (least, which, own) = X[at], skipped[at], (whole[at] for whole in found)
-        if not integers:
-            return scoring.rank(rows, table, bias, factors, passed, own, least, which)
-        noise = integers.rank(rows, passed, own, least, which)
-        if len(blurred := np.flatnonzero(~(noise <= BLURRED * least[:, 0]))):
-            again = own[blurred], least[blurred], which[blurred]
-            scoring.rank(rows[blurred], table, bias, factors, passed[blurred], *again)
-            own[blurred], least[blurred], which[blurred] = again
-
-    parallel_map(part, range(0, n, step))
-    return found
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dslsdp.core.arrays import Array
+from dslsdp.core.arrays import Array, rough_median
 
 # Smaller problems spend more on quantising and choosing than on the product. Wider ones could
 # overflow a sum.
@@ -41,7 +41,7 @@ class Quantised:
         (K, p), lanes = centroids.shape, simd.TILE_CENTROIDS
         self._kernels, self._kind = integer_scoring, kind
         with np.errstate(all="ignore"):
-            centre = np.median(centroids[:: -(-K // 63)], axis=0).astype(np.float32)
+            centre = rough_median(centroids).astype(np.float32)
             moved = np.subtract(centroids, centre, out=np.empty((K, p), np.float32))
             largest = max(moved.max(), -moved.min())
         self.sharp = bool(FLOAT32_LENGTHS[0] < largest < FLOAT32_LENGTHS[1])
@@ -63,13 +63,13 @@ class Quantised:
     def _tells_apart(self, some: Array, numbers: Array) -> bool:
         """Whether the rounding is small beside the distance from most centroids to the next."""
         least, which = np.empty((len(some), 1), np.float32), np.empty((len(some), 1), np.int32)
-        noise = self.rank(some, numbers, np.empty(len(some)), least, which)
+        noise = self.rank(some, numbers, least, which, np.empty(len(some)))
         return bool(np.mean(noise > BLURRED * least[:, 0]) <= _MOST_BLURRED)
 
-    def rank(self, X: Array, skipped: Array, own: Array, least: Array, which: Array) -> Array:
-        """Fill the last three as `scoring.rank` does. Returns each row's usual error."""
+    def rank(self, X: Array, skipped: Array, least: Array, which: Array, own: Array) -> Array:
+        """Fill the last three as `scoring.by_differences` does. Returns each row's usual error."""
         noise = np.empty(len(X))
-        self._kernels.rank(self._kind, X, *self._table, skipped, own, least, which, noise)
+        self._kernels.rank(self._kind, X, *self._table, skipped, least, which, own, noise)
         return noise
 
     def nearest(self, X: Array, centroids: Array, within: float, *found: Any) -> int:
@@ -112,5 +112,5 @@ def _agrees_with_numpy(kind: int) -> bool:
     X, centroids = rng.standard_normal((50, 137), np.float32), rng.standard_normal((70, 137))
     exact = ((X[:, None] - centroids) ** 2).sum(axis=2)
     least, which = np.empty((50, 3), np.float32), np.empty((50, 3), np.int32)
-    Quantised(centroids, kind).rank(X, np.full(50, -1), np.empty(50), least, which)
+    Quantised(centroids, kind).rank(X, np.full(50, -1), least, which, np.empty(50))
     return bool(np.allclose(least, np.sort(exact)[:, :3], rtol=0.03))

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from dslsdp.core import quantised
 from dslsdp.core.kernels import simd
 from dslsdp.core.nearest import Assigner
-from dslsdp.core.points import three_nearest
+from dslsdp.core.ranking import three_nearest
 from tests.support.data import nearest
 
 PATHS = {"VNNI": (simd.VNNI,), "AVX2": (simd.AVX2,), "BLAS": ()}

@@ -151,12 +151,12 @@ def rank(
     table: Table,
     terms: Singles,
     skipped: Indices,
-    own: VectorOut,
     least: SinglesOut,
     which: TableOut,
+    own: VectorOut,
     noise: VectorOut,
 ) -> None:
-    """As `scoring.rank`, for as many as `least` has columns. `noise` is a score's usual error."""
+    """As `scoring.by_differences`, for as many as `least` has columns. `noise` is a usual error."""
     p = X.shape[1]
     codes = np.zeros((_STRIP, (p + 3) // 4), np.int32)
     scores = np.empty((_STRIP, terms.shape[1]), np.float32)

@@ -19,6 +19,15 @@ from dslsdp.core.kernels.compiling import (
     inner,
     kernel,
 )
+from dslsdp.core.kernels.differences import (
+    COLUMNS,
+    LEAST,
+    OWN,
+    SKIPPED,
+    TILE_BYTES,
+    WHICH,
+    rank_tile,
+)
 
 # Rows and centroids in one product, whose scores then stay in the cache.
 _ROWS, _CENTROIDS = 512, 192
@@ -27,15 +36,15 @@ _CANCELLED = 32
 
 
 @inner
-def _keep_three(scores: Reals, k: float, bias: float, factor: float, state: Array) -> None:
+def _keep_three(products: Reals, k: float, square: float, factor: float, state: Array) -> None:
     """`state` is eight runs of `_ROWS`: three scores, their centroids, the norm and the skipped.
 
     With one array at fixed offsets the compiler sees that nothing overlaps, and vectorises.
     """
-    for i in range(min(len(scores), _ROWS)):
+    for i in range(min(len(products), _ROWS)):
         x, y, z = state[i], state[i + _ROWS], state[i + 2 * _ROWS]
         kx, ky, kz = state[i + 3 * _ROWS], state[i + 4 * _ROWS], state[i + 5 * _ROWS]
-        score = (scores[i] + bias + state[i + 6 * _ROWS]) * factor
+        score = (square - products[i] - products[i] + state[i + 6 * _ROWS]) * factor
         score = z if state[i + 7 * _ROWS] == k else score
         kz, z = (k if score < z else kz), (score if score < z else z)
         ky, kz, y, z = (kz, ky, z, y) if z < y else (ky, kz, y, z)
@@ -44,78 +53,82 @@ def _keep_three(scores: Reals, k: float, bias: float, factor: float, state: Arra
         state[i + 3 * _ROWS], state[i + 4 * _ROWS], state[i + 5 * _ROWS] = kx, ky, kz
 
 
+@kernel
+def by_differences(
+    X: Rows,
+    centroids: Rows,
+    factors: Reals,
+    skipped: Indices,
+    least: RowsOut,
+    which: TableOut,
+    own: VectorOut,
+) -> None:
+    """The three least of |x_i - c_k|^2 * factors[k], for each row i.
+
+    Row i passes over k = `skipped[i]`, whose distance goes to `own[i]`. `least` and `which` are
+    (n, 3), least first, and a tie goes to the lower k. Where there are not three, the rest are
+    infinite and name k = 0.
+    """
+    lanes = TILE_BYTES // X.itemsize
+    state = np.empty((COLUMNS + X.shape[1], lanes), X.dtype)
+    for start in range(0, len(X), lanes):
+        tile = X[start : start + lanes]
+        for i in range(len(tile)):
+            state[SKIPPED, i] = skipped[start + i]
+        rank_tile(tile, centroids, factors, state)
+        for i in range(len(tile)):
+            own[start + i] = state[OWN, i]
+            for s in range(3):
+                least[start + i, s], which[start + i, s] = state[LEAST + s, i], state[WHICH + s, i]
+
+
 @inner
-def _rank_exactly(
-    X: Rows, i: int, table: Rows, factors: Reals, skipped: int, least: RowsOut, which: TableOut
-) -> float:
-    """Rank for row i by differences, which lose no digits. Returns its distance to the skipped."""
-    own, half = 0.0, X.dtype.type(0.5)
-    for slot in range(3):
-        least[i, slot], which[i, slot] = np.inf, 0
-    for k in range(len(table)):
-        apart = X.dtype.type(0)
-        for j in range(X.shape[1]):
-            apart += (X[i, j] + half * table[k, j]) ** 2
-        score = apart * factors[k]
-        if k == skipped:
-            own = np.float64(apart)
-        elif score < least[i, 2]:
-            slot = 2
-            while slot > 0 and score < least[i, slot - 1]:
-                least[i, slot], which[i, slot] = least[i, slot - 1], which[i, slot - 1]
-                slot -= 1
-            least[i, slot], which[i, slot] = score, k
-    return own
+def _square(row: Reals) -> float:
+    total = row.dtype.type(0)
+    for j in range(len(row)):
+        total += row[j] * row[j]
+    return total
 
 
 @kernel
-def rank(
+def by_products(
     X: Rows,
-    table: Rows,
-    bias: Reals,
+    centroids: Rows,
     factors: Reals,
     skipped: Indices,
-    own: VectorOut,
     least: RowsOut,
     which: TableOut,
+    own: VectorOut,
+    noise: VectorOut,
 ) -> None:
-    """The three least of (x_i . table[k] + bias[k] + |x_i|^2) * factors[k], for each row i.
-
-    Row i passes over k = `skipped[i]`, whose score before the factor goes to `own[i]`. `least` and
-    `which` are (n, 3), least first, and a tie goes to the lower k. Where there are not three, the
-    rest are infinite and name k = 0. `table` is -2 times the centroids.
-    """
-    cancelled = _CANCELLED * np.finfo(X.dtype).eps
-    space = np.empty(min(_CENTROIDS, len(table)) * min(_ROWS, len(X)), X.dtype)
-    state = np.empty(8 * _ROWS, X.dtype)
+    """As `by_differences`, but by BLAS. A score of row i below `noise[i]` is mostly rounding."""
+    space = np.empty(min(_CENTROIDS, len(centroids)) * min(_ROWS, len(X)), X.dtype)
+    state, squares = np.empty(8 * _ROWS, X.dtype), np.empty(len(centroids), X.dtype)
+    for k in range(len(centroids)):
+        squares[k] = _square(centroids[k])
     for start in range(0, len(X), _ROWS):
         tile = X[start : start + _ROWS]
         for i in range(len(tile)):
             for s in range(3):
                 state[i + s * _ROWS], state[i + (s + 3) * _ROWS] = np.inf, 0
-            norm = X.dtype.type(0)
-            for j in range(X.shape[1]):
-                norm += tile[i, j] * tile[i, j]
-            state[i + 6 * _ROWS], state[i + 7 * _ROWS] = norm, skipped[start + i]
-        for first in range(0, len(table), _CENTROIDS):
-            part = table[first : first + _CENTROIDS]
-            scores = space[: len(part) * len(tile)].reshape(len(part), len(tile))
-            np.dot(part, tile.T, scores)
+            state[i + 6 * _ROWS], state[i + 7 * _ROWS] = _square(tile[i]), skipped[start + i]
+        for first in range(0, len(centroids), _CENTROIDS):
+            part = centroids[first : first + _CENTROIDS]
+            products = space[: len(part) * len(tile)].reshape(len(part), len(tile))
+            np.dot(part, tile.T, products)
             for k in range(first, first + len(part)):
-                _keep_three(scores[k - first], X.dtype.type(k), bias[k], factors[k], state)
+                _keep_three(products[k - first], X.dtype.type(k), squares[k], factors[k], state)
             for i in range(len(tile)):
                 at = skipped[start + i] - first
                 if 0 <= at < len(part):
-                    own[start + i] = scores[at, i] + bias[first + at] + state[i + 6 * _ROWS]
+                    own[start + i] = (
+                        squares[first + at] - 2 * products[at, i] + state[i + 6 * _ROWS]
+                    )
         for i in range(len(tile)):
+            noise[start + i] = _CANCELLED * np.finfo(X.dtype).eps * state[i + 6 * _ROWS]
             for s in range(3):
                 least[start + i, s] = state[i + s * _ROWS]
                 which[start + i, s] = state[i + (s + 3) * _ROWS]
-            if state[i] < cancelled * state[i + 6 * _ROWS]:
-                at = start + i
-                exact = _rank_exactly(X, at, table, factors, index(skipped[at]), least, which)
-                if skipped[at] >= 0:
-                    own[at] = exact
 
 
 @inner
@@ -168,17 +181,15 @@ def settle(
 def complete_distances(
     X: Rows, moved: Rows, centroids: Matrix, bias: Reals, cancelled: float, scores: RowsOut
 ) -> None:
-    """Turn -2 x . c, for the `moved` rows, into squared distances. `bias` is each |c|^2.
+    """Turn x . c, for the `moved` rows, into squared distances. `bias` is each |c|^2.
 
     One that comes to less than the share `cancelled` of |x|^2 is measured again, by differences.
     """
     for i in range(len(X)):
-        norm, row, doubtful = X.dtype.type(0), scores[i], 0
-        for j in range(X.shape[1]):
-            norm += moved[i, j] * moved[i, j]
+        norm, row, doubtful = _square(moved[i]), scores[i], 0
         least = X.dtype.type(cancelled * norm)
         for k in range(len(row)):
-            row[k] += norm + bias[k]
+            row[k] = norm + bias[k] - row[k] - row[k]
             doubtful += not row[k] > least
         for k in range(len(row) if doubtful else 0):
             if not row[k] > least:

@@ -1,8 +1,8 @@
 """A tile of an integer matrix product, in LLVM's vector instructions.
 
-This is the only code that depends on llvmlite. A word is four 8-bit codes. A row's codes are raised
-by an offset, since the instructions take one side without signs, and each sum starts from minus
-what that adds. An instruction set that the CPU lacks is compiled to nothing.
+A word is four 8-bit codes. A row's codes are raised by an offset, since the instructions take one
+side without signs, and each sum starts from minus what that adds. An instruction set that the CPU
+lacks is compiled to nothing.
 
 AVX-512 VNNI adds the products of a word into 32 bits. AVX2 adds those of each half of a word into
 16 bits, which is twice as fast as widening them. Those sums wrap around, so they are exact if their
