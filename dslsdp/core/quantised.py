@@ -20,6 +20,8 @@ FLOAT32_LENGTHS = (1e-14, 1e15)
 # A distance is blurred if its usual error is above this share of it. The table is not used if that
 # goes for more than the second share of a probe, since those rows would be scored twice.
 BLURRED, _MOST_BLURRED, _PROBE_CENTROIDS = 0.01, 0.25, 48
+# Tables start at a multiple of this many bytes, so that no vector lies across two lines.
+_CACHE_LINE = 64
 
 
 def quantised(centroids: Array, factors: Array | None = None) -> "Quantised | None":
@@ -36,9 +38,9 @@ class Quantised:
     """`kind` names the instructions. Distances to centroid k count `factors[k]` times."""
 
     def __init__(self, centroids: Array, kind: int, factors: Array | None = None) -> None:
-        from dslsdp.core.kernels import integer_scoring, simd
+        from dslsdp.core.kernels import integer_scoring
 
-        (K, p), lanes = centroids.shape, simd.TILE_CENTROIDS
+        (K, p), block = centroids.shape, integer_scoring.BLOCK
         self._kernels, self._kind = integer_scoring, kind
         with np.errstate(all="ignore"):
             centre = rough_median(centroids).astype(np.float32)
@@ -50,13 +52,10 @@ class Quantised:
         codes, sizes = np.empty((K, -(-p // 4)), np.int32), np.empty((K, 3), np.float32)
         integer_scoring.encode(kind, moved, np.zeros_like(centre), codes, sizes)
         scales, squares, errors = sizes.T
-        terms = np.zeros((5, -(-K // lanes) * lanes), np.float32)
-        terms[integer_scoring.SQUARE], terms[integer_scoring.FACTOR] = np.inf, 1
-        terms[integer_scoring.SQUARE, :K], terms[integer_scoring.SCALE, :K] = squares, scales
-        terms[integer_scoring.LENGTH, :K] = np.sqrt(squares)
-        terms[integer_scoring.ERROR, :K] = errors
-        terms[integer_scoring.FACTOR, :K] = 1 if factors is None else factors
-        self._table = centre, _packed(kind, codes), terms
+        factors, padding = np.ones(K) if factors is None else factors, -K % block
+        terms = np.column_stack([squares, scales, np.sqrt(squares), errors, factors])
+        terms = np.vstack([terms, np.tile([np.inf, 0, 0, 0, 1], (padding, 1))], dtype=np.float32)
+        self._table = centre, _packed(kind, codes, padding), _interleaved(terms, block)
         probe = np.arange(0, K, -(-K // _PROBE_CENTROIDS))
         self.sharp = self._tells_apart(centroids[probe].astype(np.float32), probe)
 
@@ -77,23 +76,30 @@ class Quantised:
         return self._kernels.nearest(self._kind, X, *self._table, centroids, within, *found)
 
 
-def _packed(kind: int, codes: Array) -> Array:
-    """The table that `simd.multiply_tile` reads, from codes that were made as a row's are."""
+def _packed(kind: int, codes: Array, padding: int) -> Array:
+    """The panels that `simd.multiply_tile` reads, from codes that were made as a row's are."""
     from dslsdp.core.kernels import simd
 
-    offset, step, lanes = simd.LARGEST_CODE[kind], simd.SEGMENT_WORDS[kind], simd.TILE_CENTROIDS
-    signed = np.pad(codes.view(np.uint8) - np.uint8(offset), ((0, -len(codes) % lanes), (0, 0)))
+    offset, step = simd.LARGEST_CODE[kind], simd.SEGMENT_WORDS[kind]
+    signed = np.pad(codes.view(np.uint8) - np.uint8(offset), ((0, padding), (0, 0))).view(np.int8)
+    pairs = np.add(signed[:, ::2], signed[:, 1::2], dtype=np.int16)
     words, lines = signed.view(np.int32), []
     for first in range(0, words.shape[1], step):
-        segment = words[:, first : first + step]
-        sums = segment.view(np.int8).reshape(len(words), -1, 4).sum(axis=1, dtype=np.int32)
-        halves = -offset * (sums[:, ::2] + sums[:, 1::2])
-        if kind == simd.VNNI:
-            lines += [halves.sum(axis=1, dtype=np.int32, keepdims=True), segment]
-        else:
-            lines += [halves.astype(np.int16).view(np.int32), segment]
-    blocks = np.hstack(lines).reshape(len(words) // lanes, lanes, -1)
-    return np.ascontiguousarray(blocks.transpose(0, 2, 1)).reshape(len(blocks), -1)
+        segment = pairs[:, 2 * first : 2 * (first + step)]
+        halves = [-offset * segment[:, half::2].sum(axis=1, dtype=np.int32) for half in (0, 1)]
+        in_16_bits = np.column_stack(halves).astype(np.int16).view(np.int32)
+        start = np.add(*halves)[:, None] if kind == simd.VNNI else in_16_bits
+        lines += [start, words[:, first : first + step]]
+    return _interleaved(np.hstack(lines), simd.PANEL[kind])
+
+
+def _interleaved(by_centroid: Array, count: int) -> Array:
+    """A line for each `count` centroids: their first numbers, then their second, and so on."""
+    groups = by_centroid.reshape(-1, count, by_centroid.shape[1]).transpose(0, 2, 1)
+    space = np.empty(groups.nbytes + _CACHE_LINE, np.uint8)
+    aligned = space[-space.ctypes.data % _CACHE_LINE :][: groups.nbytes].view(groups.dtype)
+    aligned.reshape(groups.shape)[:] = groups
+    return aligned.reshape(len(groups), -1)
 
 
 @cache

@@ -1,12 +1,13 @@
 """Nearest centroids from 8-bit products. `core/quantised.py` describes the table.
 
-Rows are quantised a strip at a time, so their scores never leave the cache. A row's scores are seen
-as TILE_CENTROIDS lanes, and the least of each lane is kept, so that taking the next best centroid
-looks at only one lane.
+Rows are quantised a strip at a time, and scored against a block of centroids at a time, so their
+products never leave the nearest cache. Each place in a block is a lane. A row keeps the least score
+of each lane, so that taking the next best centroid looks at only one lane.
 """
 
 import numpy as np
 
+from dslsdp.core.arrays import Array
 from dslsdp.core.kernels.compiling import (
     Indices,
     IndicesOut,
@@ -27,15 +28,16 @@ from dslsdp.core.kernels.simd import (
     AVX2,
     LARGEST_CODE,
     LONGEST_HALF,
+    PANEL,
     SEGMENT_WORDS,
-    TILE_CENTROIDS,
     TILE_ROWS,
     multiply_tile,
 )
 
-# The lines of `terms`, each with a number for every centroid. Padding has an infinite SQUARE.
-SQUARE, SCALE, LENGTH, ERROR, FACTOR = range(5)
-# Rows in a strip. They share each block of the table while that is in the nearest cache.
+BLOCK = 64
+# Where each term starts, in a block's line of `terms`. Padding has an infinite square.
+_SQUARE, _SCALE, _LENGTH, _ERROR, _FACTOR = range(0, 5 * BLOCK, BLOCK)
+# Rows in a strip. They share each panel of the table while that is in the nearest cache.
 _STRIP = 8 * TILE_ROWS
 # A row with more close calls than this is left to floating point.
 _MOST_CALLS = 24
@@ -94,50 +96,77 @@ def encode(kind: int, X: Singles, centre: SingleVector, codes: TableOut, sizes: 
 
 
 @inner
-def _multiply(kind: int, codes: Table, count: int, table: Table, scores: SinglesOut) -> None:
-    for block in range(len(table)):
-        for i in range(0, count, TILE_ROWS):
-            multiply_tile(kind, codes, i, table, block, scores)  # type: ignore[call-arg]
-
-
-@inner
-def _score(
-    scores: SingleVectorOut, terms: Singles, size: SingleVector, sure: int, lanes: SingleVectorOut
+def _score_block(
+    products: Singles,
+    terms: SingleVector,
+    sizes: Singles,
+    sure: int,
+    first: int,
+    scores: SinglesOut,
+    lanes: SinglesOut,
 ) -> None:
-    """Turn a row's products into squared distances; or, if `sure`, into lower bounds on them.
+    """Turn products into squared distances; or, if `sure`, into lower bounds on them.
 
     With rounding errors dx and dc, a product is wrong by at most |dx| |c| + (|x| + |dx|) |dc|.
     """
-    squares, scales, lengths = terms[SQUARE], terms[SCALE], terms[LENGTH]
-    errors, factors, length = terms[ERROR], terms[FACTOR], np.sqrt(size[1])
-    scale, square, shrink = np.float32(-2) * size[0], size[1], np.float32(1 - sure * _SAFETY)
-    by_length = np.float32(2 * sure * (size[2] + _SAFETY * length))
-    by_error = np.float32(2 * sure * (size[2] + length))
-    for k in range(len(scores)):
-        score = (square + squares[k]) * shrink + scale * scales[k] * scores[k]
-        scores[k] = (score - by_length * lengths[k] - by_error * errors[k]) * factors[k]
-    for lane in range(len(lanes)):
-        lanes[lane] = np.inf
-    for first in range(0, len(scores), len(lanes)):
-        block = scores[first:]
-        for lane in range(len(lanes)):
-            lanes[lane] = block[lane] if block[lane] < lanes[lane] else lanes[lane]
+    shrink = np.float32(1 - sure * _SAFETY)
+    for i in range(len(sizes)):
+        scale, square, length = np.float32(-2) * sizes[i, 0], sizes[i, 1], np.sqrt(sizes[i, 1])
+        by_length = np.float32(2 * sure) * (sizes[i, 2] + np.float32(_SAFETY) * length)
+        by_error = np.float32(2 * sure) * (sizes[i, 2] + length)
+        block = scores[i, first:]
+        for k in range(BLOCK):
+            score = (square + terms[k + _SQUARE]) * shrink
+            score += scale * terms[k + _SCALE] * products[i, k]
+            score -= by_length * terms[k + _LENGTH] + by_error * terms[k + _ERROR]
+            score *= terms[k + _FACTOR]
+            block[k], lanes[i, k] = score, np.fmin(score, lanes[i, k])
+
+
+@inner
+def _score_strip(
+    kind: int,
+    X: Rows,
+    centre: SingleVector,
+    table: Table,
+    terms: Singles,
+    sure: int,
+    scores: SinglesOut,
+) -> tuple[Array, Array]:
+    """Fill the `scores` of a strip of rows. Returns their sizes, and the least of each lane."""
+    codes = np.zeros((_STRIP, (X.shape[1] + 3) // 4), np.int32)
+    sizes, products = np.empty((len(X), 3), np.float32), np.empty((_STRIP, BLOCK), np.float32)
+    lanes = np.full((len(X), BLOCK), np.inf, np.float32)
+    _strip_codes(kind, X, centre, codes, sizes)
+    for block in range(len(terms)):
+        first = block * BLOCK
+        for column in range(0, BLOCK, PANEL[kind]):
+            panel = table[(first + column) // PANEL[kind]]
+            for i in range(0, len(X), TILE_ROWS):
+                multiply_tile(kind, codes, i, panel, products, column)  # type: ignore[call-arg]
+        _score_block(products, terms[block], sizes, sure, first, scores, lanes)
+    return sizes, lanes
+
+
+@inner
+def _term(terms: Singles, start: int, k: int) -> float:
+    return terms[k // BLOCK, start + k % BLOCK]
 
 
 @inner
 def _take_least(scores: SingleVectorOut, lanes: SingleVectorOut) -> tuple[int, float]:
     """The centroid with the least score, and that score, which is then struck out."""
     lane, least = index(0), lanes[0]
-    for other in range(1, TILE_CENTROIDS):
+    for other in range(1, BLOCK):
         if lanes[other] < least:
             lane, least = other, lanes[other]
     found = lane
-    for k in range(lane, len(scores), TILE_CENTROIDS):
+    for k in range(lane, len(scores), BLOCK):
         if scores[k] == least:
             found = k
             break
     scores[found], rest = np.inf, np.float32(np.inf)
-    for k in range(lane, len(scores), TILE_CENTROIDS):
+    for k in range(lane, len(scores), BLOCK):
         rest = scores[k] if scores[k] < rest else rest
     lanes[lane] = rest
     return found, np.float64(least)
@@ -158,26 +187,22 @@ def rank(
 ) -> None:
     """As `scoring.by_differences`, for as many as `least` has columns. `noise` is a usual error."""
     p = X.shape[1]
-    codes = np.zeros((_STRIP, (p + 3) // 4), np.int32)
-    scores = np.empty((_STRIP, terms.shape[1]), np.float32)
-    sizes = np.empty((_STRIP, 3), np.float32)
-    lanes = np.empty(TILE_CENTROIDS, np.float32)
+    scores = np.empty((_STRIP, len(terms) * BLOCK), np.float32)
     for start in range(0, len(X), _STRIP):
-        count = min(_STRIP, len(X) - start)
-        _strip_codes(kind, X[start : start + count], centre, codes, sizes)
-        _multiply(kind, codes, count, table, scores)
-        for i in range(count):
+        strip = X[start : start + _STRIP]
+        sizes, lanes = _score_strip(kind, strip, centre, table, terms, index(0), scores)
+        for i in range(len(strip)):
             at, slot = start + i, 0
-            _score(scores[i], terms, sizes[i], index(0), lanes)
             if skipped[at] >= 0:
-                own[at] = scores[i, skipped[at]] / terms[FACTOR, skipped[at]]
+                own[at] = scores[i, skipped[at]] / _term(terms, index(_FACTOR), index(skipped[at]))
             while slot < least.shape[1]:
-                k, score = _take_least(scores[i], lanes)
+                k, score = _take_least(scores[i], lanes[i])
                 if k != skipped[at] or not score < np.inf:
                     least[at, slot], which[at, slot] = score, k
                     slot += 1
             k = index(which[at, 0])
-            worst = sizes[i, 2] * terms[LENGTH, k] + np.sqrt(sizes[i, 1]) * terms[ERROR, k]
+            length, error = _term(terms, index(_LENGTH), k), _term(terms, index(_ERROR), k)
+            worst = sizes[i, 2] * length + np.sqrt(sizes[i, 1]) * error
             noise[at] = 2 * worst / np.sqrt(p)
 
 
@@ -196,20 +221,15 @@ def nearest(
 ) -> int:
     """As `scoring.settle`: centroids are measured in float64 until a bound rules out the rest."""
     p, unsure = X.shape[1], 0
-    codes = np.zeros((_STRIP, (p + 3) // 4), np.int32)
-    scores = np.empty((_STRIP, terms.shape[1]), np.float32)
-    sizes = np.empty((_STRIP, 3), np.float32)
-    lanes = np.empty(TILE_CENTROIDS, np.float32)
+    scores = np.empty((_STRIP, len(terms) * BLOCK), np.float32)
     for start in range(0, len(X), _STRIP):
-        count = min(_STRIP, len(X) - start)
-        _strip_codes(kind, X[start : start + count], centre, codes, sizes)
-        _multiply(kind, codes, count, table, scores)
-        for i in range(count):
+        strip = X[start : start + _STRIP]
+        sizes, lanes = _score_strip(kind, strip, centre, table, terms, index(1), scores)
+        for i in range(len(strip)):
             at, label, best, second = start + i, -1, np.inf, np.inf
-            _score(scores[i], terms, sizes[i], index(1), lanes)
             labels[at] = -1
             for _ in range(_MOST_CALLS if sizes[i, 1] < 1e34 else 0):
-                k, bound = _take_least(scores[i], lanes)
+                k, bound = _take_least(scores[i], lanes[i])
                 if bound > min(second, best * (1 + within)):
                     labels[at], distances[at], margins[at] = label, best, min(second, bound) - best
                     break

@@ -18,8 +18,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 VNNI, AVX2 = 0, 1
-# A tile is this many rows by this many centroids. With VNNI its sums fill 24 of the 32 registers.
-TILE_ROWS, TILE_CENTROIDS = 6, 64
+# A tile is this many rows by a panel of centroids, whose size goes by the instruction set. Its sums
+# fill three quarters of the registers.
+TILE_ROWS, PANEL = 6, (64, 16)
 
 # For each instruction set, the words in a segment, and the largest code, which is also the offset.
 # AVX2 saturates unless two products, 2 * 180 * 90, are below 2^15.
@@ -70,8 +71,8 @@ def _widened(builder: Any, kind: int, sums: Any) -> Any:
 
 
 def _emit(builder: Any, kind: int, rows: Any, table: Any, out: Any, words: Any, width: Any) -> None:
-    lanes, registers = (16, 4) if kind == VNNI else (8, 2)
-    vector, number = ir.VectorType(_INT, lanes), words.type
+    lanes = 16 if kind == VNNI else 8
+    vector, number, columns = ir.VectorType(_INT, lanes), words.type, range(0, PANEL[kind], lanes)
     sum_type, step = vector if kind == VNNI else ir.VectorType(_SHORT, 16), SEGMENT_WORDS[kind]
 
     def vector_at(pointer: Any, offset: Any, element: Any = _INT) -> Any:
@@ -79,7 +80,7 @@ def _emit(builder: Any, kind: int, rows: Any, table: Any, out: Any, words: Any, 
         return builder.bitcast(address, ir.VectorType(element, lanes).as_pointer())
 
     def table_vector(line: Any, column: int) -> Any:
-        offset = builder.add(builder.mul(line, number(TILE_CENTROIDS)), number(column))
+        offset = builder.add(builder.mul(line, number(PANEL[kind])), number(column))
         return builder.load(vector_at(table, offset), align=4)
 
     def row_vector(i: int, word: Any) -> Any:
@@ -87,7 +88,7 @@ def _emit(builder: Any, kind: int, rows: Any, table: Any, out: Any, words: Any, 
         row = builder.insert_element(vector(ir.Undefined), value, _INT(0))
         return builder.shuffle_vector(row, row, vector([0] * lanes))
 
-    def segment_sums(columns: range, first: Any, earlier_segments: Any) -> dict[Any, Any]:
+    def segment_sums(first: Any, earlier_segments: Any) -> dict[Any, Any]:
         top, sums = builder.add(first, earlier_segments), {}
         for i, column in product(range(TILE_ROWS), columns):
             start = builder.bitcast(table_vector(top, column), sum_type)
@@ -113,36 +114,35 @@ def _emit(builder: Any, kind: int, rows: Any, table: Any, out: Any, words: Any, 
             floats = floats if is_first else builder.fadd(floats, builder.load(place, align=4))
             builder.store(floats, place, align=4)
 
-    for first in range(0, TILE_CENTROIDS, lanes * registers):
-        columns = range(first, first + lanes * registers, lanes)
-        add_to_out(segment_sums(columns, number(0), number(0)), is_first=True)
-        if kind == AVX2:
-            with cgutils.for_range_slice(builder, number(step), words, number(step)) as (at, done):
-                add_to_out(segment_sums(columns, at, builder.add(done, number(1))), is_first=False)
+    add_to_out(segment_sums(number(0), number(0)), is_first=True)
+    if kind == AVX2:
+        with cgutils.for_range_slice(builder, number(step), words, number(step)) as (at, done):
+            add_to_out(segment_sums(at, builder.add(done, number(1))), is_first=False)
 
 
 @intrinsic
-def multiply_tile(_: Any, kind: Any, rows: Any, i: Any, table: Any, block: Any, out: Any) -> Any:
-    """Fill the tile of `out` that starts at row i and at centroid `block` * TILE_CENTROIDS.
+def multiply_tile(_: Any, kind: Any, rows: Any, i: Any, panel: Any, out: Any, column: Any) -> Any:
+    """Fill the tile of `out` that starts at row i and at `column`.
 
-    `rows` is (n, words). `table[block]` is lines of TILE_CENTROIDS words. For each segment, it
-    has what each sum starts from, and then each word of the centroids in turn.
+    `rows` is (n, words). `panel` is lines of one word for each of its centroids. For each segment,
+    it has what each sum starts from, and then each word of the centroids in turn.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        chosen, _, first_row, _, block_number, _ = arguments
+        chosen, _, first_row, _, _, first_column = arguments
 
-        def line_of(argument: int, line: Any) -> tuple[Any, Any]:
-            array = context.make_array(signature.args[argument])
-            array = array(context, builder, arguments[argument])
-            width = builder.extract_value(array.shape, 1)
-            return builder.gep(array.data, [builder.mul(line, width)]), width
+        def array(argument: int) -> Any:
+            kind = context.make_array(signature.args[argument])
+            return kind(context, builder, arguments[argument])
 
-        (left, words), (right, _) = line_of(1, first_row), line_of(3, block_number)
-        corner, width = line_of(5, first_row)
-        corner = builder.gep(corner, [builder.mul(block_number, width.type(TILE_CENTROIDS))])
+        def from_first_row(matrix: Any) -> tuple[Any, Any]:
+            width = builder.extract_value(matrix.shape, 1)
+            return builder.gep(matrix.data, [builder.mul(first_row, width)]), width
+
+        (left, words), (corner, width) = from_first_row(array(1)), from_first_row(array(4))
+        right, corner = array(3).data, builder.gep(corner, [first_column])
         for supported in SUPPORTED:
             with builder.if_then(builder.icmp_signed("==", chosen, chosen.type(supported))):
                 _emit(builder, supported, left, right, corner, words, width)
 
-    return numba.void(numba.int64, rows, numba.int64, table, numba.int64, out), generate
+    return numba.void(numba.int64, rows, numba.int64, panel, out, numba.int64), generate
