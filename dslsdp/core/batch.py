@@ -68,7 +68,7 @@ class Batch:
         """A copy to search on: near the origin, and with no more columns than it needs."""
         if not self.sparse:
             wide = self.values.shape[1] > len(self)
-            centred = _centred(self.values, self.origin, exact=wide)
+            centred = _centred([self.values], self.origin, exact=wide)
             return Points(compact(centred), self.weights)
         values, _ = sparse_rows.centred(self.values)
         if len(self) <= _GRAM_ROWS:
@@ -81,7 +81,7 @@ class Batch:
         return rough_median(self.values)
 
     def around(self, origin: Array) -> "CentredBatch":
-        return CentredBatch(self.rows, _centred(self.values, origin), self.weights)
+        return CentredBatch.of([self], origin, self.weights)
 
     def nearest(self, centroids: Array, within: float = 0.0) -> Nearest:
         assigner = Assigner(centroids, within)
@@ -134,6 +134,11 @@ class Batch:
 class CentredBatch(Batch):
     """Dense rows that were moved near the origin, so that they can be searched without a copy."""
 
+    @classmethod
+    def of(cls, parts: Sequence[Batch], origin: Array, weights: Array) -> "CentredBatch":
+        rows = np.concatenate([part.rows for part in parts])
+        return cls(rows, _centred([part.values for part in parts], origin), weights)
+
     @cached_property
     def points(self) -> Points:
         return Points(self.values, self.weights)
@@ -149,15 +154,24 @@ class CentredBatch(Batch):
         return {"rows": self.rows, "values": self.values, "weights": self.weights}
 
 
-def _centred(values: Array, origin: Array, exact: bool = False) -> Array:
-    if not exact and values.shape[1] >= _FLOAT32_COLUMNS:
+def _centred(parts: list[Array], origin: Array, exact: bool = False) -> Array:
+    """The parts less the origin, in one array: of float32 if that keeps neighbours apart."""
+
+    def joined(dtype: Any, arithmetic: Any = None) -> Array:
+        whole = np.empty((sum(map(len, parts)), len(origin)), dtype)
+        places = np.split(whole, np.cumsum([len(part) for part in parts[:-1]]))
+        for part, place in zip(parts, places, strict=True):
+            np.subtract(part, origin, out=place, dtype=arithmetic)
+        return whole
+
+    if not exact and len(origin) >= _FLOAT32_COLUMNS:
         with np.errstate(over="ignore", invalid="ignore"):
-            rounded = (values - origin).astype(np.float32, copy=False)
-            longest = float(np.einsum("ij,ij->i", rounded, rounded).max())
+            rounded = joined(np.float32)
+            longest = float(squared_norms(rounded).max())
         if _FLOAT32_SQUARES[0] < longest < _FLOAT32_SQUARES[1]:
-            probe = rounded[:: -(-len(values) // _PROBE_ROWS)].astype(np.float64)
+            probe = rounded[:: -(-len(rounded) // _PROBE_ROWS)].astype(np.float64)
             apart = squared_distances(probe, probe)
             apart[apart <= 1e-14 * longest] = np.inf  # a row and itself, or its duplicate
             if longest <= _FLOAT32_RATIO * np.median(apart.min(axis=1)) < np.inf:
                 return rounded
-    return np.subtract(values, origin, dtype=np.float64)
+    return joined(np.float64, np.float64)

@@ -9,9 +9,11 @@ from dslsdp.core.subspace import principal_axes
 from dslsdp.core.threads import parallel_map
 
 # One product has about this many scores, but enough rows to run at the speed of BLAS.
-_TABLE_NUMBERS, _LEAST_ROWS = 2**20, 64
+_TABLE_NUMBERS, _LEAST_ROWS = 2**20, 256
 # A distance below this many units in the last place of a squared length is mostly rounding.
 _CANCELLED = 32
+# Among many centroids, the nearest are first narrowed down to runs of this many.
+_RUN = 16
 # The axis across which a region is halved comes from this many of its centroids.
 _AXIS_CENTROIDS = 512
 
@@ -41,11 +43,24 @@ def nearest_others(centroids: Array, count: int, of: Array | None = None) -> Arr
         for i in np.flatnonzero(scores.min(axis=1) < (cancelled - 1) * lengths[own]):
             scores[i] = squared_norms(centroids - centroids[own[i]])
             scores[i, own[i]] = np.inf
-        near = np.argpartition(scores, count - 1, axis=1)[:, :count]
-        order = np.argsort(np.take_along_axis(scores, near, axis=1), axis=1, kind="stable")
-        return np.take_along_axis(near, order, axis=1)
+        return _least(scores, count)
 
     return np.concatenate(parallel_map(part, range(0, len(of), step)))
+
+
+def _least(scores: Array, count: int) -> Array:
+    """The columns of each row's `count` least scores, least first."""
+    n, K = scores.shape
+    columns, runs = np.broadcast_to(np.arange(K), (n, K)), K // _RUN
+    if runs > 4 * count:  # they all lie in the runs whose own least scores are least
+        lowest = scores[:, : runs * _RUN].reshape(n, _RUN, runs).min(axis=1)
+        chosen = np.argpartition(lowest, count - 1, axis=1)[:, :count]
+        in_runs = (chosen[:, :, None] + runs * np.arange(_RUN)).reshape(n, -1)
+        columns = np.hstack([in_runs, columns[:, runs * _RUN :]])
+        scores = np.take_along_axis(scores, columns, axis=1)
+    least = np.argpartition(scores, count - 1, axis=1)[:, :count]
+    order = np.argsort(np.take_along_axis(scores, least, axis=1), axis=1, kind="stable")
+    return np.take_along_axis(columns, np.take_along_axis(least, order, axis=1), axis=1)
 
 
 def regions(centroids: Array, sizes: Array, count: int) -> Array:

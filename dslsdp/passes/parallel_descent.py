@@ -18,7 +18,7 @@ from dslsdp.core.default.split_merge import SplitMergeCosts, cheapest_merges
 from dslsdp.core.descent import NEAR, NEAR_FROM, Descent, descend, has_other_rows, near_will_do
 from dslsdp.core.limits.descent import alternate, descend_within
 from dslsdp.core.limits.offsets import Shortlist
-from dslsdp.core.points import Partition, residual_squares, squared_norms
+from dslsdp.core.points import Partition, group_sums, residual_squares, squared_norms
 from dslsdp.engine.tasks import Pass
 from dslsdp.passes.shards import Shards
 from dslsdp.settings import Limits
@@ -64,7 +64,8 @@ def iteration_work(rows: Shards, labels: Array, K: int, centroids: Array | None 
     centroids = (means(rows, labels, K) if centroids is None else centroids) - rows.origin
     call = _near_will_do, rows.parts[0], labels[rows.members[0]], centroids
     (near,) = rows.run(Pass.of("probe", [call]))
-    return min(rows.work, rows.work * NEAR * _SMALL_PRODUCTS // K) if near else rows.work
+    among_near = rows.work * NEAR * _SMALL_PRODUCTS // K + K * K * rows.columns
+    return min(rows.work, among_near) if near else rows.work
 
 
 def _near_will_do(part: Batch, labels: Array, centroids: Array) -> bool:
@@ -203,8 +204,8 @@ def _partition(rows: Shards, labels: Array, K: int) -> Partition:
 
 def _sums(part: Batch, labels: Array) -> _Change:
     present, local = np.unique(labels, return_inverse=True)
-    centroids, masses = part.points.means(local, len(present))
-    return _Change(present, centroids * masses[:, None], part.points.total, [])
+    sums = group_sums(part.points.X, part.weights, local, len(present))
+    return _Change(present, sums, part.points.total, [])
 
 
 def _cost(centroids: Array, part: Batch, labels: Array) -> float:

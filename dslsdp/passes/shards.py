@@ -5,7 +5,7 @@ seed and the shape of the problem, never from the cluster, so the answer is the 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.batch import Batch
+from dslsdp.core.batch import Batch, CentredBatch
 from dslsdp.core.nearest import Nearest
 from dslsdp.core.neighbours import regions
 from dslsdp.core.points import fill_empty, members
@@ -203,9 +203,9 @@ def _from_kept(kept: list[Batch], slot: int, rows: Array) -> Batch:
 
 
 def _gathered(origin: Array | None, weights: Array, *pieces: Batch) -> Batch:
-    whole = Batch.joined(pieces)
-    whole = Batch(whole.rows, whole.values, weights)
-    return whole if origin is None else whole.around(origin)
+    if origin is not None:
+        return CentredBatch.of(pieces, origin, weights)
+    return replace(Batch.joined(pieces), weights=weights)
 
 
 def _joined(*pieces: Batch) -> Batch:

@@ -84,7 +84,8 @@ def search(setup: Setup, rows: Shards, labels: Array, fully: bool) -> Found:
             before, changed = best.cost, True
             best = descend_all(rows, labels, K, effort.tolerance, schedule.between)
             gain = before - best.cost if tries else gain
-        worth = effort.worth_a_round * best.cost if tries else _SWAPS_WORTH_A_ROUND * least
+        share = max(_SWAPS_WORTH_A_ROUND * _WORTH_A_SWAP / K, effort.tolerance)
+        worth = (effort.worth_a_round if tries else share) * best.cost
         fruitless = fruitless + 1 if gain <= worth else 0
         confirmed = sum(abs(cost - best.cost) <= _SAME_COST * cost for cost, _ in seen[1:])
         if gain < _LARGE_GAIN * best.cost:
