@@ -113,8 +113,7 @@ class Shards:
         if not self._divisible:
             return 1
         count = min(self.work // _REGION_WORK, len(self) // (_REGION_ROWS_PER_CLUSTER * K))
-        count = min(max(count, len(self) * self.columns // (4 * _PART_NUMBERS), 1), K)
-        return 2 ** (count.bit_length() - 1)  # which divides evenly among most numbers of cores
+        return _power_of_two(min(max(count, len(self) * self.columns // (4 * _PART_NUMBERS)), K))
 
     def regroup(self, labels: Array, centroids: Array | None, count: int) -> None:
         """Make `count` parts, each of whole clusters that are near each other.
@@ -159,7 +158,8 @@ class Selection:
         centre = origin() if centred else None
         if centre is not None:
             shards.origin, shards._divisible = centre, True
-        rows = np.array_split(np.arange(n), -(-n * source.p // _PART_NUMBERS) if centred else 1)
+        count = _power_of_two(2 * n * source.p // _PART_NUMBERS) if centred else 1
+        rows = np.array_split(np.arange(n), count)
         join = partial(_gathered, centre)
         calls = [(join, self.weights[own], *self._pieces(job, self.rows[own])) for own in rows]
         shards._hold(rows, shards._kept(calls))
@@ -187,6 +187,11 @@ class Selection:
                 call = job.call_on(number, partial(_from_chunk, rows[start:stop]))
             pieces.append(Cached.of("piece", *call, transient=True))
         return pieces
+
+
+def _power_of_two(count: int) -> int:
+    """The largest up to `count`, or 1. So many parts divide evenly among most numbers of cores."""
+    return 2 ** max(count.bit_length() - 1, 0)
 
 
 def _apply(work: Callable[..., Any], *arguments: Any) -> Any:

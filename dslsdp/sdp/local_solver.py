@@ -21,6 +21,9 @@ from dslsdp.settings import Limits
 # Up to this many clusters, one SDP arranges them all. Its cost grows as their cube, or faster.
 MOST_ARRANGED = 16
 _LEAST_CELLS, _MOST_CELLS = 48, 200
+# A division aims at groups of the first many clusters, and one of up to the second is not divided
+# again. Smaller SDPs would spend most of their time in Python, where threads cannot share it.
+_USUAL_SHARE, _MOST_UNDIVIDED = 20, 40
 # Cells are cut from, and roundings are compared on, a coreset of this many rows a cluster.
 _ROWS_PER_CLUSTER = 256
 # A group's need of clusters is how many cuts it wins. A cut of fewer rows is mostly noise.
@@ -82,9 +85,9 @@ class LocalSolver:
 
     def divide(self, points: Points, K: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Labels of a few groups, and each group's need of the K clusters, in any unit."""
-        if K <= MOST_ARRANGED:
+        if K <= _MOST_UNDIVIDED:
             return self.arrange(points, K, rng).labels, np.ones(K)
-        groups = min(MOST_ARRANGED, -(-2 * K // MOST_ARRANGED))
+        groups = min(MOST_ARRANGED, -(-K // _USUAL_SHARE))
         labels = self.arrange(points, groups, rng).labels
         cells = min(K, max(len(points) // _ROWS_PER_CUT, MOST_ARRANGED**2))
         return labels, np.bincount(subdivide(points, labels, cells, rng)[1])

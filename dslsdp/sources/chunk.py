@@ -113,7 +113,8 @@ class Chunk:
 
     def take(self, indices: Array) -> tuple[Array, Batch]:
         """Those rows at `indices` that are not skipped and have weight: a mask, and the rows."""
-        kept, values = self._tile(self._values[indices], indices)
+        every = len(indices) == len(self) and (np.diff(indices) == 1).all()
+        kept, values = self._tile(self._values if every else self._values[indices], indices)
         kept = np.ones(len(indices), dtype=bool) if kept is None else kept
         indices = indices[kept]
         if self._weights is None:

@@ -16,7 +16,7 @@ from dslsdp.passes.parallel_descent import means
 # this many numbers for each of those rows. It never has fewer rows, or fewer for each cluster.
 _NUMBERS_PER_ROW, _LEAST_ROWS, _LEAST_ROWS_PER_CLUSTER = 32, 4096, 16
 # The first division is one task, which every worker waits for, so it sees only this many numbers.
-_FIRST_NUMBERS = 2**22
+_FIRST_NUMBERS = 2**21
 # The search starts from rough labels if exact ones would take more than this share of its work.
 _ROUGH_FROM = 0.4
 
