@@ -1,5 +1,6 @@
 """A real fit on worker processes, noted as stages of tasks with the driver's time between them."""
 
+import shutil
 import time
 from dataclasses import dataclass, field, replace
 from unittest.mock import patch
@@ -92,6 +93,7 @@ def record(store, workers, config=None, search_work=1):
     The search gets `search_work` times its usual budget, as it would beside longer passes.
     """
     dask.config.set(config or {})
+    shutil.rmtree(out := WORK / "scaling.out", ignore_errors=True)  # or a stopped run would resume
     usual = EFFORTS["normal"]
     EFFORTS["normal"] = replace(usual, descent_work=int(search_work * usual.descent_work))
     client = warm_client(plain_cluster(workers))
@@ -104,7 +106,7 @@ def record(store, workers, config=None, search_work=1):
         before, start, recorder = cpu(), time.perf_counter(), _Recorder()
         methods, graphs = recorder.patches()
         with methods, graphs:
-            dslsdp.fit(store.path, store.K, out=WORK / "scaling.out", overwrite=True)
+            dslsdp.fit(store.path, store.K, out=out)
         recorder.begin_stage()
         seconds, after = time.perf_counter() - start, cpu()
     driver, on_workers = (end - begin for begin, end in zip(before, after, strict=True))

@@ -18,6 +18,8 @@ from benchmarks.scaling.recording import Stage, Task
 BYTES_PER_SECOND, LATENCY = 1.25e9, 0.002
 # The tasks of a pass over the data, and those that cut a chunk's drawn rows out of what it kept.
 _OF_A_PASS, _FROM_A_CHUNK = {"survey", "lift", "part", "kept"}, "piece"
+# These only take a task's result apart.
+_OF_A_RESULT = {"part", "kept"}
 _PARTS_COMBINED = 10
 
 
@@ -68,13 +70,17 @@ def _end_of(stage, cluster, start):
     each = stage.control / max(len(tasks), 1) / 2
     order = TopologicalSorter({key: tasks.keys() & task.needs for key, task in tasks.items()})
     order.prepare()
-    ready, started = [], 0
+    ready, started, turn = [], 0, start
     while order.is_active():
         for key in order.get_ready():
             waited = max((ends[need] for need in tasks[key].needs if need in ends), default=start)
             started += 1
-            heapq.heappush(ready, (max(waited, start + started * each) + LATENCY, started, key))
-        at, _, key = heapq.heappop(ready)
+            if tasks[key].title in _OF_A_RESULT:  # its worker takes it before any later task
+                heapq.heappush(ready, (turn, 0, key, waited + LATENCY))
+            else:
+                at = max(waited, start + started * each) + LATENCY
+                heapq.heappush(ready, (at, started, key, at))
+        turn, _, key, at = heapq.heappop(ready)
         ends[key] = cluster.run(tasks[key], at)
         order.done(key)
     return max(ends.values(), default=start) + LATENCY + each

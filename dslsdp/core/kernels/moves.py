@@ -79,12 +79,9 @@ def sweep(
     way that its own centroid and its first candidate have travelled has used up its `slack`.
     """
     K, p = centroids.shape
-    travelled, before = np.zeros(K), np.empty((K, p))
+    travelled, before, changed = np.zeros(K), np.empty((K, p)), np.zeros(K, np.bool_)
     total = 0.0
     for done in range(sweeps):
-        for k in range(K):
-            for j in range(p):
-                before[k, j] = centroids[k, j]
         gain = 0.0
         for i in range(len(X)):
             a, weight = labels[i], weights[i]
@@ -101,6 +98,10 @@ def sweep(
             b = index(candidates[i, slot])
             candidates[i, slot], candidates[i, 0] = candidates[i, 0], b
             if leaving - joining > noise * leaving and a != b:
+                for k in (a, b):
+                    for j in range(0 if changed[k] else p):
+                        before[k, j] = centroids[k, j]
+                    changed[k] = True
                 gain += weight * (leaving - joining)
                 masses[a], masses[b] = rest, masses[b] + weight
                 counts[a], counts[b] = counts[a] - 1, counts[b] + 1
@@ -114,9 +115,9 @@ def sweep(
             return total, done + 1
         for k in range(K):
             step = 0.0
-            for j in range(p):
+            for j in range(p if changed[k] else 0):
                 step += (centroids[k, j] - before[k, j]) ** 2
-            travelled[k] += caution * np.sqrt(step)
+            travelled[k], changed[k] = travelled[k] + caution * np.sqrt(step), False
     return total, sweeps
 
 
