@@ -2,6 +2,7 @@
 
 import os
 import pickle
+from pathlib import Path
 
 from benchmarks.contenders import in_new_process
 from benchmarks.harness import WORK, print_table, run_parts
@@ -14,7 +15,8 @@ SIMULATED = (8, 32, 128)
 
 
 def _recorded(store, workers, *options):
-    assert store.path.exists()
+    for file in filter(Path.is_file, store.path.rglob("*")):
+        file.read_bytes()  # a cold disk would pass for work that divides well among workers
     recording = in_new_process(record, store, workers, *options)
     (WORK / f"{store.path.stem}-on-{workers}.pickle").write_bytes(pickle.dumps(recording))
     return recording

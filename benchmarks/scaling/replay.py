@@ -41,16 +41,18 @@ class _Cluster:
         worker = min([*sorted(holders), first_free], key=start_on)
         now = max(ready, self.free[worker])
         for key in needs:
-            now = self._receive(key, worker, now)
+            now = self._receive(key, worker, ready, now)
         self.free[worker] = end = now + task.seconds
         self._copies[task.key], self._nbytes[task.key] = {worker: end}, task.nbytes
         return end
 
-    def _receive(self, key, worker, now):
-        copies = self._copies[key]
+    def _receive(self, key, worker, asked, now):
+        """A sender serves requests in the order in which their tasks became ready."""
+        copies, seconds = self._copies[key], self._nbytes[key] / BYTES_PER_SECOND
         if worker not in copies:
-            start, sender = min((max(now, at, self._link_free[w]), w) for w, at in copies.items())
-            copies[worker] = self._link_free[sender] = start + self._nbytes[key] / BYTES_PER_SECOND
+            start, sender = min((max(asked, at, self._link_free[w]), w) for w, at in copies.items())
+            self._link_free[sender] = start + seconds
+            copies[worker] = max(start, now) + seconds
         return max(now, copies[worker])
 
 

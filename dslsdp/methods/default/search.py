@@ -22,6 +22,8 @@ _SIZES = (14, 28)
 # Without tries, a swap must gain this share of what the average cluster costs, and a round as much
 # as that many swaps.
 _WORTH_A_SWAP, _SWAPS_WORTH_A_ROUND = 0.05, 6
+# On a sample that a coreset will follow, a smaller gain of descent would only fit its noise.
+_ROUGH_TOLERANCE = 1e-3
 # A round that gains this share of the cost is worth another, however dear that is.
 _LARGE_GAIN = 5e-3
 # An alternative may cost this many times 1 / sqrt(rows) more than the best, as a share.
@@ -60,10 +62,10 @@ def search(setup: Setup, rows: Shards, labels: Array, fully: bool) -> Found:
     If `fully`, it also solves at least the effort's `tries` neighbourhoods afresh.
     """
     K, effort = setup.K, setup.effort.for_search_of(len(rows), rows.columns, setup.K)
-    tries = effort.tries if fully else 0
+    tries, tolerance = (effort.tries, effort.tolerance) if fully else (0, _ROUGH_TOLERANCE)
     rng = generator(setup.settings.seed, "search", setup.subproblems.solved)
     schedule = setup.schedule(rows, labels)
-    best = descend_all(rows, labels, K, effort.tolerance, schedule.first)
+    best = descend_all(rows, labels, K, tolerance, schedule.first)
     seen, fruitless, changed = [(best.cost, best.labels)], 0, False
     rounds_left = schedule.rounds
     # Next to the passes that follow a coreset, a further round costs little.
@@ -82,9 +84,9 @@ def search(setup: Setup, rows: Shards, labels: Array, fully: bool) -> Found:
         labels, gain = _rearranged(setup, effort.local_solver, rows, best, groups, seen)
         if gain:
             before, changed = best.cost, True
-            best = descend_all(rows, labels, K, effort.tolerance, schedule.between)
+            best = descend_all(rows, labels, K, tolerance, schedule.between)
             gain = before - best.cost if tries else gain
-        share = max(_SWAPS_WORTH_A_ROUND * _WORTH_A_SWAP / K, effort.tolerance)
+        share = max(_SWAPS_WORTH_A_ROUND * _WORTH_A_SWAP / K, tolerance)
         worth = (effort.worth_a_round if tries else share) * best.cost
         fruitless = fruitless + 1 if gain <= worth else 0
         confirmed = sum(abs(cost - best.cost) <= _SAME_COST * cost for cost, _ in seen[1:])
@@ -93,7 +95,7 @@ def search(setup: Setup, rows: Shards, labels: Array, fully: bool) -> Found:
         if fruitless >= patience or confirmed >= effort.confirmations or not rounds_left:
             break
     if changed or schedule.first < effort.max_iter:
-        best = descend_all(rows, best.labels, K, effort.tolerance, schedule.last)
+        best = descend_all(rows, best.labels, K, tolerance, schedule.last)
     most = effort.alternatives * (len(seen) > 1)
     others = _alternatives(rows.weights, best, seen, most)
     if setup.keep_numbers:
