@@ -20,7 +20,7 @@ _MORE_ON_A_LINE = 4
 _LARGE_SEARCH, _SMALL_SEARCH = 2**17, 2**13
 # The extras: times the cells, more roundings, times the patience, and the least gain that counts.
 _MORE_CELLS, _MORE_POLISHED, _MORE_PATIENCE, _LEAST_GAIN = 2, 3, 3, 1e-6
-# The dearest extras, and those that find least, fade as this power.
+# All but the patience find little on a middling search, so they fade as this power.
 _FADING = 5
 # On a small search the quick effort tries this many SDPs in a round, while rounds gain this much.
 _FEWEST_TRIES, _CLEAR_GAIN = 2, 0.01
@@ -112,16 +112,16 @@ class Effort:
             return replace(
                 self, tries=_FEWEST_TRIES, worth_a_round=_CLEAR_GAIN, confirmations=never
             )
-        # Where every SDP sees all the clusters, more of them find less, so the extra fades sooner.
-        solver, spare = self.local_solver, spare**_FADING if K <= MOST_ARRANGED else spare
+        solver, faded = self.local_solver, spare**_FADING
         finer = LocalSolver(
             solver.options,
-            cells_per_cluster=round(solver.cells_per_cluster * _MORE_CELLS ** (spare**_FADING)),
-            polished=solver.polished + round(_MORE_POLISHED * spare),
-            tolerance=solver.tolerance * (1 - spare),
+            cells_per_cluster=round(solver.cells_per_cluster * _MORE_CELLS**faded),
+            polished=solver.polished + round(_MORE_POLISHED * faded),
+            tolerance=solver.tolerance * (1 - faded),
         )
-        patience = round(self.patience * _MORE_PATIENCE**spare)
-        worth = self.worth_a_round * (_LEAST_GAIN / self.worth_a_round) ** spare
+        # Few clusters have few good arrangements, so there further rounds find little too.
+        patience = int(self.patience * _MORE_PATIENCE ** (faded if K <= MOST_ARRANGED else spare))
+        worth = self.worth_a_round * (_LEAST_GAIN / self.worth_a_round) ** faded
         return replace(self, local_solver=finer, patience=patience, worth_a_round=worth)
 
     def survey_rows(self, n: int, K: int, row_numbers: int) -> int:

@@ -24,7 +24,7 @@ _LEAST_CELLS, _MOST_CELLS = 48, 200
 # A division aims at groups of the first many clusters, and one of up to the second is not divided
 # again. Smaller SDPs would spend most of their time in Python, where threads cannot share it.
 _USUAL_SHARE, _MOST_UNDIVIDED = 20, 40
-# Cells are cut from, and roundings are compared on, a coreset of this many rows a cluster.
+# Cells are cut from, and roundings descend on, a coreset of this many rows a cluster.
 _ROWS_PER_CLUSTER = 256
 # A group's need of clusters is how many cuts it wins. A cut of fewer rows is mostly noise.
 _ROWS_PER_CUT = 16
@@ -52,9 +52,11 @@ class LocalSolver:
             return self._descend(points, np.resize(cells.X, (K, cells.X.shape[1])))
         run = Run(Problem.of(cells.X, cells.weights, K), self.options, rng)
         roundings = [run.found[cost].labels for cost in sorted(run.found)[: self.polished]]
-        found = (self._descend(few, cells.means(labels, K)[0]) for labels in roundings)
+        found = [self._descend(few, cells.means(labels, K)[0]) for labels in roundings]
+        if few is not points:  # the coreset's noise can exceed the differences between them
+            found = [points.partition(points.assign(each.centroids), K) for each in found]
         best = min(found, key=lambda partition: partition.cost)
-        return best if few is points else self._descend(points, best.centroids)
+        return best if few is points else descend(points, best.labels, K, self.tolerance)
 
     def arrange_within(
         self, points: Points, K: int, limits: Limits, rng: np.random.Generator

@@ -27,7 +27,7 @@ _ROUGH_TOLERANCE = 1e-3
 # A round that gains this share of the cost is worth another, however dear that is.
 _LARGE_GAIN = 5e-3
 # An alternative may cost this many times 1 / sqrt(rows) more than the best, as a share.
-_CLOSE_CALL = 0.5
+_CLOSE_CALL = 1.0
 # Two clusters count as the same if this share of one lies in the other.
 _SAME_CLUSTER = 0.8
 # Two costs count as the same if they differ by less than this share.
