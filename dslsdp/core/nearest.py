@@ -149,6 +149,10 @@ class Assigner:
         self._centroids, self._within = np.ascontiguousarray(centroids, np.float64), within
         self._scorers: dict[Any, _Scorer] = {}
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Its tables do not travel, since another worker may have another kind of CPU."""
+        return Assigner, (self._centroids, self._within)
+
     def nearest(self, tile: Values) -> Nearest:
         if sparse.issparse(tile):
             step = max(1, _SPARSE_SCORES // len(self._centroids))

@@ -184,9 +184,6 @@ class _Lift:
             Assigner(r.labeller.centroids, r.draw.within if r.draw else 0.0) for r in requests
         ]
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Lift, (self._requests, self._folder, self._keep_labels, self._keep_rows)
-
     def __sizeof__(self) -> int:
         return sum(request.labeller.centroids.nbytes for request in self._requests)
 

@@ -8,21 +8,26 @@ the cost fell.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
 from dslsdp.core.default.cells import halve
+from dslsdp.core.default.deserted import leave_deserted
 from dslsdp.core.default.split_merge import SplitMergeCosts, cheapest_merges
 from dslsdp.core.descent import NEAR, NEAR_FROM, Descent, descend, has_other_rows, near_will_do
 from dslsdp.core.limits.descent import alternate, descend_within
 from dslsdp.core.limits.offsets import Shortlist
-from dslsdp.core.points import Partition, group_sums, residual_squares, squared_norms
+from dslsdp.core.nearest import Assigner
+from dslsdp.core.points import Partition, fill_empty, group_sums, residual_squares, squared_norms
 from dslsdp.engine.tasks import Pass
 from dslsdp.passes.shards import Shards
 from dslsdp.settings import Limits
 from dslsdp.sources.graphs import Call
+
+T = TypeVar("T")
 
 # Products with a few centroids at a time count this many times, since they run slower.
 _SMALL_PRODUCTS = 3
@@ -108,8 +113,15 @@ def _all_within(
     return descend_within(part.points, start, limits, tolerance, max_iter)
 
 
-def _on_points(work: Callable[..., Shortlist], part: Batch, labels: Array) -> Shortlist:
+def _on_points(work: Callable[..., T], part: Batch, labels: Array) -> T:
     return work(part.points, labels)
+
+
+def refill_deserted(rows: Shards, partition: Partition) -> Array:
+    """Labels in which a cluster that all its rows would leave has a costly row instead."""
+    work = partial(_on_points, partial(leave_deserted, Assigner(partition.centroids)))
+    labels, costs = map(rows.by_row, zip(*rows.each("assign", work, partition.labels), strict=True))
+    return fill_empty(labels, costs, len(partition.masses))
 
 
 def descend_some(each: list[Clusters], enough: float, max_iter: int) -> list[tuple[Array, float]]:

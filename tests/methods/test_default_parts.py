@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from dslsdp.core.default.split_merge import SplitMergeCosts
 from dslsdp.core.descent import descend
 from dslsdp.core.nearest import Nearest
 from dslsdp.core.points import Points
@@ -14,6 +15,7 @@ from dslsdp.engine.runner import Engine
 from dslsdp.methods.default.hierarchical import hierarchical_start
 from dslsdp.methods.default.polish import boundary_request, polish, run_steps
 from dslsdp.methods.default.search import search
+from dslsdp.methods.efforts import EFFORTS
 from dslsdp.methods.planning import set_up
 from dslsdp.passes.job import Job
 from dslsdp.passes.lift import lift
@@ -51,6 +53,28 @@ def test_the_search_leaves_a_local_optimum_that_descent_cannot(fully):
         stuck[(truth == 29) & (X[:, 1] > X[truth == 29, 1].mean())] = 1
         assert not same_partition(descend(Points.centred(X)[0], stuck, 30).labels, truth)
         assert same_partition(search(setup, setup.rows, stuck, fully).labels, truth)
+
+
+@pytest.mark.parametrize("sharded", [False, True])
+def test_a_search_with_no_descent_leaves_no_cluster_for_the_lift_to_empty(monkeypatch, sharded):
+    for name, value in SHARDED.items() if sharded else ():
+        monkeypatch.setattr(name, value)
+    monkeypatch.setattr(SplitMergeCosts, "swaps", lambda *_: [])
+    monkeypatch.setitem(EFFORTS, "quick", replace(EFFORTS["quick"], descent_work=0))
+    X, truth = blobs(5000, 10, 50, spread=30)
+    with prepared(X, 53, effort="quick") as setup:
+        order = (setup.sample.on_workers or setup.sample.batch).rows
+        X, labels = X[order], truth[order]
+        labels[::25] = 50 + np.arange(200) % 3  # three clusters of rows from everywhere
+
+        def used(labels):
+            return len(set(nearest(X, np.array([X[labels == k].mean(axis=0) for k in range(53)]))))
+
+        localise(setup.rows, labels, 53)
+        assert (len(setup.rows.parts) > 1) == sharded
+        found = search(setup, setup.rows, labels, fully=False).labels
+    assert (used(labels), used(found)) == (50, 53)
+    assert np.count_nonzero(found != labels) <= 203
 
 
 def test_descent_in_parts_reports_its_true_cost_and_does_as_well_as_in_one(monkeypatch):

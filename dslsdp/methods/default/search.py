@@ -10,7 +10,7 @@ from dslsdp.core.default.split_merge import SplitMergeCosts
 from dslsdp.core.points import Partition, Points, members
 from dslsdp.core.randomness import generator
 from dslsdp.methods.setup import Setup
-from dslsdp.passes.parallel_descent import descend_all, split_merge_costs
+from dslsdp.passes.parallel_descent import descend_all, refill_deserted, split_merge_costs
 from dslsdp.passes.shards import Shards
 from dslsdp.passes.subproblems import Group
 from dslsdp.sdp.local_solver import MOST_ARRANGED, LocalSolver
@@ -96,6 +96,8 @@ def search(setup: Setup, rows: Shards, labels: Array, fully: bool) -> Found:
             break
     if changed or schedule.first < effort.max_iter:
         best = descend_all(rows, best.labels, K, tolerance, schedule.last)
+    if not (schedule.last or rows.limits):  # an empty cluster would cost a further pass
+        return Found(refill_deserted(rows, best))
     most = effort.alternatives * (len(seen) > 1)
     others = _alternatives(rows.weights, best, seen, most)
     if setup.keep_numbers:
