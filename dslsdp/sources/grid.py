@@ -30,14 +30,16 @@ class Grid:
     def plan(
         cls, shape: tuple[int, ...], stored: tuple[int, ...], row_bytes: int, chunk_bytes: int
     ) -> "Grid":
-        """Cells of whole `stored` chunks where memory allows."""
+        """Cells of about equal size, and of whole `stored` chunks where memory allows."""
         row_bytes = max(row_bytes, _LEAST_ROW_BYTES)
         largest = max(_LARGEST_TASK_BYTES, chunk_bytes)
         slab_bytes = [row_bytes * math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
         axis = next((a for a, size in enumerate(slab_bytes) if size <= largest), len(shape) - 1)
         slab, unit = slab_bytes[axis], min(stored[axis], shape[axis])
         if unit * slab <= largest:
-            step = unit * max(1, TASK_BYTES // (unit * slab))
+            units = math.ceil(shape[axis] / unit)
+            tasks = math.ceil(units / max(1, TASK_BYTES // (unit * slab)))
+            step = unit * math.ceil(units / tasks)
         else:
             parts = math.ceil(unit / max(1, largest // slab))
             step = math.ceil(unit / parts)

@@ -34,3 +34,9 @@ def test_row_numbers_past_two_to_the_31():
     labeller = Labeller(np.array([[0.0], [9.0]]), np.array([last.start + 1]), np.array([1]))
     chunk = Chunk(last.start, Layout(1, None, False), np.zeros((3, 1)))
     assert labeller.in_chunk(Assigner(labeller.centroids), chunk)[1].labels.tolist() == [0, 1, 0]
+
+
+def test_tasks_share_the_stored_chunks_evenly():
+    # Three of these four chunks would fit in one task, which would then outlast the other.
+    grid = Grid.plan((600_000,), (150_000,), 64, 0)
+    assert [len(grid.rows(number)) for number in range(len(grid))] == [300_000, 300_000]
