@@ -73,7 +73,7 @@ def _panel(axes, title):
             axes.plot(*places[name], marker, color=f"C{number}", markersize=8, label=name)
     axes.set(title=title, xscale="log", xlabel="seconds, from the store to labels")
     axes.set_yscale("symlog", linthresh=0.1)
-    axes.set(ylim=(-0.01, 12), ylabel="inertia, % above the best")
+    axes.set(ylim=(-0.01, 20), ylabel="inertia, % above the best")
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.xaxis.set_minor_formatter(NullFormatter())
     for axis in (axes.xaxis, axes.yaxis):
