@@ -1,15 +1,17 @@
 """Keeping to a deadline with steps that cannot be stopped: none begins unless it should end."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from dslsdp.core.threads import watch
 
+# The one clock of the proofs. It is the time of day, since deadlines travel to workers.
+clock: Callable[[], float] = time.time
+
 
 def now() -> float:
-    """The one clock of the proofs. It is the time of day, since deadlines travel to workers."""
-    return time.time()
+    return clock()
 
 
 def eigenvalue_seconds(side: int) -> float:

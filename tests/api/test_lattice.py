@@ -79,14 +79,6 @@ def wide():
     return X, dslsdp.fit(X, 40, effort="quick")
 
 
-def test_a_vacuous_bound_says_so_and_names_what_would_help(wide):
-    with pytest.warns(dslsdp.DslsdpWarning, match="No bound from blocks can finish"):
-        found = dslsdp.certify(*wide, seconds=0.5)
-    assert found.verdict.startswith("Nothing could be proved")
-    assert "blocks" not in found.bounds
-    assert "confidence=0.99" in found.advice
-
-
 def test_a_gap_that_is_out_of_reach_is_refused_before_any_block_is_solved(wide, monkeypatch):
     monkeypatch.setattr("dslsdp.sdp.tightening.Tightening.advance", pytest.fail)
     with pytest.raises(dslsdp.DslsdpWarning, match=r"0\.1% is out of reach.*The work stops"):

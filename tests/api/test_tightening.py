@@ -80,11 +80,6 @@ def test_ctrl_c_gives_the_best_bound_so_far(fitted, monkeypatch):
     assert 0 < found.gap < 0.2
 
 
-def test_the_progress_bar_shows_the_gap(fitted, capsys):
-    dslsdp.certify(X, fitted, seconds=1, progress=True)
-    assert "gap " in capsys.readouterr().err
-
-
 @pytest.mark.parametrize("options", [{}, {"confidence": 0.9, "block_size": 30}])
 def test_a_better_clustering_is_handed_back(options):
     rows, truth = blobs(600, 2, 4)

@@ -1,5 +1,6 @@
 """`certify(seconds=)` ends in time, on a clock that only the solver's steps advance."""
 
+from itertools import count
 from types import SimpleNamespace
 
 import dask
@@ -21,7 +22,7 @@ X = np.random.default_rng(0).standard_normal((900, 6))
 def clock(monkeypatch):
     """A machine that is four or five times slower than the one that the estimates are for."""
     clock = SimpleNamespace(now=0.0)
-    monkeypatch.setattr(deadline, "time", SimpleNamespace(time=lambda: clock.now))
+    monkeypatch.setattr(deadline, "clock", lambda: clock.now)
 
     def charge(owner, name, seconds):
         work = getattr(owner, name)
@@ -38,7 +39,7 @@ def clock(monkeypatch):
     charge(Cuts, "renew", lambda _, V, *__: 1e-9 * len(V) ** 3)
     charge(Problem, "lower_bound", lambda problem, *_: 6e-10 * len(problem.e) ** 3)
     charge(bounds.linalg, "eigvalsh", lambda matrix: 1e-10 * len(matrix) ** 3)
-    with dask.config.set(scheduler="sync"):
+    with dask.config.set(scheduler="sync", num_workers=1):
         yield clock
 
 
@@ -88,3 +89,18 @@ def test_a_search_is_left_at_the_deadline(clock):
             check_cancelled()
     check_cancelled()
     assert clock.now == 3
+
+
+def test_a_vacuous_bound_says_so_and_names_what_would_help(clock):
+    rows = np.random.default_rng(0).standard_normal((60_000, 12))
+    with pytest.warns(dslsdp.DslsdpWarning, match="No bound from blocks can finish"):
+        found = dslsdp.certify(rows, nearest(rows, rows[:40]), seconds=0.5)
+    assert found.verdict.startswith("Nothing could be proved")
+    assert "blocks" not in found.bounds
+    assert "confidence=0.99" in found.advice
+
+
+def test_the_progress_bar_shows_the_gap(clock, capsys, monkeypatch):
+    monkeypatch.setattr("tqdm.std.time", count().__next__)
+    dslsdp.certify(X, nearest(X, X[:5]), seconds=1, progress=True)
+    assert "gap " in capsys.readouterr().err
