@@ -4,7 +4,7 @@ import gc
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from dslsdp.api.released import answer_to_old_names
+from dslsdp.api.released import answer_to_old_modules
 from dslsdp.errors import DslsdpError, DslsdpWarning
 from dslsdp.version import __version__
 
@@ -55,7 +55,7 @@ _HOMES = {
     "sweep": "api.sweeping",
 }
 
-answer_to_old_names()
+answer_to_old_modules()
 
 
 def __getattr__(name: str) -> Any:

@@ -21,14 +21,14 @@ HASTES = 12
 EFFORTS = ("quick", "normal", "thorough")
 METRICS, SCALES = ("euclidean", "cosine"), (None, "standard")
 PICKS = ("random", "nearest", "farthest")
-METHODS = ("me-sl", "sl", "bcsl", "wsl", "mr-wsl", "sdp")
+METHODS = ("auto", "me-sl", "sl", "bcsl", "wsl", "mr-wsl", "sdp")
 _OPERATORS = ("==", "=", "!=", "<", "<=", ">", ">=", "in", "not in")
 _SKETCHING, _WEIGHTED = METHODS[:-1], ("wsl", "mr-wsl")
 # Each option that only some methods take: its default, and those methods.
 _APPLIES = {
     "block_size": (None, _SKETCHING),
     "gamma": (None, _SKETCHING),
-    "epochs": ("auto", ("me-sl",)),
+    "epochs": ("auto", ("auto", "me-sl")),
     "rounds": (4, ("mr-wsl",)),
     "init": (False, _WEIGHTED),
     "bias_correction": (False, _WEIGHTED),
@@ -38,11 +38,6 @@ _APPLIES = {
 _LEAST = {"block_size": 1, "size_min": 0, "size_max": 1, "max_passes": 1, "probes": 1}
 
 
-class _Unnamed(str):
-    """A default that can be told from the same word when it is given."""
-
-
-DEFAULT_METHOD: str = _Unnamed("me-sl")
 # What a fit under a time limit records: its effort, its haste, and the steps of each stage.
 _RECORDED_EFFORT = re.compile(rf"({'|'.join(EFFORTS)}):(\d{{1,2}}):(\d+(?:,\d+)*)?")
 
@@ -66,6 +61,8 @@ def plain_filters(filters: Any) -> Any:
     """An expression of pyarrow's as it is; else groups of conditions, as JSON holds them."""
     if filters is None or type(filters).__name__ == "Expression":
         return filters
+    if isinstance(filters, list | tuple) and not filters:
+        return None
     try:
         groups = [filters] if isinstance(filters[0][0], str) else filters
         plain = [[_plain_condition(*condition) for condition in group] for group in groups]
@@ -131,7 +128,7 @@ class Settings:
     """The arguments of `fit` that decide the answer. `init` and `start` say if they were given."""
 
     K: int
-    method: str = "me-sl"
+    method: str = "auto"
     block_size: int | None = None
     gamma: float | None = None
     epochs: int | str = "auto"
@@ -148,7 +145,6 @@ class Settings:
     max_passes: int | None = None
     seconds: float | None = None
     probes: int | None = None
-    named_method: bool = False
     kept: int = 0  # in an update, the clusters that there are already
 
     def __post_init__(self) -> None:
@@ -157,7 +153,6 @@ class Settings:
         if not (isinstance(self.effort, str) and _RECORDED_EFFORT.fullmatch(self.effort)):
             one_of("effort", self.effort, EFFORTS)
         plain: dict[str, object] = {
-            "method": self.method[:],
             "K": whole_number("K", self.K, 1),
             "rounds": whole_number("rounds", self.rounds, 1),
             "seed": whole_number("seed", self.seed, 0),
@@ -251,9 +246,14 @@ class Settings:
         return self.probes or (DEFAULT_PROBES if self.K > LARGEST_EXACT_K else None)
 
     @property
+    def paper_method(self) -> str:
+        """Which of the paper's methods gives the start, if any does."""
+        return "me-sl" if self.method == "auto" else self.method
+
+    @property
     def automatic(self) -> bool:
         """Whether the user has left open how to find the first centroids."""
-        chosen = (self.method, self.block_size, self.gamma, self.epochs, self.refine)
+        chosen = (self.paper_method, self.block_size, self.gamma, self.epochs, self.refine)
         return chosen == ("me-sl", None, None, "auto", True)
 
     @property
@@ -283,7 +283,7 @@ class Settings:
             m = int(self.gamma * n + 1e-6)  # 0.29 * 100 falls just short of 29
         else:
             m = self.block_size or default_block_size(n, p, self.K)
-        if self.method == "sdp" or m >= n or (self.method == "me-sl" and n < 2 * m):
+        if self.method == "sdp" or m >= n or (self.paper_method == "me-sl" and n < 2 * m):
             m = n
         elif m <= self.K:
             raise InputError(

@@ -9,17 +9,11 @@ from typing import Any
 import numpy as np
 from dask.utils import format_time
 
+from dslsdp.api.jobs import Output, open_data, started
 from dslsdp.api.labels import as_result, open_labels
+from dslsdp.api.reading import Asked, Rows, as_fitted, how_read
+from dslsdp.api.recording import record
 from dslsdp.api.result import Result
-from dslsdp.api.shared import (
-    Output,
-    as_fitted,
-    how_read,
-    open_data,
-    record,
-    started,
-    with_fitted_filters,
-)
 from dslsdp.core.points import squared_norms
 from dslsdp.errors import InputError
 from dslsdp.methods.proofs.block_bounds import MOST_BOUNDED, Goal
@@ -55,8 +49,9 @@ def certify(
     dimensions: int | None = None,
     filters: Any = None,
     key: str | None = None,
-    missing: str = "raise",
+    missing: str | None = None,
     feature_axis: int | str | None = None,
+    encoding: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
     client: Any = None,
     progress: bool | None = None,
@@ -94,8 +89,8 @@ def certify(
         With `confidence`, it draws the blocks.
     weights, metric, scale, columns, dimensions, filters : optional
         The problem, as for `fit`. A `Result` brings its own, except for weights that were an array.
-    key, missing, feature_axis, storage_options : optional
-        How to read the data, as for `fit`.
+    key, missing, feature_axis, encoding, storage_options : optional
+        How to read the data, as for `fit`. A `Result` brings its own.
     client, progress : optional
         Where to run and what to show, as for `fit`.
 
@@ -114,7 +109,7 @@ def certify(
     reading = output.opening(
         Reading(
             key,
-            missing,
+            missing or "raise",
             feature_axis,
             storage_options,
             columns,
@@ -123,19 +118,20 @@ def certify(
             scale,
             filters=filters,
             dimensions=dimensions,
+            encoding=encoding,
         )
     )
     labels = as_result(labels, reading)
     model = labels if isinstance(labels, Clustering) else None
-    source, reading = (
-        _open_as_fitted(model, data, reading, metric)
-        if model
-        else (open_data(data, reading), reading)
-    )
+    if model:
+        _check_problem(model, metric=metric, scale=scale, dimensions=dimensions)
+        asked = Asked(key, missing, feature_axis, storage_options, filters, weights, encoding)
+        source, reading = _open_as_fitted(model, data, asked, columns, output)
+    else:
+        source = open_data(data, reading)
     source = replace(source, layout=replace(source.layout, exact=True))
     given = open_labels(labels, source, reading)
-    asked = model.settings if model else {}
-    sizes = {name: asked.get(name) for name in ("size_min", "size_max")}
+    sizes = {name: model.settings.get(name) if model else None for name in ("size_min", "size_max")}
     goal = replace(goal, limits=Limits.of(sizes["size_min"], sizes["size_max"], source.n))
     with started(source, {}, reading, output) as job:
         check_job(job, given)
@@ -196,32 +192,33 @@ def _checked(goal: Goal) -> Goal:
     return replace(goal, blocks="all", block_size=whole_number("block_size", goal.block_size, 2))
 
 
-def _open_as_fitted(
-    model: Clustering, data: Any, reading: Reading, metric: str | None
-) -> tuple[Source, Reading]:
-    """The data, posed as the problem that the model was fitted to."""
-    settings = model.settings
-    fitted = {"metric": settings.get("metric", "euclidean"), "scale": settings.get("scale")}
-    fitted["dimensions"] = settings.get("dimensions")
-    for name, value in zip(fitted, (metric, reading.scale, reading.dimensions), strict=True):
-        if value not in (None, fitted[name]):
+def _check_problem(model: Clustering, **given: Any) -> None:
+    for name, value in given.items():
+        fitted = model.settings.get(name, "euclidean" if name == "metric" else None)
+        if value not in (None, fitted):
             raise InputError(
-                f"The result was fitted with {name}={fitted[name]!r}. Leave {name} out, or pass "
+                f"The result was fitted with {name}={fitted!r}. Leave {name} out, or pass "
                 "result.labels to judge its labels on another problem."
             )
-    if reading.weights is None and (weights := settings.get("weights")):
+
+
+def _open_as_fitted(
+    model: Clustering, data: Any, asked: Asked, columns: Sequence[str] | None, output: Output
+) -> tuple[Source, Reading]:
+    """The data, posed as the problem that the model was fitted to. Its features may be others."""
+    if asked.weights is None and (weights := model.settings.get("weights")):
         if weights is True:
             raise InputError(
                 "The result was fitted with weights. Pass the same ones as weights= (--weights)."
             )
-        reading = replace(reading, weights=weights)
-    posed = replace(as_fitted(model, with_fitted_filters(model, reading)), scale=fitted["scale"])
-    if reading.columns is not None:
-        posed = replace(posed, columns=reading.columns, fitted=False)
+        asked = replace(asked, weights=weights)
+    posed = output.opening(as_fitted(model, data, asked, Rows.FITTED))
+    if columns is not None:
+        posed = replace(posed, columns=columns, fitted=False)
     try:
         source = open_data(data, posed)
     except InputError:
-        if model.scales is not None or model.other_columns or reading.columns is not None:
+        if model.scales is not None or model.other_columns or columns is not None:
             raise
         source = open_data(data, replace(posed, columns=None))  # labels for other features
     if model.scales is not None and (source.p, source.columns or model.columns) != (
@@ -235,7 +232,9 @@ def _open_as_fitted(
 
 
 def _same_data(result: Clustering, proof: Proof) -> bool:
-    """Whether the cost of these rows about the result's own centroids is the result's inertia."""
+    """Without a fingerprint, the rows must cost the result's inertia about its centroids."""
+    if fitted := result._fingerprint:
+        return (fitted.rows, fitted.weights) == (proof.fingerprint.rows, proof.fingerprint.weights)
     clusters = proof.clusters
     if clusters.anchors.shape != result.centroids.shape:
         return False

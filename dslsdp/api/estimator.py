@@ -1,7 +1,5 @@
 """The scikit-learn estimators."""
 
-import copy
-import copyreg
 import warnings
 import weakref
 from collections.abc import Sequence
@@ -28,23 +26,33 @@ from sklearn.utils.validation import (
     validate_data,
 )
 
-from dslsdp.api.fitting import fit_as_read
+from dslsdp.api.jobs import Output
+from dslsdp.api.pickling import plain_state, restored
+from dslsdp.api.predicting import label_with, labels_for, model_of
+from dslsdp.api.reading import Asked, Rows, as_fitted, open_like
+from dslsdp.api.recording import labeller_of
+from dslsdp.api.released import from_old_estimator
 from dslsdp.api.result import Result
+from dslsdp.api.running import fit_as_read
 from dslsdp.api.serving import Server
-from dslsdp.api.shared import Output, label_with, labeller_of, labels_for, model_of, open_like
 from dslsdp.core.arrays import Array, dense
 from dslsdp.errors import DslsdpWarning, InputError, TooFewRowsError
 from dslsdp.passes.lazy import distance_array
 from dslsdp.results.record import Clustering
+from dslsdp.results.store import FORMAT_VERSION
 from dslsdp.settings import Settings, one_of, whole_number
 from dslsdp.sources.columns import listing
 from dslsdp.sources.kinds import kind_of
 from dslsdp.sources.parts import is_path
 from dslsdp.sources.protocol import Reading
+from dslsdp.sources.rows import Source
+from dslsdp.sources.vectors import is_gap, is_number, objects
 
 _FLOATS = [np.float64, np.float32]
-# A file of skops holds the labels of at most this many rows. Those of more belong in `out`.
+# A saved estimator holds the labels of at most this many rows. Those of more belong in `out`.
 _MOST_SAVED_LABELS = 2**24
+# So many cells show whether a column of categories holds numbers.
+_LOOKED_AT = 1024
 # For each estimator, the centres that it last served with, and what was prepared for them.
 _servers: "weakref.WeakKeyDictionary[Any, tuple[Array, Any, Server]]" = weakref.WeakKeyDictionary()
 
@@ -110,7 +118,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
     client : Client, cluster or str, optional
         Where to fit, predict and score, as for `dslsdp.fit`. A clone shares it, and a saved
         estimator keeps only an address.
-    max_passes, seconds, probes : optional
+    max_passes, seconds, probes, encoding : optional
         As for `dslsdp.fit`.
 
     Attributes
@@ -160,7 +168,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         scale: str | None = None,
         start: Any = None,
         columns: Sequence[str] | None = None,
-        method: str = "me-sl",
+        method: str = "auto",
         block_size: int | None = None,
         gamma: float | None = None,
         epochs: int | str = "auto",
@@ -178,6 +186,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         max_passes: int | None = None,
         seconds: float | None = None,
         probes: int | None = None,
+        encoding: str | None = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.init = init
@@ -213,39 +222,36 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         self.max_passes = max_passes
         self.seconds = seconds
         self.probes = probes
+        self.encoding = encoding
 
     def __sklearn_clone__(self) -> Self:
         """A connection cannot be copied."""
-        alone = copy.copy(self)
+        alone = object.__new__(type(self))
+        alone.__dict__ = vars(self) | {"client": None}
         return super(KMeans, alone).__sklearn_clone__().set_params(client=self.client)
 
-    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return copyreg.__newobj__, (type(self),), self._state()  # type: ignore[attr-defined]
-
     def __getstate__(self) -> dict[str, Any]:
-        """What skops saves, which may hold no code, and so no graph of Dask's."""
-        state = self._state()
+        """Plain values, for pickle and for skops. A connection leaves only its address."""
+        state = super().__getstate__() | {"_format_version": FORMAT_VERSION}
+        state["client"] = self.client if isinstance(self.client, str) else None
         for name in ("start", "init"):
             if isinstance(state[name], Clustering):
                 state[name] = state[name].centroids
         if "result_" in state:
-            saved = self.result_.labels.size <= _MOST_SAVED_LABELS
-            labels = np.asarray(self.result_.labels) if saved else self.result_.labels.shape
-            state["result_"] = vars(self.result_) | {"labels": labels}
+            state["result_"] = plain_state(self.result_, _MOST_SAVED_LABELS)
             if not isinstance(state.get("labels_"), np.ndarray):
                 state.pop("labels_", None)
         return state
 
-    def _state(self) -> dict[str, Any]:
-        address = self.client if isinstance(self.client, str) else None
-        return super().__getstate__() | {"client": address}
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if isinstance(result := state.get("result_"), dict):
-            labels = _revived(result["labels"])
-            state = {"labels_": labels} | state | {"result_": Result(**result | {"labels": labels})}
-        # A pickle from an earlier release lacks the parameters that were added since.
-        super().__setstate__(vars(KMeans()) | state)
+        state = dict(state)
+        if not state.pop("_format_version", None):
+            state = from_old_estimator(state, KMeans().get_params())
+        if isinstance(state.get("result_"), dict):
+            state["result_"] = Result(**vars(restored(state["result_"])))
+            if "labels_" not in state:
+                state["labels_"] = state["result_"].labels
+        super().__setstate__(state)
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Cluster the rows of X.
@@ -280,7 +286,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
             "init": False,
         }
         settings = Settings(**given | own)
-        reading = replace(self._reading(weights), columns=self.columns, metric=self.metric)
+        reading = Reading(self.key, self.missing, self.feature_axis, encoding=self.encoding)
+        reading = replace(reading, weights=weights, columns=self.columns, metric=self.metric)
         reading = replace(reading, scale=self.scale, every_column=self._every_column)
         reading = replace(reading, dimensions=self.dimensions, filters=self.filters)
         output = Output(self.out, self.overwrite, self.client, True if self.verbose else None)
@@ -295,10 +302,12 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         self.cluster_centers_ = centres.astype(
             np.float32 if source.reader.dtype == np.float32 else np.float64
         )
-        self.result_, self.inertia_ = result, factor * result.inertia
+        self.result_, self.inertia_ = Result(**vars(result)), factor * result.inertia
         self.labels_, self.n_iter_ = _like(X, result.labels), result.blocks.passes
         self._n_features_out = self.n_clusters
-        self._note_columns(X, [n for n in source.left_out if n != result.settings["weights"]])
+        self._note_columns(
+            X, [n for n in _numbers_left_out(source) if n != result.settings["weights"]]
+        )
         return self
 
     def predict(self, X: Any) -> Any:
@@ -321,7 +330,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         """
         if (rows := self._in_memory(X)) is not None:
             return self._server().nearest(rows)[0]
-        return _like(X, labels_for(self._model(), X, self._reading(), Output(client=self.client)))
+        return _like(X, labels_for(self._model(), X, self._asked(), Output(client=self.client)))
 
     def transform(self, X: Any) -> Any:
         """Measure the distance from each row to each centre.
@@ -344,7 +353,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         if (rows := self._in_memory(X)) is not None:
             return self._server().distances(rows, rows.dtype)
         model = self._model()
-        source = open_like(model, X, Output(client=self.client).opening(self._reading()))
+        reading = as_fitted(model, X, self._asked(), Rows.ANY)
+        source = open_like(model, X, reading, Output(client=self.client))
         return _like(X, distance_array(source, model.scales, model._posed))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
@@ -378,7 +388,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         return (
             -factor
             * label_with(
-                self._model(), data, self._reading(weights), Output(client=self.client)
+                self._model(), data, self._asked(weights), Output(client=self.client)
             ).inertia
         )
 
@@ -418,8 +428,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         rows = data.to_numpy() if _is_frame(data) else data
         return dense(self.init(rows, self.n_clusters, random_state=state))
 
-    def _reading(self, weights: Any = None) -> Reading:
-        return Reading(self.key, self.missing, self.feature_axis, weights=weights)
+    def _asked(self, weights: Any = None) -> Asked:
+        return Asked(self.key, self.missing, self.feature_axis, None, None, weights, self.encoding)
 
     def _note_columns(self, X: Any, left_out: Sequence[str]) -> None:
         """`feature_names_in_` has all of a frame's columns, since a pipeline passes them all."""
@@ -477,8 +487,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         """The result, with the centres as they are now. There need not have been a fit."""
         centres = check_array(self.cluster_centers_, dtype=np.float64, copy=True)
         if not hasattr(self, "result_"):
-            model = model_of(centres, self.metric)
-            return replace(model, settings=model.settings | {"dimensions": self.dimensions})
+            return model_of(centres, {"metric": self.metric, "dimensions": self.dimensions})
         result = self.result_
         rounded = result.centroids.astype(np.asarray(self.cluster_centers_).dtype)
         if np.array_equal(rounded, centres):
@@ -518,7 +527,7 @@ class SketchLiftKMeans(KMeans):
         As for `KMeans`.
     key, missing, feature_axis, dimensions, filters : optional
         As for `KMeans`.
-    out, overwrite, client, max_passes, seconds, probes : optional
+    out, overwrite, client, max_passes, seconds, probes, encoding : optional
         As for `KMeans`.
 
     Examples
@@ -531,17 +540,15 @@ class SketchLiftKMeans(KMeans):
     _every_column = False
 
 
-def _revived(labels: Any) -> Any:
-    """Labels as a Dask array, from their values or from only their shape."""
-    import dask.array as da
-
-    if isinstance(labels, np.ndarray):
-        return da.from_array(labels)
-    return da.empty(labels, dtype=np.int32).map_blocks(_not_saved, meta=np.empty(0, np.int32))
-
-
-def _not_saved(_: Array) -> Array:
-    raise InputError("These labels were too many to save with the estimator. Use its predict.")
+def _numbers_left_out(source: Source) -> list[str]:
+    """The columns of numbers, and of categories of numbers, that are not features."""
+    found, table = list(source.left_out), source.beside
+    for j in source.others if table else ():
+        assert table
+        if table.columns[j].holds.startswith("categor") and not table.columns[j].index:
+            cells = objects(table.cells(j, slice(0, min(table.n, _LOOKED_AT))))
+            found += [table.columns[j].name] * any(is_number(c) and not is_gap(c) for c in cells)
+    return found
 
 
 def _split_weight(sample_weight: Any) -> tuple[Any, float]:

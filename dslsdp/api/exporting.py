@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from dslsdp.api.jobs import Output, started
 from dslsdp.api.labels import open_labels
-from dslsdp.api.shared import Output, labeller_of, open_like, started
+from dslsdp.api.reading import Asked, Rows, check_fitted, open_fitted, open_weighted
+from dslsdp.api.recording import labeller_of
 from dslsdp.api.trees import tree_for
 from dslsdp.core.arrays import Array
 from dslsdp.core.quotas import quotas
@@ -19,6 +21,7 @@ from dslsdp.core.randomness import generator
 from dslsdp.errors import InputError, StorageError
 from dslsdp.location import Location
 from dslsdp.passes.checks import check_job, check_shared
+from dslsdp.passes.fingerprint import Evidence
 from dslsdp.passes.job import Job
 from dslsdp.passes.picking import Picking, Picks
 from dslsdp.passes.placing import Placer
@@ -82,23 +85,22 @@ class Contents:
         return Placer(labeller_of(model), int(self.nearest), boundary if self.copies else None)
 
 
-def export(
-    model: Clustering, data: Any, contents: Contents, reading: Reading, output: Output
-) -> None:
-    out, placer = Location.of(output.out, reading.storage_options), contents.placer(model)
+def export(model: Clustering, data: Any, contents: Contents, asked: Asked, output: Output) -> None:
+    out, placer = Location.of(output.out, asked.storage_options), contents.placer(model)
     (_check_folder if contents.by_cluster else _check_file)(out, output.overwrite)
-    reading, output = output.opening(reading), replace(output, out=None, overwrite=False)
-    source = open_like(model, data, reading)
+    output, asked = output.unstored, replace(asked, read_dropped=contents.features)
+    if contents.predict:
+        source, reading = open_weighted(model, data, asked, Rows.ANY, output)
+    else:
+        source, reading = open_fitted(model, data, asked, output, weighted=bool(contents.sample))
     if any(place.contains(out) or out.contains(place) for place in source.locations):
         raise InputError(f"{out} overlaps the input ({source.name}). Choose another path.")
-    if not contents.predict and source.grid.shape != model.labels.shape:
-        raise _not_fitted(source, f"it has {source.n:,} rows, and the result {model.labels.size:,}")
     _check_sample(contents, source, source.n)
-    labels = None if contents.predict else open_labels(model, source, reading)
+    labels = None if contents.predict else open_labels(model, source, output.opening(reading))
     parents = () if (tree := tree_for(model, contents.tree, output)) is None else tree.parents
     ending = "".join(out.suffixes[-1:])
     vectors = contents.by_cluster or ending in PARQUET
-    rows = Export(source, placer, parents, contents.features, vectors)
+    rows = Export(source, placer, parents, contents.features, vectors, not model._fingerprint)
     with started(source, {}, reading, output, hold=False) as job, ExitStack() as exits:
         job = replace(job, scales=model.scales)
         check_job(job)
@@ -110,7 +112,7 @@ def export(
 
         def outputs(finish: Finish) -> Iterator[Any]:
             parts = rows.run(job, labels, picks, finish, not contents.by_cluster)
-            parts = parts if labels is None else _checked(model, source, parts)
+            parts = parts if labels is None else _checked(model, source, reading, parts)
             return (part.output for part in _complete(parts, contents.sample))
 
         if not contents.by_cluster:
@@ -151,7 +153,7 @@ def _check_sample(contents: Contents, source: Source, rows: int) -> None:
     if contents.sample and contents.sample > rows:
         raise InputError(
             f"sample is {contents.sample:,}, but {source.name} has only {rows:,} rows"
-            f"{' that are not skipped' * (rows < source.n)}. Ask for fewer."
+            f"{' that count' * (rows < source.n)}. Ask for fewer."
         )
 
 
@@ -196,29 +198,11 @@ def _complete(parts: Iterator[Exported], sample: int | None) -> Iterator[Exporte
         )
 
 
-def _checked(model: Clustering, source: Source, parts: Iterator[Exported]) -> Iterator[Exported]:
-    """The rows must be nearest to the centroids of their labels, and cost the result's inertia."""
-    inertia, strays = 0.0, 0
-    # Without refinement the rows of a sketch keep the labels that its SDP gave them.
-    allowed = 0 if model.settings.get("refine", True) else 2 * model.blocks.size
-    if model.offsets is not None:  # size limits may part any number of equal rows
-        allowed = source.n
+def _checked(
+    model: Clustering, source: Source, reading: Reading, parts: Iterator[Exported]
+) -> Iterator[Exported]:
+    found = Evidence()
     for part in parts:
-        inertia, strays = inertia + part.inertia, strays + part.strays
-        if strays > allowed:
-            raise _not_fitted(source, "its rows do not lie in the clusters of the result's labels")
+        found += part.evidence
         yield part
-    rounding = 1e-20 * source.n * float(max(model._posed.max(), -model._posed.min())) ** 2
-    if not model.settings.get("weights") and not math.isclose(
-        inertia, model.inertia, rel_tol=1e-7, abs_tol=rounding
-    ):
-        raise _not_fitted(
-            source, f"its inertia is {inertia:.9g}, and the result's {model.inertia:.9g}"
-        )
-
-
-def _not_fitted(source: Source, why: str) -> InputError:
-    return InputError(
-        f"{source.name} is not the data that was fitted: {why}. To give its rows their nearest "
-        "centroids, pass predict=True (--predict)."
-    )
+    check_fitted(model, source, reading, found)

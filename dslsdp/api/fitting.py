@@ -1,25 +1,11 @@
 """`fit`: check the arguments, run one method, and present its result."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, fields
 from typing import Any
 
-from dslsdp.api.labels import open_labels, open_start
 from dslsdp.api.result import Result
-from dslsdp.api.running import result_of, resuming
-from dslsdp.api.shared import Output, how_read, open_data
-from dslsdp.api.warm_start import start_warnings
-from dslsdp.errors import DslsdpWarning
-from dslsdp.methods.fit.budget import Clock
-from dslsdp.methods.fit.run import begun, run
-from dslsdp.passes.job import Job
-from dslsdp.results.record import Clustering
-from dslsdp.results.workspace import digest
-from dslsdp.settings import DEFAULT_METHOD, Settings
-from dslsdp.sources.protocol import Reading
-from dslsdp.sources.rows import Source
+from dslsdp.api.running import checked_arguments, fit_as_read
 
 
 def fit(
@@ -39,7 +25,7 @@ def fit(
     columns: Sequence[str] | None = None,
     dimensions: int | None = None,
     filters: Any = None,
-    method: str = DEFAULT_METHOD,
+    method: str = "auto",
     block_size: int | None = None,
     gamma: float | None = None,
     epochs: int | str = "auto",
@@ -52,6 +38,7 @@ def fit(
     key: str | None = None,
     missing: str = "raise",
     feature_axis: int | str | None = None,
+    encoding: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
@@ -109,9 +96,9 @@ def fit(
         Cluster only the rows of a table that match, and label the others -1. As in pyarrow and
         Dask, give conditions that must all hold, such as ``[("lang", "==", "en")]``, or a list of
         such lists of which one must. Row groups that cannot match are not read.
-    method : {"me-sl", "sl", "bcsl", "wsl", "mr-wsl", "sdp"}, default="me-sl"
+    method : {"auto", "me-sl", "sl", "bcsl", "wsl", "mr-wsl", "sdp"}, default="auto"
         Which of the paper's methods finds the first centroids. "sdp" is the full SDP, for small
-        data. If none is named, it is "me-sl" up to K=16, and SDPs on groups of rows above that.
+        data. "auto" is "me-sl" up to K=16, and SDPs on groups of rows above that.
     block_size : int, optional
         The rows m in each SDP. By default, `dslsdp.theory.default_block_size`. An SDP needs about
         80 m^2 bytes, or 4,000 m^2 with the solver "scs", and one that would not fit is refused.
@@ -141,6 +128,8 @@ def fit(
         With "skip", a row that has a NaN is left out and labelled -1.
     feature_axis : int or str, optional
         The number or name of the axis that holds the features, for an image or a cube.
+    encoding : str, optional
+        That of a text file, such as "cp1252" for a CSV from Excel on Windows. The default is UTF-8.
     storage_options : dict, optional
         The fsspec options for whichever of the paths are URLs.
     out : path, optional
@@ -165,56 +154,4 @@ def fit(
     >>> result.labels.compute().tolist(), result.centroids.tolist(), result.inertia
     ([0, 0, 1, 1], [[0.5], [10.5]], 1.0)
     """
-    return fit_as_read(data, init, start, *checked_arguments(locals()))[0]
-
-
-def checked_arguments(given: Mapping[str, Any]) -> tuple[Settings, Reading, Output]:
-    """From all the arguments of `fit`, by name."""
-
-    def of(kind: Any, **others: Any) -> Any:
-        return kind(**{f.name: given[f.name] for f in fields(kind) if f.name in given} | others)
-
-    flags = {name: given[name] is not None for name in ("init", "start")}
-    settings = of(Settings, **flags, named_method=given["method"] is not DEFAULT_METHOD)
-    output = of(Output)
-    return settings, of(Reading), output
-
-
-def fit_as_read(
-    data: Any, init: Any, start: Any, settings: Settings, reading: Reading, output: Output
-) -> tuple[Result, Source]:
-    """The result, and the data as it was opened."""
-    clock, reading = Clock(settings.seconds, settings.steps), output.opening(reading)
-    source = open_data(data, reading)
-    result = _fit(source, init, start, settings, reading, output, clock)
-    for message in result.warnings:
-        warnings.warn(message, DslsdpWarning, stacklevel=3)
-    return Result(**vars(result)), source
-
-
-def _fit(
-    source: Source,
-    init: Any,
-    start: Any,
-    settings: Settings,
-    reading: Reading,
-    output: Output,
-    clock: Clock,
-) -> Clustering:
-    labels = None if init is None else open_labels(init, source, reading)
-    centroids, earlier = (
-        (None, None) if start is None else open_start(start, source, settings.K, reading)
-    )
-    recorded = asdict(settings) | how_read(source, reading) | {"probes": settings.final_probes}
-    if centroids is not None:
-        recorded["start"] = digest(centroids.tobytes())
-
-    def amend(result: Clustering) -> None:
-        if earlier and centroids is not None:
-            result.warnings += tuple(start_warnings(earlier, centroids, result))
-
-    def work(job: Job, saved: bytes | None) -> Clustering:
-        fit, state = begun(job, settings, reading.scale, clock, labels, saved)
-        return result_of(fit, run(fit, state, centroids), recorded, amend)
-
-    return resuming(source, recorded, reading, output, work)
+    return Result(**vars(fit_as_read(data, init, start, *checked_arguments(locals()))[0]))

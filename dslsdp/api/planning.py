@@ -5,8 +5,9 @@ from dataclasses import replace
 from inspect import signature
 from typing import Any
 
-from dslsdp.api.fitting import checked_arguments, fit
-from dslsdp.api.shared import open_data, started
+from dslsdp.api.fitting import fit
+from dslsdp.api.jobs import open_data, started
+from dslsdp.api.running import checked_arguments
 from dslsdp.methods.fit.price import Price
 from dslsdp.methods.fit.pricing import price
 from dslsdp.settings import whole_number
@@ -46,7 +47,7 @@ def plan(data: Any, K: int, workers: int | None = None, **options: Any) -> Price
     given.apply_defaults()
     settings, reading, output = checked_arguments(given.arguments)
     workers = None if workers is None else whole_number("workers", workers, 1)
-    output = replace(output, out=None, overwrite=False)
+    output = output.unstored
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* were never written")  # the price says so
         source = open_data(data, replace(output.opening(reading), only_priced=True))

@@ -2,11 +2,14 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from dslsdp.api.examples import examples, profile_of
-from dslsdp.api.shared import Output, labels_for, with_fitted_filters
+from dslsdp.api.jobs import Output
+from dslsdp.api.pickling import plain_state, restored
+from dslsdp.api.predicting import labels_for
+from dslsdp.api.reading import Asked
 from dslsdp.core.arrays import Array
 from dslsdp.location import Location
 from dslsdp.results.record import Clustering
@@ -14,7 +17,6 @@ from dslsdp.results.store import read_result
 from dslsdp.results.tree import Tree
 from dslsdp.results.tree_store import place_for_tree, save_tree
 from dslsdp.settings import one_of
-from dslsdp.sources.protocol import Reading
 from dslsdp.views.changes import Changes, changes_of
 from dslsdp.views.summary import as_html, as_text
 
@@ -41,7 +43,8 @@ class Result(Clustering):
         The sum of squared distances from the rows to their centroids, with any weights, metric and
         scales applied.
     typical_rows : ndarray of shape (K, 3)
-        For each cluster, the numbers of the three rows nearest to its centroid, or -1.
+        For each cluster, the numbers of the three rows nearest to its centroid, or -1. Rows of
+        weight 0 are passed over.
     offsets : ndarray of shape (K,) or None
         With size limits, a row goes to the cluster whose squared distance plus offset is least.
     blocks : BlockCounts
@@ -82,8 +85,9 @@ class Result(Clustering):
         *,
         filters: Any = None,
         key: str | None = None,
-        missing: str = "raise",
+        missing: str | None = None,
         feature_axis: int | str | None = None,
+        encoding: str | None = None,
         storage_options: Mapping[str, Any] | None = None,
         out: str | os.PathLike[str] | None = None,
         overwrite: bool = False,
@@ -100,8 +104,8 @@ class Result(Clustering):
             Anything that `fit` takes, with the columns of the fit.
         filters : list or pyarrow.compute.Expression, optional
             Label only the rows that match, as for `fit`. Those of the fit are not repeated.
-        key, missing, feature_axis, storage_options : optional
-            How to read the data, as for `fit`.
+        key, missing, feature_axis, encoding, storage_options : optional
+            How to read the data, as for `fit`. By default `key` and `missing` are the fit's.
         out : path, optional
             Where to store the labels, as a result.
         overwrite : bool, default=False
@@ -120,8 +124,8 @@ class Result(Clustering):
         >>> dslsdp.fit([[0.0], [1.0], [10.0]], 2).predict([[8.0]]).compute().tolist()
         [1]
         """
-        reading = Reading(key, missing, feature_axis, storage_options, filters=filters)
-        return labels_for(self, data, reading, Output(out, overwrite, client, progress))
+        asked = Asked(key, missing, feature_axis, storage_options, filters, encoding=encoding)
+        return labels_for(self, data, asked, Output(out, overwrite, client, progress))
 
     def update(
         self,
@@ -137,8 +141,9 @@ class Result(Clustering):
         old_weights: Any = None,
         filters: Any = None,
         key: str | None = None,
-        missing: str = "raise",
+        missing: str | None = None,
         feature_axis: int | str | None = None,
+        encoding: str | None = None,
         storage_options: Mapping[str, Any] | None = None,
         out: str | os.PathLike[str] | None = None,
         overwrite: bool = False,
@@ -159,8 +164,10 @@ class Result(Clustering):
             How much work to do, as for `fit`.
         weights, old, old_weights : optional
             As for `drift`.
-        filters, key, missing, feature_axis, storage_options : optional
-            How to read the data, as for `fit`.
+        filters : list or pyarrow.compute.Expression, optional
+            Which rows count. By default the fit's filters hold, and with ``[]`` none do.
+        key, missing, feature_axis, encoding, storage_options : optional
+            How to read the data, as for `fit`. By default `key` and `missing` are the fit's.
         out, overwrite, client, progress : optional
             Where to store the new result, where to run and what to show, as for `fit`.
 
@@ -183,13 +190,9 @@ class Result(Clustering):
         settings = update_settings(
             self, add, effort=effort, max_passes=max_passes, seconds=seconds, seed=seed
         )
-        reading = Reading(
-            key, missing, feature_axis, storage_options, weights=weights, filters=filters
-        )
+        asked = Asked(key, missing, feature_axis, storage_options, filters, weights, encoding)
         output = Output(out, overwrite, client, progress)
-        return Result(
-            **vars(update(self, new, OldRows(old, old_weights), settings, reading, output))
-        )
+        return Result(**vars(update(self, new, OldRows(old, old_weights), settings, asked, output)))
 
     @property
     def changes(self) -> Changes | None:
@@ -205,8 +208,9 @@ class Result(Clustering):
         old_weights: Any = None,
         filters: Any = None,
         key: str | None = None,
-        missing: str = "raise",
+        missing: str | None = None,
         feature_axis: int | str | None = None,
+        encoding: str | None = None,
         storage_options: Mapping[str, Any] | None = None,
         client: Any = None,
         progress: bool | None = None,
@@ -224,8 +228,10 @@ class Result(Clustering):
         old, old_weights : optional
             The rows that the result has seen, and their weights. A result of version 0.3 or earlier
             lacks some statistics, and these are read once to find them.
-        filters, key, missing, feature_axis, storage_options : optional
-            How to read the data, as for `fit`.
+        filters : list or pyarrow.compute.Expression, optional
+            Which rows count. By default the fit's filters hold, and with ``[]`` none do.
+        key, missing, feature_axis, encoding, storage_options : optional
+            How to read the data, as for `fit`. By default `key` and `missing` are the fit's.
         client, progress : optional
             Where to run and what to show, as for `fit`.
 
@@ -243,11 +249,9 @@ class Result(Clustering):
         """
         from dslsdp.api.updating import OldRows, drift
 
-        reading = Reading(
-            key, missing, feature_axis, storage_options, weights=weights, filters=filters
-        )
+        asked = Asked(key, missing, feature_axis, storage_options, filters, weights, encoding)
         output = Output(client=client, progress=progress)
-        return drift(self, data, OldRows(old, old_weights), reading, output)
+        return drift(self, data, OldRows(old, old_weights), asked, output)
 
     @property
     def typical_rows(self) -> Array:
@@ -260,7 +264,10 @@ class Result(Clustering):
         data: Any = None,
         *,
         text: str | None = None,
+        filters: Any = None,
+        weights: Any = None,
         key: str | None = None,
+        encoding: str | None = None,
         storage_options: Mapping[str, Any] | None = None,
         client: Any = None,
         progress: bool | None = None,
@@ -272,12 +279,15 @@ class Result(Clustering):
         clusters : int or sequence of int, optional
             By default, all of them.
         data : path or data frame, optional
-            What was fitted, to fetch ids and text from. Without it, rows have those that the fit
-            kept, which in a large table are those of the 256 largest clusters at most.
+            What was fitted, to fetch ids and text from. It is read once, to check that. Without it,
+            rows have those that the fit kept: in a large table, of the 256 largest clusters at
+            most.
         text : str, optional
             The column of `data` to show. By default, one named like "text" or "caption", or else
             the one with the most words.
-        key, storage_options, client, progress : optional
+        filters, weights : optional
+            Those of the fit, which are asked for if the result cannot repeat them.
+        key, encoding, storage_options, client, progress : optional
             How to read the data, where to run and what to show, as for `fit`.
 
         Returns
@@ -293,9 +303,9 @@ class Result(Clustering):
         >>> dslsdp.fit(pets, 2).examples(1)
         [{'cluster': 1, 'kind': 'typical', 'row': 2, 'id': None, 'text': 'horse'}]
         """
-        reading = Reading(key, storage_options=storage_options)
+        asked = Asked(key, None, None, storage_options, filters, weights, encoding)
         output = Output(client=client, progress=progress)
-        return examples(self, clusters, data, text, reading, output)
+        return examples(self, clusters, data, text, asked, output)
 
     def tree(
         self,
@@ -363,10 +373,12 @@ class Result(Clustering):
         seed: int = 0,
         nearest: int = 1,
         boundary: float | None = None,
+        weights: Any = None,
         filters: Any = None,
         key: str | None = None,
         missing: str | None = None,
         feature_axis: int | str | None = None,
+        encoding: str | None = None,
         storage_options: Mapping[str, Any] | None = None,
         overwrite: bool = False,
         client: Any = None,
@@ -403,10 +415,13 @@ class Result(Clustering):
             is true, and its `cluster_2` is its own cluster.
         boundary : float, optional
             Copy a row only if the boundary with the other cluster is at most this far from it.
+        weights : array-like, path or str, optional
+            A row's chance in a random sample goes by its weight, and one of weight 0 is in no
+            sample. By default they are the fit's, but an array must be given again.
         filters : list or pyarrow.compute.Expression, optional
             Rows that do not match get the cluster -1. Without `predict`, those of the fit hold.
-        key, missing, feature_axis, storage_options : optional
-            How to read the data. By default `missing` and `feature_axis` are those of the fit.
+        key, missing, feature_axis, encoding, storage_options : optional
+            How to read the data. By default it is read as the fit read it.
         overwrite : bool, default=False
             Replace an earlier export at `out`.
         client, progress : optional
@@ -431,21 +446,11 @@ class Result(Clustering):
         """
         from dslsdp.api.exporting import Contents, export
 
-        axis = (
-            self.settings.get("feature_axis")
-            if feature_axis is None and not predict
-            else feature_axis
-        )
-        reading = Reading(
-            key, missing or self.settings.get("missing", "raise"), axis, storage_options
-        )
-        reading = replace(reading, filters=filters, read_dropped=features)
-        reading = reading if predict else with_fitted_filters(self, reading)
         export(
             self,
             data,
             Contents(predict, by_cluster, features, tree, sample, pick, seed, nearest, boundary),
-            reading,
+            Asked(key, missing, feature_axis, storage_options, filters, weights, encoding),
             Output(out, overwrite, client, progress),
         )
 
@@ -490,6 +495,15 @@ class Result(Clustering):
             "changes": changes.to_dict() if (changes := self.changes) else None,
             "certificate": self.certificate and self.certificate.to_dict(),
         }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return plain_state(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(restored(state)))
+
+    def __copy__(self) -> "Result":
+        return Result(**vars(self))
 
     def __repr__(self) -> str:
         return as_text(self)

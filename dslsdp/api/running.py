@@ -1,18 +1,79 @@
-"""What a fit and an update share: resuming from their `out`, and making their result."""
+"""Run a fit or an update: resume from its `out`, and make its result."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, fields
 from typing import Any
 
-from dslsdp.api.shared import Output, published, record, started
-from dslsdp.errors import OtherDataError
+from dslsdp.api.jobs import Output, open_data, started
+from dslsdp.api.labels import open_labels, open_start
+from dslsdp.api.reading import how_read
+from dslsdp.api.recording import earlier_result, published, record
+from dslsdp.api.warm_start import start_warnings
+from dslsdp.errors import DslsdpWarning, OtherDataError
+from dslsdp.methods.fit.budget import Clock
 from dslsdp.methods.fit.context import Fit
+from dslsdp.methods.fit.run import begun, run
 from dslsdp.methods.fit.state import State
 from dslsdp.passes.job import Job
 from dslsdp.results.record import Clustering
-from dslsdp.results.store import read_result
+from dslsdp.results.workspace import digest
+from dslsdp.settings import Settings
+from dslsdp.sources.per_row import Aligned
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import Source
 from dslsdp.views.diagnostics import count_blocks, diagnostics
+
+
+def checked_arguments(given: Mapping[str, Any]) -> tuple[Settings, Reading, Output]:
+    """From all the arguments of `fit`, by name."""
+
+    def of(kind: Any, **others: Any) -> Any:
+        return kind(**{f.name: given[f.name] for f in fields(kind) if f.name in given} | others)
+
+    settings = of(Settings, **{name: given[name] is not None for name in ("init", "start")})
+    output = of(Output)
+    return settings, of(Reading), output
+
+
+def fit_as_read(
+    data: Any, init: Any, start: Any, settings: Settings, reading: Reading, output: Output
+) -> tuple[Clustering, Source]:
+    """The result, and the data as it was opened."""
+    clock, reading = Clock(settings.seconds, settings.steps), output.opening(reading)
+    source = open_data(data, reading)
+    result = _fit(source, init, start, settings, reading, output, clock)
+    for message in result.warnings:
+        warnings.warn(message, DslsdpWarning, stacklevel=3)
+    return result, source
+
+
+def _fit(
+    source: Source,
+    init: Any,
+    start: Any,
+    settings: Settings,
+    reading: Reading,
+    output: Output,
+    clock: Clock,
+) -> Clustering:
+    labels = None if init is None else open_labels(init, source, reading)
+    centroids, earlier = (
+        (None, None) if start is None else open_start(start, source, settings.K, reading)
+    )
+    recorded = asdict(settings) | how_read(source, reading) | {"probes": settings.final_probes}
+    if centroids is not None:
+        recorded["start"] = digest(centroids.tobytes())
+
+    def amend(result: Clustering) -> None:
+        if earlier and centroids is not None:
+            result.warnings += tuple(start_warnings(earlier, centroids, result))
+
+    def work(job: Job, saved: bytes | None) -> Clustering:
+        fit, state = begun(job, settings, reading.scale, clock, labels, saved)
+        return result_of(fit, run(fit, state, centroids), recorded, amend)
+
+    return resuming(source, recorded, reading, output, work, labels)
 
 
 def resuming(
@@ -21,40 +82,43 @@ def resuming(
     reading: Reading,
     output: Output,
     work: Callable[[Job, bytes | None], Clustering],
+    init: Aligned | None = None,
 ) -> Clustering:
     """Do the `work` from any saved state. If that is of other data, `overwrite` starts afresh."""
     for resume in (True, False):
         with started(source, recorded, reading, output) as job:
-            saved = job.workspace.saved_state() if job.workspace and resume else None
+            if earlier := earlier_result(job, init):
+                return earlier
+            if not (workspace := job.workspace):
+                return work(job, None)
+            if not resume:
+                workspace.forget_work()
             try:
-                return work(job, saved)
+                return work(job, workspace.saved_state())
             except KeyboardInterrupt as stop:
-                if job.workspace:
-                    stop.add_note(
-                        f"The progress is in {job.workspace.out}. The same call resumes the job, "
-                        "and with seconds=0 a default fit finishes at once."
-                    )
+                stop.add_note(
+                    f"The progress is in {workspace.out}. The same call resumes the job, and with "
+                    "seconds=0 a default fit finishes at once."
+                )
                 raise
             except OtherDataError:
-                if not (saved and job.workspace):
+                if not workspace.resumes:
                     raise
                 if not output.overwrite:
-                    raise job.workspace.mismatch("other data") from None
+                    raise workspace.mismatch("other data") from None
     raise AssertionError
 
 
 def result_of(
-    fit: Fit, state: State | None, recorded: dict[str, Any], amend: Callable[[Clustering], None]
+    fit: Fit, state: State, recorded: dict[str, Any], amend: Callable[[Clustering], None]
 ) -> Clustering:
     """`amend` may change the result before it is stored."""
-    job, lifted = fit.job, fit.lifted
-    if not (state and lifted):
-        assert job.workspace
-        return read_result(job.workspace.out)
-    if fit.settings.seconds is not None and not fit.resumed:  # earlier steps were not counted
-        recorded = recorded | {
-            "effort": fit.settings.hastened(max(state.haste, 0), fit.clock.steps).effort
-        }
+    job, lifted, settings = fit.job, fit.lifted, fit.settings
+    assert lifted
+    if settings.seconds is not None and not fit.resumed:  # earlier steps were not counted
+        effort = settings.hastened(max(state.haste, 0), fit.clock.steps).effort
+        recorded = recorded | {"effort": effort}
+    recorded = recorded | {"max_passes": settings.max_passes or state.max_passes or None}
     result = record(job, lifted, state.findings[0], recorded)
     result.blocks = count_blocks(fit, state)
     result.warnings = diagnostics(job.source, state.findings[0], result)

@@ -29,7 +29,7 @@ class Server:
         labels, squares = np.full(X.shape[0], -1, np.int32), np.zeros(X.shape[0])
 
         def part(chunk: Chunk) -> None:
-            rows, found = self._labeller.in_chunk(self._assigner, chunk)
+            rows, found = self._labeller.in_chunk(chunk)
             rows += chunk.start
             labels[rows], squares[rows] = found.labels, found.distances
 

@@ -6,8 +6,10 @@ from dataclasses import asdict, dataclass, replace
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
+from dslsdp.api.jobs import Output, open_data, started
+from dslsdp.api.reading import how_read
+from dslsdp.api.recording import record
 from dslsdp.api.result import Result
-from dslsdp.api.shared import Output, how_read, open_data, record, started
 from dslsdp.errors import DslsdpWarning, InputError
 from dslsdp.methods.fit.budget import Clock
 from dslsdp.methods.fit.run import begun
@@ -31,7 +33,7 @@ class Sweep:
     results : dict of int to Result
         The result for each K.
     silhouettes : dict of int to float
-        For each K, the mean silhouette of a sample of 2,000 rows, from -1 to 1.
+        For each K, the mean silhouette of 2,000 of the rows, from -1 to 1.
     suggested : int or None
         The K with the highest silhouette, or a later peak within 0.05 of that. It is None unless
         that is at least 0.1 above what one Gaussian of the same shape gives at that K.
@@ -113,6 +115,7 @@ def sweep(
     key: str | None = None,
     missing: str = "raise",
     feature_axis: int | str | None = None,
+    encoding: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
     client: Any = None,
     progress: bool | None = None,
@@ -130,7 +133,7 @@ def sweep(
         Up to 200 numbers of clusters, such as ``range(2, 21)``.
     effort, weights, metric, scale, columns, dimensions, filters, seed : optional
         As for `fit`.
-    key, missing, feature_axis, storage_options : optional
+    key, missing, feature_axis, encoding, storage_options : optional
         How to read the data, as for `fit`.
     client, progress : optional
         Where to run and what to show, as for `fit`.
@@ -158,7 +161,7 @@ def sweep(
     reading = output.opening(
         Reading(key, missing, feature_axis, storage_options, columns, weights, metric, scale)
     )
-    reading = replace(reading, filters=filters, dimensions=dimensions)
+    reading = replace(reading, filters=filters, dimensions=dimensions, encoding=encoding)
     source, largest = open_data(data, reading), replace(each[Ks[-1]], start=True)
     with started(source, {}, reading, output) as job:
         fit, state = begun(job, largest, scale, Clock(None))

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from dslsdp.api.fitting import fit
-from dslsdp.api.shared import Output
+from dslsdp.api.jobs import Output
+from dslsdp.api.predicting import labels_for
+from dslsdp.api.reading import Asked
+from dslsdp.api.running import fit_as_read
 from dslsdp.core.arrays import Array
 from dslsdp.core.points import squared_norms
 from dslsdp.core.randomness import generator
@@ -19,7 +21,8 @@ from dslsdp.errors import DslsdpWarning, InputError, TooFewRowsError
 from dslsdp.methods.tree import grow
 from dslsdp.results.record import Clustering
 from dslsdp.results.tree import Tree, fingerprint
-from dslsdp.settings import EFFORTS, one_of, whole_number
+from dslsdp.settings import EFFORTS, Settings, one_of, whole_number
+from dslsdp.sources.protocol import Reading
 
 # How far from 1 the squared length of a unit row may be. Rows of bfloat16 come this close.
 _UNIT_TOLERANCE = 0.01
@@ -35,19 +38,19 @@ def build_tree(
         "effort": effort,
         "seed": whole_number("seed", seed, 0),
     }
-    rng, client = generator(seed, "tree"), output.client
+    rng, quiet = generator(seed, "tree"), Output(client=output.client, progress=False)
 
     def cluster(points: Array, rows: Array | slice, K: int) -> tuple[Array, Array]:
         log.info("tree: %d points into %d groups", len(points), K)
-        own = int(rng.integers(2**32))
+        own = Settings(K, effort=effort, seed=int(rng.integers(2**32)))
         try:
-            found = fit(points[rows], K, effort=effort, seed=own, client=client, progress=False)
+            found = fit_as_read(points[rows], None, None, own, Reading(), quiet)[0]
         except TooFewRowsError as error:
             raise InputError(
                 f"A level of the tree has {K:,} groups, but only {error.distinct:,} of the "
                 "centroids below it differ. Choose fewer."
             ) from None
-        labels = found.predict(points, client=client, progress=False)
+        labels = labels_for(found, points, Asked(), quiet)
         return found.centroids, labels.compute(scheduler="synchronous")
 
     with watching("tree", output.progress), warnings.catch_warnings():

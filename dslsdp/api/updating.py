@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from dslsdp.api.jobs import Output, started
+from dslsdp.api.reading import Asked, Rows, how_read, open_weighted
+from dslsdp.api.recording import labeller_of
 from dslsdp.api.running import result_of, resuming
-from dslsdp.api.shared import Output, as_fitted, how_read, labeller_of, open_like, started
 from dslsdp.errors import DslsdpWarning, InputError
 from dslsdp.location import Location
 from dslsdp.methods.drift import compare
@@ -16,13 +18,11 @@ from dslsdp.methods.fit.context import OldClusters
 from dslsdp.methods.fit.run import begun, run
 from dslsdp.passes.checks import check_job
 from dslsdp.passes.job import Job
-from dslsdp.passes.measuring import measure
+from dslsdp.passes.measuring import Ruler, measure
 from dslsdp.results.history import History
 from dslsdp.results.record import Clustering
 from dslsdp.results.workspace import digest
 from dslsdp.settings import Settings, whole_number
-from dslsdp.sources.protocol import Reading
-from dslsdp.sources.rows import Source
 from dslsdp.views.drift import Drift, drift_of
 
 
@@ -50,20 +50,19 @@ def update_settings(model: Clustering, add: Any, **budgets: Any) -> Settings:
 
 
 def update(
-    model: Clustering, new: Any, old: OldRows, settings: Settings, reading: Reading, output: Output
+    model: Clustering, new: Any, old: OldRows, settings: Settings, asked: Asked, output: Output
 ) -> Clustering:
     clock = Clock(settings.seconds, settings.steps)
     _refuse_own_store(model, output)
-    source, reading = _open_weighted(model, new, output.opening(reading), "weights")
+    source, reading = open_weighted(model, new, asked, Rows.NEW, output, "weights")
     if settings.added > source.n:
         raise InputError(
             f"add is {settings.added:,}, but {source.name} has only {source.n:,} rows."
         )
-    history, groups = _history(model, old, reading, output), model._groups
+    history, groups = _history(model, old, asked, output), model._groups
     before = OldClusters(model._posed, history, np.empty(0) if groups is None else groups)
-    recorded = asdict(settings) | how_read(source, as_fitted(model, reading))
+    recorded = asdict(settings) | how_read(source, reading)
     recorded |= {
-        "scale": model.settings.get("scale"),
         "probes": settings.final_probes,
         "start": digest(model.centroids.tobytes(), history.masses.tobytes()),
     }
@@ -97,36 +96,15 @@ def _refuse_own_store(model: Clustering, output: Output) -> None:
             )
 
 
-def drift(model: Clustering, data: Any, old: OldRows, reading: Reading, output: Output) -> Drift:
-    source, reading = _open_weighted(model, data, output.opening(reading), "weights")
-    history = _history(model, old, reading, output)
+def drift(model: Clustering, data: Any, old: OldRows, asked: Asked, output: Output) -> Drift:
+    source, reading = open_weighted(model, data, asked, Rows.NEW, output, "weights")
+    history = _history(model, old, asked, output)
     with started(source, {}, reading, output, hold=False) as job:
         check_job(job := replace(job, scales=model.scales))
         return drift_of(compare(job, labeller_of(model), history))
 
 
-def _open_weighted(
-    model: Clustering, data: Any, reading: Reading, keyword: str
-) -> tuple[Source, Reading]:
-    """If the fit was weighted by a column, so are these rows. Any other weights must be given."""
-    fitted = model.settings.get("weights")
-    if reading.weights is not None or not fitted:
-        return open_like(model, data, reading), reading
-    if isinstance(fitted, str):
-        by_column = replace(reading, weights=fitted)
-        try:
-            source = open_like(model, data, by_column)
-        except InputError:
-            open_like(model, data, reading)  # the fault may be with the rows themselves
-        else:
-            if not source.weights_are_a_file:
-                return source, by_column
-    raise InputError(
-        f"The result was fitted with weights, so these rows need theirs. Pass them as {keyword}=."
-    )
-
-
-def _history(model: Clustering, old: OldRows, reading: Reading, output: Output) -> History:
+def _history(model: Clustering, old: OldRows, asked: Asked, output: Output) -> History:
     """Formats 1 to 3 kept none, so it comes from their rows, or else from their sizes."""
     settings, K, kept = model.settings, len(model.centroids), model._history
     if old.data is None:
@@ -138,19 +116,17 @@ def _history(model: Clustering, old: OldRows, reading: Reading, output: Output) 
             )
         unknown = np.full(K, np.nan)
         return kept or History(model.sizes, model.sizes.astype(float), unknown, model.inertia)
-    as_then = replace(
-        reading,
-        key=None,
-        filters=settings.get("filters"),
-        missing=settings.get("missing", "raise"),
-        feature_axis=settings.get("feature_axis"),
-        weights=old.weights,
-    )
-    source, as_then = _open_weighted(model, old.data, as_then, "old_weights")
-    with started(source, {}, as_then, replace(output, out=None, overwrite=False), False) as job:
+    # An expression cannot be stored, so the one that was given stands for the fit's.
+    filters = asked.filters if isinstance(settings.get("filters"), str) else None
+    then = Asked(storage_options=asked.storage_options, filters=filters, weights=old.weights)
+    source, as_then = open_weighted(model, old.data, then, Rows.FITTED, output, "old_weights")
+    with started(source, {}, as_then, output.unstored, False) as job:
         check_job(job := replace(job, scales=model.scales))
-        found = measure(job, labeller_of(model), unit=model.inertia or 1.0).history(K)
-    if (given := found.rows.sum()) != (seen := (kept.rows if kept else model.sizes).sum()):
+        measured = measure(job, labeller_of(model), Ruler(model.inertia or 1.0))
+    found = measured.history(K)
+    # Formats 1 to 4 counted rows of no weight too.
+    given = measured.present if model._fingerprint is None else found.rows.sum()
+    if given != (seen := (kept.rows if kept else model.sizes).sum()):
         raise InputError(
             f"The result has seen {seen:,} rows, and old has {given:,}. Give all those rows, and "
             "no others."

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dslsdp.api.shared import labeller_of
+from dslsdp.api.recording import labeller_of
 from dslsdp.core.arrays import Array
 from dslsdp.core.nearest import Assigner
 from dslsdp.core.routing import Routes

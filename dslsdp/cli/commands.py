@@ -95,19 +95,18 @@ def sweep(arguments: Namespace) -> None:
 
 
 def _label(model: Any, arguments: Namespace, out: str | None, overwrite: bool) -> Any:
-    from dslsdp.api.shared import Output, label_with
-    from dslsdp.sources.protocol import Reading
+    from dslsdp.api.jobs import Output
+    from dslsdp.api.predicting import label_with
 
-    reading = Reading(
-        arguments.key,
-        arguments.missing,
-        arguments.feature_axis,
-        arguments.storage_options,
-        weights=getattr(arguments, "weights", None),
-        filters=arguments.filters,
-    )
     output = Output(out, overwrite, arguments.client, arguments.progress)
-    return dslsdp.Result(**vars(label_with(model, arguments.data, reading, output)))
+    return dslsdp.Result(**vars(label_with(model, arguments.data, _asked(arguments), output)))
+
+
+def _asked(arguments: Namespace) -> Any:
+    from dslsdp.api.reading import Asked
+
+    given = vars(arguments)
+    return Asked(**{f.name: given[f.name] for f in fields(Asked) if f.name in given})
 
 
 def predict(arguments: Namespace) -> None:
@@ -199,17 +198,19 @@ def _report_file(path: str, flag: str, arguments: Namespace) -> Location:
 
 def report(arguments: Namespace) -> None:
     from dslsdp.api.examples import captioned, profile_of
-    from dslsdp.api.shared import Output
-    from dslsdp.sources.protocol import Reading
+    from dslsdp.api.jobs import Output
     from dslsdp.views.report import report as page
     from dslsdp.views.report import shown_rows
 
     result, file = _load(arguments), _report_file(arguments.out, "--out", arguments)
     if (arguments.data or arguments.text) and profile_of(result):
-        reading = Reading(arguments.key, storage_options=arguments.storage_options)
         with scheduling(arguments) as client:
-            how = arguments.text, reading, Output(client=client, progress=arguments.progress)
-            result._portrait = captioned(result, shown_rows(result), arguments.data, *how)
+            how = (
+                arguments.text,
+                _asked(arguments),
+                Output(client=client, progress=arguments.progress),
+            )
+            result._profile = captioned(result, shown_rows(result), arguments.data, *how)
     file.write(page(result).encode(errors="replace"))
     print(json.dumps({"out": repr(file)}) if arguments.json else f"Wrote {printable(repr(file))}")
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 from dslsdp.errors import DslsdpError
-from dslsdp.settings import DEFAULT_METHOD, EFFORTS, METHODS, METRICS, PICKS, SCALES, SOLVERS
+from dslsdp.settings import EFFORTS, METHODS, METRICS, PICKS, SCALES, SOLVERS
 from dslsdp.version import __version__
 
 
@@ -143,6 +143,7 @@ def _export(parser: argparse.ArgumentParser) -> None:
     add(
         "--by-cluster", action="store_true", help="--out is a folder, with Parquet for each cluster"
     )
+    add("--weights", metavar="PATH", help="the fit's weights, if they were not a column")
     add("--features", action="store_true", help="write the features too")
     add("--overwrite", action="store_true", help="replace an earlier table")
     add = parser.add_argument_group("curating").add_argument
@@ -187,7 +188,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--size-min", type=int, metavar="ROWS", help="the fewest rows in any cluster")
     add("--size-max", type=int, metavar="ROWS", help="the most rows in any cluster")
     add = parser.add_argument_group("the paper's methods").add_argument
-    add("--method", choices=METHODS, default=DEFAULT_METHOD, help="default: me-sl, up to K=16")
+    add("--method", choices=METHODS, default="auto", help="auto is me-sl up to K=16")
     add("--block-size", type=int, metavar="M", help="rows in each SDP (default: from K, p and n)")
     add("--gamma", type=float, help="the block size as a share of the rows")
     add(
@@ -261,6 +262,7 @@ def _report(parser: argparse.ArgumentParser) -> None:
     add("--data", help="what was fitted, to fetch the text of rows that the result lacks")
     add("--text", metavar="COLUMN", help="the column of --data to show (default: the wordiest)")
     add("--key", help="the array to take from --data, if it is not the fit's")
+    add("--encoding", help="of --data, if it is text")
 
 
 def _convert(parser: argparse.ArgumentParser) -> None:
@@ -285,6 +287,7 @@ def _convert(parser: argparse.ArgumentParser) -> None:
 def _reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading").add_argument
     add("--filters", type=_filters, metavar="JSON", help='only rows like [["lang", "==", "en"]]')
+    add("--encoding", help="of a text file, such as cp1252 from Excel (default: utf-8)")
     add("--key", help="the array to take from a group, such as obsm/X_pca")
     add("--missing", choices=("raise", "skip"), default="raise", help="skip labels NaN rows -1")
     add("--feature-axis", type=_number_or_word, metavar="AXIS", help="for an image or a cube")
@@ -361,4 +364,5 @@ _COMMANDS: dict[str, Any] = {
     "demo": ("cluster scikit-learn's handwritten digits",),
 }
 # Flags whose default is whatever the stored result had.
-_FROM_THE_RESULT = {"certify": {"metric": None}, "export": {"missing": None}}
+_FROM_THE_RESULT = {name: {"missing": None} for name in ("export", "predict", "update", "drift")}
+_FROM_THE_RESULT["certify"] = {"metric": None, "missing": None}

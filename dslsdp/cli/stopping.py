@@ -3,10 +3,8 @@
 import shlex
 from argparse import Namespace
 
-from dslsdp.settings import DEFAULT_METHOD
-
 _RESUMABLE = ("fit", "update", "predict")
-_PAPER = {"method": DEFAULT_METHOD, "block_size": None, "gamma": None, "epochs": "auto"}
+_PAPER = {"method": "auto", "block_size": None, "gamma": None, "epochs": "auto"}
 
 
 def after_a_stop(argv: list[str], arguments: Namespace | None) -> list[str]:

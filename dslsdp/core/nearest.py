@@ -76,14 +76,21 @@ class Assigner:
     bound. With `routes`, a row looks only at the groups that it visits, and its margin is 0.
     """
 
-    def __init__(self, centroids: Array, within: float = 0.0, routes: Routes | None = None) -> None:
+    def __init__(
+        self,
+        centroids: Array,
+        within: float = 0.0,
+        routes: Routes | None = None,
+        factors: Array | None = None,
+    ) -> None:
         self._centroids, self._within = np.ascontiguousarray(centroids, np.float64), within
         self._scorers: dict[Any, _Scorer] = {}
-        self.routes, self.router = routes, Router(self._centroids, routes, overlap=True)
+        self.routes, self._factors = routes, factors
+        self.router = Router(self._centroids, routes, factors, overlap=True)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Its tables do not travel, since another worker may have another kind of CPU."""
-        return Assigner, (self._centroids, self._within, self.routes)
+        return Assigner, (self._centroids, self._within, self.routes, self._factors)
 
     def __sizeof__(self) -> int:
         return int(self._centroids.nbytes)
@@ -94,7 +101,7 @@ class Assigner:
         A row whose routes lead to fewer has -1 for the rest.
         """
         if sparse.issparse(tile):
-            distances = self.all_distances(tile)
+            distances = self.all_distances(tile) * (1 if self._factors is None else self._factors)
             labels = np.argsort(distances, axis=1, kind="stable")[:, :count]
             return labels, np.take_along_axis(distances, labels, axis=1)
         distances, labels = self.router.rank(_floats(tile), count, exact=True)

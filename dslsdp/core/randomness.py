@@ -19,7 +19,7 @@ def generator(seed: int, purpose: str, index: int = 0) -> np.random.Generator:
     return np.random.default_rng([zlib.crc32(purpose.encode()), index, seed])
 
 
-def _mix(x: Array) -> Array:
+def mix(x: Array) -> Array:
     """The SplitMix64 finaliser, a bijection of uint64 in which every bit moves every other."""
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -28,7 +28,7 @@ def _mix(x: Array) -> Array:
 
 def uniform(rows: Array, key: int) -> Array:
     """One number in [0, 1) for each row number."""
-    bits = _mix(_mix(rows.astype(np.uint64)) + np.uint64(key))
+    bits = mix(mix(rows.astype(np.uint64)) + np.uint64(key))
     return (bits >> np.uint64(11)) * 2.0**-53
 
 
@@ -63,7 +63,7 @@ class Permutation:
         halves = [x >> self._low_bits, x & np.uint64(2 ** self._widths[1] - 1)]
         for r in rounds:
             side = r % 2
-            halves[side] ^= _mix(halves[1 - side] + self._keys[r]) >> np.uint64(
+            halves[side] ^= mix(halves[1 - side] + self._keys[r]) >> np.uint64(
                 64 - self._widths[side]
             )
         return (halves[0] << self._low_bits) | halves[1]

@@ -12,12 +12,14 @@ from dslsdp.core.points import compacted, squared_norms
 
 # The nearest rows of each cluster, and the farthest, that a report names.
 NAMED_ROWS = 3
+_SUMS = ("sizes", "counted", "masses", "squares", "costs", "residual_sums")
 
 
 @dataclass(frozen=True)
 class Totals:
     """Entry j is of cluster `clusters[j]`, which has `sizes[j]` rows that weigh `masses[j]`.
 
+    `counted` of those have any weight, and the squares of their weights add up to `squares`.
     `costs` are the sums of w |x - c|^2. `residual_sums` are those of w (x - c), and have no columns
     if they were not asked for. `closest` and `farthest` are as `scoring.keep_closest` has them, the
     second with negative distances. `least_margin` is the least amount by which any row is closer to
@@ -26,7 +28,9 @@ class Totals:
 
     clusters: Array
     sizes: Array
+    counted: Array
     masses: Array
+    squares: Array
     costs: Array
     residual_sums: Array
     closest: Array
@@ -38,37 +42,37 @@ class Totals:
         """`residual_sums` has a row for every cluster."""
         (clusters, labels), (_, distances, margins) = compacted(found.labels), found
         closest, farthest = _no_rows(len(clusters)), _no_rows(len(clusters))
-        scoring.keep_closest(labels, distances, rows, closest)
-        scoring.keep_closest(labels, -distances, rows, farthest)
-        sums = (np.bincount(labels, each).astype(float) for each in (weights, weights * distances))
+        own = slice(None) if weights.all() else weights > 0
+        scoring.keep_closest(labels[own], distances[own], rows[own], closest)
+        scoring.keep_closest(labels[own], -distances[own], rows[own], farthest)
+        counts = np.bincount(labels), np.bincount(labels[own], minlength=len(clusters))
+        terms = weights, weights**2, weights * distances
+        masses, squares, costs = (np.bincount(labels, each).astype(float) for each in terms)
+        sums = masses, squares, costs, residual_sums[clusters]
         least = float((np.sqrt(distances + margins) - np.sqrt(distances)).min(initial=np.inf))
-        masses, costs = sums
-        sizes = np.bincount(labels)
-        return cls(
-            clusters, sizes, masses, costs, residual_sums[clusters], closest, farthest, least
-        )
+        return cls(clusters, *counts, *sums, closest, farthest, least)
 
     @classmethod
     def added(cls, parts: list["Totals"], clusters: Array | None = None) -> "Totals":
         """With entries for the sorted `clusters`, which by default are those that any part has."""
         if clusters is None:
             clusters = compacted(np.concatenate([part.clusters for part in parts]))[0]
-        count, columns = len(clusters), parts[0].residual_sums.shape[1]
-        sizes, masses, costs = np.zeros(count, np.int64), np.zeros(count), np.zeros(count)
-        sums, closest, farthest = np.zeros((count, columns)), _no_rows(count), _no_rows(count)
+        count, first = len(clusters), vars(parts[0])
+        sums = {
+            name: np.zeros((count, *first[name].shape[1:]), first[name].dtype) for name in _SUMS
+        }
+        closest, farthest = _no_rows(count), _no_rows(count)
         for part in parts:
             at = np.searchsorted(clusters, part.clusters)
-            sizes[at] += part.sizes
-            masses[at] += part.masses
-            costs[at] += part.costs
-            sums[at] += part.residual_sums
+            for name, total in sums.items():
+                total[at] += getattr(part, name)
             for kept, offered in ((closest, part.closest), (farthest, part.farthest)):
                 distances, rows = offered.reshape(-1, 2).T
                 scoring.keep_closest(
                     at.repeat(NAMED_ROWS), distances.copy(), rows.astype(int), kept
                 )
         least = min(part.least_margin for part in parts)
-        return cls(clusters, sizes, masses, costs, sums, closest, farthest, least)
+        return cls(clusters, **sums, closest=closest, farthest=farthest, least_margin=least)
 
     def __sizeof__(self) -> int:
         return sum(value.nbytes for value in vars(self).values() if isinstance(value, np.ndarray))

@@ -10,9 +10,10 @@ import numpy as np
 from scipy import special
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.nearest import Assigner
 from dslsdp.passes.job import Job
 from dslsdp.passes.labeller import Labeller
-from dslsdp.passes.measuring import measure
+from dslsdp.passes.measuring import Ruler, measure
 from dslsdp.results.history import History
 
 # The chance that any one test finds a change in rows that are like the old ones.
@@ -60,20 +61,26 @@ def compare(job: Job, labeller: Labeller, old: History) -> Comparison:
     allowance = optimism * (1 + _OVERFIT * K / n)
     beyond = int(TAIL * len(old.distances))
     reach = old.distances[-beyond - 1] * allowance + rounding if len(old.distances) else np.inf
-    measured = measure(job, labeller, reach, unit := fitted + rounding or 1.0)
-    new, outliers = measured.history(K), measured.by_cluster(K)[3].astype(np.int64)
+    near = np.median(old.distances) * (1 - _MATTERS) - rounding if len(old.distances) else 0.0
+    unit = fitted + rounding or 1.0
+    measured = measure(job, labeller, Ruler(unit, near, reach, _joining(labeller, old)))
+    new, (sums, joining) = measured.history(K), measured.by_cluster(K)
 
     mass, count = new.masses.sum(), int(new.rows.sum())
     mean = new.inertia / mass / unit
     # The variance of a weighted mean, as if of one row, in squared units.
-    variance = max(0.0, measured.squares @ [mean**2, -2 * mean, 1]) * count / mass**2
+    variance = max(0.0, measured.moments @ [mean**2, -2 * mean, 1]) * count / mass**2
     error = math.sqrt(variance * (1 / count + 1 / n)) * unit
     usual = fitted * allowance * (1 + _MATTERS) + rounding
+    sampled, were_near = len(old.distances), int(np.searchsorted(old.distances, near))
+    counts = _effective_counts(old, count, sums.masses, sums.squares)
     found = {
-        "shares": _shares_changed(old.rows, new.rows),
+        "shares": _shares_changed(*counts)
+        and _shares_changed(*_effective_counts(old, count, *joining)),
         "distances": count > 1
         and mean * unit > usual - special.stdtrit(count - 1, _CHANCE) * error,
-        "outliers": _too_many(int(outliers.sum()), count, beyond, len(old.distances)),
+        "nearer": _too_many(int(sums.near.sum()), count, were_near, sampled),
+        "outliers": _too_many(int(sums.beyond.sum()), count, beyond, sampled),
     }
     distances, rows = measured.farthest.T
     return Comparison(
@@ -81,11 +88,36 @@ def compare(job: Job, labeller: Labeller, old: History) -> Comparison:
         new,
         fitted * optimism,
         float(reach),
-        outliers,
+        sums.beyond.astype(np.int64),
         rows[distances > reach if len(old.distances) else ...].astype(np.int64),
-        _scores(old, new, math.sqrt(variance) / (mean or 1)),
+        _scores(old, new, counts, math.sqrt(variance) / (mean or 1)),
         tuple(name for name, changed in found.items() if changed),
     )
+
+
+def _joining(labeller: Labeller, old: History) -> Assigner | None:
+    """Hartigan's rule, by which the fitted rows joined their clusters.
+
+    A centroid of a few rows is far from every new row, so by distance alone it would seem to have
+    lost its share. Rows that the fit did not train on went by distance. So shares have changed only
+    if they have by both rules.
+    """
+    if labeller.offsets:
+        return None
+    weight = old.masses.sum() / old.rows.sum()
+    factors = np.maximum(old.masses, weight) / (np.maximum(old.masses, weight) + weight)
+    return Assigner(labeller.centroids, routes=labeller.routes, factors=factors)
+
+
+def _effective_counts(
+    old: History, rows: int, masses: Array, squares: Array
+) -> tuple[Array, Array]:
+    """Each cluster's old and new weight, in units that make it vary as a count of rows does."""
+    before, now = old.masses.sum() / old.rows.sum(), masses.sum() / rows  # the usual weights
+    a, b = old.masses / before, masses / now
+    variances = old.squared_weights / before**2 + squares / now**2
+    per_weight = np.divide(a + b, variances, np.ones(len(a)), where=variances > 0)
+    return a * per_weight, b * per_weight
 
 
 def _shares_changed(old: Array, new: Array) -> bool:
@@ -110,17 +142,18 @@ def _shares_changed(old: Array, new: Array) -> bool:
     return bool(min(in_many, in_one) < _CHANCE and size > 2 * _MATTERS)
 
 
-def _too_many(outliers: int, rows: int, beyond: int, sampled: int) -> bool:
-    """The reach is known only from a sample, in which so many rows were `beyond` it."""
-    if not outliers:
+def _too_many(found: int, rows: int, in_sample: int, sampled: int) -> bool:
+    """Whether more of the rows were `found` than so many in a sample of the old ones explain."""
+    if not (found and sampled):
         return False
-    most = max(special.betaincinv(beyond + 1, sampled - beyond, 1 - _CHANCE), TAIL + _MATTERS)
-    return bool(special.betainc(outliers, rows - outliers + 1, most) < _CHANCE)
+    likely = special.betaincinv(in_sample + 1, sampled - in_sample, 1 - _CHANCE)
+    most = max(likely, max(in_sample / sampled, TAIL) + _MATTERS)
+    return bool(special.betainc(found, rows - found + 1, most) < _CHANCE)
 
 
-def _scores(old: History, new: History, variation: float) -> Array:
+def _scores(old: History, new: History, counts: tuple[Array, Array], variation: float) -> Array:
     """How far each cluster's share has changed and its distance has risen, in standard errors."""
-    a, b = old.rows, new.rows
+    a, b = counts
     # The root of a count has the same variance whatever its size.
     shares = (
         2 * (np.sqrt(b / b.sum()) - np.sqrt(a / a.sum())) / math.sqrt(1 / a.sum() + 1 / b.sum())

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dslsdp.core.arrays import Array, dense
+from dslsdp.core.batch import Batch
 from dslsdp.core.default.cells import subdivide
 from dslsdp.core.default.silhouette import Silhouettes
 from dslsdp.core.default.split_merge import SplitMergeCosts
 from dslsdp.core.descent import descend
+from dslsdp.core.nearest import Assigner
 from dslsdp.core.points import Points, fill_empty
 from dslsdp.core.randomness import generator
 from dslsdp.methods.fit.budget import Budget
@@ -123,15 +125,23 @@ def _extended(fit: Fit, smaller: Lifted) -> Array:
     return np.vstack([centroids, dense(batch.values[farthest])])
 
 
+def _silhouette(scorer: Silhouettes, batch: Batch, lifted: Lifted, unit: float) -> float:
+    totals, labels = lifted.totals, batch.labelled(lifted.labeller.assigner).labels
+    with np.errstate(divide="ignore", invalid="ignore"):
+        variances = np.where(
+            totals.masses > 0, (totals.costs - totals.gains) / totals.masses, np.inf
+        )
+    squares = Assigner(lifted.means).distance_table(batch.values) + np.maximum(variances, 0)
+    return scorer.of(labels, squares, batch.weights / unit / totals.masses[labels])
+
+
 def choose(fit: Fit, lifts: list[Lifted]) -> Choice:
     """The finest of the best peaks of the silhouette, if it is clearly above one Gaussian's."""
     assert fit.sample
     batch = fit.sample.batch[:_SILHOUETTE_ROWS]
-    scorer = Silhouettes(batch.points)
-    scores = {
-        len(lifted.means): scorer.of(batch.nearest(lifted.labeller.centroids).labels)
-        for lifted in lifts
-    }
+    # The sample's rows weigh so many times what they do in the data.
+    scorer, unit = Silhouettes(batch.points), fit.sample.valid / max(len(fit.sample.positions), 1)
+    scores = {len(lifted.means): _silhouette(scorer, batch, lifted, unit) for lifted in lifts}
     top = best = max(scores, key=lambda K: scores[K])
     # Clusters that lie in groups peak twice, and the groups alone can score a little higher.
     while later := [

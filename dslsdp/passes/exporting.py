@@ -11,8 +11,9 @@ import pyarrow as pa
 from dslsdp.core.arrays import Array
 from dslsdp.engine.tasks import Cached, Pass
 from dslsdp.errors import InputError
+from dslsdp.passes.fingerprint import Evidence
 from dslsdp.passes.job import Job
-from dslsdp.passes.picking import Picks, Tally
+from dslsdp.passes.picking import Histogram, Picks
 from dslsdp.passes.placing import Placed, Placer
 from dslsdp.results.tree import ancestors
 from dslsdp.sources.chunk import Chunk
@@ -33,18 +34,18 @@ Finish = Callable[[int], Any]
 
 @dataclass(frozen=True)
 class Exported:
-    """One chunk, which gave `lines`. `strays` is that of `Labelled`."""
+    """One chunk, which gave `lines`."""
 
     output: Any
     lines: int
-    inertia: float
-    strays: int
+    evidence: Evidence
 
 
 class Export:
     """The table of a source's rows: where each is, its other columns, any features, and ours.
 
     With `vectors`, features that have no names are one column of lists. `parents` are a tree's.
+    With `compared`, rows that come with labels are compared with the other centroids all the same.
     """
 
     def __init__(
@@ -54,13 +55,14 @@ class Export:
         parents: tuple[Array, ...],
         features: bool,
         vectors: bool,
+        compared: bool,
     ) -> None:
         if features and source.layout.sparse:
             raise InputError(
                 f"{source.name} has wide sparse rows, which a table cannot hold. Leave out "
                 "features=True, and find the rows by their numbers."
             )
-        self._placer, table = placer, source.beside
+        self._placer, self._compared, table = placer, compared, source.beside
         self._cells = settled_cells(table, source.others, _RUN_ROWS) if table else None
         first = _cells_of(self._cells, slice(0, min(source.n, _FIRST_ROWS)))
         named = _feature_names(source, vectors) if features else ()
@@ -85,7 +87,9 @@ class Export:
     def counted(self, job: Job, labels: Aligned | None) -> Array:
         """The lines for skipped rows, and then those for each cluster. It takes a pass."""
         bins, work = len(self._placer.labeller.centroids) + 1, partial(_count, self._placer)
-        return job.reduce_chunks("count", work, Tally.added, 32 * bins, labels).dense_counts(bins)
+        return job.reduce_chunks("count", work, Histogram.added, 32 * bins, labels).dense_counts(
+            bins
+        )
 
     def run(
         self, job: Job, labels: Aligned | None, picks: Picks | None, finish: Finish, returned: bool
@@ -95,7 +99,7 @@ class Export:
         `returned` says that the rows then come to the driver.
         """
         source, table = job.source, job.source.beside
-        work = job.engine.broadcast(_Rows(self._columns, self._placer))
+        work = job.engine.broadcast(_Rows(self._columns, self._placer, self._compared))
         on_workers = table is not None and not table.travels
         read = job.engine.broadcast(self._cells) if on_workers else None
 
@@ -158,6 +162,7 @@ class _Columns:
 class _Rows:
     columns: _Columns
     placer: Placer
+    compared: bool
 
     def __call__(
         self,
@@ -167,16 +172,16 @@ class _Rows:
         chunk: Chunk,
     ) -> Exported:
         given, wanted = picks or (chunk.labels if len(chunk.labels) else None, None)
-        own = self.placer.labelled(chunk, given, wanted)
+        chunk = chunk.hashing()
+        own = self.placer.labelled(chunk, given, self.compared)
         lines = self.placer.placed(chunk, own, wanted)
         table = self.columns.table(chunk, cells, lines, picks is not None)
-        inertia = float(np.nansum(chunk.weights * own.squares))
-        return Exported(finish(table, chunk.start), len(table), inertia, own.strays)
+        return Exported(finish(table, chunk.start), len(table), Evidence.of(chunk, own))
 
 
-def _count(placer: Placer, chunk: Chunk) -> Tally:
+def _count(placer: Placer, chunk: Chunk) -> Histogram:
     lines = placer.placed(chunk, placer.trusting(chunk))
-    return Tally.of(lines.clusters[:, 0] + 1, lines.rows)
+    return Histogram.of(lines.clusters[:, 0] + 1, lines.rows)
 
 
 def _cells_of(read: Callable[[slice], list[Any]] | None, rows: slice) -> list[Any]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.fingerprint import Fingerprint
 from dslsdp.engine.runner import Engine
 from dslsdp.engine.tasks import Cached, Kept, Pass
 from dslsdp.errors import InputError
@@ -35,9 +36,10 @@ _MOST_CACHED_IN_TASKS = 2**29
 class Job:
     """Every pass multiplies the columns by `scales`. A job of one pass need not `hold` chunks.
 
-    With `runs`, a pass has a task for each of those, and reads no other row. With `checksums`, a
-    lift checks that each chunk still has its own. `reads` counts the rows that have been read from
-    each chunk of the source, and copies of a job share it.
+    With `runs`, a pass has a task for each of those, and reads no other row. With a
+    `fingerprint`, a lift checks that the rows still have it. `reads` counts the rows that have been
+    read from each chunk, and `hashed` has the chunks that this run has hashed. Copies of a job
+    share both.
     """
 
     source: Source
@@ -48,7 +50,8 @@ class Job:
     scales: Array | None = None
     hold_all: bool = False
     runs: list[range] | None = None
-    checksums: Array | None = None
+    fingerprint: Fingerprint | None = None
+    hashed: set[int] = field(default_factory=set, repr=False)
     reads: Counter[int] = field(default_factory=Counter, repr=False)
     _caching: dict[str, list[Cached]] = field(default_factory=dict, repr=False)
 
@@ -259,6 +262,3 @@ def read_and_work(
     *loading: Any,
 ) -> Any:
     return _on_chunk(work, scales, packing, labels, _load(*loading))
-
-
-_read_and_work = read_and_work  # its name in released pickles

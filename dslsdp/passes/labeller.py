@@ -1,5 +1,6 @@
 """The rule that gives each row its cluster, and its use on a chunk."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -54,7 +55,8 @@ class Labeller:
         pinned = self.rows, np.argsort(order)[self.labels]
         return Labeller(self.centroids[order], *pinned, offsets, routes)
 
-    def nearest(self, assigner: Assigner, rows: Array, values: Values, weights: Array) -> Nearest:
+    def nearest(self, rows: Array, values: Values, weights: Array) -> Nearest:
+        assigner = self.assigner
         if self.offsets:
             found = self.offsets.nearest(assigner, values, rows, weights)
         else:
@@ -69,18 +71,19 @@ class Labeller:
         )
 
     def label(self, rows: Array, values: Values) -> Array:
-        return self.nearest(self.assigner, rows, values, np.ones(len(rows))).labels
+        return self.nearest(rows, values, np.ones(len(rows))).labels
 
-    def in_chunk(
-        self, assigner: Assigner, chunk: Chunk, residual_sums: Array | None = None
-    ) -> tuple[Array, Nearest]:
+    def tiles(self, chunk: Chunk) -> Iterator[tuple[Array, Values]]:
+        return chunk.tiles(rows=ROUTED_ROWS if self.routes else None)
+
+    def in_chunk(self, chunk: Chunk, residual_sums: Array | None = None) -> tuple[Array, Nearest]:
         """The rows that are not skipped, and their centroids. Adds to any `residual_sums`."""
         rows, weights, count = np.empty(len(chunk), np.int64), chunk.weights, 0
         found = Nearest.empty(len(chunk))
-        for at, tile in chunk.tiles(rows=ROUTED_ROWS if self.routes else None):
-            part = self.nearest(assigner, at + chunk.start, tile, weights[at])
+        for at, tile in self.tiles(chunk):
+            part = self.nearest(at + chunk.start, tile, weights[at])
             if residual_sums is not None:
-                assigner.add_residuals(tile, weights[at], part.labels, residual_sums)
+                self.assigner.add_residuals(tile, weights[at], part.labels, residual_sums)
             for whole, values in zip((rows, *found), (at, *part), strict=True):
                 whole[count : count + len(at)] = values
             count += len(at)

@@ -3,7 +3,6 @@
 import copy
 import math
 import uuid
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.core.nearest import Assigner
 from dslsdp.engine.process import single_thread
+from dslsdp.errors import OtherDataError
 from dslsdp.passes.job import chunk_call, read_and_work
 from dslsdp.passes.labeller import Labeller
 from dslsdp.sources.chunk import Chunk
@@ -38,8 +38,10 @@ def partitioned(array: "da.Array", partitions: tuple[tuple[int, ...], ...] | Non
     return array.rechunk((*partitions, *array.chunks[len(partitions) :]), method="tasks")
 
 
-def lazy_labels(source: Source, scales: Array | None, labeller: Labeller) -> "da.Array":
-    """A graph that reads the data again."""
+def lazy_labels(
+    source: Source, scales: Array | None, labeller: Labeller, chunk_hashes: Array | None = None
+) -> "da.Array":
+    """A graph that reads the data again, and refuses a chunk that has lost its hash."""
 
     # The labeller is a task of its own, so that the graph holds the centroids once.
     name = f"labeller-{uuid.uuid4().hex}"
@@ -47,13 +49,23 @@ def lazy_labels(source: Source, scales: Array | None, labeller: Labeller) -> "da
 
     def call(number: int) -> Call:
         _, _, *reading = chunk_call(source, scales, lambda _: copy.copy, None, number)
-        return _shared_labels, shared, region_shape(source.grid.region(number)), *reading
+        fitted = None if chunk_hashes is None else int(chunk_hashes[number, 0])
+        return _checked_labels, shared, region_shape(source.grid.region(number)), fitted, *reading
 
     return grid_array(source.grid, np.int32, call)
 
 
-def _shared_labels(labeller: Labeller, shape: tuple[int, ...], *reading: Any) -> Array:
-    return read_and_work(partial(_labels, labeller, shape), *reading)
+def _checked_labels(
+    labeller: Labeller, shape: tuple[int, ...], fitted: int | None, *reading: Any
+) -> Array:
+    chunk = read_and_work(Chunk.hashing, *reading)
+    labels = chunk_labels(labeller, shape, chunk)
+    if fitted not in (None, chunk.fingerprint().rows):
+        raise OtherDataError(
+            f"The rows from {chunk.start:,} on have changed since the fit, whose labels were too "
+            "many to keep. Label them anew with predict, or fit with out= to store the labels."
+        )
+    return labels
 
 
 def distance_array(source: Source, scales: Array | None, centroids: Array) -> "da.Array":
@@ -108,14 +120,9 @@ def fill_distances(assigner: Assigner, chunk: Chunk, distances: Array) -> None:
     distances[~filled] = np.nan
 
 
-def _distances(centroids: Array, shape: tuple[int, ...], chunk: Chunk) -> Array:
-    """A block of the graphs in released pickles."""
-    return _block(Assigner(centroids), shape, np.float64, 0, chunk)
-
-
-def _labels(labeller: Labeller, shape: tuple[int, ...], chunk: Chunk) -> Array:
+def chunk_labels(labeller: Labeller, shape: tuple[int, ...], chunk: Chunk) -> Array:
     labels = np.full(len(chunk), -1, dtype=np.int32)
     with single_thread():
-        rows, found = labeller.in_chunk(labeller.assigner, chunk)
+        rows, found = labeller.in_chunk(chunk)
     labels[rows] = found.labels
     return labels.reshape(shape)

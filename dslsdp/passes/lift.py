@@ -11,6 +11,7 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
+from dslsdp.core.fingerprint import Fingerprint
 from dslsdp.core.points import squared_norms
 from dslsdp.core.sampling import costliest
 from dslsdp.core.totals import Totals
@@ -21,7 +22,6 @@ from dslsdp.passes.job import Job
 from dslsdp.passes.labeller import Labeller
 from dslsdp.passes.sampling import Draw, Drawn
 from dslsdp.passes.shards import Selection
-from dslsdp.passes.survey import checksum
 from dslsdp.results.store import LabelFolder
 from dslsdp.results.workspace import digest
 from dslsdp.sources.chunk import Chunk
@@ -62,18 +62,24 @@ class Costliest:
 class Lifted:
     """The `totals` have an entry for every cluster. `name` is that of its saved labels.
 
-    `selection` holds the rows that were `drawn`. `fetch_labels` is set if the workers have kept
-    every row's label. `offsets` are those that a result keeps.
+    `chunk_hashes` has the parts of each chunk's fingerprint. `selection` holds the rows that were
+    `drawn`. `fetch_labels` is set if the workers have kept every row's label. `offsets` are those
+    that a result keeps.
     """
 
     labeller: Labeller
     totals: Totals
     name: str
+    chunk_hashes: Array
     selection: Selection | None = None
     drawn: Drawn | None = None
     offsets: Array | None = None
     fetch_labels: Callable[[], Array] | None = None
     costliest: Costliest | None = None
+
+    @property
+    def fingerprint(self) -> Fingerprint:
+        return Fingerprint(*self.chunk_hashes.sum(axis=0).tolist())
 
     @property
     def typical(self) -> Array:
@@ -106,6 +112,7 @@ class _Record:
     """What some chunks give for one request. Each list has an entry if it was asked for."""
 
     totals: Totals
+    chunk_hashes: Array
     drawn: list[Drawn]
     costliest: list[Costliest]
 
@@ -132,27 +139,26 @@ def lift_each(job: Job, requests: list[Request], step: str = "") -> list[Lifted]
     keep_labels = bool(labelled) and not job.workspace and can_keep_labels(job.source, labelled)
     keep_rows = any(request.draw for request in requests) and not job.all_cached
     labels, rows = dict[int, Cached](), dict[int, Cached]()
-    check = None if job.checksums is None else partial(_check, job.starts, job.checksums)
     job.engine.lifts += 1
-    records = job.reduce_chunks(
-        "lift",
-        _Lift(requests, folder, keep_labels, keep_rows, check),
+    shared = job.engine.broadcast(_Lift(requests, folder, keep_labels, keep_rows))
+
+    def work(number: int) -> Any:
+        job.hashed.add(number)
+        return shared
+
+    records = job.engine.reduce(
+        job.chunk_pass("lift", work),
         _combined,
         sum(8 * SUMMED_NUMBERS + 128 * len(request.labeller.centroids) for request in requests),
-        journal=job.journal(name, list[_Record]),
-        kept=[labels] * keep_labels + [rows] * keep_rows,
+        job.journal(name, list[_Record]),
+        [labels] * keep_labels + [rows] * keep_rows,
     )
-    if check:  # the chunks whose results were saved have yet to be looked at
-        unread, shared = (
-            sorted({*range(len(job.starts))} - {*job.reads}),
-            job.engine.broadcast(check),
-        )
-        list(job.engine.run(Pass("check", len(unread), lambda i: job.call_on(unread[i], shared))))
 
     def lifted(slot: int) -> Lifted:
         request, record = requests[slot], records[slot]
         totals = Totals.added([record.totals], np.arange(len(request.labeller.centroids)))
-        found = Lifted(request.labeller, totals, name, costliest=next(iter(record.costliest), None))
+        found = Lifted(request.labeller, totals, name, record.chunk_hashes)
+        found = replace(found, costliest=next(iter(record.costliest), None))
         if keep_labels and request.keep_labels:
             found = replace(found, fetch_labels=partial(_fetch_labels, job, labels, slot))
         for drawn in record.drawn:
@@ -160,12 +166,24 @@ def lift_each(job: Job, requests: list[Request], step: str = "") -> list[Lifted]
             found = replace(found, selection=selection, drawn=drawn)
         return found
 
-    return list(map(lifted, range(len(requests))))
+    lifts = list(map(lifted, range(len(requests))))
+    _check(job, lifts[0])
+    return lifts
 
 
-def _check(starts: Array, checksums: Array, chunk: Chunk) -> None:
-    if checksum(chunk) != checksums[np.searchsorted(starts, chunk.start)]:
-        raise OtherDataError(f"The rows from {chunk.start:,} on are not those that were surveyed.")
+def _check(job: Job, lifted: Lifted) -> None:
+    """The rows must be those that were surveyed, and that any saved labels were made for."""
+    saved = sorted({*range(len(job.source.grid))} - job.hashed)
+    work = Pass("check", len(saved), lambda i: job.call_on(saved[i], _hashes))
+    if saved and not np.array_equal(list(job.engine.run(work)), lifted.chunk_hashes[saved]):
+        raise OtherDataError(f"{job.source.name} has changed since its rows were labelled.")
+    if job.fingerprint and lifted.fingerprint != replace(job.fingerprint, labels=0):
+        raise OtherDataError(f"{job.source.name} has changed since it was surveyed.")
+
+
+def _hashes(chunk: Chunk) -> Array:
+    found = chunk.fingerprint()
+    return np.array([found.rows, found.weights], np.uint64)
 
 
 def _name(requests: list[Request], step: str) -> str:
@@ -188,8 +206,14 @@ def _combined(*parts: list[_Record]) -> list[_Record]:
         drawn = [each for record in records for each in record.drawn]
         costly = [each for record in records for each in record.costliest]
         totals = Totals.added([record.totals for record in records])
+        hashes = np.concatenate([record.chunk_hashes for record in records])
         combined.append(
-            _Record(totals, drawn and [Drawn.joined(drawn)], costly and [Costliest.joined(costly)])
+            _Record(
+                totals,
+                hashes,
+                drawn and [Drawn.joined(drawn)],
+                costly and [Costliest.joined(costly)],
+            )
         )
     return combined
 
@@ -202,14 +226,12 @@ class _Lift:
     folder: LabelFolder | None
     keep_labels: bool
     keep_rows: bool
-    check: Callable[[Chunk], None] | None
 
     def __sizeof__(self) -> int:
         return sum(request.labeller.centroids.nbytes for request in self.requests)
 
     def __call__(self, chunk: Chunk) -> Any:
-        if self.check:
-            self.check(chunk)
+        chunk = chunk.hashing()
         each = (self._one(request, chunk) for request in self.requests)
         records, labels, rows = map(list, zip(*each, strict=True))
         kept = [labels] * self.keep_labels + [rows] * self.keep_rows
@@ -219,7 +241,7 @@ class _Lift:
         labeller, labels, drawn_rows = request.labeller, None, None
         (K, p), summed = labeller.centroids.shape, labeller.centroids.size <= SUMMED_NUMBERS
         residual_sums = np.zeros((K, p * summed))
-        at, found = labeller.in_chunk(labeller.assigner, chunk, residual_sums if summed else None)
+        at, found = labeller.in_chunk(chunk, residual_sums if summed else None)
         rows, weights = (
             at + chunk.start,
             chunk.weights if len(at) == len(chunk) else chunk.weights[at],
@@ -237,4 +259,4 @@ class _Lift:
             top = costliest(costs := weights * found.distances)
             costly = [Costliest(chunk.take(at[top])[1], costs[top])]
         totals = Totals.of(rows, weights, found, residual_sums)
-        return _Record(totals, drawn, costly), labels, drawn_rows
+        return _Record(totals, _hashes(chunk)[None], drawn, costly), labels, drawn_rows

@@ -26,10 +26,11 @@ from dslsdp.sources.per_row import Aligned, unpacked
 # The clusters that are still open share this many bins, which is 8 MB, but each has at least a few.
 _BINS, _LEAST_BINS = 2**18, 8
 _RANKED = np.dtype([("label", "<i4"), ("key", "<i8")])
-_LARGEST_KEY = np.iinfo(np.int64).max
+# A row that may be in no sample has the second key.
+_LARGEST_KEY, _NO_KEY = np.iinfo(np.int64).max, -1
 
 
-class Tally(NamedTuple):
+class Histogram(NamedTuple):
     """The bins that have any keys, in order, with how many each has, and its least and greatest."""
 
     bins: Array
@@ -38,11 +39,11 @@ class Tally(NamedTuple):
     greatest: Array
 
     @classmethod
-    def of(cls, bins: Array, keys: Array) -> "Tally":
+    def of(cls, bins: Array, keys: Array) -> "Histogram":
         return cls.added(cls(bins.astype(np.int64), np.ones(len(bins), np.int64), keys, keys))
 
     @classmethod
-    def added(cls, *parts: "Tally") -> "Tally":
+    def added(cls, *parts: "Histogram") -> "Histogram":
         bins, *columns = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(bins)
         starts = np.flatnonzero(np.diff(bins[order], prepend=-1))
@@ -63,27 +64,37 @@ Picks = Callable[[int], Cached]
 
 @dataclass(frozen=True)
 class _Ranker:
-    """A key is the row's place in a random order, after the leading bits of any distance."""
+    """A key is the row's place in a random order, after the leading bits of any `scores`."""
 
     order: Permutation
     pick: str
     folder: Location | None
 
-    def of_labels(self, start: int, packing: Any, labels: Any) -> tuple[Tally, Ranks]:
-        return self._ranked(start, unpacked(packing, labels), None)
+    def of_labels(self, start: int, packing: Any, stored: Any) -> tuple[Histogram, Ranks]:
+        labels = unpacked(packing, stored)
+        return self._ranked(start, labels, labels >= 0, None)
 
-    def of_chunk(self, placer: Placer, chunk: Chunk) -> tuple[Tally, Ranks]:
-        labels, squares, _ = placer.trusting(chunk)
-        return self._ranked(chunk.start, labels, None if self.pick == "random" else squares)
+    def of_chunk(self, placer: Placer, chunk: Chunk) -> tuple[Histogram, Ranks]:
+        (labels, scores, _), weights = placer.trusting(chunk), chunk.weights
+        counted = (labels >= 0) & (weights > 0)
+        if self.pick == "random":
+            # The least of exponential numbers over their weights are a weighted sample (Efraimidis
+            # and Spirakis, 2006). Equal weights leave the rows in their random order.
+            places = self.order.position_of(np.arange(chunk.start, chunk.start + len(chunk)))
+            with np.errstate(over="ignore"):
+                scores = -np.log1p(-(places + 0.5) / self.order.n) / np.where(counted, weights, 1)
+        return self._ranked(chunk.start, labels, counted, scores)
 
-    def _ranked(self, start: int, labels: Array, squares: Array | None) -> tuple[Tally, Ranks]:
+    def _ranked(
+        self, start: int, labels: Array, counted: Array, scores: Array | None
+    ) -> tuple[Histogram, Ranks]:
         keys = self.order.position_of(np.arange(start, start + len(labels)))
-        if squares is not None:
-            bits, dropped = np.abs(squares).view(np.int64), self.order.n.bit_length()  # same order
-            keys |= (bits if self.pick == "nearest" else _LARGEST_KEY - bits) >> dropped << dropped
+        if scores is not None:
+            bits, dropped = np.abs(scores).view(np.int64), self.order.n.bit_length()  # same order
+            keys |= (_LARGEST_KEY - bits if self.pick == "farthest" else bits) >> dropped << dropped
         ranks = np.empty(len(labels), _RANKED)
-        ranks["label"], ranks["key"] = labels, keys
-        tally = Tally.of(labels[labels >= 0], keys[labels >= 0])
+        ranks["label"], ranks["key"] = labels, np.where(counted, keys, _NO_KEY)
+        tally = Histogram.of(labels[counted], keys[counted])
         if self.folder is None:
             return tally, ranks
         (file := self.folder / str(start)).write(ranks.tobytes())
@@ -109,12 +120,12 @@ class _Ranges:
     high: Array
     bins: int
 
-    def __call__(self, ranks: Ranks) -> Tally:
+    def __call__(self, ranks: Ranks) -> Histogram:
         labels, keys = _opened(ranks)
-        inside = (labels >= 0) & (self.low[labels] <= keys) & (keys <= self.high[labels])
+        inside = (keys != _NO_KEY) & (self.low[labels] <= keys) & (keys <= self.high[labels])
         labels, keys = labels[inside].astype(np.int64), keys[inside]
         widths = (self.high[labels] - self.low[labels]) // self.bins + 1
-        return Tally.of(labels * self.bins + (keys - self.low[labels]) // widths, keys)
+        return Histogram.of(labels * self.bins + (keys - self.low[labels]) // widths, keys)
 
 
 class Picking:
@@ -136,7 +147,9 @@ class Picking:
         # Not the order of the fit's own sample, which has the same seed by default.
         order = Permutation(source.n, int(generator(seed, "pick").integers(2**63)))
         ranker = _Ranker(order, pick, folder)
-        if labels is not None and pick == "random":  # which needs none of the data
+        if (
+            labels is not None and pick == "random" and not source.weighted
+        ):  # it needs none of the data
 
             def call(number: int) -> Call:
                 start = source.grid.rows(number).start
@@ -147,7 +160,7 @@ class Picking:
             shared = job.engine.broadcast(partial(ranker.of_chunk, placer))
             work = job.chunk_pass("rank", lambda _: shared, labels)
         self._engine, self._ranks = job.engine, dict[int, Cached]()
-        self._tally = job.engine.reduce(work, Tally.added, 32 * K, kept=[self._ranks])
+        self._tally = job.engine.reduce(work, Histogram.added, 32 * K, kept=[self._ranks])
         self.sizes: Array = self._tally.dense_counts(K)
 
     def picks(self, quotas: Array) -> Picks:
@@ -169,14 +182,14 @@ class Picking:
             needed[still_open], bins = room[split], max(_LEAST_BINS, _BINS // len(still_open))
             tally = self._counted(_Ranges(low, high, bins), bins * len(still_open))
 
-    def _counted(self, ranges: _Ranges, bins: int) -> Tally:
+    def _counted(self, ranges: _Ranges, bins: int) -> Histogram:
         shared = self._engine.broadcast(ranges)
         work = Pass(
             "select", len(self._ranks), lambda i: (_Ranges.__call__, shared, self._ranks[i])
         )
-        return self._engine.reduce(work, Tally.added, 32 * bins)
+        return self._engine.reduce(work, Histogram.added, 32 * bins)
 
 
 def _picked(last: Array, ranks: Ranks) -> tuple[Array, Array]:
     labels, keys = _opened(ranks)
-    return labels, (labels >= 0) & (keys <= last[labels])
+    return labels, (keys != _NO_KEY) & (keys <= last[labels])

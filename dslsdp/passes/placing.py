@@ -1,6 +1,5 @@
 """Where an export puts a chunk's rows: their clusters, the next nearest, and any copies."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,7 +7,6 @@ import numpy as np
 
 from dslsdp.core.arrays import Array, Values
 from dslsdp.core.points import squared_norms
-from dslsdp.core.routing import ROUTED_ROWS
 from dslsdp.passes.labeller import Labeller
 from dslsdp.sources.chunk import Chunk
 
@@ -16,7 +14,7 @@ from dslsdp.sources.chunk import Chunk
 _RUN_NUMBERS = 2**20
 
 
-class Labelled(NamedTuple):
+class Assigned(NamedTuple):
     """Each row's cluster and squared distance, which are -1 and NaN for a skipped row.
 
     `strays` counts rows whose given label is not that of their nearest centroid.
@@ -47,37 +45,28 @@ class Placer:
     nearest: int = 1
     boundary: float | None = None
 
-    def _tiles(self, chunk: Chunk) -> Iterator[tuple[Array, Values]]:
-        return chunk.tiles(rows=ROUTED_ROWS if self.labeller.routes else None)
-
-    def labelled(self, chunk: Chunk, given: Array | None, checked: Array | None = None) -> Labelled:
-        """With `given` labels, only the `checked` rows are compared with other centroids."""
+    def labelled(self, chunk: Chunk, given: Array | None, compared: bool = True) -> Assigned:
+        """With `given` labels, the rows meet the other centroids only if they are `compared`."""
         nearest, squares = np.full(len(chunk), -1, np.int32), np.full(len(chunk), np.nan)
         labels, weights = nearest if given is None else given.astype(np.int32), chunk.weights
         assigner = self.labeller.assigner
-        for at, tile in self._tiles(chunk):
-            rows, values = at, tile
-            if checked is not None:
-                nearest[at] = np.maximum(labels[at], 0)
-                rows, values = at[checked[at]], tile[checked[at]]
-            if len(rows):
-                found = self.labeller.nearest(assigner, rows + chunk.start, values, weights[rows])
-                nearest[rows] = found.labels
+        for at, tile in self.labeller.tiles(chunk):
+            if compared or given is None:
+                found = self.labeller.nearest(at + chunk.start, tile, weights[at])
+                nearest[at] = found.labels
             squares[at] = assigner.distances(tile, np.maximum(labels[at], 0, dtype=np.int64))
-        return Labelled(labels, squares, int((labels != nearest).sum()))
+        return Assigned(labels, squares, int((labels != nearest).sum()) if compared else 0)
 
-    def trusting(self, chunk: Chunk) -> Labelled:
+    def trusting(self, chunk: Chunk) -> Assigned:
         """By the labels that the chunk has, if it has any, which a later pass will check."""
-        if len(chunk.labels):
-            return self.labelled(chunk, chunk.labels, np.zeros(len(chunk), bool))
-        return self.labelled(chunk, None)
+        return self.labelled(chunk, chunk.labels if len(chunk.labels) else None, compared=False)
 
-    def placed(self, chunk: Chunk, own: Labelled, wanted: Array | None = None) -> Placed:
+    def placed(self, chunk: Chunk, own: Assigned, wanted: Array | None = None) -> Placed:
         """The `wanted` rows in order, and then their copies."""
         clusters = np.full((len(chunk), self.nearest), -1, np.int32)
         squares = np.full(clusters.shape, np.nan)
         clusters[:, 0], squares[:, 0] = own.labels, own.squares
-        for at, tile in self._tiles(chunk) if self.nearest > 1 else ():
+        for at, tile in self.labeller.tiles(chunk) if self.nearest > 1 else ():
             if wanted is not None:
                 at, tile = at[wanted[at]], tile[wanted[at]]
             if len(at):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dslsdp.core.arrays import Array, Values
+from dslsdp.core.fingerprint import Fingerprint
 from dslsdp.core.proofs.moments import Clusters, ClusterStatistics, Moments
 from dslsdp.errors import InputError
 from dslsdp.passes.job import Job
@@ -31,12 +32,12 @@ def _labelled_tiles(chunk: Chunk, K: int = 1) -> Iterator[tuple[Values, Array, A
             yield tile, weights[at], whole_numbers(chunk.labels[at], at + chunk.start)
 
 
-def cluster_statistics(job: Job, labels: Aligned) -> Clusters:
-    total = job.reduce_chunks("means", _statistics, _merged, 0, labels)
+def cluster_statistics(job: Job, labels: Aligned) -> tuple[Clusters, Fingerprint]:
+    total, rows = job.reduce_chunks("means", _statistics, _merged_with_fingerprints, 0, labels)
     _check_count(total)
     if not total.clusters:
         raise job.source.no_rows()
-    return total.result()
+    return total.result(), rows
 
 
 def _merged(first: Any, *others: Any) -> Any:
@@ -46,12 +47,17 @@ def _merged(first: Any, *others: Any) -> Any:
     return total
 
 
-def _statistics(chunk: Chunk) -> ClusterStatistics:
-    part = ClusterStatistics()
+def _merged_with_fingerprints(*parts: Any) -> tuple[ClusterStatistics, Fingerprint]:
+    statistics, fingerprints = zip(*parts, strict=True)
+    return _merged(*statistics), sum(fingerprints, Fingerprint())
+
+
+def _statistics(chunk: Chunk) -> tuple[ClusterStatistics, Fingerprint]:
+    part, chunk = ClusterStatistics(), chunk.hashing()
     for labelled in _labelled_tiles(chunk):
         part.add(*labelled)
         _check_count(part)
-    return part
+    return part, chunk.fingerprint()
 
 
 def _check_count(found: ClusterStatistics) -> None:

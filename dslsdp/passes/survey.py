@@ -4,7 +4,6 @@ The driver gets the first rows of a shuffled order. A larger sample, drawn by co
 workers.
 """
 
-import zlib
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,6 +13,7 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch, CodedBatch
 from dslsdp.core.distinct import novel_rows
+from dslsdp.core.fingerprint import Fingerprint
 from dslsdp.core.nearest import Assigner
 from dslsdp.core.randomness import Permutation
 from dslsdp.core.sampling import MOST_LIKELY, Importance, costliest
@@ -21,7 +21,6 @@ from dslsdp.engine.tasks import Cached
 from dslsdp.errors import InputError, TooFewRowsError
 from dslsdp.passes.job import Job
 from dslsdp.passes.shards import Selection
-from dslsdp.results.workspace import digest
 from dslsdp.sources.chunk import Chunk
 from dslsdp.sources.per_row import Aligned
 
@@ -35,19 +34,15 @@ class Findings:
 
     The data has `valid` rows that are not skipped and have weight, and they weigh `weight`. It has
     `weightless` more that are not skipped, and `distinct` different rows, counting up to K. `few`
-    is a small uniform sample. `checksums` has one for each task of a job that can resume.
+    is a small uniform sample. The `fingerprint` is made only by a job that can resume.
     """
 
     few: Batch
     valid: int
     weight: float
     weightless: int
-    checksums: Array
+    fingerprint: Fingerprint
     distinct: int
-
-    @property
-    def checksum(self) -> str:
-        return digest(self.checksums.tobytes())
 
 
 @dataclass(frozen=True)
@@ -66,7 +61,7 @@ class Sample(Findings):
     @property
     def findings(self) -> Findings:
         return Findings(
-            self.few, self.valid, self.weight, self.weightless, self.checksums, self.distinct
+            self.few, self.valid, self.weight, self.weightless, self.fingerprint, self.distinct
         )
 
 
@@ -95,7 +90,7 @@ class _Surveyed:
     valid: int
     weight: float
     weightless: int
-    checksum: int
+    fingerprint: Fingerprint
     rows: Array
     weights: Array
     chances: Array
@@ -105,7 +100,7 @@ class _Surveyed:
 def survey(
     job: Job, size: int, seed: int, labels: Aligned | None = None, draw: Draw | None = None
 ) -> Sample:
-    """Read the job's rows once, and fetch `size` of them. Any `labels` count in the checksums."""
+    """Read the job's rows once, and fetch `size` of them. Any `labels` count in the fingerprint."""
     order, stands_for = Permutation(job.row_count, seed), job.source.n / job.row_count
     span = min(int(size / (draw.usable if draw else 1)), order.n)
     while True:
@@ -121,6 +116,8 @@ def survey(
         if span == order.n or len(first) >= min(size, valid) * (0.25 if draw else 0.75):
             break
         span = min(order.n, max(2 * span, size * order.n // valid))
+    if job.workspace and not job.runs:
+        job.hashed.update(range(len(job.source.grid)))
     first, scale = first.in_order(), stands_for * valid / len(first)
     batch = Batch(wanted[first.rows], first.values, first.weights * scale)
     if batch.values.dtype == np.float64:
@@ -131,7 +128,7 @@ def survey(
         round(stands_for * valid),
         stands_for * sum(part.weight for part in parts),
         sum(part.weightless for part in parts),
-        np.array([part.checksum for part in parts], dtype="<u4"),
+        sum((part.fingerprint for part in parts), Fingerprint()),
         0,
         batch,
         first.rows,
@@ -163,6 +160,7 @@ class _Survey:
         self._assigner = draw and draw.importance and Assigner(draw.importance.centres)
 
     def __call__(self, chunk: Chunk) -> Any:
+        chunk = chunk.hashing() if self._summed else chunk
         weights, present = chunk.weights, np.zeros(len(chunk), bool)
         chances, ratios, pieces = np.zeros(len(chunk)), np.zeros(len(chunk)), []
         for at, tile in chunk.tiles():
@@ -178,7 +176,7 @@ class _Survey:
         at, weights = np.sort(np.append(np.flatnonzero(chances), extra)), weights * present
         valid, drawn = int(np.count_nonzero(weights)), (weights[at], chances[at], ratios[at])
         counts = valid, float(weights.sum()), int(np.count_nonzero(present)) - valid
-        summed = checksum(chunk) if self._summed else 0
+        summed = chunk.fingerprint() if self._summed else Fingerprint()
         found = _Surveyed(self._first(chunk), *counts, summed, at + chunk.start, *drawn)
         return (found, [Batch.joined(pieces)] if pieces else []) if self._draw else found
 
@@ -197,16 +195,6 @@ class _Survey:
         own = slice(*np.searchsorted(self._wanted, [chunk.start, chunk.start + len(chunk)]))
         counted, first = chunk.take(self._wanted[own] - chunk.start)
         return replace(first, rows=self._positions[own][counted])
-
-
-def checksum(chunk: Chunk) -> int:
-    """Of the rows, their weights and any labels, which tells a resumed job its own data."""
-    total = zlib.crc32(chunk.labels.tobytes() + chunk.weights.tobytes())
-    for at, tile in chunk.unscaled().tiles():
-        stored = [tile] if isinstance(tile, np.ndarray) else [tile.data, tile.indices, tile.indptr]
-        for part in (at, *stored):
-            total = zlib.crc32(part.data, total)
-    return total
 
 
 def check_differences(sum_of_squares: float, rows_differ: bool) -> None:

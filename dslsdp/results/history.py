@@ -19,13 +19,14 @@ def _nothing() -> Array:
 class History:
     """Cluster k has had `rows[k]` rows that weigh `masses[k]`, and cost `costs[k]` at its centroid.
 
-    A cost is NaN where an earlier format kept only their sum, the `inertia`. `distances` has the
-    squared distances of a uniform sample of the rows, in rising order. `shifts` lead from the
-    centroids to the means; without them the centroids stand for the means. Lengths are in the
-    units in which distances are measured.
+    Rows of no weight are not counted. The squares of the weights add up to `squares[k]`, which
+    formats 1 to 4 did not keep. A cost is NaN where an earlier format kept only their sum, the
+    `inertia`. `distances` has the squared distances of a uniform sample of the rows, in rising
+    order. `shifts` lead from the centroids to the means; without them the centroids stand for the
+    means. Lengths are in the units in which distances are measured.
 
-    The last of the `updates` found `len(moves)` clusters, which had the `radii_before`, and moved
-    them that far.
+    The last of the `updates` found `len(moves)` clusters, which had the `rows_before` and the
+    `radii_before`, and moved them that far.
     """
 
     rows: Array
@@ -37,13 +38,19 @@ class History:
     updates: int = 0
     moves: Array = field(default_factory=_nothing)
     radii_before: Array = field(default_factory=_nothing)
+    squares: Array | None = None
+    rows_before: Array | None = None
 
     @classmethod
     def of(cls, totals: Totals, distances: Array) -> "History":
         shifts = totals.shift if totals.has_sums else None
-        return cls(
-            totals.sizes, totals.masses, totals.costs, totals.inertia, np.sort(distances), shifts
-        )
+        sums = totals.counted, totals.masses, totals.costs, totals.inertia
+        return cls(*sums, np.sort(distances), shifts, squares=totals.squares)
+
+    @property
+    def squared_weights(self) -> Array:
+        """The `squares`; or without them, what equal weights in each cluster would give."""
+        return self.masses**2 / np.maximum(self.rows, 1) if self.squares is None else self.squares
 
     @property
     def mean_squares(self) -> Array:
@@ -77,6 +84,8 @@ class History:
             self.updates + 1,
             np.sqrt(squares),
             np.sqrt(self.mean_squares),
+            _padded(self.squared_weights, K) + new.squared_weights,
+            _padded(self.rows, K),
         )
 
     def arrays(self) -> dict[str, Array | None]:
@@ -84,8 +93,10 @@ class History:
         last = (
             _padded(values, len(self.rows), np.nan) for values in (self.moves, self.radii_before)
         )
+        columns = [self.rows, self.masses, self.costs, *last, self.squared_weights]
+        columns += [] if self.rows_before is None else [self.rows_before]
         return {
-            "statistics": np.column_stack([self.rows, self.masses, self.costs, *last]),
+            "statistics": np.column_stack(columns),
             "distances": self.distances if len(self.distances) else None,
             "shifts": self.shifts,
         }
@@ -95,7 +106,7 @@ class History:
 
     @classmethod
     def stored(cls, arrays: dict[str, Array], attributes: dict[str, Any]) -> "History":
-        rows, masses, costs, *last = arrays["statistics"].T.copy()
+        rows, masses, costs, moves, radii, *since_format_5 = arrays["statistics"].T.copy()
         return cls(
             rows.astype(np.int64),
             masses,
@@ -104,7 +115,8 @@ class History:
             arrays.get("distances", _nothing()),
             arrays.get("shifts"),
             attributes["updates"],
-            *(values[: attributes["K_before"]] for values in last),
+            *(values[: attributes["K_before"]] for values in (moves, radii)),
+            *since_format_5,
         )
 
 

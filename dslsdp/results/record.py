@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.fingerprint import Fingerprint
 from dslsdp.core.preview import Preview
 from dslsdp.location import Location
 from dslsdp.results.captions import Captions
@@ -90,15 +91,6 @@ class ClusterProfile:
         repeated = (far[..., :, None] == typical[..., None, :]).any(axis=-1)
         return np.concatenate([typical, np.where(repeated, -1, far)], axis=-1)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "ids" in state:
-            ids = state.pop("id_column"), state.pop("ids")
-            state["captions"] = Captions.released(state["typical"], *ids)
-        vars(self).update({"deviations" if k == "spreads" else k: v for k, v in state.items()})
-
-
-Portrait = ClusterProfile  # its name in released pickles
-
 
 @dataclass(eq=False, repr=False)
 class Clustering:
@@ -117,7 +109,7 @@ class Clustering:
     certificate: Certificate | None = None
     scales: Array | None = None
     other_columns: tuple[str, ...] = ()
-    _portrait: ClusterProfile | None = None  # a released parameter: read it as `_profile`
+    _profile: ClusterProfile | None = None
     offsets: Array | None = None
     _history: History | None = None
     _tree: Tree | None = None
@@ -126,15 +118,13 @@ class Clustering:
     passes: int | None = None
     exact_share: float | None = None
     _groups: Array | None = None  # of the centroids, if rows are routed to them
+    _fingerprint: Fingerprint | None = None  # formats 1 to 4 have none
 
     def __getattribute__(self, name: str) -> Any:
         value = super().__getattribute__(name)
         if name == "labels" and isinstance(value, Later):
             self.labels = value = value.make()
         return value
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"labels": self.labels}
 
     def _attributes(self) -> dict[str, Any]:
         """What a result store keeps beside its arrays."""
@@ -150,10 +140,6 @@ class Clustering:
             "passes": self.passes,
             "exact_share": self.exact_share,
         }
-
-    @property
-    def _profile(self) -> ClusterProfile | None:
-        return self._portrait
 
     @property
     def _shape(self) -> tuple[int, ...]:

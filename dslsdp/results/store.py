@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.fingerprint import Fingerprint
 from dslsdp.core.preview import Preview
 from dslsdp.errors import StorageError
 from dslsdp.location import Location
@@ -22,7 +23,7 @@ from dslsdp.sources.graphs import grid_array
 from dslsdp.sources.grid import Grid, region_shape
 from dslsdp.storage.ranges import each
 
-FORMAT, FORMAT_VERSION = "dslsdp-result", 4
+FORMAT, FORMAT_VERSION = "dslsdp-result", 5
 METADATA = "zarr.json"
 LABEL_DTYPE = np.dtype("<i4")
 # The small arrays of a result, with the names of their dimensions.
@@ -77,7 +78,8 @@ def arrays_of(result: Clustering) -> dict[str, Array]:
 
 def attributes_of(result: Clustering) -> dict[str, Any]:
     history = {"history": result._history.attributes()} if result._history else {}
-    return result._attributes() | history
+    known = {"fingerprint": str(result._fingerprint)} if result._fingerprint else {}
+    return result._attributes() | history | known
 
 
 def read_json(file: Location) -> dict[str, Any] | None:
@@ -275,8 +277,16 @@ def _contents(out: Location, root: dict[str, Any]) -> Clustering:
     read: Callable[[int], Array] = partial(
         _read_labels, [LabelFolder(place / "labels", grid, root["id"]) for place in places]
     )
+    later = Later(grid.shape, partial(grid_array, grid, np.int32, lambda number: (read, number)))
+    result = clustering_of(root, arrays, later)
+    result._stored_at = out
+    return result
+
+
+def clustering_of(root: dict[str, Any], arrays: dict[str, Array], labels: Any) -> Clustering:
+    """From the attributes and the small arrays of any version of the format."""
     return Clustering(
-        Later(grid.shape, partial(grid_array, grid, np.int32, lambda number: (read, number))),  # type: ignore[arg-type]
+        labels,
         arrays["centroids"],
         arrays["sizes"],
         root["inertia"],
@@ -293,9 +303,9 @@ def _contents(out: Location, root: dict[str, Any]) -> Clustering:
         arrays.get("offsets"),
         _history=History.stored(arrays, root["history"]) if "history" in root else None,
         _tree=Tree._from_store(root["tree"], arrays) if "tree" in root else None,
-        _stored_at=out,
         _files=root.get("files"),
         passes=root.get("passes"),
         exact_share=root.get("exact_share"),
         _groups=arrays.get("groups"),
+        _fingerprint=Fingerprint.parse(root["fingerprint"]) if "fingerprint" in root else None,
     )

@@ -17,6 +17,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from dslsdp.core.fingerprint import Fingerprint
 from dslsdp.errors import InputError, StorageError
 from dslsdp.location import PARTIAL, Location
 from dslsdp.results.conditional import attempts, change, versioned
@@ -66,20 +67,25 @@ def _same_problem(*settings: dict[str, Any]) -> bool:
 
 
 class Workspace:
-    """Use as a context manager, then call `begin` once the data's checksum is known."""
+    """Use as a context manager, then call `begin` once the data's fingerprint is known.
+
+    If it `has_result` of the same call already, accept or reject that first.
+    """
 
     def __init__(
         self, out: Location, source: Source, settings: dict[str, Any], overwrite: bool
     ) -> None:
         self.out, self._source, self._overwrite = out, source, overwrite
         grid = source.grid
-        described = settings | {"shape": [*grid.shape, source.p], "chunks": grid.cell}
-        self._settings = json.loads(json.dumps(described))
+        names = json.dumps([source.columns, source.other_columns, source.dimensions]).encode()
+        described = settings | {"shape": [*grid.shape, source.p], "names": digest(names)}
+        self._recipe = digest(json.dumps(described, sort_keys=True).encode())
+        self._settings = json.loads(json.dumps(described | {"chunks": grid.cell}))
         self._guarded = -math.inf
         self._owner = uuid.uuid4().hex
         self._job_file = out / "work" / "job.json"
         self._lock: int | None = None
-        self._created = self._new_folder = False
+        self._created = self._new_folder = self._afresh = False
         self.id = ""
 
     def __enter__(self) -> "Workspace":
@@ -88,8 +94,8 @@ class Workspace:
             if self.out.local:
                 self._take_lock()
                 root, _, job = self._look()
-            self._refuse_earlier_work(root, job)
             self._found = root or {}, job
+            self._refuse_earlier_work(root, job)
             if root is None:
                 self._created = True
                 change(self.out / METADATA, None, root_content(self.out, {"complete": False}))
@@ -111,10 +117,6 @@ class Workspace:
 
     def _together(self, *steps: Callable[[], Any]) -> list[Any]:
         return each(self.out, lambda step: step(), steps)
-
-    @property
-    def _recipe(self) -> bytes:
-        return json.dumps(self._settings, sort_keys=True).encode()
 
     def _look(self) -> list[Any]:
         """The root, its version, and the claim of the last job, if there are any."""
@@ -155,25 +157,50 @@ class Workspace:
                     f"Another job is writing to {self.out}. Wait for it, or choose another path."
                 ) from None
 
-    def _refuse_earlier_work(self, root: Any, job: Any) -> bool:
-        """Returns whether the result there may be this very job's, with nothing left to do."""
+    def _refuse_earlier_work(self, root: Any, job: Any) -> None:
         if self._overwrite or root is None:
-            return False
-        if root["complete"] and (job is None or job["id"] != root["id"]):
-            if root.get("recipe") == digest(self._recipe) and self.id in ("", root["id"]):
-                return True
-            raise StorageError(
-                f"{self.out} already holds a result, of other data or settings. Pass "
-                "overwrite=True (--overwrite) to replace it, or choose another path."
-            )
-        if job is not None and not _same_problem(job["settings"], self._settings):
+            return
+        if root["complete"]:
+            if root.get("recipe") != self._recipe or root["id"] != self._found[0].get("id"):
+                raise self._occupied("other data, names, settings or budget")
+        elif job is not None and not _same_problem(job["settings"], self._settings):
             changes = ", ".join(
                 f"{name} was {job['settings'].get(name)}, now {value}"
                 for name, value in self._settings.items()
                 if job["settings"].get(name) != value
             )
             raise self.mismatch(f"other settings ({changes})")
-        return False
+
+    def _occupied(self, what: str) -> StorageError:
+        return StorageError(
+            f"{self.out} already holds a result, of {what}. Pass overwrite=True (--overwrite) to "
+            "replace it, or choose another path."
+        )
+
+    @property
+    def has_result(self) -> bool:
+        """Whether `out` has a result of these settings, which is not to be replaced.
+
+        One whose job was stopped as it tidied up has been replaced already.
+        """
+        root, job = self._found
+        wanted = not self._overwrite or (job is not None and job["id"] == root.get("id"))
+        return wanted and root.get("recipe") == self._recipe
+
+    def reject_result(self, what: str) -> None:
+        if not self._overwrite:
+            raise self._occupied(what)
+
+    def accept_result(self) -> Clustering:
+        """The result, once whatever its job left undone has been done."""
+        root, version, job = self._look()
+        if not root or root.get("id") != self._found[0]["id"]:
+            raise self._occupied("another job")
+        if job is not None and job["id"] == root["id"]:
+            files = self._claim(job, root, version)
+            self._guard()
+            self._clear(files)
+        return read_result(self.out)
 
     def mismatch(self, what: str) -> StorageError:
         return StorageError(
@@ -183,40 +210,51 @@ class Workspace:
 
     def saved_state(self) -> bytes | None:
         """That of an earlier run of this job, which `begin` will then take over."""
-        root, job = self._found
-        if not (job and _same_problem(job["settings"], self._settings)):
-            return None
-        if content := stopped_state(self.out):
-            self._settings = job["settings"]
-        return None if job["id"] == root.get("id") else content
+        return stopped_state(self.out) if self.resumes else None
+
+    @property
+    def resumes(self) -> bool:
+        return self._is_resumable(*self._found)
+
+    def forget_work(self) -> None:
+        """Start afresh, whatever an earlier run has left."""
+        self._afresh = True
+
+    def _is_resumable(self, root: Any, job: Any) -> bool:
+        unfinished = job is not None and job["id"] != (root or {}).get("id")
+        return unfinished and not self._afresh and _same_problem(job["settings"], self._settings)
 
     def save_state(self, content: bytes) -> None:
         self._guard_now_and_then()
         (self._own / "state").write(content)
 
-    def begin(self, checksum: str) -> bool:
-        """Claim `out` for this job. Returns whether an earlier run of it had reached its result."""
-        self.id, (root, version, job) = digest(self._recipe, checksum.encode()), self._look()
-        if self._refuse_earlier_work(root, job):
-            return True
-        same_call = job is not None and job["settings"] == self._settings
-        if same_call and job["id"] != self.id and not self._overwrite:
-            raise self.mismatch("other data")
-        claim = {"id": self.id, "settings": self._settings, "owner": self._owner}
-        self._job_file.write(json.dumps(claim).encode())
+    def begin(self, rows: Fingerprint) -> None:
+        """Claim `out` for this job, with the work that an earlier run of it has done on them."""
+        root, version, job = self._look()
+        self._refuse_earlier_work(root, job)
+        resumed = self._is_resumable(root, job)
+        if resumed and job.get("rows") != str(rows):
+            if not self._overwrite:
+                raise self.mismatch("other data")
+            resumed = False
+        own = job["id"] if resumed else uuid.uuid4().hex
+        files = self._claim(
+            {"id": own, "settings": self._settings, "rows": str(rows)}, root, version
+        )
+        others = {name.partition("/")[0] for name in files} - {self.id, "job.json"}
+        self._remove(self.out / "work", files, [*others, f"{self.id}/scratch"])
+
+    def _claim(self, job: dict[str, Any], root: Any, version: str | None) -> dict[str, Stat]:
+        """Take over from any other job, and finish its move. Returns the files of `work`."""
+        self.id = job["id"]
+        self._job_file.write(json.dumps(job | {"owner": self._owner}).encode())
         self._created, self._guarded = False, time.monotonic()
         root, files = self._together(
             partial(self._fenced_root, root, version), (self.out / "work").stats
         )
         if root.get("pending"):
             self._move_into_place(root)
-        if job is not None and job["id"] == root.get("id") == self.id:
-            self._guard()
-            self._clear(files)
-            return True
-        others = {name.partition("/")[0] for name in files} - {self.id, "job.json"}
-        self._remove(self.out / "work", files, [*others, f"{self.id}/scratch"])
-        return False
+        return files
 
     def _fenced_root(self, root: dict[str, Any] | None, version: str | None) -> dict[str, Any]:
         """The root, rewritten so that any write to it that an earlier job has begun will fail.
@@ -326,7 +364,7 @@ class Workspace:
 
         each(staged, write, arrays)
         root = attributes_of(result) | {"complete": True, "id": self.id, "label_axis": grid.axis}
-        root |= {"arrays": ["labels", *arrays], "recipe": digest(self._recipe)}
+        root |= {"arrays": ["labels", *arrays], "recipe": self._recipe}
         root["pending"] = f"work/{self.id}/{name}"
         self._switch(root, seen)
         tidy = partial(self._clear, self._move_into_place(root))

@@ -1,15 +1,17 @@
 """The rows that one task holds, served as tiles of floats: unpacked, picked, checked and scaled."""
 
 import copy
+from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
 
 from dslsdp.core.arrays import Array, Values, dense
 from dslsdp.core.batch import Batch
+from dslsdp.core.fingerprint import Fingerprint, hash_rows
 from dslsdp.core.kernels import coding
 from dslsdp.core.threads import check_cancelled
 from dslsdp.errors import InputError
@@ -71,6 +73,7 @@ class Chunk:
         self._scales: Array | None = None
         # Set once every value has passed the checks. The chunk's copies share it.
         self._clean = [False]
+        self._hashing, self._hash = False, cast(int | None, None)
         if layout.weight_column is not None:
             weights = self.stored_columns([layout.weight_column])[:, 0]
         if weights is not None and self._matching is not None:
@@ -101,7 +104,7 @@ class Chunk:
         chunk.start, chunk._values = self.start + start, self._values[start:stop]
         chunk._weights = None if self._weights is None else self._weights[start:stop]
         chunk._matching = None if self._matching is None else self._matching[start:stop]
-        chunk._clean = [self._clean[0]]
+        chunk._clean, chunk._hash = [self._clean[0]], None
         return chunk
 
     def for_pass(self, scales: Array | None, labels: Array | None) -> "Chunk":
@@ -110,11 +113,24 @@ class Chunk:
         chunk._scales, chunk.labels = scales, self.labels if labels is None else labels
         return chunk
 
-    def unscaled(self) -> "Chunk":
-        """The rows before any arithmetic that another CPU could round differently."""
-        chunk = self.for_pass(None, None)
-        chunk._layout = replace(self._layout, cosine=False)
+    def hashing(self) -> "Chunk":
+        """The same rows, whose `tiles` are hashed on their way, so `fingerprint` costs little."""
+        chunk = copy.copy(self)
+        chunk._hashing = True
         return chunk
+
+    def fingerprint(self) -> Fingerprint:
+        """Of the values before any arithmetic that another CPU could round differently."""
+        if self._hash is None:
+            hashed = self.hashing()
+            deque(hashed.tiles(), maxlen=0)
+            return hashed.fingerprint()
+        numbers = np.arange(self.start, self.start + len(self))
+        beside = (
+            0 if column is None else hash_rows(numbers, column.astype(np.float64)[:, None])
+            for column in (self._weights, self.labels if len(self.labels) else None)
+        )
+        return Fingerprint(self._hash, *beside)
 
     def stored_columns(self, columns: list[int]) -> Array:
         if not columns:
@@ -129,9 +145,10 @@ class Chunk:
         Those with no weight are left out too, unless `weightless`.
         """
         every = len(indices) == len(self) and (np.diff(indices) == 1).all()
-        kept, values = self._tile(self._values if every else self._values[indices], indices)
-        kept = np.ones(len(indices), dtype=bool) if kept is None else kept
-        indices = indices[kept]
+        stored = self._values if every else self._values[indices]
+        usable, values = self._posed(*self._floats(stored, indices))
+        kept = np.ones(len(indices), bool) if usable is indices else np.isin(indices, usable)
+        indices = usable
         if self._weights is None:
             return kept, Batch(indices + self.start, values, np.ones(len(indices)))
         batch = Batch(indices + self.start, values, self._weights[indices])
@@ -145,27 +162,26 @@ class Chunk:
         """
         columns = len(self._layout.picked or ()) or self.shape[1]
         rows = rows or int(np.clip(_TILE_NUMBERS // max(columns, width), *_TILE_ROWS))
-        rows, clean = max(len(self), 1) if self._layout.sparse else rows, True
+        rows, clean, total = max(len(self), 1) if self._layout.sparse else rows, True, 0
         for start in range(0, len(self), rows):
             check_cancelled()
             indices = np.arange(start, min(start + rows, len(self)))
             stored = self._values if rows >= len(self) else self._values[start : start + rows]
-            kept, tile = self._tile(stored, indices)
-            clean = clean and kept is None
-            if tile.shape[0]:
-                yield indices if kept is None else indices[kept], tile
+            usable, tile = self._floats(stored, indices)
+            clean = clean and usable is indices
+            total += hash_rows(usable + self.start, tile) if self._hashing else 0
+            usable, tile = self._posed(usable, tile)
+            if len(usable):
+                yield usable, tile
         self._clean[0] = clean
+        if self._hashing:
+            self._hash = total % 2**64
 
-    def _tile(self, stored: Any, indices: Array) -> tuple[Array | None, Values]:
-        """Which rows are kept, or None if all of them are; and their values."""
-        if self._matching is None or (matching := self._matching[indices]).all():
-            return self._floats(stored, indices)
-        kept, tile = self._floats(stored[matching], indices[matching])
-        matching[matching] = True if kept is None else kept
-        return matching, tile
-
-    def _floats(self, stored: Any, indices: Array) -> tuple[Array | None, Values]:
+    def _floats(self, stored: Any, indices: Array) -> tuple[Array, Values]:
+        """The rows that are not skipped, which may be `indices` itself, and their values."""
         layout = self._layout
+        if self._matching is not None and not (matching := self._matching[indices]).all():
+            stored, indices = stored[matching], indices[matching]
         if layout.packing:
             stored = layout.packing.unpack(dense(stored))
         if isinstance(layout.picked, range):
@@ -181,11 +197,13 @@ class Chunk:
         else:
             tile = np.ascontiguousarray(dense(stored), dtype=dtype)
         kept = None if self._clean[0] else self._usable(tile, indices)
-        if kept is not None:
-            tile = tile[kept].astype(np.float64)
+        return (indices, tile) if kept is None else (indices[kept], tile[kept].astype(np.float64))
+
+    def _posed(self, indices: Array, tile: Values) -> tuple[Array, Values]:
+        """With the scales and the metric applied."""
         if self._scales is not None:
             tile = _times(tile, self._scales, 1)
-        return self._unit_rows(tile, kept, indices) if layout.cosine else (kept, tile)
+        return self._unit_rows(indices, tile) if self._layout.cosine else (indices, tile)
 
     def _usable(self, tile: Values, indices: Array) -> Array | None:
         """None if the tile is fit for use as it is; else which rows to keep, in float64."""
@@ -213,25 +231,21 @@ class Chunk:
             )
         return ~missing
 
-    def _unit_rows(
-        self, tile: Values, kept: Array | None, indices: Array
-    ) -> tuple[Array | None, Values]:
+    def _unit_rows(self, indices: Array, tile: Values) -> tuple[Array, Values]:
         if self._layout.sparse:
             lengths = np.sqrt(tile.astype(np.float64).power(2).sum(axis=1))
         else:
             lengths = np.sqrt(np.einsum("ij,ij->i", tile, tile, dtype=np.float64))
         if not lengths.all():
-            kept = np.ones(len(indices), dtype=bool) if kept is None else kept
             if not self._layout.skip_missing:
                 raise InputError(
-                    f"Row {self.start + indices[kept][lengths.argmin()]} is all zeros, so it has "
+                    f"Row {self.start + indices[lengths.argmin()]} is all zeros, so it has "
                     f'no direction for metric="cosine". Drop it, or {_SKIP}.'
                 )
-            kept[kept] = lengths > 0
-            tile, lengths = tile[lengths > 0], lengths[lengths > 0]
+            indices, tile, lengths = (each[lengths > 0] for each in (indices, tile, lengths))
         # Rounded once from float64, so that a row's values do not depend on the tile that has it.
         dtype = np.float32 if self._narrow else np.float64
-        return kept, _times(tile, 1 / lengths, 0).astype(dtype, copy=False)
+        return indices, _times(tile, 1 / lengths, 0).astype(dtype, copy=False)
 
     @property
     def _narrow(self) -> bool:

@@ -42,6 +42,7 @@ class Reading:
     dimensions: int | None = None
     read_dropped: bool = False
     only_priced: bool = False
+    encoding: str | None = None
 
     def __post_init__(self) -> None:
         if self.missing not in ("raise", "skip"):

@@ -73,16 +73,18 @@ def changes_of(result: Clustering) -> Changes | None:
     # A cluster of one row has no radius, and neither has one from an earlier format.
     usual = np.sqrt(history.inertia / history.masses.sum()) or 1.0
     relative = moves / np.where(history.radii_before > 0, history.radii_before, usual)
+    before = history.rows - result.sizes if history.rows_before is None else history.rows_before
+    before = before.astype(np.int64)
     added = f"{K - old:,} new cluster{'s' * (K - old > 1)}" if old < K else "no new cluster"
     verdict = (
-        f"Update {history.updates} added {result.sizes.sum():,} rows and {added}, and moved no "
+        f"Update {history.updates} added {(history.rows - before).sum():,} rows and {added}, and moved no "
         f"centroid by more than {relative.max():.2g} of its cluster's radius."
     )
     by_size = old + np.argsort(-history.rows[old:], kind="stable")
     return Changes(
         verdict=verdict,
         most_changed=np.append(by_size, np.argsort(-relative, kind="stable")),
-        rows_before=history.rows - result.sizes,
+        rows_before=before,
         rows_now=history.rows,
         moved=np.append(moves, np.full(K - old, np.nan)),
         radius=np.append(history.radii_before, np.sqrt(history.mean_squares[old:])),

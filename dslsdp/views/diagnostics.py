@@ -30,7 +30,7 @@ def count_blocks(fit: Fit, state: State) -> BlockCounts:
     m = fit.settings.rows_per_block(n, fit.job.source.p) if solved else 0
     return BlockCounts(
         size=m,
-        total=n // m if fit.settings.method == "me-sl" and solved else solved,
+        total=n // m if fit.settings.paper_method == "me-sl" and solved else solved,
         solved=solved,
         certified=sum(task.certified for task in tallies),
         unconverged=sum(task.unconverged for task in tallies),
@@ -95,7 +95,7 @@ def _about_blocks(n: int, result: Clustering) -> Iterator[str]:
         )
     smallest = int(np.argmin(sizes))
     share = max(int(sizes[smallest]), 1) / n
-    uniform = result.settings["method"] in ("me-sl", "sl", "bcsl") and blocks.size < n
+    uniform = result.settings["method"] in ("auto", "me-sl", "sl", "bcsl") and blocks.size < n
     if uniform and share * blocks.size < _ROWS_PER_BLOCK:
         enough = math.ceil(_SUGGESTED_ROWS / share)
         larger = f"block_size={enough} or " if enough <= _LARGEST_SUGGESTION else ""

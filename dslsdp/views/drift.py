@@ -24,7 +24,7 @@ class Drift(ClusterTable):
     verdict : str
         That answer and its grounds, in one sentence.
     share_before, share_now : ndarray of shape (K,)
-        Each cluster's share of the result's rows, and of the new ones.
+        Each cluster's share of the result's rows, and of the new ones, by weight.
     distance_before, distance_now : ndarray of shape (K,)
         The mean squared distance of those rows to its centroid, or NaN.
     outliers : ndarray of shape (K,)
@@ -34,7 +34,7 @@ class Drift(ClusterTable):
     most_changed : ndarray of shape (K,)
         The clusters, by falling score.
     rows : int
-        The new rows that were not skipped.
+        The new rows that were not skipped, and have weight.
     mean_distance_before, mean_distance_now, mean_distance_expected : float
         The mean squared distance of all the result's rows, of the new ones, and of new rows like
         the old. The last is above the first, since the centroids were fitted to the old rows.
@@ -95,11 +95,12 @@ def drift_of(found: Comparison) -> Drift:
     old, new = found.old, found.new
     rows, mean = int(new.rows.sum()), float(new.inertia / new.masses.sum())
     counted = f"{rows:,} row{'s' * (rows > 1)}"
-    before, now = old.rows / old.rows.sum(), new.rows / rows
+    before, now = old.masses / old.masses.sum(), new.masses / new.masses.sum()
     k = np.abs(np.sqrt(now) - np.sqrt(before)).argmax()
     grounds = {
         "shares": f"the shares have changed (cluster {k} has {now[k]:.2%} against {before[k]:.2%})",
         "distances": f"the mean squared distance is {mean:.4g} against {found.expected:.4g}",
+        "nearer": "the rows are nearer to the centroids than the old ones were",
         "outliers": f"{found.outliers.sum() / rows:.1%} fit nowhere against up to {TAIL:.0%}",
     }
     verdict = (

@@ -62,6 +62,7 @@ def about_solver(result: Clustering) -> list[tuple[str, str]]:
     settings, blocks = result.settings, result.blocks
     method, refined = settings["method"], settings.get("refine")
     if "seed" in settings:
+        method = "me-sl" if method == "auto" else method
         method = method if blocks.solved else "SDPs on groups of rows"
         method += f", refined with {settings.get('effort', 'normal')} effort" if refined else ""
         method += f", seed {settings['seed']}"

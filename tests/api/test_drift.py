@@ -138,3 +138,33 @@ def test_the_command_and_its_report(tmp_path, monkeypatch, capsys):
     assert Path("fit/zarr.json").read_bytes() == before
     assert main(["drift", "fit", "new.npy", "--report", "new.npy", "--overwrite"]) == 1
     assert "not a dslsdp report" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("per_cluster", [10, 30, 300])
+def test_wide_rows_like_the_old_have_not_drifted(per_cluster):
+    """Small clusters' centroids are noisy, so new rows are nearer to those of large ones."""
+    rng = np.random.default_rng(per_cluster)
+    topics = rng.standard_normal((12, 256))
+
+    def draw(n, shares=None):
+        return topics[rng.choice(12, n, p=shares)] + 1.5 * rng.standard_normal((n, 256))
+
+    result = dslsdp.fit(draw(30 * per_cluster), 30, effort="quick", metric="cosine")
+    assert sum(result.drift(draw(2000)).drifted for _ in range(20)) <= 1
+    assert "shares have changed" in result.drift(draw(2000, [0.45] + [0.05] * 11)).verdict
+
+
+def test_rows_that_came_nearer_have_drifted(fitted):
+    assert "nearer to the centroids" in fitted.drift(rows(3000, 3, spread=0.8)).verdict
+
+
+def test_shares_go_by_weight_and_rows_of_no_weight_count_for_nothing():
+    old, new = rows(6000, 1), rows(3000, 2)
+    weights = np.random.default_rng(0).lognormal(size=9000)
+    result = dslsdp.fit(old, 6, weights=weights[:6000])
+    plain = result.drift(new, weights=weights[6000:])
+    assert not plain.drifted
+    padded = np.vstack([new, np.full((2000, 5), 50)]), np.pad(weights[6000:], (0, 2000))
+    assert result.drift(padded[0], weights=padded[1]).to_dict() == plain.to_dict()
+    heavy = weights[6000:] * np.where(nearest(new, result.centroids) == 0, 5, 1)
+    assert "shares have changed" in result.drift(new, weights=heavy).verdict

@@ -255,3 +255,10 @@ def test_random_state():
     assert np.array_equal(centres(np.random.RandomState(1)), centres(np.random.RandomState(1)))
     assert np.array_equal(centres(np.random.default_rng(1)), centres(np.random.default_rng(1)))
     assert not np.array_equal(centres(1), centres(2))
+
+
+def test_a_category_of_numbers_is_left_out_with_a_warning():
+    frame = pd.DataFrame(X).add_prefix("x")
+    frame = frame.assign(grade=pd.Categorical(TRUTH), kind=pd.Categorical(TRUTH.astype(str)))
+    with pytest.warns(DslsdpWarning, match=r"not used as features: grade\. "):
+        SketchLiftKMeans(3).fit(frame)

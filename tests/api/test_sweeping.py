@@ -53,3 +53,12 @@ def test_the_published_k_is_suggested(name, Ks, K, public):
 def test_bad_values_of_k(Ks):
     with pytest.raises(dslsdp.DslsdpError, match="K must be"):
         dslsdp.sweep(blobs()[0], Ks)
+
+
+@pytest.mark.parametrize(("p", "K"), [(2, 5), (2, 200), (64, 400)])
+def test_the_silhouette_is_that_of_all_the_rows(p, K):
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((K, p))[rng.integers(K, size=6000)] + rng.standard_normal((6000, p))
+    swept = dslsdp.sweep(rows, [K], effort="quick")
+    true = silhouette_score(rows, np.asarray(swept.results[K].labels))
+    assert swept.silhouettes[K] == pytest.approx(true, abs=0.015)

@@ -22,7 +22,7 @@ from tests.support.proxy import Reply
 pytestmark = pytest.mark.filterwarnings("ignore:The blocks disagree")
 # Where the driver stops, and how many of the 40 blocks at most are then left to solve.
 PHASES = {
-    "survey": ("passes.survey.checksum", 4, 40),
+    "survey": ("sources.chunk.Chunk.fingerprint", 4, 40),
     "first blocks": ("passes.buckets.Solver.centroids", 4, 40),
     "shuffle": ("passes.shuffle._write", 5, 36),
     "solve": ("passes.buckets.Solver.ballot", 30, 29),

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 from pathlib import Path
 
 import fsspec
@@ -15,6 +16,12 @@ from tests.support.data import cost
 
 DATA, TRUTH = record.frame(), np.arange(60) // 20
 INERTIA = cost(DATA.to_numpy(), TRUTH)
+# CHANGELOG.md has the upgrade step for each.
+NEW_DEFAULTS = {(name, "method"): "'auto'" for name in ("fit", "KMeans", "SketchLiftKMeans")}
+NEW_DEFAULTS |= {
+    (name, "missing"): "None"
+    for name in ("certify", "Result.predict", "Result.update", "Result.drift")
+}
 
 
 @pytest.fixture(params=[f.parent for f in Path(__file__).parent.glob("*/interface.json")])
@@ -49,6 +56,24 @@ def test_results(kind, release, unpickled):
     assert result.plot().axes
 
 
+def test_a_result_without_a_fingerprint_still_knows_its_rows(release, tmp_path):
+    result = dslsdp.load(release / "result")
+    result.export(tmp_path / "same.csv", DATA)
+    changed = DATA.copy()
+    changed.iloc[7, 1] += 0.01
+    for other in (DATA[::-1].reset_index(drop=True), changed):
+        with pytest.raises(dslsdp.DslsdpError, match="not the data that was fitted"):
+            result.export(tmp_path / "other.csv", other)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("kind", ["result", "stored_result", "estimator"])
+def test_an_old_pickle_saved_again_names_only_its_public_class(kind, unpickled):
+    content = pickle.dumps(unpickled(kind))
+    assert len(re.findall(rb"dslsdp\.\w", content)) == 1
+    assert np.array_equal(pickle.loads(content).predict(DATA), TRUTH)
+
+
 def test_labels_that_were_pickled_as_a_graph():
     files = list(Path(__file__).parent.glob("*/lazy_result.pickle"))
     assert files
@@ -79,6 +104,9 @@ def test_a_certificate_and_a_solution(unpickled):
 def test_signatures_only_gain_optional_parameters(interface):
     today = record.signatures()
     for name, old in interface["signatures"].items():
+        if name == "Result":  # only `fit` and `load` make one
+            continue
+        old = [[*p[:2], NEW_DEFAULTS.get((name, p[0]), p[2])] for p in old]
         positional = [p for p in old if p[1] != "KEYWORD_ONLY"]
         assert today[name][: len(positional)] == positional, name
         assert all(p in today[name] for p in old), name

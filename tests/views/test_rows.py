@@ -143,7 +143,7 @@ def test_the_report_on_a_huge_tree_lists_the_largest_and_counts_the_rest():
     K, result = 100_000, dslsdp.fit(X[:, :2], 6, effort="quick")
     result.centroids, result.sizes = np.zeros((K, 2)), np.arange(1, K + 1)
     result._preview = replace(result._preview, centroids=result.centroids)
-    result._portrait = replace(result._profile, typical=np.zeros((K, 3), int), far=None)
+    result._profile = replace(result._profile, typical=np.zeros((K, 3), int), far=None)
     result._tree = dslsdp.Tree((np.zeros((4, 2)),), (np.arange(K) % 4,), {}, "")
     page = report(result)
     assert sorted(map(int, re.findall(r"<b>Cluster (\d+)", page))) == [*range(K - 2**16, K)]

@@ -142,7 +142,8 @@ class Fit:
 
     def save(self, state: State) -> None:
         if self.job.workspace:
-            self.job.workspace.save_state(to_bytes(state))
+            hurried = state.hurried or self.settings.seconds is not None
+            self.job.workspace.save_state(to_bytes(replace(state, hurried=hurried)))
             self._saved_at = budget.now()
 
 

@@ -128,7 +128,7 @@ def _by_blocks(settings: Settings, sparse: bool) -> bool:
     if not settings.automatic:
         return True
     return not settings.start and (
-        settings.named_method or not (settings.K > MOST_ARRANGED or sparse)
+        settings.method == "me-sl" or not (settings.K > MOST_ARRANGED or sparse)
     )
 
 

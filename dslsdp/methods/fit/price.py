@@ -69,9 +69,14 @@ class Price:
         """The time of all the stages, once the workers have started."""
         return sum(stage.seconds for stage in self.stages)
 
+    @property
+    def reads(self) -> float:
+        """The most times that the data is read, in all the stages. `passes` is this, rounded."""
+        return sum(stage.reads for stage in self.stages)
+
     def to_dict(self) -> dict[str, Any]:
         """The same, as plain values for JSON."""
-        return {"seconds": self.seconds, **asdict(self)}
+        return {"seconds": self.seconds, "reads": self.reads, **asdict(self)}
 
     def __repr__(self) -> str:
         (n, p, K), total = self.shape, duration(self.seconds)
@@ -89,7 +94,7 @@ class Price:
             "",
             *(f"{row[0]:6}" + "".join(map(str.rjust, row[1:], widths[1:])) for row in table),
             "",
-            f"reads    at most {self.passes} ({format_bytes(self.bytes_read)}), "
+            f"reads    at most {self.reads:.2f} times the data ({format_bytes(self.bytes_read)}), "
             f"with {self.cached:.0%} of the data cached",
             f"memory   {memory}",
             *(f"warning  {printable(warning)}" for warning in self.warnings),

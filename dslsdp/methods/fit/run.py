@@ -43,6 +43,11 @@ def begun(
         state = from_bytes(State, saved) if saved else None
     except ValueError as error:
         log.warning("The job starts afresh, as its saved state cannot be read: %s.", error)
+    if state and not state.suits(settings):
+        log.warning("The job starts afresh, as its saved work was done on a smaller budget.")
+        state = None
+    if job.workspace and saved and not state:
+        job.workspace.forget_work()
     job, plan = plan_for(job, settings, scale)
     check_fit(job, settings, plan, init)
     machine, haste = paced(job, settings, scale, clock, choose=state is None)
@@ -59,11 +64,8 @@ def begun(
     return fit, state
 
 
-def run(fit: Fit, state: State, centroids: Array | None = None) -> State | None:
-    """The last state, or None if the job's store turns out to have its result already.
-
-    Any `centroids` to start from are in the data's units.
-    """
+def run(fit: Fit, state: State, centroids: Array | None = None) -> State:
+    """The last state. Any `centroids` to start from are in the data's units."""
     workspace = fit.job.workspace
     if state.stage:
         state = _resumed(fit, state)
@@ -75,8 +77,8 @@ def run(fit: Fit, state: State, centroids: Array | None = None) -> State | None:
         state = replace(
             state, stage=number + 1, searched=fit.subproblems.solved, lifts=fit.job.engine.lifts
         )
-        if number == 0 and workspace and workspace.begin(state.findings[0].checksum):
-            return None
+        if number == 0 and workspace:
+            _claim(fit, state)
         # The last labelling resumes from its own saved parts. A survey leaves nothing to save.
         if state.centroids.size and not _labelled(fit.plan, number):
             fit.save(state)
@@ -97,8 +99,7 @@ def _labelled(plan: Plan, number: int) -> bool:
 
 def _resumed(fit: Fit, state: State) -> State:
     """Get the sample back if a stage needs it and the budget allows; else go on to the labels."""
-    assert fit.job.workspace
-    workspace, stages, (findings,) = fit.job.workspace, fit.plan.stages, state.findings
+    stages, (findings,) = fit.plan.stages, state.findings
     if fit.settings.limited:
         fit.plan = fit.plan.with_clusters(min(fit.settings.K, findings.distinct))
     labelling = max(i for i, stage in enumerate(stages) if stage.name == "label")
@@ -111,10 +112,16 @@ def _resumed(fit: Fit, state: State) -> State:
         state = replace(state, stage=labelling, progress=[], fallback_inertia=np.inf)
     log.info("resuming at the stage %s", stages[state.stage].name)
     on_sample = state.stage < labelling and stages[state.stage].name != "survey"
-    # Each way checks that the data is the same. The second does so as it labels.
+    # Without a survey, it is the lift that checks that the data is the same.
     if on_sample or fit.plan.one_read or fit.init:
         run_stage(fit, state, surveyed)
-    elif state.stage == labelling:
-        fit.job = replace(fit.job, checksums=findings.checksums)
-    workspace.begin(findings.checksum)
+    _claim(fit, state)
     return state
+
+
+def _claim(fit: Fit, state: State) -> None:
+    assert fit.job.workspace
+    surveyed = state.findings[0].fingerprint
+    fit.job.workspace.begin(surveyed)
+    if not fit.plan.one_read:
+        fit.job = replace(fit.job, fingerprint=surveyed)

@@ -9,6 +9,7 @@ from dslsdp.core.arrays import Array
 from dslsdp.core.points import Partition
 from dslsdp.passes.buckets import Tally
 from dslsdp.passes.survey import Findings
+from dslsdp.settings import Settings
 
 _NOTHING = partial(np.empty, 0)
 
@@ -61,6 +62,13 @@ class State:
     matched: Array = field(default_factory=_NOTHING)
     searched: int = 0
     lifts: int = 0
+    # Whether any of it was done under a time limit.
+    hurried: bool = False
+
+    def suits(self, settings: Settings) -> bool:
+        """Whether a job may go on from it. What was done on a budget is no start for a full fit."""
+        within_budget = not self.hurried and self.max_passes in (0, settings.max_passes)
+        return settings.seconds is not None or within_budget
 
     @property
     def best(self) -> Array:

@@ -11,7 +11,6 @@ from dslsdp.core.arrays import dense
 from dslsdp.core.batch import Batch
 from dslsdp.core.default.split_merge import NEIGHBOURS
 from dslsdp.core.descent import Candidates, Descent
-from dslsdp.core.nearest import Assigner
 from dslsdp.core.routing import Routes, search_probes
 from dslsdp.core.totals import Totals
 from dslsdp.engine.tasks import Cached, Pass
@@ -98,7 +97,7 @@ def _steps(stage: Stage, count: int, rows: Batch | None) -> list[float]:
     centroids = dense(rows.values[rng.permutation(n)[: shape.K]]).astype(np.float64)
     labels, points = rows.assign(centroids), rows.points
     centroids = rows.means(labels, shape.K)
-    assigner = Assigner(
+    labeller = Labeller(
         centroids, routes=Routes.of(centroids, real.probes) if real.probes else None
     )
     start = points.partition(labels.astype(np.int64), shape.K)
@@ -112,7 +111,7 @@ def _steps(stage: Stage, count: int, rows: Batch | None) -> list[float]:
     def label() -> None:
         chunk = Chunk(0, Layout(1, None, False, sparse=rows.sparse), rows.values)
         sums = np.zeros_like(centroids)
-        at, found = Labeller(centroids, routes=assigner.routes).in_chunk(assigner, chunk, sums)
+        at, found = labeller.in_chunk(chunk, sums)
         Totals.of(at, chunk.weights, found, sums)
 
     def descend() -> None:

@@ -78,7 +78,7 @@ def _first_weights(setup: Setup) -> Weights:
     if setup.init is None:
         start = kmeans_plus_plus(setup)
         return _weights(setup, start.labeller, start.totals.sizes)
-    clusters = cluster_statistics(setup.job, setup.init)
+    clusters, _ = cluster_statistics(setup.job, setup.init)
     if len(clusters.values) > setup.K:
         raise InputError(
             f"init has {len(clusters.values)} different labels, but K is {setup.K}. Give at most K."

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.fingerprint import Fingerprint
 from dslsdp.core.points import squared_norms
 from dslsdp.core.proofs.moments import Clusters
 from dslsdp.errors import InputError
@@ -45,6 +46,7 @@ class Proof:
     optimal: bool
     clusters: Clusters
     work: BlockBounds
+    fingerprint: Fingerprint
     better: Lifted | None = None
 
 
@@ -88,7 +90,7 @@ def _rounding_in_centring(clusters: Clusters) -> float:
 
 def _prove_as_read(job: Job, labels: Aligned, goal: Goal, began: float) -> Proof:
     deadline, times = began + (goal.seconds or math.inf), [now()]
-    clusters = cluster_statistics(job, labels)
+    clusters, rows = cluster_statistics(job, labels)
     times.append(now())
     K = len(clusters.sizes)
     if goal.needs_blocks and K > MOST_BOUNDED:
@@ -116,7 +118,7 @@ def _prove_as_read(job: Job, labels: Aligned, goal: Goal, began: float) -> Proof
     given = Labelled(job, labels, clusters, inertia, read)
     work = plan(given, goal, deadline - spare, max(bounds.values()))
     if not work.started:
-        return Proof(inertia, bounds, optimal, clusters, work)
+        return Proof(inertia, bounds, optimal, clusters, work, rows)
 
     better = None
     with suppress(KeyboardInterrupt), job.engine.phase("tighten") as bar:
@@ -132,7 +134,7 @@ def _prove_as_read(job: Job, labels: Aligned, goal: Goal, began: float) -> Proof
         bounds["confidence"] = bounds[work.name]
     # One block is the whole problem, and its own certificate copes with any number of columns.
     optimal = work.proved_cost is not None and cheap.ceiling <= work.proved_cost
-    return Proof(inertia, bounds, optimal, clusters, work, better)
+    return Proof(inertia, bounds, optimal, clusters, work, rows, better)
 
 
 def _better(job: Job, tried: list[Array], inertia: float, limits: Limits | None) -> Lifted | None:

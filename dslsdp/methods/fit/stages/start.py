@@ -38,7 +38,7 @@ def start(state: State, fit: Fit, stage: Stage) -> State:
     m = block_size(fit.job, settings, sample.valid)
     steps = stage.budget.effort.solver.options.steps
     setup = Setup(fit.job, settings, sample, m, fit.init, steps if settings.automatic else None)
-    estimate = _METHODS[settings.method](setup)
+    estimate = _METHODS[settings.paper_method](setup)
     labeller = estimate.labeller
     return replace(
         state,
@@ -53,7 +53,7 @@ def block_size(job: Job, settings: Settings, n: int) -> int:
     """The paper's m for n usable rows, if a worker has the memory for it."""
     m = settings.rows_per_block(n, job.source.p)
     cure = "Use the default method" if settings.method == "sdp" else "Lower block_size or gamma"
-    at_once = n // m if settings.method == "me-sl" else 1
+    at_once = n // m if settings.paper_method == "me-sl" else 1
     check_block(job, m, settings.solver, at_once, f"{cure}; a few hundred rows a block is usual.")
     return m
 

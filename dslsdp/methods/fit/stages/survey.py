@@ -38,7 +38,7 @@ def survey(state: State, fit: Fit, stage: Stage) -> State:
             f"The part of {job.source.name} that one read trains on has no usable row, or a wrong "
             "value. Allow max_passes=2 (--max-passes), which checks every row."
         ) from None
-    if state.findings and state.findings[0].checksum != sample.checksum:
+    if state.findings and state.findings[0].fingerprint != sample.fingerprint:
         raise OtherDataError(f"{job.source.name} has changed since it was surveyed.")
     if not fit.plan.one_read:
         settings.check_limits(sample.valid + sample.weightless, exact=True)
