@@ -172,7 +172,7 @@ def test_equal_and_skipped_rows_leave_the_count_exact(pick, exported):
     sample = exported(result, rows, sample=102, pick=pick, by_cluster=True, nearest=2)
     assert np.bincount(sample.cluster).tolist() == [51, 51]
     assert sample.row.is_unique
-    with pytest.raises(dslsdp.DslsdpError, match="only 600 rows that are not skipped"):
+    with pytest.raises(dslsdp.DslsdpError, match="only 600 rows that count"):
         exported(result, rows, sample=601, pick=pick)
 
 

@@ -153,7 +153,7 @@ def test_earlier_formats(path):
     later = result.update(new, add=1)
     assert np.asarray(later.labels).tolist() == [0, K]
     assert np.allclose(later.centroids[0], result.centroids[0] + 0.5 / (result.sizes[0] + 1))
-    assert np.isnan(later.changes.radius[:K]).all()
+    assert np.isnan(later.changes.radius[:K]).all() == (not (path / "statistics").exists())
     assert later.changes.inertia == pytest.approx(
         result.inertia + p / 4 / (1 + 1 / result.sizes[0])
     )

@@ -38,7 +38,7 @@ def test_zarr_and_xarray_open_it(out):
     assert np.array_equal(group["labels"][:], TRUTH)
     assert np.array_equal(dataset.labels, TRUTH)
     assert dataset.centroids.dims == ("cluster", "feature")
-    assert (dataset.attrs["format_version"], dataset.attrs["settings"]["K"]) == (4, 3)
+    assert (dataset.attrs["format_version"], dataset.attrs["settings"]["K"]) == (5, 3)
     assert not (out / "work").exists()
 
 
