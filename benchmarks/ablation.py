@@ -13,8 +13,8 @@ from benchmarks.quality import SAME, published_instances, real_sets
 from benchmarks.stores import Real, uneven_plane
 from dslsdp.core.default.split_merge import NEIGHBOURS, SplitMergeCosts
 from dslsdp.core.sampling import Importance
-from dslsdp.methods.fit import rounds
 from dslsdp.methods.fit.budget import EFFORTS
+from dslsdp.methods.fit.search import rounds
 
 
 def _with_neighbourhoods(change):

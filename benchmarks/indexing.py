@@ -12,8 +12,8 @@ from benchmarks.contenders import labels_file, loaded
 from benchmarks.harness import print_table, run_parts, timed
 from benchmarks.real import EMBEDDINGS, MANY
 from benchmarks.stores import Real
-from dslsdp.core.nearest import Assigner
 from dslsdp.core.points import group_sums
+from dslsdp.core.scoring.scorer import Scorer
 
 QUERIES, NEIGHBOURS, SHARES_SCANNED = 1000, 10, (0.0005, 0.002, 0.01, 0.05)
 
@@ -50,7 +50,7 @@ def _recall(X, centroids, queries, truth):
     quantiser = faiss.IndexFlatL2(X.shape[1])
     quantiser.add(centroids)
     index = faiss.IndexIVFFlat(quantiser, X.shape[1], len(centroids))
-    add_preassigned(index, X, Assigner(centroids).nearest(X).labels)  # as `add` would, but sooner
+    add_preassigned(index, X, Scorer(centroids).nearest(X).labels)  # as `add` would, but sooner
     scanned, recalls = [], []
     while not scanned or scanned[-1] < SHARES_SCANNED[-1]:
         faiss.cvar.indexIVF_stats.reset()

@@ -14,7 +14,7 @@ from dslsdp.api.labels import as_result, open_labels
 from dslsdp.api.reading import Asked, Rows, as_fitted, how_read
 from dslsdp.api.recording import record
 from dslsdp.api.result import Result
-from dslsdp.core.points import squared_norms
+from dslsdp.core.distances import squared_norms
 from dslsdp.errors import InputError
 from dslsdp.methods.proofs.block_bounds import MOST_BOUNDED, Goal
 from dslsdp.methods.proofs.block_sum import BlockSum

@@ -45,8 +45,9 @@ from dslsdp.sources.columns import listing
 from dslsdp.sources.kinds import kind_of
 from dslsdp.sources.parts import is_path
 from dslsdp.sources.protocol import Reading
+from dslsdp.sources.readers import is_number
 from dslsdp.sources.rows import Source
-from dslsdp.sources.vectors import is_gap, is_number, objects
+from dslsdp.sources.vectors import is_gap, objects
 
 _FLOATS = [np.float64, np.float32]
 # A saved estimator holds the labels of at most this many rows. Those of more belong in `out`.

@@ -55,7 +55,7 @@ def _labelled(model: Clustering, source: Source, reading: Reading, output: Outpu
         check_job(job)
         sample = None
         if job.workspace:  # only a stored result needs the preview that a survey gives
-            sample = survey(job, PREVIEW_ROWS, 0)
+            sample = survey(job, PREVIEW_ROWS, 0).findings
             job.workspace.begin(sample.fingerprint)
             job = replace(job, fingerprint=sample.fingerprint)
         lifted = replace(lift(job, Request(labeller_of(model))), offsets=model.offsets)

@@ -10,7 +10,7 @@ from dslsdp.api.jobs import files_of
 from dslsdp.core.arrays import Array
 from dslsdp.core.limits.offsets import Offsets
 from dslsdp.core.preview import PREVIEW_ROWS, Preview
-from dslsdp.core.routing import Routes
+from dslsdp.core.scoring.routes import Routes
 from dslsdp.engine.runner import log
 from dslsdp.passes.captions import cheap_captions
 from dslsdp.passes.checks import check_job
@@ -54,7 +54,7 @@ def record(
     if sample is not None:
         few = sample.few[:PREVIEW_ROWS]
         labels = replace(labeller, offsets=_rule(lifted.offsets)).label(few.rows, few.values)
-        distances = labeller.assigner.distances(few.values, labels)
+        distances = labeller.scorer.distances(few.values, labels)
         if labeller.routes:
             exact = float(np.mean(labels == few.nearest(labeller.centroids).labels))
         own = units if source.p <= 2 else None  # the axes of so narrow a view are its columns

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 from dslsdp.api.jobs import Output, open_data, started
@@ -22,7 +22,7 @@ from dslsdp.settings import Settings
 from dslsdp.sources.per_row import Aligned
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import Source
-from dslsdp.views.diagnostics import count_blocks, diagnostics
+from dslsdp.views.diagnostics import about_one_read, count_blocks, diagnostics
 
 
 def checked_arguments(given: Mapping[str, Any]) -> tuple[Settings, Reading, Output]:
@@ -71,7 +71,9 @@ def _fit(
 
     def work(job: Job, saved: bytes | None) -> Clustering:
         fit, state = begun(job, settings, reading.scale, clock, labels, saved)
-        return result_of(fit, run(fit, state, centroids), recorded, amend)
+        if centroids is not None and not fit.resumed:
+            state = replace(state, centroids=centroids * (state.scales if state.scales.size else 1))
+        return result_of(fit, run(fit, state), recorded, amend)
 
     return resuming(source, recorded, reading, output, work, labels)
 
@@ -113,14 +115,17 @@ def result_of(
     fit: Fit, state: State, recorded: dict[str, Any], amend: Callable[[Clustering], None]
 ) -> Clustering:
     """`amend` may change the result before it is stored."""
-    job, lifted, settings = fit.job, fit.lifted, fit.settings
+    job, lifted, settings = fit.job, state.lifted, fit.settings
     assert lifted
     if settings.seconds is not None and not fit.resumed:  # earlier steps were not counted
-        effort = settings.hastened(max(state.haste, 0), fit.clock.steps).effort
+        effort = settings.hastened(max(state.haste, 0), fit.pace.clock.steps).effort
         recorded = recorded | {"effort": effort}
     recorded = recorded | {"max_passes": settings.max_passes or state.max_passes or None}
     result = record(job, lifted, state.findings[0], recorded)
     result.blocks = count_blocks(fit, state)
-    result.warnings = diagnostics(job.source, state.findings[0], result)
+    result.warnings = (
+        *diagnostics(job.source, state.findings[0], result),
+        *about_one_read(fit, state),
+    )
     amend(result)
     return published(job, lifted, result)

@@ -21,7 +21,7 @@ class Server:
     """Keeps what it prepares of the centroids, for later calls."""
 
     def __init__(self, labeller: Labeller, scales: Array | None, cosine: bool, skip: bool) -> None:
-        self._labeller, self._assigner = labeller, labeller.assigner
+        self._labeller, self._scorer = labeller, labeller.scorer
         self._scales, self._cosine, self._skip = scales, cosine, skip
 
     def nearest(self, X: Values) -> tuple[Array, Array]:
@@ -40,7 +40,7 @@ class Server:
         found = np.empty((X.shape[0], len(self._labeller.centroids)), dtype)
 
         def part(chunk: Chunk) -> None:
-            fill_distances(self._assigner, chunk, found[chunk.start : chunk.start + len(chunk)])
+            fill_distances(self._scorer, chunk, found[chunk.start : chunk.start + len(chunk)])
 
         self._each_part(X, part)
         return found

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dslsdp.core.distinct import novel_rows
+from dslsdp.core.fingerprint import distinct_rows
 from dslsdp.engine.memory import memory_limit
 from dslsdp.engine.process import single_thread
 from dslsdp.errors import InputError
@@ -71,6 +71,6 @@ def solve_sdp(
     check_block_fits(m, solver, memory_limit(), "Use dslsdp.fit, which solves many small blocks.")
     with single_thread():
         rows = Chunk(0, Layout(1, None, False), X).take(np.arange(m))[1].values
-        check_distinct("X", len(novel_rows(rows, set(), settings.K)), settings.K)
+        check_distinct("X", distinct_rows(rows), settings.K)
         check_differences(float(np.square(rows - rows[0], dtype=np.float64).sum()), settings.K > 1)
         return solve_block(rows, settings.K, SolverOptions(solver, tolerance), settings.seed)

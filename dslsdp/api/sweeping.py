@@ -165,8 +165,8 @@ def sweep(
     source, largest = open_data(data, reading), replace(each[Ks[-1]], start=True)
     with started(source, {}, reading, output) as job:
         fit, state = begun(job, largest, scale, Clock(None))
-        lifts, state = fit_each(fit, state, Ks)
-        (found,), choice, read = state.findings, choose(fit, lifts), how_read(source, reading)
+        lifts, found = fit_each(fit, state, Ks)
+        choice, read = choose(found, seed, lifts), how_read(source, reading)
         results = {
             k: Result(**vars(record(fit.job, lifted, found, asdict(each[k]) | read)))
             for k, lifted in zip(Ks, lifts, strict=True)

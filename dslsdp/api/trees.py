@@ -13,7 +13,7 @@ from dslsdp.api.predicting import labels_for
 from dslsdp.api.reading import Asked
 from dslsdp.api.running import fit_as_read
 from dslsdp.core.arrays import Array
-from dslsdp.core.points import squared_norms
+from dslsdp.core.distances import squared_norms
 from dslsdp.core.randomness import generator
 from dslsdp.engine.progress import watching
 from dslsdp.engine.runner import log

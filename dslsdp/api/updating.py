@@ -77,7 +77,9 @@ def update(
 
     def work(job: Job, saved: bytes | None) -> Clustering:
         fit, state = begun(job, settings, None, clock, saved=saved)
-        fit.job, fit.old = replace(fit.job, scales=model.scales), before
+        fit = replace(fit, job=replace(fit.job, scales=model.scales), old=before)
+        if not fit.resumed:
+            state = replace(state, centroids=history.means(before.centroids), groups=before.groups)
         return result_of(fit, run(fit, state), recorded, amend)
 
     result = resuming(source, recorded, reading, output, work)

@@ -7,8 +7,8 @@ import numpy as np
 
 from dslsdp.api.recording import labeller_of
 from dslsdp.core.arrays import Array
-from dslsdp.core.nearest import Assigner
-from dslsdp.core.routing import Routes
+from dslsdp.core.routing import routes_to
+from dslsdp.core.scoring.scorer import Scorer
 from dslsdp.errors import DslsdpWarning
 from dslsdp.results.record import Clustering
 from dslsdp.sources.protocol import Reading
@@ -45,10 +45,10 @@ def start_warnings(start: Clustering, centroids: Array, result: Clustering) -> I
             )
     before, after = centroids if scales is None else centroids * scales, labeller_of(result)
     # A number has gone elsewhere if neither of its two centroids is the nearest to the other.
-    gone = np.flatnonzero(after.assigner.nearest(before).labels != np.arange(len(before)))
+    gone = np.flatnonzero(after.scorer.nearest(before).labels != np.arange(len(before)))
     if len(gone):
-        assigner = Assigner(before, routes=after.routes and Routes.of(before))
-        gone = gone[assigner.nearest(after.centroids[gone]).labels != gone]
+        scorer = Scorer(before, routes=after.routes and routes_to(before))
+        gone = gone[scorer.nearest(after.centroids[gone]).labels != gone]
     if len(gone):
         named = ", ".join(map(str, gone[:_NAMED])) + " and more" * (len(gone) > _NAMED)
         yield (

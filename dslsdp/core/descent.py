@@ -9,15 +9,23 @@ stops in fewer and better optima than Lloyd's.
 
 Each iteration finds three candidate clusters for each row, by one matrix product. Sweeps then try
 only those, and only for the rows that the centroids' drift could have brought to a boundary.
+
+*Annealing* subtracts Gumbel noise from each option's cost, so that a row takes a dearer cluster
+with the chance that Boltzmann gave. In many dimensions most rows are near a boundary, and a noise
+that falls to 0 finds a far better optimum than the same number of plain sweeps.
 """
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dslsdp.core.arrays import Array, Values
+from dslsdp.core.distances import squared_norms
 from dslsdp.core.kernels import moves
-from dslsdp.core.points import Partition, Points, squared_norms
-from dslsdp.core.ranking import Ranking, three_nearest
-from dslsdp.core.routing import Router, Routes, routing_pays
+from dslsdp.core.points import Partition, Points
+from dslsdp.core.routing import search_routes
+from dslsdp.core.scoring.routes import Routes
+from dslsdp.core.scoring.scorer import Scorer
 from dslsdp.core.threads import check_cancelled
 
 # Below this many pairs of a row and a cluster, trying them all costs less than finding candidates.
@@ -26,6 +34,20 @@ _CANDIDATES_FROM = 2**12
 _MOST_STEPS = 200
 # A centroid that moves by d seldom comes nearer to a row by more than this share of d.
 _CAUTION = 0.7
+# The sweeps that annealing makes for each ranking.
+_SHAKEN_SWEEPS = 3
+# Quantiles of Gumbel's distribution. Two draws seldom differ by more than the last number.
+_GUMBEL, _GUMBEL_REACH = -np.log(-np.log((np.arange(256) + 0.5) / 256)), 4.0
+
+
+class Heat(NamedTuple):
+    """The noise is `temperature` times a row's cost, and is drawn by the `key`."""
+
+    temperature: float = 0.0
+    key: int = 0
+
+
+COLD = Heat()
 
 
 def descend(points: Points, labels: Array, K: int, tolerance: float = 0.0) -> Partition:
@@ -33,7 +55,7 @@ def descend(points: Points, labels: Array, K: int, tolerance: float = 0.0) -> Pa
     start = points.partition(labels.astype(np.int64), K)
     if K == 1:
         return start
-    Descent(points, start).run(tolerance * start.cost)
+    Descent(points, start).run(tolerance * start.cost, search_routes(start.centroids))
     end = points.partition(start.labels, K)
     # Rounding can mislead it among weights of very different sizes.
     return end if end.cost <= start.cost else points.partition(labels.astype(np.int64), K)
@@ -58,82 +80,74 @@ def descend_sparse(
     return np.ascontiguousarray((sums / masses).T), total
 
 
-def has_other_rows(labels: Array, weights: Array, masses: Array) -> Array:
-    return masses > np.bincount(labels, weights, len(masses)) * (1 + 1e-6)
-
-
 class Candidates:
     """Finds where each row might go. `weight` is that of a usual row."""
 
-    def __init__(self, partition: Partition, weight: float, routes: Routes | None) -> None:
-        self.centroids, self.masses = partition.centroids, partition.masses
-        self._joining = self.masses / (self.masses + weight)
-        self._router = routes and Router(self.centroids, routes, self._joining)
+    def __init__(
+        self, centroids: Array, masses: Array, weight: float, routes: Routes | None
+    ) -> None:
+        self._masses, self._joining = masses, masses / (masses + weight)
+        self._scorer = Scorer(centroids, routes, self._joining)
 
-    def __sizeof__(self) -> int:
-        return int(self.centroids.nbytes)
-
-    def of(self, points: Points, labels: Array) -> tuple[Array, Array]:
+    def of(self, points: Points, labels: Array, heat: Heat = COLD) -> tuple[Array, Array]:
         """Each row's three best other clusters, and how far it is from preferring the first."""
-        X, masses, joining = points.X, self.masses, self._joining
-        if self._router:
-            least, candidates, own = self._routed(self._router, X, labels)
-        else:
-            least, candidates, own = three_nearest(X, self.centroids, labels, joining)
+        X, count = points.X, min(3, len(self._masses) - 1)
+        least, which, slack = self._scorer.top(X, count, exact=False, labels=labels)
+        which = np.where(least < np.inf, which, labels[:, None]).astype(np.int32, order="C")
         error = 8 * float(np.finfo(X.dtype).eps)  # of the product, for each unit of norm
-        moves.slack(
-            least, candidates, own, labels, points.weights, points.norms, masses, joining, error
-        )
-        return np.ascontiguousarray(candidates[:, : len(masses) - 1]), own
-
-    def _routed(self, router: Router, X: Array, labels: Array) -> Ranking:
-        least, which = router.rank(X, 4, exact=False)
-        is_own = which == labels[:, None]
-        own = np.where(is_own, least, np.inf).min(axis=1) / self._joining[labels]
-        others = np.argsort(is_own, kind="stable")[:, :3]
-        least, which = (np.take_along_axis(each, others, axis=1) for each in (least, which))
-        which = np.where(which < 0, labels[:, None], which).astype(np.int32)
-        return Ranking(least.astype(X.dtype), which, own)
+        by_row = least[:, 0].astype(float), which, slack, labels, points.weights, points.norms
+        moves.slack(*by_row, self._masses, self._joining, error, _GUMBEL_REACH * heat.temperature)
+        return which, slack
 
 
 class Descent:
-    """Changes a partition's arrays in place. Its clusters may have further rows, which stay put.
+    """Changes a partition's arrays in place. Rows that are `pinned` stay in their clusters.
 
-    A cluster keeps its last row, unless `held_elsewhere` says that it has one that is not here.
+    If the clusters have further rows, `sizes` counts them all. A cluster keeps its last row.
     """
 
     def __init__(
-        self, points: Points, partition: Partition, held_elsewhere: Array | None = None
+        self,
+        points: Points,
+        partition: Partition,
+        sizes: Array | None = None,
+        pinned: Array | None = None,
     ) -> None:
-        self._points, self._partition = points, partition
-        labels, masses = partition.labels, partition.masses
-        if held_elsewhere is None:
-            held_elsewhere = has_other_rows(labels, points.weights, masses)
-        self._counts = np.bincount(labels, minlength=len(masses)) + held_elsewhere
+        self._points, self._partition, self._pinned = points, partition, pinned
+        K = len(partition.masses)
+        self._sizes = np.bincount(partition.labels, minlength=K) if sizes is None else sizes
         self._rounded = partition.centroids.astype(points.X.dtype)
 
-    def run(self, enough: float) -> float:
+    def run(self, enough: float, routes: Routes | None = None) -> float:
         """Iterate until that gains no more than `enough`. Returns the gain."""
         points, own = self._points, self._partition
         n, K, total = len(points), len(own.masses), 0.0
         if n * K <= _CANDIDATES_FROM:
             others = (own.labels[:, None] + np.arange(1, K)) % K
             return self.sweep(others.astype(np.int32), np.zeros(n), 0.0, caution=0.0)
-        routes = Routes.of(own.centroids) if routing_pays(K) else None
         for _ in range(_MOST_STEPS):
-            found = Candidates(own, points.weights.mean(), routes).of(points, own.labels)
-            total += (gain := self.sweep(*found, enough))
+            finder = Candidates(own.centroids, own.masses, points.weights.mean(), routes)
+            total += (gain := self.sweep(*finder.of(points, own.labels), enough))
             if gain <= enough:
                 break
         return total
 
     def sweep(
-        self, candidates: Array, slack: Array, enough: float, caution: float = _CAUTION
+        self,
+        candidates: Array,
+        slack: Array,
+        enough: float,
+        heat: Heat = COLD,
+        caution: float = _CAUTION,
     ) -> float:
         """The sweeps of one iteration, each of which costs a small part of it. Returns the gain."""
         check_cancelled()
         X, weights, own = self._points.X, self._points.weights, self._partition
+        if self._pinned is not None:
+            slack[self._pinned] = np.inf
         noise = 16 * float(np.finfo(X.dtype).eps)  # a smaller share of a row's cost is no gain
-        state = own.centroids, self._rounded, own.masses, self._counts
-        limits = caution, noise, enough / 8, _MOST_STEPS
-        return moves.sweep(X, weights, own.labels, candidates, slack, *state, *limits)[0]
+        state = own.centroids, self._rounded, own.masses, self._sizes
+        end = (-np.inf, _SHAKEN_SWEEPS) if heat.temperature else (enough / 8, _MOST_STEPS)
+        shaking: Any = heat.temperature * _GUMBEL, heat.temperature * _GUMBEL_REACH, heat.key
+        by_row = weights, own.labels, candidates, slack
+        return moves.sweep(X, *by_row, *state, caution, noise, *end, *shaking)

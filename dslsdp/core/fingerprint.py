@@ -40,17 +40,24 @@ class Fingerprint:
 
 
 def hash_rows(numbers: Array, values: Values) -> int:
-    """The sum for the rows that have these numbers. A zero adds nothing, stored or not."""
+    """The sum for the rows that have these numbers."""
+    return int(mix(mix(numbers.astype(np.uint64) + np.uint64(1)) + row_hashes(values)).sum())
+
+
+def row_hashes(values: Values) -> Array:
+    """Equal rows have equal hashes, and others all but never do. A zero adds nothing."""
     keys, of_zeros = _keys(values.shape[1])
     if sparse.issparse(values):
         bits, own = (values.data.astype(np.float64) + 0.0).view(np.uint64), keys[values.indices]
         terms = _products(bits, own) - _products(np.zeros_like(bits), own)
-        hashes = np.diff(np.cumsum(np.append(np.uint64(0), terms))[values.indptr])
-    else:
-        hashes = np.empty(len(numbers), np.uint64)
-        hashing.hash_rows(values, keys.view(np.int64), hashes.view(np.int64))
-        hashes -= of_zeros
-    return int(mix(mix(numbers.astype(np.uint64) + np.uint64(1)) + hashes).sum())
+        return np.diff(np.cumsum(np.append(np.uint64(0), terms))[values.indptr])
+    hashes = np.empty(len(values), np.uint64)
+    hashing.hash_rows(np.ascontiguousarray(values), keys.view(np.int64), hashes.view(np.int64))
+    return hashes - of_zeros
+
+
+def distinct_rows(values: Values) -> int:
+    return len(np.unique(row_hashes(values)))
 
 
 def _products(bits: Array, keys: Array) -> Array:

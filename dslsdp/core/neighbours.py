@@ -3,18 +3,17 @@
 import numpy as np
 
 from dslsdp.core.arrays import Array, rough_median
-from dslsdp.core.routing import Router
+from dslsdp.core.scoring.scorer import Scorer
 from dslsdp.core.subspace import principal_axes
 
 
-def nearest_others(router: Router, count: int, of: Array) -> Array:
+def nearest_others(scorer: Scorer, count: int, of: Array) -> Array:
     """For each centroid that `of` numbers, up to `count` others, nearest first.
 
     If its routes lead to fewer, the nearest is repeated.
     """
-    K = len(router.centroids)
-    near = router.rank(router.centroids[of], min(count + 1, K), exact=False)[1]
-    near = np.take_along_axis(near, np.argsort(near == of[:, None], kind="stable"), axis=1)[:, :-1]
+    K = len(scorer.centroids)
+    near = scorer.top(scorer.centroids[of], min(count, K - 1), False, labels=of).which
     first = np.where(near[:, 0] < 0, (of + 1) % K, near[:, 0])
     return np.where(near < 0, first[:, None], near).astype(np.int32)
 

@@ -6,50 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.kernels import scoring
-from dslsdp.core.ranking import three_nearest
-
-# A squared distance below this share of a squared length has few digits left in float64.
-_CANCELLED = 1e-11
-
-
-def group_sums(X: Array, weights: Array, labels: Array, K: int) -> Array:
-    """The weighted sum of the rows of X in each of K groups, in float64."""
-    sums = np.zeros((K, X.shape[1]))
-    scoring.add_residuals(np.ascontiguousarray(X), weights, labels, np.zeros_like(sums), sums)
-    return sums
-
-
-def squared_norms(X: Array) -> Array:
-    return np.einsum("ij,ij->i", X, X)
-
-
-def squared_distances(A: Array, B: Array) -> Array:
-    """All squared distances by the expanded formula. Centre A and B first."""
-    D = A @ (-2 * B.T)
-    D += squared_norms(A)[:, None]
-    D += squared_norms(B)
-    return np.maximum(D, 0, out=D)
-
-
-def pairwise_squares(X: Array) -> Array:
-    """All squared distances among centred rows, by differences where products would cancel."""
-    D, norms = squared_distances(X, X), squared_norms(X)
-    np.fill_diagonal(D, np.inf)
-    if len(doubtful := np.flatnonzero(D.min(axis=1) < _CANCELLED * norms)):
-        from scipy.spatial.distance import cdist
-
-        D[doubtful] = cdist(X[doubtful], X, "sqeuclidean")
-        D[:, doubtful] = D[doubtful].T
-    np.fill_diagonal(D, 0)
-    return D
-
-
-def residual_squares(X: Array, labels: Array, centroids: Array) -> Array:
-    """Each row's squared distance to its own centroid, in float64."""
-    distances = np.empty(len(X))
-    scoring.measure(X, labels, np.ascontiguousarray(centroids), distances)
-    return distances
+from dslsdp.core.distances import group_means, residual_squares, squared_norms
+from dslsdp.core.scoring.scorer import Scorer
 
 
 @dataclass(frozen=True)
@@ -110,14 +68,12 @@ class Points:
 
     def nearest(self, centroids: Array) -> tuple[Array, Array]:
         """Each row's nearest centroid and its squared distance, to within rounding error."""
-        least, which, _ = three_nearest(self.X, centroids)
+        least, which, _ = Scorer(centroids).top(self.X, 1, exact=False)
         return which[:, 0].astype(np.int64), np.maximum(least[:, 0], 0, dtype=np.float64)
 
     def means(self, labels: Array, K: int) -> tuple[Array, Array]:
         """Centroid and total weight of each cluster. An empty cluster sits at the origin."""
-        masses = np.bincount(labels, self.weights, K)
-        sums = group_sums(self.X, self.weights, labels, K)
-        return sums / np.where(masses > 0, masses, 1)[:, None], masses
+        return group_means(self.X, self.weights, labels, K)
 
     def assign(self, centroids: Array) -> Array:
         """Nearest-centroid labels, with the costliest rows moved into any empty cluster."""
@@ -132,18 +88,18 @@ class Points:
         return Partition(labels, centroids, masses, cost)
 
 
-def fill_empty(labels: Array, costs: Array, K: int, empty: Array | None = None) -> Array:
-    """Give each empty cluster the costliest row that is not alone in its own.
-
-    If the rows are only some of all, `empty` marks the clusters that have no other row either.
-    """
-    counts = np.bincount(labels, minlength=K) + (0 if empty is None else ~empty)
-    if counts.all():
-        return labels
+def by_cost(costs: Array) -> Array:
+    """The order in which rows fill empty clusters: the costliest first."""
     order = np.argsort(-costs, kind="stable")
     # Rows of equal cost are most often equal rows, which two centroids could not share out.
-    repeated = (np.diff(costs[order], prepend=np.inf) == 0) | (costs[order] == 0)
-    costliest = iter(order[np.argsort(repeated, kind="stable")])
+    repeated = np.diff(costs[order], prepend=np.inf) == 0
+    return order[np.lexsort((repeated, costs[order] == 0))]
+
+
+def fill_empty(labels: Array, costs: Array, K: int) -> Array:
+    """Give each empty cluster the costliest row that is not alone in its own."""
+    counts = np.bincount(labels, minlength=K)
+    costliest = iter(() if counts.all() else by_cost(costs))
     for k in np.flatnonzero(counts == 0):
         row = next(row for row in costliest if counts[labels[row]] > 1)
         counts[labels[row]] -= 1

@@ -14,6 +14,8 @@ from typing import Any, get_args, get_origin, get_type_hints
 import numpy as np
 from scipy import sparse
 
+# The metadata of a field that is left out. Such fields come last, and have defaults.
+UNSAVED = {"saved": False}
 _CSR = ("data", "indices", "indptr", "shape")
 
 
@@ -37,6 +39,10 @@ def from_bytes(kind: Any, content: bytes) -> Any:
     return _restore(kind, saved, "record")
 
 
+def _saved_fields(kind: Any) -> list[Any]:
+    return [field for field in fields(kind) if field.metadata != UNSAVED]
+
+
 def _checksum(body: bytes | memoryview) -> bytes:
     return zlib.crc32(body).to_bytes(4)
 
@@ -47,7 +53,7 @@ def _flatten(record: Any, name: str) -> Iterator[tuple[str, Any]]:
         for number, item in enumerate(record):
             yield from _flatten(item, f"{name}.{number}")
     elif is_dataclass(record):
-        for field in fields(record):
+        for field in _saved_fields(record):
             yield from _flatten(getattr(record, field.name), f"{name}.{field.name}")
     elif sparse.issparse(record):
         yield from ((f"{name}.{part}", getattr(record, part)) for part in _CSR)
@@ -60,7 +66,9 @@ def _restore(kind: Any, saved: dict[str, Any], name: str) -> Any:
         return [_restore(get_args(kind)[0], saved, f"{name}.{i}") for i in range(saved[name])]
     if isinstance(kind, type) and is_dataclass(kind):
         hints = get_type_hints(kind)
-        return kind(*(_restore(hints[f.name], saved, f"{name}.{f.name}") for f in fields(kind)))
+        return kind(
+            *(_restore(hints[f.name], saved, f"{name}.{f.name}") for f in _saved_fields(kind))
+        )
     if name not in saved and f"{name}.data" not in saved:
         return None
     if name not in saved:

@@ -4,7 +4,8 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
-from typing import TypeVar
+from functools import wraps
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -13,7 +14,7 @@ _own = threading.local()
 
 
 @contextmanager
-def helped_by(pool: Executor) -> Iterator[None]:
+def helped_by(pool: Executor | None) -> Iterator[None]:
     """Let `parallel_map` use `pool`, when it is called from this thread."""
     before, _own.pool = getattr(_own, "pool", None), pool
     try:
@@ -30,6 +31,22 @@ def parallel_map(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
         results.append(result)
         check_cancelled()
     return results
+
+
+def once(method: Callable[..., R]) -> Callable[..., Any]:
+    """Keep a method's value for each of its arguments. Other threads wait while one makes it."""
+
+    @wraps(method)
+    def kept(self: Any, *arguments: Any) -> R:
+        values, key = vars(self).setdefault("_kept", {}), (method, *arguments)
+        if key not in values:
+            with vars(self).setdefault("_making", threading.RLock()):
+                if key not in values:
+                    with helped_by(None):  # a helper could be waiting for this very value
+                        values[key] = method(self, *arguments)
+        return values[key]
+
+    return kept
 
 
 def watch(watcher: Callable[[], object] | None) -> Callable[[], object] | None:

@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.distances import squared_norms
 from dslsdp.core.kernels import scoring
-from dslsdp.core.nearest import Nearest
-from dslsdp.core.points import compacted, squared_norms
+from dslsdp.core.points import compacted
+from dslsdp.core.scoring.scorer import Nearest
 
 # The nearest rows of each cluster, and the farthest, that a report names.
 NAMED_ROWS = 3

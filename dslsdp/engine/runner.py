@@ -22,7 +22,7 @@ from dslsdp.engine.memory import hold_share
 from dslsdp.engine.process import single_thread, single_thread_for_life
 from dslsdp.engine.progress import bars_shown, counting, log, watching
 from dslsdp.engine.tasks import Cached, Kept, Pass, evaluate, guarded
-from dslsdp.engine.tree import Node, Tree
+from dslsdp.engine.tree import Node, Reduction
 from dslsdp.engine.window import CARRIED_BYTES, Window
 from dslsdp.errors import InputError
 from dslsdp.results.journal import Journal
@@ -199,7 +199,10 @@ class Engine:
         kept: Kept = (),
     ) -> Any:
         """`combine(*parts)` of the tasks' results, in a tree on the workers. Only its top comes."""
-        tree, window = Tree(work.count, part_bytes, combine, journal), self._window(work.task_bytes)
+        tree, window = (
+            Reduction(work.count, part_bytes, combine, journal),
+            self._window(work.task_bytes),
+        )
         upcoming, parents = deque(tree.frontier(tree.root)), dict[Node, Cached]()
         left = sum(level == 0 for level, _ in upcoming)
         saved = f", {work.count - left} saved" * (left < work.count)

@@ -13,13 +13,17 @@ _MOST_PARTS, _COMBINED_BYTES = 16, 2**28
 Node = tuple[int, int]
 
 
-class Tree:
+def fan_in(part_bytes: int) -> int:
+    return min(max(_COMBINED_BYTES // max(part_bytes, 1), 2), _MOST_PARTS)
+
+
+class Reduction:
     """Nodes that the `journal` has are read from it, and the others are saved as they are made."""
 
     def __init__(
         self, count: int, part_bytes: int, combine: Callable[..., Any], journal: Journal | None
     ) -> None:
-        self._fan = min(max(_COMBINED_BYTES // max(part_bytes, 1), 2), _MOST_PARTS)
+        self._fan = fan_in(part_bytes)
         self._widths = [count, -(-count // self._fan)]
         while self._widths[-1] > 1:
             self._widths.append(-(-self._widths[-1] // self._fan))

@@ -1,5 +1,6 @@
 """Keep a bounded number of tasks in flight, and start more as soon as some finish."""
 
+import heapq
 import queue
 import weakref
 from collections import Counter
@@ -76,7 +77,7 @@ class Window:
             task.future.add_done_callback(_announcer(self._finished, name))
 
     def _place(self, needs: dict[Cached, list[Cached]]) -> dict[str, str]:
-        """Send each task to its one argument's worker, or else to the least busy.
+        """Send each task to the worker that has its own arguments, or else to the least busy.
 
         Left to itself, Dask would send them all to the worker that has the broadcast centroids.
         An idle worker may still steal any of them.
@@ -84,14 +85,15 @@ class Window:
         if not (workers := self._backend.workers):
             return {}
         busy = Counter(task.home for task in self._running.values())
+        queue_of_workers = sorted((busy[name] / threads, name) for name, threads in workers.items())
 
         def home(task: Cached) -> str:
             if task in needs and task.home is None:
-                own = [argument for argument in needs[task] if not argument.shared]
-                task.home = home(own[0]) if len(own) == 1 else ""
+                homes = {home(argument) for argument in needs[task] if not argument.shared}
+                task.home = homes.pop() if len(homes) == 1 else ""
                 if task.home not in workers:
-                    task.home = min(workers, key=lambda worker: busy[worker] / workers[worker])
-                    busy[task.home] += 1
+                    load, task.home = queue_of_workers[0]
+                    heapq.heapreplace(queue_of_workers, (load + 1 / workers[task.home], task.home))
             return task.home or ""
 
         return {task.key: home(task) for task in needs}

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.nearest import Assigner
+from dslsdp.core.scoring.scorer import Scorer
 from dslsdp.passes.job import Job
 from dslsdp.passes.labeller import Labeller
 from dslsdp.passes.measuring import Ruler, measure
@@ -95,7 +95,7 @@ def compare(job: Job, labeller: Labeller, old: History) -> Comparison:
     )
 
 
-def _joining(labeller: Labeller, old: History) -> Assigner | None:
+def _joining(labeller: Labeller, old: History) -> Scorer | None:
     """Hartigan's rule, by which the fitted rows joined their clusters.
 
     A centroid of a few rows is far from every new row, so by distance alone it would seem to have
@@ -106,7 +106,7 @@ def _joining(labeller: Labeller, old: History) -> Assigner | None:
         return None
     weight = old.masses.sum() / old.rows.sum()
     factors = np.maximum(old.masses, weight) / (np.maximum(old.masses, weight) + weight)
-    return Assigner(labeller.centroids, routes=labeller.routes, factors=factors)
+    return Scorer(labeller.centroids, routes=labeller.routes, factors=factors)
 
 
 def _effective_counts(

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.points import squared_norms
+from dslsdp.core.distances import squared_norms
 
 # Clusters the points at some rows into so many groups. Gives the centroids and every point's label.
 Cluster = Callable[[Array, Array | slice, int], tuple[Array, Array]]

@@ -1,10 +1,12 @@
 """What every pass needs: the data, the engine and, if there is an `out`, its workspace."""
 
+import copy
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import accumulate, chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,11 @@ from dslsdp.sources.rows import Source
 # The function that a pass applies to a chunk, given the chunk's number.
 Work = Callable[[int], Callable[[Chunk], Any]]
 
+# So many chunks each get a task. Of more, a task streams several, so that the tasks grow only as
+# the square root of the data.
+_SINGLE_CHUNKS = 2**8
+# A task combines the results of its chunks when it has more than this many.
+_UNCOMBINED = 4
 # Holding less of the data than this saves too little to be worth the memory.
 _WORTH_CACHING = 0.25
 # A scheduler keeps the task of a cached chunk, and so a copy of any values that travel in it.
@@ -38,8 +45,8 @@ class Job:
 
     With `runs`, a pass has a task for each of those, and reads no other row. With a
     `fingerprint`, a lift checks that the rows still have it. `reads` counts the rows that have been
-    read from each chunk, and `hashed` has the chunks that this run has hashed. Copies of a job
-    share both.
+    read from each chunk, and `visited` has the chunks that a reduction of this run has read whole.
+    Copies of a job share both.
     """
 
     source: Source
@@ -51,7 +58,7 @@ class Job:
     hold_all: bool = False
     runs: list[range] | None = None
     fingerprint: Fingerprint | None = None
-    hashed: set[int] = field(default_factory=set, repr=False)
+    visited: set[int] = field(default_factory=set, repr=False)
     reads: Counter[int] = field(default_factory=Counter, repr=False)
     _caching: dict[str, list[Cached]] = field(default_factory=dict, repr=False)
 
@@ -74,10 +81,11 @@ class Job:
         return sum(rows_decoded(self.source, run) for run in self.runs) / self.source.n
 
     @cached_property
-    def starts(self) -> Array:
-        """The first row of each task."""
-        grid = self.source.grid
-        return np.array([run.start for run in self.runs or map(grid.rows, range(len(grid)))])
+    def spans(self) -> list[range]:
+        """The chunks, or the runs, that each task of a reduction streams."""
+        count = len(self.runs or self.source.grid)
+        step = span_length(self.source, count)
+        return [range(start, min(start + step, count)) for start in range(0, count, step)]
 
     @property
     def row_count(self) -> int:
@@ -89,15 +97,16 @@ class Job:
             return places
         firsts = np.cumsum([0, *map(len, self.runs)])
         task = np.searchsorted(firsts, places, side="right") - 1
-        return self.starts[task] + places - firsts[task]
+        return np.array([run.start for run in self.runs])[task] + places - firsts[task]
 
     def call_on(self, number: int, work: Any, labels: Aligned | None = None) -> Call:
         """The call that applies `work` to the rows of one task."""
         if run := self.runs and self.runs[number]:
             number = self.source.grid.number_of(run.start)
-        if number < len(self._cached):
-            chunk = self._cached[number]
-            return _on_chunk, work, self.scales, *_aligned(labels, number), chunk, run or None
+        span, place = divmod(number, span_length(self.source, len(self.source.grid)))
+        if span < len(self._cached):
+            beside = _aligned(labels, number)
+            return _on_cached, work, self.scales, *beside, self._cached[span], place, run or None
         if run:
             self.reads[number] += rows_decoded(self.source, run)
             return _read_run, work, self.scales, run, *_load_call(self.source, number, run)[1:]
@@ -142,27 +151,36 @@ class Job:
         journal: Journal | None = None,
         kept: Kept = (),
     ) -> Any:
-        """`work` of every chunk, combined on the workers in a fixed order."""
-        shared = self.engine.broadcast(work)
-        tasks = self.chunk_pass(title, lambda _: shared, labels)
+        """`work` of every chunk, combined on the workers in a fixed order.
+
+        A value that is `kept` is a list, with what `work` gave for each chunk of a task's span.
+        """
+        shared, spans = self.engine.broadcast(work), self.spans
+
+        def call(number: int) -> Call:
+            self.visited.update(() if self.runs else spans[number])
+            calls = [self.call_on(own, copy.copy, labels) for own in spans[number]]
+            return _streamed, shared, combine, len(kept), [*map(len, calls)], *chain(*calls)
+
+        tasks = Pass(title, len(spans), call, self.carried_bytes)
         return self.engine.reduce(tasks, combine, part_bytes, journal, kept)
 
     @property
     def all_cached(self) -> bool:
-        return len(self._cached) == len(self.source.grid)
+        return self.cached_share == 1 and bool(self._cached)
 
     @property
     def cached_share(self) -> float:
         """Of the chunks, once they have been read."""
         count = len(self._cached) if self._caching else self._cacheable
-        return count / len(self.source.grid)
+        return count / span_count(self.source)
 
     @property
     def _cacheable(self) -> int:
         if self.hold_all:
-            return len(self.source.grid)
+            return span_count(self.source)
         room = self.engine.room if self.hold else 0
-        return cached_chunks(self.source, room, self.engine.backend.remote)
+        return cached_spans(self.source, room, self.engine.backend.remote)
 
     @property
     def _all_loaded(self) -> bool:
@@ -170,23 +188,33 @@ class Job:
 
     @property
     def _cached(self) -> list[Cached]:
-        """The first chunks, as many as there is room for. Copies of a job share them."""
+        """The first spans, as many as there is room for. Copies of a job share them."""
         if not self._caching:
-            source, numbers = self.source, range(self._cacheable)
-            chunks = [
-                Cached("chunk", partial(_counted_load, source, self.reads, number))
-                for number in numbers
-            ]
-            self._caching["chunks"] = chunks
+            spans = replace(self, runs=None).spans[: self._cacheable]
+            load = partial(_counted_loads, self.source, self.reads)
+            self._caching["chunks"] = [Cached("chunk", partial(load, span)) for span in spans]
         return self._caching["chunks"]
 
 
-def cached_chunks(source: Source, room: int, remote: bool) -> int:
+def span_length(source: Source, chunks: int) -> int:
+    """It follows from the shape alone. Values that travel in a task must all fit in its memory."""
+    readers = [source.reader, *([source.weights.reader] if source.weights else [])]
+    if any(reader.computed for reader in readers) or source.reader.travels:
+        return 1
+    return math.ceil(math.sqrt(chunks / _SINGLE_CHUNKS))
+
+
+def span_count(source: Source) -> int:
+    return -(-len(source.grid) // span_length(source, len(source.grid)))
+
+
+def cached_spans(source: Source, room: int, remote: bool) -> int:
     """How many are kept in so many bytes."""
     if source.reader.travels and remote:
         room = min(room, _MOST_CACHED_IN_TASKS)
-    count = min(room // source.task_bytes, len(source.grid))
-    return count if count >= _WORTH_CACHING * len(source.grid) else 0
+    span_bytes = source.task_bytes * span_length(source, len(source.grid))
+    count = min(room // span_bytes, span_count(source))
+    return count if count >= _WORTH_CACHING * span_count(source) else 0
 
 
 def chunk_call(
@@ -206,9 +234,32 @@ def _aligned(column: Aligned | None, number: int) -> tuple[Packing | None, Any]:
     return (column.packing, column.piece(number)) if column else (None, None)
 
 
-def _counted_load(source: Source, reads: Counter[int], number: int) -> Call:
-    reads[number] += len(source.grid.rows(number))
-    return _load_call(source, number)
+def _counted_loads(source: Source, reads: Counter[int], span: range) -> Call:
+    reads.update({number: len(source.grid.rows(number)) for number in span})
+    calls = [_load_call(source, number) for number in span]
+    return _loaded, [*map(len, calls)], *chain(*calls)
+
+
+def _in_turn(lengths: list[int], words: tuple[Any, ...]) -> Iterator[Any]:
+    """The value of each of some calls, which were laid end to end."""
+    for start, stop in pairwise(accumulate(lengths, initial=0)):
+        yield words[start](*words[start + 1 : stop])
+
+
+def _loaded(lengths: list[int], *words: Any) -> list[Chunk]:
+    return list(_in_turn(lengths, words))
+
+
+def _streamed(work: Any, combine: Any, keeps: int, lengths: list[int], *words: Any) -> Any:
+    """It holds one chunk at a time, and the results of a few."""
+    results, kept = list[Any](), [list[Any]() for _ in range(keeps)]
+    for found in map(work, _in_turn(lengths, words)):
+        result, *values = found if keeps else (found,)
+        results = [combine(*results, result)] if len(results) == _UNCOMBINED else [*results, result]
+        for own, value in zip(kept, values, strict=True):
+            own.append(value)
+    result = combine(*results) if len(results) > 1 else results[0]
+    return (result, *kept) if keeps else result
 
 
 def _load_call(source: Source, number: int, run: range | None = None) -> Call:
@@ -248,6 +299,12 @@ def _on_chunk(
 ) -> Any:
     chunk = chunk.part(run.start - chunk.start, run.stop - chunk.start) if run else chunk
     return work(chunk.for_pass(scales, None if labels is None else unpacked(packing, labels)))
+
+
+def _on_cached(
+    work: Any, scales: Any, packing: Any, labels: Any, span: list[Chunk], place: int, run: Any
+) -> Any:
+    return _on_chunk(work, scales, packing, labels, span[place], run)
 
 
 def _read_run(work: Callable[[Chunk], Any], scales: Array | None, run: range, *loading: Any) -> Any:

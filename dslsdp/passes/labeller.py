@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dslsdp.core.arrays import Array, Values
 from dslsdp.core.limits.offsets import Offsets
-from dslsdp.core.nearest import Assigner, Nearest
-from dslsdp.core.routing import ROUTED_ROWS, Routes
+from dslsdp.core.scoring.routes import ROUTED_ROWS, Routes
+from dslsdp.core.scoring.scorer import Nearest, Scorer
+from dslsdp.core.threads import once
 from dslsdp.sources.chunk import Chunk
 
 # Clusters are numbered by their centroids' first columns, up to this many.
@@ -34,13 +34,14 @@ class Labeller:
     offsets: Offsets | None = None
     routes: Routes | None = None
 
-    @cached_property
-    def assigner(self) -> Assigner:
+    @property
+    @once
+    def scorer(self) -> Scorer:
         """A process prepares the centroids once, for all its chunks."""
-        return Assigner(self.centroids, routes=self.routes)
+        return Scorer(self.centroids, self.routes)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "assigner"}
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def __sizeof__(self) -> int:
         return int(self.centroids.nbytes)
@@ -56,19 +57,17 @@ class Labeller:
         return Labeller(self.centroids[order], *pinned, offsets, routes)
 
     def nearest(self, rows: Array, values: Values, weights: Array) -> Nearest:
-        assigner = self.assigner
+        scorer = self.scorer
         if self.offsets:
-            found = self.offsets.nearest(assigner, values, rows, weights)
+            found = self.offsets.nearest(scorer, values, rows, weights)
         else:
-            found = assigner.nearest(values)
+            found = scorer.nearest(values)
         if not len(self.rows):
             return found
         at = np.minimum(np.searchsorted(self.rows, rows), len(self.rows) - 1)
         pinned = self.rows[at] == rows
         labels = np.where(pinned, self.labels[at], found.labels)
-        return Nearest(
-            labels, assigner.distances(values, labels), np.where(pinned, 0, found.margins)
-        )
+        return Nearest(labels, scorer.distances(values, labels), np.where(pinned, 0, found.margins))
 
     def label(self, rows: Array, values: Values) -> Array:
         return self.nearest(rows, values, np.ones(len(rows))).labels
@@ -83,7 +82,7 @@ class Labeller:
         for at, tile in self.tiles(chunk):
             part = self.nearest(at + chunk.start, tile, weights[at])
             if residual_sums is not None:
-                self.assigner.add_residuals(tile, weights[at], part.labels, residual_sums)
+                self.scorer.add_residuals(tile, weights[at], part.labels, residual_sums)
             for whole, values in zip((rows, *found), (at, *part), strict=True):
                 whole[count : count + len(at)] = values
             count += len(at)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.nearest import Assigner
+from dslsdp.core.scoring.scorer import Scorer
 from dslsdp.engine.process import single_thread
 from dslsdp.errors import OtherDataError
 from dslsdp.passes.job import chunk_call, read_and_work
@@ -82,7 +82,7 @@ def distance_array(source: Source, scales: Array | None, centroids: Array) -> "d
     blocks_per_cell = -(-grid.step // step)
     # The centroids are a task of their own, so that the graph holds them once.
     shared = GraphBlock(f"centroids-{name}", {})
-    calls: dict[Any, Call] = {shared.key: (Assigner, centroids)}
+    calls: dict[Any, Call] = {shared.key: (Scorer, centroids)}
     for number in range(len(grid)):
         chunk, index = GraphBlock((f"chunk-{name}", number), {}), list(grid.index(number))
         calls[chunk.key] = chunk_call(source, scales, lambda _: copy.copy, None, number)
@@ -99,20 +99,18 @@ def distance_array(source: Source, scales: Array | None, centroids: Array) -> "d
     return partitioned(distances, source.partitions if largest <= _BLOCK_BYTES else None)
 
 
-def _block(
-    assigner: Assigner, shape: tuple[int, ...], dtype: Any, start: int, chunk: Chunk
-) -> Array:
+def _block(scorer: Scorer, shape: tuple[int, ...], dtype: Any, start: int, chunk: Chunk) -> Array:
     distances = np.empty((math.prod(shape[:-1]), shape[-1]), dtype)
     with single_thread():
-        fill_distances(assigner, chunk.part(start, start + len(distances)), distances)
+        fill_distances(scorer, chunk.part(start, start + len(distances)), distances)
     return distances.reshape(shape)
 
 
-def fill_distances(assigner: Assigner, chunk: Chunk, distances: Array) -> None:
+def fill_distances(scorer: Scorer, chunk: Chunk, distances: Array) -> None:
     """With NaN for a skipped row."""
     filled = np.zeros(len(chunk), dtype=bool)
     for at, tile in chunk.tiles(distances.shape[1]):
-        squares, filled[at] = assigner.distance_table(tile), True
+        squares, filled[at] = scorer.distance_table(tile), True
         if at[-1] - at[0] < len(at):
             np.sqrt(squares, out=distances[at[0] : at[-1] + 1], casting="same_kind")
         else:

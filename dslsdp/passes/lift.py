@@ -1,6 +1,5 @@
 """The lift: one blockwise pass that yields labels, sizes and inertia."""
 
-import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,17 +10,17 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
+from dslsdp.core.distances import squared_norms
 from dslsdp.core.fingerprint import Fingerprint
-from dslsdp.core.points import squared_norms
-from dslsdp.core.sampling import costliest
+from dslsdp.core.sampling import Costliest
 from dslsdp.core.totals import Totals
 from dslsdp.engine.memory import memory_limit
 from dslsdp.engine.tasks import Cached, Pass
 from dslsdp.errors import OtherDataError
 from dslsdp.passes.job import Job
 from dslsdp.passes.labeller import Labeller
-from dslsdp.passes.sampling import Draw, Drawn
-from dslsdp.passes.shards import Selection
+from dslsdp.passes.sample.building import Drawn
+from dslsdp.passes.strata import DrawnRows, StratifiedDraw
 from dslsdp.results.store import LabelFolder
 from dslsdp.results.workspace import digest
 from dslsdp.sources.chunk import Chunk
@@ -39,30 +38,19 @@ SUMMED_NUMBERS = 2**20
 
 @dataclass(frozen=True)
 class Request:
-    """What to lift, and which rows to bring back: those of a `draw`, and the few `costliest`."""
+    """What to lift, and which rows to keep: those of a `draw`, and a few that cost `above` this."""
 
     labeller: Labeller
-    draw: Draw | None = None
+    draw: StratifiedDraw | None = None
     keep_labels: bool = True
-    costliest: bool = False
-
-
-@dataclass(frozen=True)
-class Costliest:
-    rows: Batch
-    costs: Array
-
-    @classmethod
-    def joined(cls, parts: list["Costliest"]) -> "Costliest":
-        at = costliest(costs := np.concatenate([part.costs for part in parts]))
-        return cls(Batch.joined([part.rows for part in parts])[at], costs[at])
+    above: float = np.inf
 
 
 @dataclass(frozen=True)
 class Lifted:
     """The `totals` have an entry for every cluster. `name` is that of its saved labels.
 
-    `chunk_hashes` has the parts of each chunk's fingerprint. `selection` holds the rows that were
+    `chunk_hashes` has the parts of each chunk's fingerprint. `values` holds the rows that were
     `drawn`. `fetch_labels` is set if the workers have kept every row's label. `offsets` are those
     that a result keeps.
     """
@@ -71,11 +59,11 @@ class Lifted:
     totals: Totals
     name: str
     chunk_hashes: Array
-    selection: Selection | None = None
-    drawn: Drawn | None = None
+    costliest: Batch
+    values: Drawn | None = None
+    drawn: DrawnRows | None = None
     offsets: Array | None = None
     fetch_labels: Callable[[], Array] | None = None
-    costliest: Costliest | None = None
 
     @property
     def fingerprint(self) -> Fingerprint:
@@ -109,12 +97,12 @@ class Lifted:
 
 @dataclass(frozen=True)
 class _Record:
-    """What some chunks give for one request. Each list has an entry if it was asked for."""
+    """What some chunks give for one request. `drawn` has an entry if it was asked for."""
 
     totals: Totals
     chunk_hashes: Array
-    drawn: list[Drawn]
-    costliest: list[Costliest]
+    drawn: list[DrawnRows]
+    costliest: Costliest
 
     def __sizeof__(self) -> int:
         return self.totals.__sizeof__() + sum(40 * len(drawn.rows) for drawn in self.drawn)
@@ -131,39 +119,38 @@ def lift(job: Job, request: Request) -> Lifted:
 
 
 def lift_each(job: Job, requests: list[Request], step: str = "") -> list[Lifted]:
-    """Several lifts in one pass. In a job with `out`, only one may keep its labels."""
+    """Several lifts in one pass. In a job with `out`, only one may keep its labels.
+
+    Only the first may draw rows.
+    """
     name, folder = _name(requests, step) if job.workspace else "", None
     if job.workspace and requests[0].keep_labels:
         folder = job.workspace.label_folder(name)
     labelled = sum(request.keep_labels for request in requests)
     keep_labels = bool(labelled) and not job.workspace and can_keep_labels(job.source, labelled)
-    keep_rows = any(request.draw for request in requests) and not job.all_cached
+    keep_rows, Ks = bool(requests[0].draw), [len(own.labeller.centroids) for own in requests]
     labels, rows = dict[int, Cached](), dict[int, Cached]()
     job.engine.lifts += 1
-    shared = job.engine.broadcast(_Lift(requests, folder, keep_labels, keep_rows))
-
-    def work(number: int) -> Any:
-        job.hashed.add(number)
-        return shared
-
-    records = job.engine.reduce(
-        job.chunk_pass("lift", work),
-        _combined,
-        sum(8 * SUMMED_NUMBERS + 128 * len(request.labeller.centroids) for request in requests),
-        job.journal(name, list[_Record]),
-        [labels] * keep_labels + [rows] * keep_rows,
+    records = job.reduce_chunks(
+        "lift",
+        _Lift(requests, folder, keep_labels, keep_rows),
+        partial(_combined, Ks),
+        sum(8 * SUMMED_NUMBERS + 128 * K for K in Ks),
+        journal=None if keep_rows else job.journal(name, list[_Record]),
+        kept=[labels] * keep_labels + [rows] * keep_rows,
     )
 
     def lifted(slot: int) -> Lifted:
         request, record = requests[slot], records[slot]
-        totals = Totals.added([record.totals], np.arange(len(request.labeller.centroids)))
-        found = Lifted(request.labeller, totals, name, record.chunk_hashes)
-        found = replace(found, costliest=next(iter(record.costliest), None))
+        totals = Totals.added([record.totals], np.arange(Ks[slot]))
+        found = Lifted(request.labeller, totals, name, record.chunk_hashes, record.costliest.rows)
         if keep_labels and request.keep_labels:
             found = replace(found, fetch_labels=partial(_fetch_labels, job, labels, slot))
         for drawn in record.drawn:
-            selection = Selection(drawn.rows, drawn.weights, rows, slot)
-            found = replace(found, selection=selection, drawn=drawn)
+            starts = [job.source.grid.rows(span.start).start for span in job.spans]
+            counts = np.diff(np.searchsorted(drawn.rows, [*starts, job.source.n]))
+            values = Drawn([rows[i] for i in sorted(rows)], counts, float(drawn.weights.sum()))
+            found = replace(found, values=values, drawn=drawn)
         return found
 
     lifts = list(map(lifted, range(len(requests))))
@@ -173,7 +160,7 @@ def lift_each(job: Job, requests: list[Request], step: str = "") -> list[Lifted]
 
 def _check(job: Job, lifted: Lifted) -> None:
     """The rows must be those that were surveyed, and that any saved labels were made for."""
-    saved = sorted({*range(len(job.source.grid))} - job.hashed)
+    saved = sorted({*range(len(job.source.grid))} - job.visited)
     work = Pass("check", len(saved), lambda i: job.call_on(saved[i], _hashes))
     if saved and not np.array_equal(list(job.engine.run(work)), lifted.chunk_hashes[saved]):
         raise OtherDataError(f"{job.source.name} has changed since its rows were labelled.")
@@ -191,30 +178,23 @@ def _name(requests: list[Request], step: str) -> str:
     for request in requests:
         rule, offsets = request.labeller, request.labeller.offsets
         parts += [(rule.centroids, rule.rows, rule.labels, offsets.values if offsets else 0.0)]
-        parts += [(request.keep_labels, bool(request.draw))]
+        parts += [(request.keep_labels, request.above)]
     return "lift-" + digest(step.encode(), *(np.asarray(x).tobytes() for x in chain(*parts)))
 
 
 def _fetch_labels(job: Job, kept: dict[int, Cached], slot: int) -> Array:
-    work = Pass("labels", len(kept), lambda number: (operator.getitem, kept[number], slot))
-    return np.concatenate(list(job.engine.run(work)))
+    spans = job.engine.fetch([kept[number] for number in sorted(kept)])
+    return np.concatenate([of_chunk[slot] for span in spans for of_chunk in span])
 
 
-def _combined(*parts: list[_Record]) -> list[_Record]:
+def _combined(Ks: list[int], *parts: list[_Record]) -> list[_Record]:
     combined = []
-    for records in zip(*parts, strict=True):
+    for K, records in zip(Ks, zip(*parts, strict=True), strict=True):
         drawn = [each for record in records for each in record.drawn]
-        costly = [each for record in records for each in record.costliest]
+        costliest = Costliest.joined([record.costliest for record in records], K)
         totals = Totals.added([record.totals for record in records])
         hashes = np.concatenate([record.chunk_hashes for record in records])
-        combined.append(
-            _Record(
-                totals,
-                hashes,
-                drawn and [Drawn.joined(drawn)],
-                costly and [Costliest.joined(costly)],
-            )
-        )
+        combined.append(_Record(totals, hashes, drawn and [DrawnRows.joined(drawn)], costliest))
     return combined
 
 
@@ -234,7 +214,7 @@ class _Lift:
         chunk = chunk.hashing()
         each = (self._one(request, chunk) for request in self.requests)
         records, labels, rows = map(list, zip(*each, strict=True))
-        kept = [labels] * self.keep_labels + [rows] * self.keep_rows
+        kept = [labels] * self.keep_labels + [rows[0]] * self.keep_rows
         return (records, *kept) if kept else records
 
     def _one(self, request: Request, chunk: Chunk) -> tuple[Any, ...]:
@@ -252,11 +232,11 @@ class _Lift:
             if self.folder:
                 self.folder.write(self.folder.grid.number_of(chunk.start), labels)
         drawn = [request.draw(rows, weights, found)] if request.draw else []
-        if drawn and self.keep_rows:
+        if drawn:
             drawn_rows = chunk.take(drawn[0].rows - chunk.start, weightless=True)[1]
-        costly = []
-        if request.costliest:
-            top = costliest(costs := weights * found.distances)
-            costly = [Costliest(chunk.take(at[top])[1], costs[top])]
+        costs = np.zeros(len(chunk))
+        costs[at] = weights * found.distances
+        costs *= costs > request.above
+        costly = Costliest.of(chunk.start, costs, K, lambda at: chunk.take(at)[1])
         totals = Totals.of(rows, weights, found, residual_sums)
         return _Record(totals, _hashes(chunk)[None], drawn, costly), labels, drawn_rows

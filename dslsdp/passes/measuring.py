@@ -7,9 +7,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.nearest import Assigner
 from dslsdp.core.preview import PREVIEW_ROWS
 from dslsdp.core.randomness import Permutation
+from dslsdp.core.scoring.scorer import Scorer
 from dslsdp.passes.job import Job
 from dslsdp.passes.labeller import Labeller
 from dslsdp.results.history import History
@@ -72,7 +72,7 @@ class Ruler:
     unit: float
     near: float = 0.0
     reach: float = np.inf
-    joining: Assigner | None = None
+    joining: Scorer | None = None
 
 
 def measure(job: Job, labeller: Labeller, ruler: Ruler) -> Measured:
@@ -102,7 +102,7 @@ class _Measure:
         joined = labels
         if ruler.joining and len(at):
             tiles = self.labeller.tiles(chunk)
-            joined = np.concatenate([ruler.joining.several(t, 1)[0][:, 0] for _, t in tiles])
+            joined = np.concatenate([ruler.joining.top(t, 1, True).which[:, 0] for _, t in tiles])
         counted = chunk.weights[at] > 0
         w, rows, d = chunk.weights[at][counted], at[counted] + chunk.start, d[counted]
         own = Sums(np.ones(len(w)), w, w**2, w * d, d > ruler.reach, d < ruler.near)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dslsdp.core.arrays import Array, Values
-from dslsdp.core.points import squared_norms
+from dslsdp.core.distances import squared_norms
 from dslsdp.passes.labeller import Labeller
 from dslsdp.sources.chunk import Chunk
 
@@ -49,12 +49,12 @@ class Placer:
         """With `given` labels, the rows meet the other centroids only if they are `compared`."""
         nearest, squares = np.full(len(chunk), -1, np.int32), np.full(len(chunk), np.nan)
         labels, weights = nearest if given is None else given.astype(np.int32), chunk.weights
-        assigner = self.labeller.assigner
+        scorer = self.labeller.scorer
         for at, tile in self.labeller.tiles(chunk):
             if compared or given is None:
                 found = self.labeller.nearest(at + chunk.start, tile, weights[at])
                 nearest[at] = found.labels
-            squares[at] = assigner.distances(tile, np.maximum(labels[at], 0, dtype=np.int64))
+            squares[at] = scorer.distances(tile, np.maximum(labels[at], 0, dtype=np.int64))
         return Assigned(labels, squares, int((labels != nearest).sum()) if compared else 0)
 
     def trusting(self, chunk: Chunk) -> Assigned:
@@ -80,7 +80,7 @@ class Placer:
 
     def _others(self, tile: Values, labels: Array) -> tuple[Array, Array]:
         """The nearest clusters but a row's own, which size limits may have put anywhere."""
-        which, squares = self.labeller.assigner.several(tile, self.nearest)
+        squares, which, _ = self.labeller.scorer.top(tile, self.nearest, exact=True)
         squares = np.where(which < 0, np.nan, squares)
         others = np.argsort(which == labels[:, None], axis=1, kind="stable")[:, :-1]
         return np.take_along_axis(which, others, 1), np.take_along_axis(squares, others, 1)

@@ -6,10 +6,10 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
-from dslsdp.core.nearest import Assigner
 from dslsdp.core.proofs.moments import Clusters
 from dslsdp.core.proofs.stratification import share_counts, stratify
 from dslsdp.core.randomness import generator
+from dslsdp.core.scoring.scorer import Scorer
 from dslsdp.sources.chunk import Chunk
 
 
@@ -35,7 +35,7 @@ class Stratified:
         if not len(batch):
             return batch
         sizes, mass = self.clusters.sizes, self.clusters.masses.sum()
-        distances = Assigner(self.clusters.means).distances(batch.values, own)
+        distances = Scorer(self.clusters.means).distances(batch.values, own)
         counts = share_counts(
             batch.weights * (sizes.sum() / mass),
             distances * (mass / (self.inertia or 1)),

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.points import squared_norms
+from dslsdp.core.distances import squared_norms
 from dslsdp.core.preview import PREVIEW_ROWS
 from dslsdp.core.totals import Totals
 

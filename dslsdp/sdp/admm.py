@@ -12,9 +12,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.distances import squared_norms
 from dslsdp.core.kernels import iterations
 from dslsdp.core.kernels.iterations import SPARE
-from dslsdp.core.points import Partition, group_sums, squared_norms
+from dslsdp.core.points import Partition
 from dslsdp.core.subspace import orthonormal
 from dslsdp.core.threads import check_cancelled
 from dslsdp.sdp.cuts import Cuts
@@ -117,9 +118,9 @@ def _loosest(R: Array, labels: Array, K: int, rng: np.random.Generator) -> tuple
 
     They come from the top principal component of each cluster's residuals, by power iteration.
     """
-    scores = rng.standard_normal(len(R))
+    scores, members = rng.standard_normal(len(R)), np.arange(K)[:, None] == labels
     for _ in range(_POWER_STEPS):
-        axes = group_sums(R, scores, labels, K)
+        axes = (members * scores) @ R
         axes /= np.maximum(np.linalg.norm(axes, axis=1, keepdims=True), np.finfo(float).tiny)
         scores = np.einsum("ij,ij->i", R, axes[labels])
     gains = np.bincount(labels, scores**2, K)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.points import squared_norms
+from dslsdp.core.distances import squared_norms
 from dslsdp.core.proofs.moments import Clusters, Moments
 from dslsdp.sdp.deadline import eigenvalue_seconds, now
 from dslsdp.sdp.dual import BACK_OFF, coupling, separations, trace_multiplier

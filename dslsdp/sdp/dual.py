@@ -17,7 +17,8 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.points import Partition, squared_norms
+from dslsdp.core.distances import squared_norms
+from dslsdp.core.points import Partition
 from dslsdp.sdp.problem import Problem
 
 # z stays this far below its limit, which keeps every rho positive and well away from cancellation.

@@ -4,8 +4,9 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.descent import descend
+from dslsdp.core.distances import pairwise_squares
 from dslsdp.core.kernels import grouping
-from dslsdp.core.points import Partition, pairwise_squares
+from dslsdp.core.points import Partition
 from dslsdp.core.subspace import principal_axes
 from dslsdp.sdp.problem import Problem
 

@@ -16,9 +16,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from dslsdp.core import sparse_rows
 from dslsdp.core.arrays import Array, Values
-from dslsdp.core.points import Points, pairwise_squares, squared_norms
+from dslsdp.core.distances import pairwise_squares, squared_norms
+from dslsdp.core.points import Points
+from dslsdp.core.scoring import sparse_rows
 from dslsdp.core.subspace import compact
 
 EPS = float(np.finfo(np.float64).eps)

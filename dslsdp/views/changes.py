@@ -77,8 +77,8 @@ def changes_of(result: Clustering) -> Changes | None:
     before = before.astype(np.int64)
     added = f"{K - old:,} new cluster{'s' * (K - old > 1)}" if old < K else "no new cluster"
     verdict = (
-        f"Update {history.updates} added {(history.rows - before).sum():,} rows and {added}, and moved no "
-        f"centroid by more than {relative.max():.2g} of its cluster's radius."
+        f"Update {history.updates} added {(history.rows - before).sum():,} rows and {added}, and "
+        f"moved no centroid by more than {relative.max():.2g} of its cluster's radius."
     )
     by_size = old + np.argsort(-history.rows[old:], kind="stable")
     return Changes(

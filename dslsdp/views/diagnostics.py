@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dslsdp.core import sparse_rows
-from dslsdp.core.distinct import novel_rows
+from dslsdp.core.fingerprint import distinct_rows
+from dslsdp.core.scoring import sparse_rows
 from dslsdp.methods.fit.context import Fit
 from dslsdp.methods.fit.state import State
 from dslsdp.passes.survey import Findings
@@ -15,6 +15,8 @@ from dslsdp.sdp.problem import EPS
 from dslsdp.sources.rows import Source
 
 _DOMINANT = 0.95
+# An inertia this many times that of the sample shows that it was not like the rest.
+_MISLED = 1.3
 # Rounding deserves a warning if it could cost this share of the inertia.
 _ROUNDING = 1e-4
 # Below this, a typical block misplaces more than one centroid in four.
@@ -34,11 +36,24 @@ def count_blocks(fit: Fit, state: State) -> BlockCounts:
         solved=solved,
         certified=sum(task.certified for task in tallies),
         unconverged=sum(task.unconverged for task in tallies),
-        workers=len({task.worker for task in tallies} | fit.subproblems.workers),
+        workers=len({task.worker for task in tallies} | fit.sdps.workers),
         matched=tuple(state.matched.tolist()),
-        searched=fit.subproblems.solved,
+        searched=fit.sdps.solved,
         passes=fit.job.engine.lifts,
     )
+
+
+def about_one_read(fit: Fit, state: State) -> Iterator[str]:
+    """Whether the labelling has shown that the chunks which the fit trained on misled it."""
+    assert state.lifted
+    K, rows, inertia = fit.settings.K, fit.plan.stages[0].rows, state.lifted.totals.inertia
+    # Rows that were not trained on cost more, by a few times K over those that were.
+    if fit.plan.one_read and inertia > _MISLED * state.expected * (1 + 4 * K / rows) > 0:
+        yield (
+            f"The clusters may be poor: the rows cost {inertia / state.expected:.2g} times what "
+            "the chunks that the fit trained on showed, as happens when the data is sorted. Allow "
+            "max_passes=2 (--max-passes), or more seconds."
+        )
 
 
 def diagnostics(source: Source, found: Findings, result: Clustering) -> tuple[str, ...]:
@@ -53,12 +68,17 @@ def _about_precision(source: Source, found: Findings, result: Clustering) -> Ite
     # A centroid is rounded, and so is each row when the search moves it to its origin.
     sparse = source.layout.sparse
     origin = sparse_rows.centred(rows.values)[1] if sparse else rows.origin
-    reach = np.maximum(centroids.max(axis=1), -centroids.min(axis=1)) + np.abs(origin).max()
-    loss = found.weight / found.valid * (result.sizes - 1) @ np.spacing(reach) ** 2
+    own = result._preview.labels[: len(rows)]
+    reach = np.abs(centroids[own]) + np.abs(origin)
+    # But a value that all the rows of a cluster share, such as a code, loses nothing.
+    varies = True if sparse else rows.values[: len(own)] != centroids[own]
+    loss = found.weight * np.mean(
+        (np.spacing(reach) * varies).max(axis=1) ** 2 * (result.sizes[own] > 1)
+    )
     if sparse:  # they are searched through their products, whose rounding all the rows share
         loss += EPS * np.abs(centroids - origin).max() ** 2 * found.valid * np.median(rows.weights)
     K = len(centroids)
-    if loss > _ROUNDING * result.inertia > 0 and len(novel_rows(rows.values, set(), K + 1)) > K:
+    if loss > _ROUNDING * result.inertia > 0 and distinct_rows(rows.values) > K:
         largest = np.abs(result.centroids).max()
         yield (
             f"The clusters may be poor: beside values as large as {largest:.0e}, floating point "

@@ -23,7 +23,7 @@ FRAME = pd.DataFrame(X, columns=list("abcd")).assign(
 @pytest.mark.usefixtures("small_tasks", "small_sample")
 @pytest.mark.parametrize("options", [{}, {"max_passes": 1}, {"seconds": 0}], ids=str)
 def test_a_repeated_call_looks_at_every_row(options, tmp_path, monkeypatch):
-    monkeypatch.setattr("dslsdp.passes.shards.TASK_NUMBERS", 2**10)
+    monkeypatch.setattr("dslsdp.passes.sample.sample.TASK_NUMBERS", 2**10)
     rows = blobs(6000, 4, 3)[0]
     path, call = store(tmp_path / "x", rows, chunks=(150, 4)), {"out": tmp_path / "out", **options}
     first = dslsdp.fit(path, 3, **call)

@@ -13,7 +13,7 @@ import zarr
 
 import dslsdp
 from dslsdp.core.descent import Candidates
-from dslsdp.core.nearest import Assigner
+from dslsdp.core.scoring.scorer import Scorer
 from dslsdp.engine import progress
 from dslsdp.methods.fit import budget
 from dslsdp.sdp.local_solver import LocalSolver
@@ -27,7 +27,7 @@ K, X = 20, blobs(24_000, 8, 60, spread=3.0)[0].astype(np.float32)
 def data(tmp_path, monkeypatch):
     """Twenty-four chunks, which count as too many for the driver to hold."""
     monkeypatch.setattr("dslsdp.sources.grid.TASK_BYTES", 64 * 1000)
-    monkeypatch.setattr("dslsdp.passes.shards.TASK_NUMBERS", 2**15)
+    monkeypatch.setattr("dslsdp.passes.sample.sample.TASK_NUMBERS", 2**15)
     return store(tmp_path / "x.zarr", X, chunks=(250, 8))
 
 
@@ -51,8 +51,8 @@ def clock(monkeypatch):
         return clock.reading * rows
 
     charge(ZarrReader, "read", read)
-    charge(Assigner, "nearest", lambda _, rows: 2e-5 * len(rows))
-    charge(Candidates, "of", lambda _, points, __: 5e-5 * len(points))
+    charge(Scorer, "nearest", lambda _, rows: 2e-5 * len(rows))
+    charge(Candidates, "of", lambda _, points, *__: 5e-5 * len(points))
     charge(LocalSolver, "arrange", lambda _, points, K, __: 1e-4 * len(points) + 0.1 * K)
     with dask.config.set(scheduler="sync", num_workers=1):
         yield clock

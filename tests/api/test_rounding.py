@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import dslsdp
-from dslsdp.core.nearest import Assigner
+from dslsdp.core.scoring.scorer import Scorer
 from tests.support.data import cost
 
 
@@ -20,11 +20,11 @@ def test_sparse_distances_and_sums_beside_a_large_column(seed, large, filled):
     X[: int(30 * filled), :2] += large
     labels = np.arange(30) // 15
     centroids = np.array([X[labels == k].mean(axis=0) for k in (0, 1)])
-    assigner, rows, sums = Assigner(centroids), sparse.csr_array(X), np.zeros((2, 40))
+    scorer, rows, sums = Scorer(centroids), sparse.csr_array(X), np.zeros((2, 40))
     expected = ((X[:, None] - centroids) ** 2).sum(axis=2)
-    np.testing.assert_allclose(assigner.all_distances(rows), expected, rtol=1e-10)
-    np.testing.assert_allclose(assigner.distances(rows, labels), expected[range(30), labels], 1e-10)
-    assigner.add_residuals(rows, np.ones(30), labels, sums)
+    np.testing.assert_allclose(scorer.all_distances(rows), expected, rtol=1e-10)
+    np.testing.assert_allclose(scorer.distances(rows, labels), expected[range(30), labels], 1e-10)
+    scorer.add_residuals(rows, np.ones(30), labels, sums)
     np.testing.assert_allclose(sums[0], (X[:15] - centroids[0]).sum(axis=0), atol=1e-12)
 
 

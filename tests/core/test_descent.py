@@ -7,8 +7,8 @@ from scipy.cluster.hierarchy import cut_tree, linkage
 
 from dslsdp.core.batch import Batch
 from dslsdp.core.default.cells import coreset, merge
-from dslsdp.core.descent import descend
-from dslsdp.core.points import Points
+from dslsdp.core.descent import Descent, descend, descend_sparse
+from dslsdp.core.points import Partition, Points
 from dslsdp.sdp.guess import ward
 from tests.support.data import cost, nearest, same_partition
 
@@ -66,11 +66,15 @@ def test_among_many_clusters_the_near_ones_suffice():
 def test_some_rows_move_while_the_rest_of_their_clusters_stay(form):
     rng = np.random.default_rng(0)
     X, labels = rng.standard_normal((400, 3)), np.arange(400) % 4
-    whole = Batch(np.arange(400), form(X), np.ones(400))
-    centroids, gain = whole[:100].descend(
-        labels[:100], whole.means(labels, 4), np.full(4, 100.0), 0
-    )
-    moved = np.append(nearest(X[:100], centroids), labels[100:])
+    whole, moved = Batch(np.arange(400), form(X), np.ones(400)), labels.copy()
+    centroids, masses = whole.means(labels, 4), np.full(4, 100.0)
+    if sparse.issparse(whole.values):
+        moving = whole.values[:100], np.ones(100), moved[:100]
+        centroids, gain = descend_sparse(*moving, centroids, masses, 0)
+    else:
+        clusters = Partition(moved, centroids, masses, 0.0)
+        gain = Descent(Points(X, np.ones(400)), clusters, pinned=np.arange(400) >= 100).run(0)
+    assert np.array_equal(moved, np.append(nearest(X[:100], centroids), labels[100:]))
     np.testing.assert_allclose(centroids, whole.means(moved, 4), atol=1e-12)
     assert gain == pytest.approx(cost(X, labels) - cost(X, moved))
 

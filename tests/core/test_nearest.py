@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from dslsdp.core.nearest import Assigner
+from dslsdp.core.scoring.scorer import Scorer
 from dslsdp.core.totals import Totals
 from dslsdp.passes.labeller import Labeller
 from dslsdp.sources.chunk import Chunk, Layout
@@ -14,7 +14,7 @@ from tests.support.data import nearest
 def lifted(X, labeller):
     chunk = Chunk(0, Layout(1, None, False, sparse=sparse.issparse(X)), X)
     residual_sums = np.zeros_like(labeller.centroids)
-    rows, found = labeller.in_chunk(Assigner(labeller.centroids), chunk, residual_sums)
+    rows, found = labeller.in_chunk(chunk, residual_sums)
     own = Totals.of(rows, np.ones(X.shape[0]), found, residual_sums)
     return found, Totals.added([own], np.arange(len(residual_sums)))
 
@@ -62,4 +62,4 @@ def test_many_centroids_with_ties_and_near_ties(dtype):
     rng = np.random.default_rng(0)
     centroids = rng.integers(4, size=(500, 4)) + 2.0**-22 * rng.integers(2, size=(500, 4))
     X = (rng.integers(8, size=(1500, 4)) / 2).astype(dtype)
-    assert np.array_equal(Assigner(centroids).nearest(X).labels, nearest(X, centroids))
+    assert np.array_equal(Scorer(centroids).nearest(X).labels, nearest(X, centroids))

@@ -5,10 +5,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from dslsdp.core import quantised
 from dslsdp.core.kernels import coding, simd
-from dslsdp.core.nearest import Assigner
-from dslsdp.core.ranking import three_nearest
+from dslsdp.core.scoring import quantised
+from dslsdp.core.scoring.scorer import Scorer
 from tests.support.data import nearest
 
 PATHS = {"VNNI": (simd.VNNI,), "AVX-512": (simd.AVX512,), "AVX2": (simd.AVX2,), "BLAS": ()}
@@ -60,7 +59,7 @@ def test_labels_are_the_exact_nearest(kinds, seed, dtype, trouble):
     elif trouble == "tiny":
         X, centroids = 1e-25 * X, 1e-25 * centroids
     X = X.astype(dtype)
-    labels, distances, margins = Assigner(centroids).nearest(X)
+    labels, distances, margins = Scorer(centroids).nearest(X)
     assert np.array_equal(labels, nearest(X, centroids))
     best, second = np.sort([((X - c) ** 2).sum(axis=1) for c in centroids], axis=0)[:2]
     np.testing.assert_allclose(distances, best, rtol=1e-12)
@@ -71,7 +70,7 @@ def test_labels_are_the_exact_nearest(kinds, seed, dtype, trouble):
 def test_the_search_has_the_nearest_among_its_candidates(kinds, huge):
     _, X, centroids = problem(0, n=2000)
     X[:, 0], centroids[:, 0] = huge * (X[:, 0] > 0), huge * (centroids[:, 0] > 0)
-    found = three_nearest(X.astype(np.float32), centroids.astype(np.float32))
+    found = Scorer(centroids).top(X.astype(np.float32), 3, exact=False)
     assert (found.which == nearest(X, centroids)[:, None]).any(axis=1).all()
 
 

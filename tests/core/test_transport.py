@@ -9,7 +9,7 @@ from dslsdp.core.limits.assignment import assign
 from dslsdp.core.limits.offsets import Offsets
 from dslsdp.core.limits.rows import CountedRows, calibrated
 from dslsdp.core.limits.transport import Transport
-from dslsdp.core.nearest import Assigner
+from dslsdp.core.scoring.scorer import Scorer
 from dslsdp.settings import Limits
 from tests.support.limits import cheapest_labels
 
@@ -38,7 +38,7 @@ def test_shortlists_are_exact_in_any_precision(K, p, dtype):
     X = (rng.standard_normal((500, p)) + 1000 * rng.integers(2, size=(500, 1))).astype(dtype)
     centroids, weights = X[rng.integers(500, size=K)] + rng.random((K, p)) / 9, rng.random(500)
     offsets = Offsets(rng.random(K), weighted=True)
-    which, totals = offsets.shortlist(Assigner(centroids), X, np.arange(500), weights, 5)
+    which, totals = offsets.shortlist(Scorer(centroids), X, np.arange(500), weights, 5)
     expected = weights[:, None] * cdist(X, centroids, "sqeuclidean") + offsets.values
     assert np.array_equal(which, expected.argsort(axis=1)[:, :5])
     np.testing.assert_allclose(totals, np.sort(expected)[:, :5], rtol=1e-12)

@@ -16,7 +16,7 @@ from distributed import Client
 
 import dslsdp
 from dslsdp.engine.local import LocalBackend
-from dslsdp.methods.fit.stages import search as searching
+from dslsdp.methods.fit.moves import SampleMoves
 from dslsdp.sources.zarrs.decoding import ZarrReader
 from tests.support.data import blobs, store
 from tests.support.processes import Cluster, Processes, kill, run, wait_until
@@ -44,7 +44,7 @@ def test_the_setting_decides_how_often_chunks_are_read_but_not_the_labels(tmp_pa
 @pytest.mark.slow
 @pytest.mark.usefixtures("small_tasks", "small_sample")
 def test_chunks_that_die_with_their_worker_are_read_again(tmp_path, monkeypatch):
-    path, search = store(tmp_path / "x", X, chunks=(600, 5)), searching.advanced
+    path, search = store(tmp_path / "x", X, chunks=(600, 5)), SampleMoves.proposed
     expected = dslsdp.fit(path, 3).labels
     with Cluster(tmp_path, workers=2) as own:
 
@@ -55,7 +55,7 @@ def test_chunks_that_die_with_their_worker_are_read_again(tmp_path, monkeypatch)
                 kill(own.workers[0])
             return search(*arguments, **options)
 
-        monkeypatch.setattr(searching, "advanced", after_a_death)
+        monkeypatch.setattr(SampleMoves, "proposed", after_a_death)
         assert np.array_equal(dslsdp.fit(path, 3, client=own.client).labels, expected)
         wait_until(lambda: own.tasks() == 0)
 

@@ -26,7 +26,7 @@ PHASES = {
     "first blocks": ("passes.buckets.Solver.centroids", 4, 40),
     "shuffle": ("passes.shuffle._write", 5, 36),
     "solve": ("passes.buckets.Solver.ballot", 30, 29),
-    "refine": ("methods.fit.stages.search.advanced", 1, 0),
+    "refine": ("methods.fit.moves.SampleMoves.proposed", 1, 0),
     "lift": ("results.store.LabelFolder.write", 7, 0),
     "store": ("results.workspace.write_array", 3, 0),
 }
@@ -79,7 +79,7 @@ def test_a_driver_killed_while_moving_its_result_into_place(phase, stored_job, s
 
 
 def test_other_settings_or_data_are_refused_and_lose_nothing(job, solved):
-    kill(job.paused_at("methods.fit.stages.search.advanced", 1))
+    kill(job.paused_at("methods.fit.moves.SampleMoves.proposed", 1))
     with pytest.raises(dslsdp.DslsdpError, match=r"other settings \(seed was 0, now 1\)"):
         job.fit(seed=1)
     array = zarr.open_array(job.data)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dslsdp
-from dslsdp.methods.fit import rounds as search
+from dslsdp.passes.sample.sample import Sample
 from tests.support.data import store
 from tests.support.driver import SHARDED
 from tests.support.processes import ROOT, Cluster, Processes, kill, wait_until
@@ -39,16 +39,16 @@ def test_any_number_of_workers(workers, problem, tmp_path):
 
 
 def test_a_worker_is_killed_during_each_search(problem, tmp_path, monkeypatch):
-    (path, expected), costs, victims = problem, search.split_merge_costs, []
+    (path, expected), costs, victims = problem, Sample.split_merge_costs, []
 
     def after_a_death(rows, *arguments):
         if victims:
-            assert len(rows.parts) > 1
+            assert len(rows.shards) > 1
             assert all(own.client.has_what().values())
             kill(victims.pop())
         return costs(rows, *arguments)
 
-    monkeypatch.setattr(search, "split_merge_costs", after_a_death)
+    monkeypatch.setattr(Sample, "split_merge_costs", after_a_death)
     with Cluster(tmp_path, 1) as own:
         for effort in EFFORTS:
             victims.append(own.workers[-1])
@@ -63,11 +63,23 @@ def test_a_worker_is_killed_during_each_search(problem, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("effort", "function", "call", "stages", "reads"),
     [
-        ("quick", "methods.fit.stages.start.means", 1, "survey start search polish label", 2),
-        ("normal", "methods.fit.rounds.split_merge_costs", 2, "survey search polish label", 2),
-        ("normal", "methods.fit.stages.search.reassigned", 1, "survey polish label", 2),
+        (
+            "quick",
+            "passes.sample.sample.Sample.centres_of",
+            1,
+            "survey start search polish label",
+            2,
+        ),
+        (
+            "normal",
+            "passes.sample.sample.Sample.split_merge_costs",
+            2,
+            "survey search polish label",
+            2,
+        ),
+        ("normal", "methods.fit.stages.search.polish", 1, "survey polish label", 2),
         ("quick", "results.store.LabelFolder.write", 3, "label", 1),
-        ("thorough", "methods.fit.stages.search.reassigned", 2, "survey polish label", 2),
+        ("thorough", "methods.fit.stages.search.polish", 2, "survey polish label", 2),
     ],
 )
 def test_a_killed_driver_resumes_and_repeats_no_finished_stage(

@@ -67,8 +67,8 @@ def test_routed_labels_stay_routed(problem):
 @pytest.mark.parametrize(
     ("function", "call", "stages"),
     [
-        ("passes.beside_old.descent_step", 2, "survey grow arrange label"),
-        ("methods.fit.stages.update.cheapest_merges", 1, "survey arrange label"),
+        ("passes.sample.sample.Sample.descend", 2, "survey search polish label"),
+        ("methods.fit.stages.search.polish", 1, "survey polish label"),
         ("results.store.LabelFolder.write", 3, "label"),
     ],
 )

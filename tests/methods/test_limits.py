@@ -25,7 +25,7 @@ SKEWED = np.random.default_rng(0).lognormal(size=(6000, 3))
 @pytest.fixture
 def small_draw(monkeypatch):
     """The limits search on 32 rows for each cluster, and draw twice as many."""
-    monkeypatch.setattr("dslsdp.passes.shards.TASK_NUMBERS", 2**10)
+    monkeypatch.setattr("dslsdp.passes.sample.sample.TASK_NUMBERS", 2**10)
 
 
 def excess(result, X, weights, least, most):

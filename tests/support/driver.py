@@ -34,13 +34,13 @@ SHARDED = {
     "dslsdp.sources.grid.TASK_BYTES": 80_000,
     "dslsdp.methods.fit.plan.sample_rows": lambda budget: (5000, 2500),
     "dslsdp.methods.fit.plan.FEW_ROWS": 500,
-    "dslsdp.passes.shards.TASK_NUMBERS": 2**14,
-    "dslsdp.methods.fit.context.SAVE_EVERY": 0,
-    "dslsdp.methods.fit.rounds.HOPE": 1e-3,
+    "dslsdp.passes.sample.sample.TASK_NUMBERS": 2**14,
+    "dslsdp.methods.fit.pace.SAVE_EVERY": 0,
+    "dslsdp.methods.fit.search.FIRST_GAIN": 1e-3,
 }
 ON_RAY = SHARDED | {
     "dslsdp.sources.grid.TASK_BYTES": 2**19,
-    "dslsdp.passes.shards.TASK_NUMBERS": 2**19,
+    "dslsdp.passes.sample.sample.TASK_NUMBERS": 2**19,
     "dslsdp.methods.fit.stages.survey.FEW_ROWS": 64,
     "dslsdp.methods.fit.plan.FEW_ROWS": 64,
 }

@@ -85,7 +85,7 @@ def test_a_fit_outlives_its_workers(slurm, tmp_path):
     pause = [
         "-m",
         "tests.support.driver",
-        "methods.fit.stages.search.advanced",
+        "methods.fit.moves.SampleMoves.proposed",
         1,
         tmp_path / "paused",
     ]

@@ -1,10 +1,13 @@
 """Stand-ins for many points: a few weighted cells, or a weighted sample."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.distances import residual_squares, squared_norms
 from dslsdp.core.kernels import grouping
-from dslsdp.core.points import Partition, Points, fill_empty, residual_squares, squared_norms
+from dslsdp.core.points import Partition, Points, fill_empty
 from dslsdp.core.sampling import coreset_rows
 from dslsdp.core.seeding import draw
 from dslsdp.core.threads import check_cancelled
@@ -50,8 +53,20 @@ def coreset(points: Points, centroids: Array, size: int, rng: np.random.Generato
     return Points(points.X[kept], weights)
 
 
-def halve(points: Points, partition: Partition, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Cut every cluster in two by a few Lloyd steps. Returns each row's side, and each cut's gain.
+class Cuts(NamedTuple):
+    """A cut of cluster k takes rows that weigh `masses[k]`, and gains `gains[k]`.
+
+    Their w (x - c) add up to `sums[k]`, and their `sides` are 1.
+    """
+
+    sides: Array
+    gains: Array
+    sums: Array
+    masses: Array
+
+
+def halve(points: Points, partition: Partition, rng: np.random.Generator) -> Cuts:
+    """Cut every cluster in two by a few Lloyd steps. Any further rows that it has stay behind.
 
     The first cut is across the line from the centroid to a row drawn in proportion to what
     it would gain as a cluster of its own. A row that gains more than the cut is cut off alone.
@@ -65,26 +80,24 @@ def halve(points: Points, partition: Partition, rng: np.random.Generator) -> tup
     alone *= share_of_rest > _LEAST_SHARE
     keys = alone / rng.exponential(size=len(X))
     drawn, costliest = _highest(keys, labels, K), _highest(alone, labels, K)
-    axes = X[drawn] - centroids
-    middles = centroids + _FIRST_CUT * axes
+    axes, middles = X[drawn] - centroids, np.full(K, _FIRST_CUT)
     for _ in range(_STEPS):
         check_cancelled()
-        sums, masses = np.zeros_like(centroids), np.zeros(K)
-        axes = (axes / np.maximum(np.linalg.norm(axes, axis=1), 1e-300)[:, None]).astype(X.dtype)
-        grouping.cut(
-            X, weights, labels, axes, np.einsum("ij,ij->i", axes, middles), sides, sums, masses
-        )
+        sums, masses, lengths = np.zeros_like(centroids), np.zeros(K), np.linalg.norm(axes, axis=1)
+        axes = axes / np.maximum(lengths, 1e-300)[:, None]
+        grouping.cut(X, weights, labels, centroids, axes, middles * lengths, sides, sums, masses)
         rest = partition.masses - masses
         both = (masses > 0) & (rest > _LEAST_SHARE * masses)
-        axes = (sums - masses[:, None] * centroids) * both[:, None]
         ahead, behind = 1 / np.where(both, masses, 1), 1 / np.where(both, rest, 1)
-        middles = centroids + axes * ((ahead - behind) / 2)[:, None]
+        axes, middles = sums * both[:, None], (ahead - behind) / 2
     gains = squared_norms(axes) * (ahead + behind)
     # A cluster of equal rows has only rounding for its cost, and is never cut.
     cut_off = both & (alone[costliest] > gains)
     sides *= (both & ~cut_off)[labels]
-    sides[costliest[cut_off]] = 1
-    return sides, np.where(cut_off, alone[costliest], gains)
+    sides[lone := costliest[cut_off]] = 1
+    masses[cut_off], gains[cut_off] = weights[lone], alone[lone]
+    sums[cut_off] = weights[lone, None] * (X[lone] - centroids[cut_off])
+    return Cuts(sides, gains, sums, masses)
 
 
 def _highest(keys: Array, labels: Array, K: int) -> Array:
@@ -94,6 +107,12 @@ def _highest(keys: Array, labels: Array, K: int) -> Array:
     winners = np.flatnonzero(keys == highest[labels])
     rows[labels[winners]] = winners
     return rows
+
+
+def best_cuts(gains: Array, most: int) -> Array:
+    """A cut that gains far less than the usual one can wait for the halves of the best."""
+    ranked = np.argsort(-gains, kind="stable")[: min(most, np.count_nonzero(gains))]
+    return ranked[gains[ranked] >= gains[ranked].mean() / 4] if len(ranked) else ranked
 
 
 def subdivide(
@@ -106,12 +125,9 @@ def subdivide(
     """
     labels, parents = labels.copy(), np.arange(labels.max() + 1)
     while (K := len(parents)) < count:
-        sides, gains = halve(points, points.partition(labels, K), rng)
-        ranked = np.argsort(-gains, kind="stable")[: min(count - K, np.count_nonzero(gains))]
-        if not len(ranked):
+        sides, gains, *_ = halve(points, points.partition(labels, K), rng)
+        if not len(chosen := best_cuts(gains, count - K)):
             break
-        # A cut that gains far less than the usual one can wait for the halves of the best.
-        chosen = ranked[gains[ranked] >= gains[ranked].mean() / 4]
         numbers = np.arange(K)
         numbers[chosen] = K + np.arange(len(chosen))
         labels, parents = (
@@ -125,3 +141,14 @@ def bisect(points: Points, K: int, rng: np.random.Generator) -> tuple[Array, Arr
     """As `LocalSolver.divide`, but by halving alone, all the way to K clusters."""
     labels = subdivide(points, np.zeros(len(points), np.int64), K, rng)[0]
     return fill_empty(labels, points.norms, K), np.ones(K)
+
+
+def shared_out(needs: Array, sizes: Array, K: int) -> Array:
+    """Each group's share of K clusters: by its need, at least one, and never more than its rows."""
+    wanted, least = needs * (K / needs.sum()), np.minimum(sizes, 1)
+    shares = np.clip(wanted.astype(int), least, sizes)
+    while left := min(K, int(sizes.sum())) - int(shares.sum()):
+        able = np.flatnonzero(shares < sizes if left > 0 else shares > least)
+        order = np.argsort(np.sign(left) * (shares - wanted)[able], kind="stable")
+        shares[able[order[: abs(left)]]] += np.sign(left)
+    return shares

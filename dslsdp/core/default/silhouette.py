@@ -11,7 +11,8 @@ from scipy import sparse
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.descent import descend
-from dslsdp.core.points import Points, squared_distances
+from dslsdp.core.distances import squared_distances
+from dslsdp.core.points import Points
 from dslsdp.core.seeding import seed_centroids
 
 

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.default.cells import halve
+from dslsdp.core.distances import residual_squares
 from dslsdp.core.neighbours import nearest_others
-from dslsdp.core.points import Partition, Points, residual_squares
-from dslsdp.core.routing import Router, Routes, routing_pays
+from dslsdp.core.scoring.scorer import Scorer
 
 # Clusters are well separated when no split would gain this share of the cheapest merge.
 _SEPARATED = 0.2
@@ -16,9 +15,9 @@ _SEPARATED = 0.2
 NEIGHBOURS = 28
 
 
-def cheapest_merges(router: Router, masses: Array, of: Array) -> tuple[Array, Array, Array]:
+def cheapest_merges(scorer: Scorer, masses: Array, of: Array) -> tuple[Array, Array, Array]:
     """For the clusters that `of` numbers: the cost, the partner, and the neighbours considered."""
-    near, centroids = nearest_others(router, NEIGHBOURS, of), router.centroids
+    near, centroids = nearest_others(scorer, NEIGHBOURS, of), scorer.centroids
     own, merges = centroids[of], np.empty(near.shape[::-1])
     for others, distances in zip(near.T.astype(np.int64, order="C"), merges, strict=True):
         distances[:] = residual_squares(own, others, centroids)
@@ -38,15 +37,6 @@ class SplitMergeCosts:
     partners: Array
     near: Array
 
-    @classmethod
-    def of(
-        cls, points: Points, partition: Partition, rng: np.random.Generator
-    ) -> "SplitMergeCosts":
-        centroids, K = partition.centroids, len(partition.masses)
-        router = Router(centroids, Routes.of(centroids) if routing_pays(K) else None)
-        merges = cheapest_merges(router, partition.masses, np.arange(K))
-        return cls(halve(points, partition, rng)[1], *merges)
-
     def separated(self, columns: int) -> bool:
         """Whether the clusters are so far apart that no other arrangement is worth a look.
 
@@ -54,34 +44,37 @@ class SplitMergeCosts:
         """
         return columns > 1 and bool(self.split_gains.max() <= _SEPARATED * self.merge_costs.min())
 
-    def swaps(self, size: int, least: float) -> tuple[list[Array], float]:
-        """Disjoint groups of up to `size` clusters, and what arranging them is sure to gain.
+    def swaps(self, least: float, fixed: int) -> tuple[Array, Array]:
+        """A cluster to split, one to merge and its partner, for some swaps; and their gains.
 
-        Each split in them gains `least` more than the cheapest merge that is left costs. That may
-        be a merge of the cluster itself, as when it hides a glitch.
+        Each split gains `least` more than the cheapest merge that is left costs. That may be a
+        merge of the cluster itself, as when it hides a glitch. The first `fixed` clusters are not
+        merged.
         """
-        free, swaps, total = np.ones(len(self.split_gains), dtype=bool), [], 0.0
-        merges = iter(np.argsort(self.merge_costs, kind="stable"))
+        free, swaps, gains = np.ones(len(self.split_gains), dtype=bool), [], []
+        merges = iter(fixed + np.argsort(self.merge_costs[fixed:], kind="stable"))
         for split in np.argsort(-self.split_gains, kind="stable"):
             if free[split]:
                 k = next((k for k in merges if free[k] and free[self.partners[k]]), None)
                 if k is None or (gain := self.split_gains[split] - self.merge_costs[k]) <= least:
                     break
-                swaps.append(np.unique([k, self.partners[k], split]))
-                free[swaps[-1]], total = False, total + gain
-        step = size // 3
-        return [np.concatenate(swaps[i : i + step]) for i in range(0, len(swaps), step)], total
+                swaps.append([split, k, self.partners[k]])
+                gains.append(gain)
+                free[swaps[-1]] = False
+        return np.array(swaps, np.int64).reshape(-1, 3), np.array(gains)
 
-    def neighbourhoods(self, size: int, paired: bool, rng: np.random.Generator) -> list[Array]:
-        """Disjoint groups of up to `size` clusters that are near each other.
+    def neighbourhoods(
+        self, size: int, paired: bool, fixed: int, rng: np.random.Generator
+    ) -> list[Array]:
+        """Disjoint groups of up to `size` nearby clusters, leaving out the first `fixed`.
 
         If `paired`, half of each group lies around a cluster that could spare its centroid, and
         half around one that could use another, so that a centroid can move any distance.
         """
         K = len(self.split_gains)
-        if size >= K:
-            return [np.arange(K)]
-        free = np.ones(K, dtype=bool)
+        if size >= K - fixed:
+            return [np.arange(fixed, K)]
+        free = np.arange(K) >= fixed
 
         def around(seeds: list[int], count: int) -> list[int]:
             while seeds and not free[seeds[-1]]:
@@ -103,6 +96,6 @@ class SplitMergeCosts:
         groups = []
         while group := around(spare, (size + 1) // 2 if paired else size):
             group += around(needy, size - len(group)) if paired else []
-            if 2 * len(group) >= size:
+            if 2 * len(group) >= size * (1 - fixed / K):
                 groups.append(np.array(group))
         return groups

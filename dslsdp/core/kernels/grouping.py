@@ -46,23 +46,24 @@ def cut(
     X: Rows,
     weights: Vector,
     labels: Indices,
-    axes: Rows,
+    centroids: Matrix,
+    axes: Matrix,
     thresholds: Vector,
     sides: IndicesOut,
     sums: MatrixOut,
     masses: VectorOut,
 ) -> None:
-    """Mark the rows with x . axes[k] > thresholds[k], and add them up for each cluster k."""
+    """Mark the rows with (x - c) . axes[k] > thresholds[k], and add up their w (x - c)."""
     for i in range(len(X)):
-        k, along = labels[i], X.dtype.type(0)
+        k, along = labels[i], 0.0
         for j in range(X.shape[1]):
-            along += X[i, j] * axes[k, j]
+            along += (X[i, j] - centroids[k, j]) * axes[k, j]
         sides[i] = along > thresholds[k]
         if sides[i]:
             weight = weights[i]
             masses[k] += weight
             for j in range(X.shape[1]):
-                sums[k, j] += weight * X[i, j]
+                sums[k, j] += weight * (X[i, j] - centroids[k, j])
 
 
 @kernel

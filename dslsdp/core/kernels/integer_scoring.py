@@ -1,4 +1,4 @@
-"""Nearest centroids from 8-bit products. `core/quantised.py` describes the table.
+"""Nearest centroids from 8-bit products. `core/scoring/quantised.py` describes the table.
 
 Rows are quantised a strip at a time, and scored against a block of centroids at a time, so their
 products never leave the nearest cache. Each place in a block is a lane. A row keeps the least score
@@ -236,13 +236,12 @@ def nearest(
     table: Table,
     terms: Singles,
     centroids: Matrix,
-    within: float,
     labels: IndicesOut,
     distances: VectorOut,
     margins: VectorOut,
-) -> int:
+) -> None:
     """As `scoring.settle`: centroids are measured in float64 until a bound rules out the rest."""
-    p, unsure = X.shape[1], 0
+    p = X.shape[1]
     scores = np.empty((STRIP, len(terms) * BLOCK), np.float32)
     for start in range(0, len(X), STRIP):
         strip = X[start : start + STRIP]
@@ -253,7 +252,7 @@ def nearest(
             for _ in range(_MOST_CALLS if sizes[i, 1] < 1e34 else 0):
                 lane = least_lane(lanes, i)
                 bound = np.float64(lanes[i, lane])
-                if bound > min(second, best * (1 + within)):
+                if bound > best:
                     labels[at], distances[at], margins[at] = label, best, min(second, bound) - best
                     break
                 k, apart = take(scores, lanes, i, lane, scores.shape[1]), 0.0
@@ -263,5 +262,3 @@ def nearest(
                     label, best, second = k, apart, best
                 else:
                     second = min(second, apart)
-            unsure += labels[at] < 0
-    return unsure

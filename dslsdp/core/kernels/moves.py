@@ -37,7 +37,7 @@ def _shift(X: Rows, i: int, share: float, centroids: MatrixOut, rounded: RowsOut
 
 @kernel
 def slack(
-    least: Rows,
+    least: Vector,
     candidates: Table,
     own: VectorOut,
     labels: Indices,
@@ -46,13 +46,17 @@ def slack(
     masses: Vector,
     factors: Vector,
     error: float,
+    reach: float,
 ) -> None:
-    """Turn `own`, from a ranking, into how far each row is from preferring its first candidate."""
+    """Turn `own`, from a ranking, into how far each row is from preferring its first candidate.
+
+    Annealing may raise the cost of staying by the share `reach`.
+    """
     for i in range(len(own)):
         a, b, weight = labels[i], candidates[i, 0], weights[i]
         leaving = own[i] * masses[a] / max(masses[a] - weight, 1e-12 * masses[a])
-        joining = least[i, 0] / factors[b] * masses[b] / (masses[b] + weight) - error * norms[i]
-        own[i] = np.sqrt(max(joining, 0.0)) - np.sqrt(max(leaving, 0.0))
+        joining = least[i] / factors[b] * masses[b] / (masses[b] + weight) - error * norms[i]
+        own[i] = np.sqrt(max(joining, 0.0)) - np.sqrt(max(leaving, 0.0) * (1 + reach))
 
 
 @kernel
@@ -70,10 +74,14 @@ def sweep(
     noise: float,
     enough: float,
     sweeps: int,
-) -> tuple[float, int]:
-    """Move rows to their `candidates` until a sweep gains under `enough`.
+    shakes: Vector,
+    reach: float,
+    key: int,
+) -> float:
+    """Move rows to their `candidates` until a sweep gains under `enough`. Returns the gain.
 
-    Returns the gain and sweeps.
+    Each of a row's options is cheaper by one of the 256 `shakes`, times the cost of staying. They
+    are drawn by the `key`, and seldom differ by more than `reach`.
 
     `rounded` is `centroids` in the precision of X. A row is passed over until `caution` times the
     way that its own centroid and its first candidate have travelled has used up its `slack`.
@@ -81,7 +89,8 @@ def sweep(
     K, p = centroids.shape
     travelled, before, changed = np.zeros(K), np.empty((K, p)), np.zeros(K, np.bool_)
     total, least_rest = 0.0, np.sqrt(noise)
-    for done in range(sweeps):
+    state = np.uint64(key)
+    for _ in range(sweeps):
         gain = 0.0
         for i in range(len(X)):
             a, weight = labels[i], weights[i]
@@ -91,15 +100,18 @@ def sweep(
             if rest < least_rest * masses[a]:  # it would leave only rounding as their centroid
                 continue
             leaving = _distance(X, i, rounded, a) * masses[a] / rest
-            joining, slot = np.inf, 0
+            state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+            draws = index(state >> np.uint64(32))  # the high bits of Knuth's generator
+            staying, shaken, joining, slot = leaving * (1 - shakes[draws & 255]), np.inf, np.inf, 0
             for s in range(candidates.shape[1]):
                 k = index(candidates[i, s])
                 cost = _distance(X, i, rounded, k) * masses[k] / (masses[k] + weight)
-                if cost < joining:
-                    joining, slot = cost, s
+                seeming = cost - leaving * shakes[(draws >> (8 * (s % 3 + 1))) & 255]
+                if seeming < shaken:
+                    shaken, joining, slot = seeming, cost, s
             b = index(candidates[i, slot])
             candidates[i, slot], candidates[i, 0] = candidates[i, 0], b
-            if leaving - joining > noise * leaving and a != b:
+            if staying - shaken > noise * leaving and a != b:
                 for k in (a, b):
                     for j in range(0 if changed[k] else p):
                         before[k, j] = centroids[k, j]
@@ -111,16 +123,17 @@ def sweep(
                 _shift(X, i, weight / masses[b], centroids, rounded, b)
                 labels[i], candidates[i, 0] = b, a
             if caution > 0:
-                slack[i] = abs(np.sqrt(joining) - np.sqrt(leaving)) + travelled[a] + travelled[b]
+                own, other = (leaving, joining) if labels[i] == a else (joining, leaving)
+                slack[i] = np.sqrt(other) - np.sqrt(own * (1 + reach)) + travelled[a] + travelled[b]
         total += gain
         if gain <= enough:
-            return total, done + 1
+            break
         for k in range(K):
             step = 0.0
             for j in range(p if changed[k] else 0):
                 step += (centroids[k, j] - before[k, j]) ** 2
             travelled[k], changed[k] = travelled[k] + caution * np.sqrt(step), False
-    return total, sweeps
+    return total
 
 
 @kernel

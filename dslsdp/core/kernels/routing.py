@@ -1,4 +1,4 @@
-"""Each row's nearest centroids among the groups that it visits. `core/routing.py` has the idea.
+"""Each row's nearest centroids among the groups that it visits, as in `core/scoring/routes.py`.
 
 The centroids lie group after group, each padded to whole blocks. `names` has the number of the
 centroid in each place, or -1. Visit v is to the group `v % groups`, by the rows

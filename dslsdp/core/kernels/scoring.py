@@ -148,33 +148,30 @@ def settle(
     which: Table,
     reach: Vector,
     noise: float,
-    within: float,
     labels: IndicesOut,
     distances: VectorOut,
     margins: VectorOut,
-) -> int:
+) -> None:
     """Each row's nearest centroid, its squared distance, and its margin over the runner-up.
 
     The scores of a row at distance d from centroid k are wrong by under noise * (reach[k] + 3 d)^2.
-    Close calls, and margins below `within` times d^2, are measured again in float64; any other
-    margin is a lower bound. A row with three contenders gets the label -1. Returns how many did.
+    Close calls are measured again in float64, and any other margin is a lower bound. A row with
+    three contenders gets the label -1.
     """
-    unsure = 0
     for i in range(len(tile)):
         label = index(which[i, 0])
         best = distance(tile, i, centroids, label)
         error = noise * (reach[label] + 3 * np.sqrt(best)) ** 2
         margin = (least[i, 1] - least[i, 0]) * (1 - 4 * noise) - error
-        if not margin > within * best:
+        if not margin > 0:
             runner_up = index(which[i, 1])
             other = distance(tile, i, centroids, runner_up)
             if other < best or (other == best and runner_up < label):
                 label, best, other = runner_up, other, best
             margin = min(other - best, (least[i, 2] - least[i, 0]) * (1 - 4 * noise) - error)
             if not least[i, 2] - least[i, 0] > error:
-                label, unsure = -1, unsure + 1
+                label = -1
         labels[i], distances[i], margins[i] = label, best, max(margin, 0.0)
-    return unsure
 
 
 @kernel

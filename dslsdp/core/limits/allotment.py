@@ -13,8 +13,9 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.default.split_merge import cheapest_merges
-from dslsdp.core.points import Points, squared_norms
-from dslsdp.core.routing import Router
+from dslsdp.core.distances import squared_norms
+from dslsdp.core.points import Points
+from dslsdp.core.scoring.scorer import Scorer
 from dslsdp.core.subspace import principal_axes
 from dslsdp.settings import Limits
 
@@ -50,7 +51,7 @@ def _ward(centroids: Array, masses: Array) -> Iterator[tuple[int, int, float]]:
     while (count := len(alive)) > 1:
         own, every = centroids[alive], np.arange(count)
         costs, partners, _ = cheapest_merges(
-            Router(own - np.median(own, axis=0)), masses[alive], every
+            Scorer(own - np.median(own, axis=0)), masses[alive], every
         )
         chosen = every[(partners[partners] == every) & (every < partners)]
         chosen = chosen if len(chosen) else np.array([costs.argmin()])

@@ -15,11 +15,12 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
+from dslsdp.core.distances import squared_norms
 from dslsdp.core.limits.assignment import Assignment, assign, candidates, coarser, ranked
 from dslsdp.core.limits.offsets import Offsets
 from dslsdp.core.limits.rows import CountedRows
 from dslsdp.core.limits.transport import Arcs, Transport
-from dslsdp.core.points import Points, squared_norms
+from dslsdp.core.points import Points
 from dslsdp.settings import Limits
 
 # How much of Hartigan's correction the costs get. Each is used until it stops paying.

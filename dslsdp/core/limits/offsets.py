@@ -7,7 +7,7 @@ from scipy import sparse
 
 from dslsdp.core.arrays import Array, Values
 from dslsdp.core.kernels import shortlists
-from dslsdp.core.nearest import Assigner, Nearest
+from dslsdp.core.scoring.scorer import Nearest, Scorer
 from dslsdp.core.threads import parallel_map
 
 # The jitter is this share of the numbers that it is added to: far above their rounding, and too
@@ -58,7 +58,7 @@ class Offsets:
         return np.maximum(weights, self.least_weight) if self.weighted else np.ones(len(weights))
 
     def shortlist(
-        self, assigner: Assigner, X: Values, rows: Array, weights: Array, width: int
+        self, scorer: Scorer, X: Values, rows: Array, weights: Array, width: int
     ) -> tuple[Array, Array]:
         """Each row's best clusters in order, and their costs with the offsets.
 
@@ -71,21 +71,19 @@ class Offsets:
 
         def part(start: int) -> None:
             at = slice(start, start + step)
-            rough = assigner.distance_table(tile := X[at])
+            rough = scorer.distance_table(tile := X[at])
             if sparse.issparse(tile):
                 tile, blur = rough, 0.0
             else:
-                tile, blur = np.ascontiguousarray(tile, rough.dtype), assigner.blur(rough.dtype)
+                tile, blur = np.ascontiguousarray(tile, rough.dtype), scorer.blur(rough.dtype)
             by_row, found = (weights[at], rows[at]), (which[at], totals[at])
-            shortlists.shortlist(
-                tile, rough, blur, assigner.centroids, *by_row, *by_cluster, *found
-            )
+            shortlists.shortlist(tile, rough, blur, scorer.centroids, *by_row, *by_cluster, *found)
 
         parallel_map(part, range(0, n, step))
         return which, totals
 
-    def nearest(self, assigner: Assigner, X: Values, rows: Array, weights: Array) -> Nearest:
+    def nearest(self, scorer: Scorer, X: Values, rows: Array, weights: Array) -> Nearest:
         """Margins are of the cost with its offset."""
-        which, totals = self.shortlist(assigner, X, rows, weights, 2)
+        which, totals = self.shortlist(scorer, X, rows, weights, 2)
         labels = which[:, 0].copy()
-        return Nearest(labels, assigner.distances(X, labels), totals[:, -1] - totals[:, 0])
+        return Nearest(labels, scorer.distances(X, labels), totals[:, -1] - totals[:, 0])

@@ -13,8 +13,8 @@ from dslsdp.core.batch import Batch
 from dslsdp.core.kernels import shortlists
 from dslsdp.core.limits.offsets import Offsets
 from dslsdp.core.limits.transport import Arcs
-from dslsdp.core.nearest import Assigner
 from dslsdp.core.points import members
+from dslsdp.core.scoring.scorer import Scorer
 
 # `run(work, arguments)` gives `work(part, *arguments[s])` for each part s, which is a `Batch`.
 Run = Callable[[Callable[..., Any], list[tuple[Any, ...]]], list[Any]]
@@ -53,10 +53,14 @@ class CountedRows:
         at, totals = np.unique(np.concatenate(chosen)), np.bincount(labels, self.counts)
         return at, calibrated(step * self.counts[at], labels[at], totals.astype(np.int64))
 
+    def in_parts(self, at: Array) -> list[Array]:
+        """The places in each part of some rows, which are in order."""
+        starts = np.searchsorted(at, self.starts)
+        return np.split(at - np.repeat(self.starts[:-1], np.diff(starts)), starts[1:-1])
+
     def some(self, at: Array, counts: Array) -> "CountedRows":
         """With no copy of their values. `at` is in order."""
-        starts = np.searchsorted(at, self.starts)
-        places = np.split(at - np.repeat(self.starts[:-1], np.diff(starts)), starts[1:-1])
+        starts, places = np.searchsorted(at, self.starts), self.in_parts(at)
 
         def run(work: Callable[..., Any], arguments: list[tuple[Any, ...]]) -> list[Any]:
             pairs = zip(places, arguments, strict=True)
@@ -66,12 +70,12 @@ class CountedRows:
 
     def shortlist(self, centroids: Array, offsets: Offsets, width: int) -> tuple[Array, Array]:
         """As `Offsets.shortlist`."""
-        work = partial(_shortlist, Assigner(centroids), offsets, width)
+        work = partial(_shortlist, Scorer(centroids), offsets, width)
         which, totals = zip(*self.run(work, [()] * (len(self.starts) - 1)), strict=True)
         return np.concatenate(which), np.concatenate(totals)
 
     def distances(self, centroids: Array, arcs: Arcs) -> Array:
-        return np.concatenate(self._along(partial(_distances, Assigner(centroids)), arcs))
+        return np.concatenate(self._along(partial(_distances, Scorer(centroids)), arcs))
 
     def costs(self, distances: Array, arcs: Arcs, offsets: Offsets) -> Array:
         costs = distances * offsets.counted(self.weights)[arcs.rows]
@@ -81,7 +85,7 @@ class CountedRows:
 
     def means(self, centroids: Array, arcs: Arcs, masses: Array) -> Array:
         """Of the clusters that get these masses by these arcs. One with none stays where it is."""
-        sums = sum(self._along(partial(_residual_sums, Assigner(centroids)), arcs, masses))
+        sums = sum(self._along(partial(_residual_sums, Scorer(centroids)), arcs, masses))
         totals = np.bincount(arcs.clusters, masses, len(centroids))
         return centroids + sums / np.where(totals > 0, totals, 1)[:, None]
 
@@ -113,21 +117,21 @@ def _on_some(work: Callable[..., Any], part: Batch, at: Array, *arguments: Any) 
     return work(part[at], *arguments)
 
 
-def _shortlist(assigner: Assigner, offsets: Offsets, width: int, part: Batch) -> Any:
-    return offsets.shortlist(assigner, part.values, part.rows, part.weights, width)
+def _shortlist(scorer: Scorer, offsets: Offsets, width: int, part: Batch) -> Any:
+    return offsets.shortlist(scorer, part.values, part.rows, part.weights, width)
 
 
-def _distances(assigner: Assigner, part: Batch, rows: Array, clusters: Array) -> Array:
+def _distances(scorer: Scorer, part: Batch, rows: Array, clusters: Array) -> Array:
     if part.sparse:
-        return assigner.distances(part.values[rows], clusters)
+        return scorer.distances(part.values[rows], clusters)
     found = np.empty(len(rows))
-    shortlists.measure(np.ascontiguousarray(part.values), rows, clusters, assigner.centroids, found)
+    shortlists.measure(np.ascontiguousarray(part.values), rows, clusters, scorer.centroids, found)
     return found
 
 
 def _residual_sums(
-    assigner: Assigner, part: Batch, rows: Array, clusters: Array, masses: Array
+    scorer: Scorer, part: Batch, rows: Array, clusters: Array, masses: Array
 ) -> Array:
-    sums, whole = np.zeros_like(assigner.centroids), np.array_equal(rows, np.arange(len(part)))
-    assigner.add_residuals(part.values if whole else part.values[rows], masses, clusters, sums)
+    sums, whole = np.zeros_like(scorer.centroids), np.array_equal(rows, np.arange(len(part)))
+    scorer.add_residuals(part.values if whole else part.values[rows], masses, clusters, sums)
     return sums

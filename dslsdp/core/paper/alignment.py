@@ -7,7 +7,7 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
 from dslsdp.core.descent import descend
-from dslsdp.core.points import squared_distances
+from dslsdp.core.distances import squared_distances
 from dslsdp.core.seeding import seed_centroids
 
 # A block that merges two clusters puts a centroid half way between them. A third is still near.

@@ -8,10 +8,10 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from dslsdp.core import sparse_rows
 from dslsdp.core.arrays import Array, Values
-from dslsdp.core.nearest import Assigner
-from dslsdp.core.points import squared_norms
+from dslsdp.core.distances import squared_norms
+from dslsdp.core.scoring import sparse_rows
+from dslsdp.core.scoring.scorer import Scorer
 
 # The most numbers kept for the scatter matrix (64 MB). Wider data keeps its diagonal blocks.
 _SCATTER_NUMBERS = 2**23
@@ -138,7 +138,7 @@ class Moments:
         self.additions += 1
         if sparse.issparse(tile):
             own = np.searchsorted(clusters.values, labels)
-            distances = Assigner(clusters.means).distances(tile, own)
+            distances = Scorer(clusters.means).distances(tile, own)
             self.inertia += float(weights @ (distances - clusters.rounding[own]))
             self.identical = False
             return

@@ -4,8 +4,10 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
-from dslsdp.methods.fit.work import REFERENCE, Shape, Work
+from dslsdp.methods.fit.machine import Machine
+from dslsdp.methods.fit.work import REFERENCE, Shape, Step, Work
 from dslsdp.sdp.local_solver import LocalSolver
 from dslsdp.sdp.solver import SolverOptions
 
@@ -14,9 +16,12 @@ now: Callable[[], float] = time.monotonic
 
 # Nobody counts the first seconds of a fit, so small data gets a longer look for its size.
 _FREE_SECONDS = 0.4
-# The share of the inertia that a first round of SDPs may hope to gain, and how many times less that
-# is after each round that did not pay.
-HOPE, DOUBT = 5e-3, 2
+# The share of the inertia that a first round of SDPs is expected to gain.
+FIRST_GAIN = 5e-3
+# A centroid from fewer rows than this is mostly noise.
+ROWS_PER_CLUSTER = 16
+# A row of the sample goes through about this many iterations of descent.
+_ITERATIONS = 6
 
 
 @dataclass(frozen=True)
@@ -42,24 +47,37 @@ EFFORTS = {
 
 @dataclass(frozen=True)
 class Budget:
-    """A step is worth its cost if it gains a larger share of the inertia than its `price`."""
+    """Steps are worth their cost if they gain a larger share of the inertia than their `price`.
+
+    That goes by the time that they would add to the job on its reference machine. So a step that
+    few tasks can share costs more than its work alone would say.
+    """
 
     effort: Effort
     shape: Shape
 
-    def price(self, work: Work) -> float:
-        barest = (self.shape.reading(self.shape.n) + self.shape.lift()).seconds(REFERENCE)
-        return self.effort.rate * work.seconds(REFERENCE) / (barest + _FREE_SECONDS)
+    @cached_property
+    def _machine(self) -> Machine:
+        return Machine.reference(self.shape)
 
-    def worth(self, gain: float, work: Work) -> bool:
-        return gain > self.price(work)
+    @cached_property
+    def _price_of_a_second(self) -> float:
+        barest = self._machine.seconds(Step(self.shape.reading(self.shape.n)), self.shape.lift())
+        return self.effort.rate / (barest + _FREE_SECONDS)
 
-    def best_rows(self, work_of_a_row: Work) -> float:
-        """The size of a sample at which one more row gains just its price.
+    def price(self, *steps: Step) -> float:
+        return self._price_of_a_second * self._machine.seconds(*steps)
+
+    def worth(self, gain: float, *steps: Step) -> bool:
+        return gain > self.price(*steps)
+
+    def best_rows(self, iteration_of_a_row: Work, tasks: int) -> float:
+        """The size of a sample at which one more row gains just its price, if `tasks` share it.
 
         Centroids from m rows cost about the share K / m more than those from all the rows.
         """
-        return math.sqrt(self.shape.K / self.price(work_of_a_row))
+        seconds = _ITERATIONS * iteration_of_a_row.seconds(REFERENCE) / tasks
+        return math.sqrt(self.shape.K / (self._price_of_a_second * seconds))
 
     def hastened(self, times: float) -> "Budget":
         effort = self.effort

@@ -2,19 +2,18 @@
 
 from dataclasses import dataclass
 
-from dslsdp.methods.fit.plan import Plan
+from dslsdp.methods.fit.stage import Plan
 from dslsdp.passes.lift import SUMMED_NUMBERS, can_keep_labels
-from dslsdp.passes.shards import TASK_NUMBERS, part_count
+from dslsdp.passes.sample import sample as sampling
 from dslsdp.sources.rows import Source
 
-# The driver has the state's centroids, a step's old and new ones, their sums and shifts, and what
-# it is sending. A worker has those of two steps, and their tables for the kernels.
-_DRIVER_COPIES, _WORKER_COPIES = 7, 3
-# The numbers that go with a row of the sample: on the driver, its weight, place, labels and costs;
-# and in a task, its candidates and distances.
+# The driver and its scheduler have the centroids between stages: as they came, as they are sent on,
+# and as they are saved. A worker has those of two steps, and their tables for the kernels.
+_DRIVER_COPIES, _WORKER_COPIES = 4, 3
+# The numbers that go with a row of the sample in a task: its candidates and distances.
 _BYTES_BESIDE_A_ROW = 96
-# A cluster's totals and named rows, and the record of a task.
-_BYTES_PER_CLUSTER, _BYTES_PER_CHUNK = 512, 2048
+# A cluster's totals, neighbours and named rows, and a chunk's hashes and count.
+_BYTES_PER_CLUSTER, _BYTES_PER_CHUNK = 512, 64
 
 
 def stored_row_bytes(source: Source) -> int:
@@ -39,25 +38,24 @@ class Memory:
     @classmethod
     def of(cls, plan: Plan, source: Source, coded: bool = True) -> "Memory":
         """With `coded`, a large sample is in 8 bits, as it is unless that would blur its rows."""
-        K, p, sparse = plan.shape.K, plan.shape.p, source.layout.sparse
-        rows = max(stage.rows for stage in plan.stages if stage.name == "survey")
+        K, p, sparse = plan.shape.K, plan.shape.p, plan.shape.sparse
+        rows = max(stage.rows for stage in plan.stages if stage.draws)
         row = source.row_bytes if sparse else p * min(source.reader.bytes_per_value, 8)
-        parts, centroids = 1 if sparse else part_count(rows, p, K), 8 * K * source.p
-        held = p + 4 if coded and rows * p > 2 * TASK_NUMBERS and not sparse else row
-        # A part is decoded, and the rows of its groups are copied. A chunk is read, and then kept.
-        searching = rows // parts * (2 * row + _BYTES_BESIDE_A_ROW) + 4 * centroids // parts
+        shards, centroids = plan.shape.shards(rows), 8 * K * source.p
+        held = p + 4 if coded and rows * p > 2 * sampling.TASK_NUMBERS and not sparse else row
+        # A shard is decoded, and the rows of its groups are copied. A chunk is read, and then kept.
+        searching = rows // shards * (2 * row + _BYTES_BESIDE_A_ROW) + 4 * centroids // shards
         stored = 0 if source.reader.travels else 2 * source.chunk_bytes
-        reading = (
-            (source.task_bytes * 3 // 2 + stored) * stored_row_bytes(source) // source.row_bytes
-        )
-        reading += 2 * min(centroids, 8 * SUMMED_NUMBERS)
+        reading = (source.task_bytes * 3 // 2 + stored) * stored_row_bytes(source)
+        reading = reading // source.row_bytes + 2 * min(centroids, 8 * SUMMED_NUMBERS)
         # The driver's rows are joined and put in order before there are any centroids.
         fetched = plan.fetched * row
-        driver = fetched + max(2 * fetched, _DRIVER_COPIES * centroids) + _BYTES_BESIDE_A_ROW * rows
+        driver = fetched + max(2 * fetched, _DRIVER_COPIES * centroids)
         driver += _BYTES_PER_CLUSTER * K + _BYTES_PER_CHUNK * len(source.grid)
         driver += 8 * source.n * can_keep_labels(source)
-        # While the sample is parted anew, the old parts and the new ones are both there.
-        return cls(driver, _WORKER_COPIES * centroids, max(searching, reading), 2 * rows * held)
+        # While rows are exchanged, the old shards, the new ones and any between are all there.
+        sample = (2 + (shards > 8)) * rows * (held + 24)
+        return cls(driver, _WORKER_COPIES * centroids, max(searching, reading), sample)
 
     def in_one_process(self, threads: int) -> int:
         """Tasks share the driver's centroids, and add only their tables."""

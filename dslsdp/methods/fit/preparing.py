@@ -10,13 +10,14 @@ from dslsdp.engine.progress import duration
 from dslsdp.errors import ClusterError, DslsdpWarning, InputError
 from dslsdp.methods.fit import budget
 from dslsdp.methods.fit.budget import Clock
+from dslsdp.methods.fit.machine import Machine
 from dslsdp.methods.fit.memory import Memory
-from dslsdp.methods.fit.plan import Plan, Step, plan
+from dslsdp.methods.fit.plan import plan
+from dslsdp.methods.fit.stage import Plan
 from dslsdp.methods.fit.stages.start import block_size
 from dslsdp.methods.fit.stages.survey import pilot_runs
-from dslsdp.methods.fit.timing import Machine
 from dslsdp.methods.fit.trial import trial
-from dslsdp.methods.fit.work import Shape
+from dslsdp.methods.fit.work import Shape, Step
 from dslsdp.passes.checks import check_job
 from dslsdp.passes.job import Job
 from dslsdp.settings import HASTES, Settings
@@ -26,18 +27,18 @@ from dslsdp.sources.per_row import Aligned
 _WORTH_A_TRIAL = 60.0
 # A sample of whole chunks loses about as much as this much more haste does.
 _HASTE_OF_ONE_READ = 5.5
-# The stages whose steps a time limit can cut.
-_OPTIONAL = ("start", "search", "polish", "arrange")
 
 
 def plan_for(job: Job, settings: Settings, scale: str | None) -> tuple[Job, Plan]:
     """The plan, and the job as it must be to keep to that."""
     source, backend = job.source, job.engine.backend
-    shape = Shape(source.n, source.row_numbers, settings.K, settings.final_probes)
-    found = plan(shape, settings, source.layout.sparse, other_passes=bool(scale))
-    if found.small:  # it is read once because it is kept, whatever the share for caching
-        job = replace(job, hold_all=True) if settings.max_passes else job
-    elif backend.in_process and job.hold:  # the sample cannot spill, so it comes before the cache
+    shape = Shape(
+        source.n, source.row_numbers, settings.K, settings.final_probes, source.layout.sparse
+    )
+    found = plan(shape, settings, other_passes=bool(scale))
+    if found.held:  # whatever the share for caching
+        job = replace(job, hold_all=True)
+    elif backend.in_process and job.hold and not found.small:  # the sample comes before the cache
         need = Memory.of(found, source).in_one_process(backend.threads)
         need += min(job.engine.room, source.n * source.row_bytes)
         job = replace(job, hold=need < free_memory())
@@ -49,8 +50,8 @@ def _with_pilot(job: Job, found: Plan, settings: Settings) -> Plan:
     if found.small or found.one_read or not settings.refine:
         return found
     survey, *others = found.stages
-    runs = pilot_runs(job, survey.rows, settings.max_passes is not None)
-    pilot = Step(found.shape.reading(job.on_runs(runs).share_read * found.shape.n))
+    runs = pilot_runs(job, survey.rows, settings.max_passes is not None and not found.held)
+    pilot = Step(found.shape.reading(job.on_runs(runs).share_read * found.shape.n), len(runs) or 1)
     return replace(found, stages=(replace(survey, steps=(pilot, *survey.steps)), *others))
 
 
@@ -58,13 +59,13 @@ def _hurried(found: Plan, settings: Settings) -> Plan:
     """Haste expects fewer steps, as it does fewer rows. A fit takes more if there is time."""
     share = 2 ** -(settings.haste % HASTES / 2)
     # The least of samples would only spoil the centroids that a user starts from.
-    as_given = settings.start and settings.haste % HASTES == HASTES - 1
+    as_given = settings.start and not settings.kept and settings.haste % HASTES == HASTES - 1
     stages = [
-        replace(stage, steps=tuple(replace(s, times=share * s.times) for s in stage.steps))
-        if stage.name in _OPTIONAL
+        replace(stage, steps=tuple(step * share for step in stage.steps))
+        if stage.needs_sample
         else stage
         for stage in found.stages
-        if not (as_given and stage.name in ("search", "polish"))
+        if not (as_given and stage.needs_sample)
     ]
     return replace(found, stages=tuple(stages))
 
@@ -114,7 +115,7 @@ def paced(
 ) -> tuple[Machine, int]:
     """The machine, and the least haste at which the plan fits in the time limit."""
     machine, found = Machine.assumed(job), plan_for(job, settings, scale)[1]
-    watched = job.engine.watched and sum(machine.seconds(found)) > _WORTH_A_TRIAL
+    watched = job.engine.watched and sum(found.seconds(machine)) > _WORTH_A_TRIAL
     if settings.seconds or (watched and clock.deadline is None):
         machine = trial(job, found, settings.max_passes is not None)
     if clock.deadline is None or not choose:
@@ -133,12 +134,12 @@ def haste_for(
     hastes = range(HASTES if machine.cached == 1 else 2 * HASTES)
     for haste in sorted(hastes, key=lambda h: h % HASTES + _HASTE_OF_ONE_READ * (h >= HASTES)):
         found = plan_for(job, settings.hastened(haste), scale)[1]
-        times = machine.seconds(found)
-        before = machine.pass_seconds(found.shape.reading(found.shape.n)) * bool(scale)
+        times = found.seconds(machine)
+        before = sum(machine.of_steps((Step(found.shape.reading(found.shape.n)),), 0)) * bool(scale)
         if before + sum(times) <= seconds:
             return haste, ""
     stages = zip(found.stages, times, strict=True)
-    least = before + sum(own for stage, own in stages if stage.name not in _OPTIONAL)
+    least = before + sum(own for stage, own in stages if not stage.needs_sample)
     if not settings.seconds or least <= settings.seconds:
         return haste, ""
     return haste, (

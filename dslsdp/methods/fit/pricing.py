@@ -8,18 +8,18 @@ import psutil
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 
-from dslsdp.core.batch import codes_will_do
 from dslsdp.engine.memory import hold_share, memory_limit
 from dslsdp.engine.progress import duration
+from dslsdp.methods.fit.machine import Machine
 from dslsdp.methods.fit.memory import Memory, stored_row_bytes
-from dslsdp.methods.fit.plan import Plan
 from dslsdp.methods.fit.preparing import check_options, haste_for, plan_for
 from dslsdp.methods.fit.price import Price, StagePrice
-from dslsdp.methods.fit.stages.survey import pilot_runs, read_pilot
-from dslsdp.methods.fit.timing import Machine
+from dslsdp.methods.fit.stage import Plan
+from dslsdp.methods.fit.stages.survey import coding_for, pilot_runs, read_pilot
 from dslsdp.methods.fit.trial import trial
+from dslsdp.methods.fit.work import Step
 from dslsdp.passes.checks import COMPARED_CHUNKS, check_job
-from dslsdp.passes.job import Job, cached_chunks
+from dslsdp.passes.job import Job, cached_spans
 from dslsdp.passes.runs import stored_runs
 from dslsdp.settings import Settings
 
@@ -55,16 +55,15 @@ def price(job: Job, settings: Settings, scale: str | None, workers: int | None) 
     pool, notes = _workers(job, trial(job, plan, capped=False), workers), list[str]()
     tried = job.reads.total() / source.n
     machine = pool.machine
-    unhurried = sum(machine.seconds(plan))
+    unhurried = sum(plan.seconds(machine))
     if settings.seconds is not None:
         haste, warning = haste_for(job, settings, scale, machine, settings.seconds)
         plan, notes = plan_for(job, settings.hastened(haste), scale)[1], [warning] * bool(warning)
     stages = list(_stages(job, settings, scale, plan, machine))
     # The search goes on for as long as a time limit lets it.
     spare = min(settings.seconds or 0, unhurried) - sum(stage.seconds for stage in stages)
-    stages = [
-        replace(s, seconds=s.seconds + max(spare, 0)) if s.name == "search" else s for s in stages
-    ]
+    longest = max(range(-len(plan.stages), 0), key=lambda i: len(plan.stages[i].steps))
+    stages[longest] = replace(stages[longest], seconds=stages[longest].seconds + max(spare, 0))
     memory = Memory.of(plan, source, _coded(job, plan))
     driver, worker = _peaks(job, memory, pool)
     driver, worker = resident + driver, worker + (_LIBRARY_BYTES if machine.workers else resident)
@@ -89,7 +88,7 @@ def _workers(job: Job, machine: Machine, count: int | None) -> _Workers:
     if count is None:
         return _Workers(machine, memory)
     room = int(hold_share() * count * max(memory - _LIBRARY_BYTES, 0))
-    cached = cached_chunks(job.source, room, remote=True) / machine.chunks
+    cached = cached_spans(job.source, room, remote=True) / machine.spans
     return _Workers(machine.with_workers(count, cached), memory)
 
 
@@ -100,7 +99,7 @@ def _coded(job: Job, plan: Plan) -> bool:
         return True
     runs = pilot_runs(job, plan.stages[0].rows, capped=False)
     pilot = read_pilot(job.on_runs(runs)) if runs else None
-    return bool(pilot and codes_will_do(pilot, pilot.origin))
+    return bool(coding_for(pilot, plan.stages[0].rows, plan.shape))
 
 
 def _stages(
@@ -109,16 +108,16 @@ def _stages(
     """Their reads are the most that they make. Only the first reads what the cache then has."""
     source, missed, loaded = job.source, 1 - machine.cached, bool(scale)
     if scale:
-        reading = plan.shape.reading(source.n)
-        yield StagePrice("scale", source.n, 1.0, machine.pass_seconds(reading), 0.0)
+        seconds = machine.of_steps((Step(plan.shape.reading(source.n)),), 0.0)
+        yield StagePrice("scale", source.n, 1.0, sum(seconds), seconds.serial)
     compared = min(COMPARED_CHUNKS / machine.chunks, 1 / 16 if settings.max_passes else 1)
     checks = (1 + missed) * compared * source.reader.computed
-    for stage, seconds in zip(plan.stages, machine.stages(plan), strict=True):
+    for stage, seconds in zip(plan.stages, plan.times(machine), strict=True):
         reads = stage.passes * missed + (machine.cached if stage.passes and not loaded else 0)
         loaded = loaded or bool(stage.passes)
-        if stage.name == "survey":
+        if stage.draws:
             part = job.on_runs(stored_runs(source, stage.rows)) if plan.one_read else job
-            runs = pilot_runs(part, stage.rows, settings.max_passes is not None)
+            runs = pilot_runs(part, stage.rows, settings.max_passes is not None and not plan.held)
             some = job.on_runs(runs).share_read + plan.one_read * part.share_read
             reads, checks = reads + checks + some * (missed > 0), 0
         yield StagePrice(stage.name, stage.rows, reads, sum(seconds), seconds.serial)
@@ -170,8 +169,8 @@ def _about_time(stages: list[StagePrice], plan: Plan, machine: Machine) -> Itera
         )
     narrow = sum(
         seconds.parallel
-        for stage, seconds in zip(plan.stages, machine.stages(plan), strict=True)
-        if all(2 * (step.tasks or machine.chunks) < machine.threads for step in stage.steps)
+        for stage, seconds in zip(plan.stages, plan.times(machine), strict=True)
+        if all(2 * (step.tasks or machine.spans) < machine.threads for step in stage.steps)
     )
     if narrow > much:
         yield (

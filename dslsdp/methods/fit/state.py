@@ -1,4 +1,4 @@
-"""What a fit knows. It is small beside the sample, which is not part of it, and it can be saved."""
+"""What a fit knows. All but its rows can be saved, and that is small beside them."""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -6,9 +6,11 @@ from functools import partial
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.points import Partition
+from dslsdp.core.serialisation import UNSAVED
 from dslsdp.passes.buckets import Tally
-from dslsdp.passes.survey import Findings
+from dslsdp.passes.lift import Lifted
+from dslsdp.passes.sample.sample import Sample
+from dslsdp.passes.survey import Findings, Survey
 from dslsdp.settings import Settings
 
 _NOTHING = partial(np.empty, 0)
@@ -16,20 +18,18 @@ _NOTHING = partial(np.empty, 0)
 
 @dataclass(frozen=True)
 class Progress:
-    """How far a search has come. `groups` are those of its routes, if it has any.
+    """How far a search has come: the share of the cost that its last round `gained`, and so on.
 
-    It has `settled` when descent no longer pays. Its last round has had this `price`, and pays only
-    by going below the lowest cost `before` it, so rounding cannot keep a search going. `doubts`
-    counts the signs that a further round would find nothing.
+    `doubts` counts the signs that a further round would find nothing. The best clusters descend
+    from the centroids `start`, in the sample's coordinates, if any round has found better ones.
     """
 
-    partition: Partition
-    groups: Array
-    settled: bool = False
     rounds: int = 0
-    before: float = 0.0
-    price: float = 0.0
+    gained: float = 0.0
+    paid: bool = True
     doubts: int = 0
+    start: Array = field(default_factory=_NOTHING)
+    groups: Array = field(default_factory=_NOTHING)
 
 
 @dataclass(frozen=True)
@@ -48,10 +48,12 @@ class State:
     findings: list[Findings] = field(default_factory=list)
     centroids: Array = field(default_factory=_NOTHING)
     groups: Array = field(default_factory=_NOTHING)
+    # What the sample says that those will cost.
+    expected: float = np.inf
     # The rows of a sketch, and the labels that its SDP gave them.
     pinned: Array = field(default_factory=partial(np.empty, (2, 0), np.int64))
     # Within a stage: its progress, and the centroids that it would give if it ended now.
-    progress: list[Progress] = field(default_factory=list)
+    progress: Progress = field(default_factory=Progress)
     latest: Array = field(default_factory=_NOTHING)
     # The best centroids that have labelled all the rows, their groups and their inertia.
     fallback: Array = field(default_factory=_NOTHING)
@@ -64,12 +66,20 @@ class State:
     lifts: int = 0
     # Whether any of it was done under a time limit.
     hurried: bool = False
+    # The rows on the driver and on the workers, and the last labels.
+    survey: Survey | None = field(default=None, metadata=UNSAVED)
+    sample: Sample | None = field(default=None, metadata=UNSAVED)
+    lifted: Lifted | None = field(default=None, metadata=UNSAVED)
+
+    @property
+    def best(self) -> Array:
+        return self.latest if self.latest.size else self.centroids
+
+    def cluster_count(self, settings: Settings) -> int:
+        """K; or fewer if only size limits, which can part equal rows, will make that many."""
+        return min(settings.K, self.findings[0].distinct) if settings.limited else settings.K
 
     def suits(self, settings: Settings) -> bool:
         """Whether a job may go on from it. What was done on a budget is no start for a full fit."""
         within_budget = not self.hurried and self.max_passes in (0, settings.max_passes)
         return settings.seconds is not None or within_budget
-
-    @property
-    def best(self) -> Array:
-        return self.latest if self.latest.size else self.centroids

@@ -11,17 +11,17 @@ from dslsdp.core.arrays import dense
 from dslsdp.core.batch import Batch
 from dslsdp.core.default.split_merge import NEIGHBOURS
 from dslsdp.core.descent import Candidates, Descent
-from dslsdp.core.routing import Routes, search_probes
+from dslsdp.core.routing import routes_to, search_routes
 from dslsdp.core.totals import Totals
 from dslsdp.engine.tasks import Cached, Pass
 from dslsdp.methods.fit import budget
-from dslsdp.methods.fit.plan import Plan, Stage
-from dslsdp.methods.fit.timing import Machine, Speed
+from dslsdp.methods.fit.machine import Machine, Speed
+from dslsdp.methods.fit.stage import Plan, Stage
 from dslsdp.methods.fit.work import REFERENCE, Shape, Work
 from dslsdp.passes.job import Job
 from dslsdp.passes.labeller import Labeller
 from dslsdp.passes.runs import stored_rows
-from dslsdp.passes.shards import TASK_NUMBERS
+from dslsdp.passes.sample.sample import TASK_NUMBERS
 from dslsdp.sources.chunk import Chunk, Layout
 
 # So many tasks work at once, which shows how much they slow each other.
@@ -48,7 +48,7 @@ def trial(job: Job, plan: Plan, capped: bool) -> Machine:
         seconds = _timed(lambda: list(job.engine.run(tasks, kept=[kept]))) - machine.trip_seconds
         work = shape.reading(part.share_read * shape.n / min(tasks.count, machine.threads))
         reading = max(seconds, 0) / work.seconds(REFERENCE)
-    stage = next((s for s in plan.stages if s.name in ("search", "grow")), plan.stages[0])
+    stage = max(plan.stages[:3], key=lambda own: (own.needs_sample, own.rows))
     calls = [(_steps, stage, wanted, kept[i % len(kept)] if kept else None) for i in range(count)]
     speeds = list(job.engine.run(Pass.of("trial", calls)))
     return replace(machine, speed=Speed(reading, *np.median(speeds, axis=0).tolist()))
@@ -98,11 +98,11 @@ def _steps(stage: Stage, count: int, rows: Batch | None) -> list[float]:
     labels, points = rows.assign(centroids), rows.points
     centroids = rows.means(labels, shape.K)
     labeller = Labeller(
-        centroids, routes=Routes.of(centroids, real.probes) if real.probes else None
+        centroids, routes=routes_to(centroids, real.probes) if real.probes else None
     )
     start = points.partition(labels.astype(np.int64), shape.K)
-    routes = Routes.of(start.centroids) if search_probes(shape.K) else None
-    finder = Candidates(start, points.weights.mean(), routes)
+    routes = search_routes(start.centroids)
+    finder = Candidates(start.centroids, start.masses, points.weights.mean(), routes)
     clusters = min(shape.K, NEIGHBOURS // 2)
     group = points[: max(clusters * stage.rows // real.K, clusters)]
     price = stage.budget.price(real.iteration(stage.rows))
@@ -125,6 +125,6 @@ def _steps(stage: Stage, count: int, rows: Batch | None) -> list[float]:
 
     return [
         slower(label, shape.labelling(n, shape.probes)),
-        slower(descend, shape.iteration(n)),
-        slower(lambda: solver.arrange(group, clusters, rng), shape.sdps(len(group), clusters)),
+        slower(descend, shape.sweeping(n)),
+        slower(lambda: solver.arrange(group, clusters, rng), shape.arranging(len(group), clusters)),
     ]

@@ -1,14 +1,23 @@
 """The one model of what a step costs. Decisions, time limits and `dslsdp.plan` all use it."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
-from dslsdp.core.routing import centroids_met, search_probes
+from dslsdp.core.scoring.routes import centroids_met, search_probes
+from dslsdp.passes.sample import sample
 
 # A row takes as long as this many more columns would.
 _ROW_OVERHEAD = 32
 # A row's part in a transport problem takes as long as an iteration on so many columns.
 _TRANSPORT = 400
+# A job is taken to get a worker for each so many seconds of its two passes, up to so many workers.
+_SECONDS_PER_WORKER, _MOST_WORKERS = 3.0, 1000
+# A shard makes at most about this many products in a step: a few hundredths of a second.
+_SHARD_PRODUCTS = 2**33
+# Beyond this many, shards grow with the sample, so that the driver can keep up with their tasks.
+_MANY_SHARDS = 2**9
 
 
 @dataclass(frozen=True)
@@ -43,13 +52,48 @@ REFERENCE = Work(read=2e-8, products=5e-12, handled=4e-10, arranged=1e-3)
 
 
 @dataclass(frozen=True)
+class Step:
+    """Some work, and how many `tasks` can share it; or None for a pass. It comes `times` times.
+
+    Every worker then waits while so many numbers of centroids are `exchanged`.
+    """
+
+    work: Work
+    tasks: int | None = None
+    exchanged: int = 0
+    times: float = 1.0
+
+    def __mul__(self, times: float) -> "Step":
+        return replace(self, times=self.times * times)
+
+
+@dataclass(frozen=True)
 class Shape:
-    """n rows of p numbers in K clusters, whose final labels are routed if there are `probes`."""
+    """n rows of p numbers in K clusters, whose final labels are routed if there are `probes`.
+
+    A sample of `sparse` rows is searched on axes of its own, so it stays in one shard.
+    """
 
     n: int
     p: int
     K: int
     probes: int | None = None
+    sparse: bool = False
+
+    @cached_property
+    def workers(self) -> int:
+        """How many a job of this shape is taken to have, whatever it really runs on."""
+        passes = (self.reading(self.n) + self.lift().work).seconds(REFERENCE)
+        return min(math.ceil(passes / _SECONDS_PER_WORKER), _MOST_WORKERS)
+
+    def shards(self, rows: float) -> int:
+        """For a sample of so many rows. A power of two suits most numbers of cores."""
+        if self.sparse or rows <= self.p:
+            return 1
+        tasks = rows * self.p / sample.TASK_NUMBERS
+        products = rows * self.p * centroids_met(self.K, search_probes(self.K))
+        count = max(tasks, products / _SHARD_PRODUCTS, min(self.workers, 4 * tasks), 1)
+        return 2 ** round(math.log2(min(count, math.sqrt(_MANY_SHARDS * count))))
 
     @property
     def limits_factor(self) -> float:
@@ -65,14 +109,24 @@ class Shape:
             products=numbers * centroids_met(self.K, probes), handled=numbers * (1 + (probes or 0))
         )
 
-    def lift(self) -> Work:
-        return self.reading(self.n) + self.labelling(self.n, self.probes)
-
-    def iteration(self, rows: float) -> Work:
-        """Of descent: rank the centroids, and sweep over the rows a few times."""
+    def sweeping(self, rows: float) -> Work:
+        """An iteration of descent: rank the centroids, and sweep over the rows a few times."""
         sweeps = Work(handled=4 * rows * (self.p + _ROW_OVERHEAD))
         return self.labelling(rows, search_probes(self.K)) + sweeps
 
-    def sdps(self, rows: float, clusters: float) -> Work:
-        """Arranging groups that have so many rows and clusters in all."""
+    def arranging(self, rows: float, clusters: float) -> Work:
+        """SDPs on groups that have so many rows and clusters in all."""
         return Work(handled=24 * rows * (self.p + _ROW_OVERHEAD), arranged=clusters)
+
+    def lift(self) -> Step:
+        return Step(
+            self.reading(self.n) + self.labelling(self.n, self.probes), None, self.K * self.p
+        )
+
+    def iteration(self, rows: float) -> Step:
+        return Step(self.sweeping(rows), self.shards(rows), self.K * self.p)
+
+    def exchange(self, rows: float) -> Step:
+        """Bringing rows to their groups, in rounds that have a task for each shard."""
+        rounds = math.ceil(math.log(shards := self.shards(rows), 8))
+        return Step(Work(handled=rows * self.p), shards, times=rounds)

@@ -6,7 +6,7 @@ from dslsdp.core.arrays import Array
 from dslsdp.passes.buckets import Solver, Tally
 from dslsdp.passes.job import Job
 from dslsdp.passes.labeller import Labeller
-from dslsdp.passes.survey import Sample
+from dslsdp.passes.survey import Survey
 from dslsdp.sdp.solver import SolverOptions
 from dslsdp.settings import Settings
 from dslsdp.sources.per_row import Aligned
@@ -18,7 +18,7 @@ class Setup:
 
     job: Job
     settings: Settings
-    sample: Sample
+    sample: Survey
     m: int
     init: Aligned | None = None
     steps: int | None = None
@@ -30,7 +30,7 @@ class Setup:
     @property
     def n(self) -> int:
         """The rows that are not skipped."""
-        return self.sample.valid
+        return self.sample.findings.valid
 
     @property
     def solver(self) -> Solver:

@@ -11,9 +11,9 @@ from dask.utils import format_time
 from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
 from dslsdp.core.descent import descend
-from dslsdp.core.nearest import Assigner
 from dslsdp.core.points import Partition
 from dslsdp.core.proofs.moments import Clusters
+from dslsdp.core.scoring.scorer import Scorer
 from dslsdp.errors import DslsdpWarning
 from dslsdp.passes.blocks import numbered_blocks
 from dslsdp.passes.job import Job
@@ -191,7 +191,7 @@ class BlockBounds:
             return self._clusters.means, math.inf
         labels = min(found, key=lambda partition: partition.cost).labels
         centroids = whole.means(labels, K)
-        return centroids, float(whole.weights @ Assigner(centroids).distances(whole.values, labels))
+        return centroids, float(whole.weights @ Scorer(centroids).distances(whole.values, labels))
 
 
 def solve_blocks(

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.distances import squared_norms
 from dslsdp.core.fingerprint import Fingerprint
-from dslsdp.core.points import squared_norms
 from dslsdp.core.proofs.moments import Clusters
 from dslsdp.errors import InputError
 from dslsdp.methods.proofs.block_bounds import MOST_BOUNDED, BlockBounds, Goal, Labelled

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 import dslsdp
 from dslsdp.methods.fit.plan import plan
-from dslsdp.methods.fit.run import STAGES
 from dslsdp.methods.fit.work import REFERENCE, Shape
 from dslsdp.settings import EFFORTS, HASTES, LARGEST_K, Settings
 
@@ -45,13 +44,16 @@ def names(found):
 def test_any_plan_can_be_run(size, effort, max_passes, haste):
     (n, _, K), effort = size, effort if haste is None else f"{effort}:{haste}:"
     found = plan_of(size, effort=effort, max_passes=max_passes)
-    assert set(names(found)) <= set(STAGES)
     assert (names(found)[:2], names(found)[-1]) == (["survey", "start"], "label")
     assert [stage.last for stage in found.stages if stage.name == "label"][::-1] in ([1], [1, 0])
     assert all(K <= rows <= n for rows in (found.fetched, *(s.rows for s in found.stages)))
     assert 0 < seconds(found) < math.inf
     # Under a cap, small data is read once and kept.
-    assert found.small or sum(stage.passes for stage in found.stages) <= (max_passes or math.inf)
+    assert (
+        found.small
+        or found.held
+        or sum(stage.passes for stage in found.stages) <= (max_passes or math.inf)
+    )
 
 
 @given(sizes(), st.sampled_from(["quick", "normal"]))
@@ -86,7 +88,7 @@ def test_thorough_begins_with_the_whole_of_the_normal_plan(size):
 @given(sizes(), efforts)
 def test_one_read_trains_on_at_most_a_fifth_of_the_rows(size, effort):
     (n, _, K), found = size, plan_of(size, effort=effort, max_passes=1)
-    assert found.small or found.stages[0].rows <= max(n / 5, 2 * K)
+    assert found.small or found.held or found.stages[0].rows <= max(n / 5, 2 * K)
 
 
 @given(spread(2**17, LARGEST_K // 16), spread(32, 4096), efforts)

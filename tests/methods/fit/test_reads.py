@@ -15,7 +15,7 @@ CHUNKS = {"chunks": (500, P), "compressors": None}
 def large(monkeypatch):
     """Tasks are small, and the sample has the size that is planned for it."""
     monkeypatch.setattr("dslsdp.sources.grid.TASK_BYTES", 2**20)
-    monkeypatch.setattr("dslsdp.passes.shards.TASK_NUMBERS", 2**19)
+    monkeypatch.setattr("dslsdp.passes.sample.sample.TASK_NUMBERS", 2**19)
     with dask.config.set({"dslsdp.hold": 0}):
         yield
 

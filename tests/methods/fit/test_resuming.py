@@ -8,7 +8,7 @@ import zarr
 
 import dslsdp
 from dslsdp.methods.fit import run
-from dslsdp.methods.fit.stages import search
+from dslsdp.methods.fit.moves import SampleMoves
 from tests.support.data import store
 
 pytestmark = pytest.mark.usefixtures("sharded")
@@ -90,14 +90,14 @@ def test_a_job_that_has_only_to_label_reads_once(path, stages, disk, tmp_path):
 
 
 def test_a_search_goes_on_from_its_last_step(path, monkeypatch, tmp_path):
-    advanced, last, steps = search.advanced, None, count()
+    proposed, last, steps = SampleMoves.proposed, None, count()
 
     def counted(*arguments):
         if next(steps) == last:
             raise Stopped
-        return advanced(*arguments)
+        return proposed(*arguments)
 
-    monkeypatch.setattr(search, "advanced", counted)
+    monkeypatch.setattr(SampleMoves, "proposed", counted)
     expected = dslsdp.fit(path, 8)
     whole, last, steps = next(steps), 3, count()
     with pytest.raises(Stopped):

@@ -11,8 +11,8 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 import dslsdp
-from dslsdp.core.nearest import Assigner
-from dslsdp.methods.fit import run
+from dslsdp.core.scoring.scorer import Scorer
+from dslsdp.methods.fit.stages import search as stage_of_search
 from dslsdp.settings import LARGEST_EXACT_K, LARGEST_K, Settings
 from dslsdp.views.report import report
 from tests.support.data import store
@@ -100,8 +100,8 @@ def test_thorough_falls_back_on_the_normal_efforts_routes(monkeypatch):
             return replace(state, centroids=0.9 * state.centroids)
         return search(state, fit, stage)
 
-    search = run.STAGES["search"]
-    monkeypatch.setitem(run.STAGES, "search", misled)
+    search = stage_of_search.search
+    monkeypatch.setattr(stage_of_search, "search", misled)
     normal, thorough = (
         dslsdp.fit(X[:500], 100, effort=e, probes=1) for e in ("normal", "thorough")
     )
@@ -134,15 +134,15 @@ def test_probes_that_cannot_apply_are_refused(data, options, message):
 
 @pytest.mark.slow
 def test_everything_stays_usable_above_the_limit_of_exact_labels(tmp_path, monkeypatch):
-    K, out, exact, nearest = LARGEST_EXACT_K + 1, tmp_path / "out", [], Assigner.nearest
+    K, out, exact, nearest = LARGEST_EXACT_K + 1, tmp_path / "out", [], Scorer.nearest
     rows = np.random.default_rng(0).random((2 * K, 4), np.float32)
 
-    def counted(assigner, values, *arguments, **options):
-        if assigner.routes is None:
-            exact.append(len(values) * len(assigner.router.centroids))
-        return nearest(assigner, values, *arguments, **options)
+    def counted(scorer, values, *arguments, **options):
+        if scorer.routes is None:
+            exact.append(len(values) * len(scorer.centroids))
+        return nearest(scorer, values, *arguments, **options)
 
-    monkeypatch.setattr(Assigner, "nearest", counted)
+    monkeypatch.setattr(Scorer, "nearest", counted)
     path = store(tmp_path / "x", rows)
     result = dslsdp.fit(path, K, effort="quick", start=rows[:K], out=out)
     assert 0 < sum(exact) < K**2 / 10

@@ -5,15 +5,18 @@ import numpy as np
 import pytest
 
 import dslsdp
-from dslsdp.core.batch import Batch, CodedBatch
+from dslsdp.core.batch import Batch
 from dslsdp.core.descent import descend
 from dslsdp.core.points import Points
 from dslsdp.core.sampling import Importance
+from dslsdp.core.shards.shard import Coding, Shard
+from dslsdp.core.shards.steps import labelled
+from dslsdp.core.shards.views import Shifted
+from dslsdp.engine.pool import Pool
 from dslsdp.engine.runner import Engine
 from dslsdp.methods.fit import run
 from dslsdp.passes.job import Job
-from dslsdp.passes.parallel_descent import descent_step, partition_of
-from dslsdp.passes.shards import Selection
+from dslsdp.passes.sample.sample import Sample
 from dslsdp.passes.survey import Draw, survey
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import open_source
@@ -26,25 +29,21 @@ def means(X, labels):
 
 @pytest.fixture
 def after(monkeypatch):
-    """By the name of each stage: the state that it gave, and the fit's sample at that time."""
-    found = {}
+    """By the name of each stage, the state that it gave."""
+    found, run_stage = {}, run.run_stage
 
-    def watching(stage):
-        def watched(state, fit, planned):
-            found[planned.name] = stage(state, fit, planned), fit.rows
-            return found[planned.name][0]
+    def watched(fit, state, number):
+        found[fit.plan.stages[number].name] = state = run_stage(fit, state, number)
+        return state
 
-        return watched
-
-    for name, stage in run.STAGES.items():
-        monkeypatch.setitem(run.STAGES, name, watching(stage))
+    monkeypatch.setattr(run, "run_stage", watched)
     return found
 
 
 def test_the_start_gives_a_centroid_to_nearly_every_separated_cluster(after):
     X, truth = blobs(6000, 8, 60, spread=30)
     dslsdp.fit(X, 60)
-    assert len(set(nearest(after["start"][0].centroids, means(X, truth)))) >= 54
+    assert len(set(nearest(after["start"].centroids, means(X, truth)))) >= 54
 
 
 @pytest.mark.parametrize(
@@ -78,20 +77,21 @@ def test_a_search_with_no_steps_leaves_no_cluster_for_the_labelling_to_empty():
     assert result.sizes.min() > 0
 
 
-@pytest.mark.usefixtures("sharded")
-def test_descent_in_parts_reports_its_true_cost_and_does_as_well_as_in_one():
+@pytest.mark.parametrize("count", [3, 20])
+def test_descent_in_shards_reports_its_true_cost_and_does_as_well_as_in_one(count):
     X = np.random.default_rng(0).standard_normal((5000, 10))
-    start = nearest(X, X[:50])
+    rows = Shard.of(Batch(np.arange(len(X)), X, np.ones(len(X))))
+    shards = [rows[at] for at in np.array_split(np.arange(len(X)), count)]
     with Engine() as engine:
-        job, everything = Job(open_source(X, Reading()), engine), np.arange(len(X))
-        rows = Selection(everything, np.ones(len(X))).shards(job, lambda: X[0], 50)
-        rows = rows.regrouped(start, X[:50])
-        assert len(rows.parts) > 1
-        found, settled = partition_of(rows, start, 50), False
-        while not settled:
-            found, settled = descent_step(rows, found, None, 1e-6 * found.cost)
-    assert found.cost == pytest.approx(cost(X, found.labels), rel=1e-5)
-    assert found.cost <= 1.005 * descend(Points.centred(X)[0], start, 50).cost
+        sample = Sample(Pool(engine, here=True), shards, *X.shape, 1.0, Shifted(np.zeros(10)))
+        found = sample.assign(sample.centres_at(X[:50], np.empty(0)))
+        sample, found = sample.regrouped(found, count)
+        while not found.settled:
+            found = sample.descend(found, 1e-6 * found.cost)
+    whole = Shard.joined([labelled(*own) for own in zip(sample.shards, found.labels, strict=True)])
+    assert np.array_equal(np.sort(whole.rows), np.arange(len(X)))
+    assert found.cost == pytest.approx(cost(X[whole.rows], whole.labels), rel=1e-5)
+    assert found.cost <= 1.005 * descend(Points.centred(X)[0], nearest(X, X[:50]), 50).cost
 
 
 def test_a_draw_is_unbiased_keeps_costly_rows_and_ignores_the_chunks(monkeypatch):
@@ -102,7 +102,8 @@ def test_a_draw_is_unbiased_keeps_costly_rows_and_ignores_the_chunks(monkeypatch
     def drawn(key):
         with Engine() as engine:
             job = Job(open_source(X, Reading(weights=weights)), engine)
-            return survey(job, 10, 0, draw=Draw(importance, key, None)).on_workers
+            kept = survey(job, 10, 0, draw=Draw(importance, key, None)).drawn.kept
+            return Batch.joined([piece for own in engine.fetch(kept) for piece in own])
 
     draws, squares = [drawn(key) for key in range(100)], X[:, 0] ** 2
     assert all(np.argmax(weights * squares) in d.rows and len(d.rows) < n / 5 for d in draws)
@@ -117,10 +118,14 @@ def test_eight_bits_round_each_row_by_its_own_scale():
     rng, origin = np.random.default_rng(0), np.full(64, 1000.0)
     X = rng.standard_normal((200, 64)) * np.geomspace(1e-6, 1e6, 200)[:, None]
     X[0] = 0
-    coded = CodedBatch.of(Batch(np.arange(200), X + origin, np.ones(200)), origin)
-    assert coded.values.nbytes < 1.1 * X.size
-    errors = np.abs(coded.plain().values - X).max(axis=1)
+    rows = Batch(np.arange(200), X + origin, np.ones(200))
+    coded, guarded = (Shard.of(rows, Coding(origin, blur, True)) for blur in (np.inf, 1e-2))
+    assert coded.codes.nbytes + coded.values.nbytes < 1.1 * X.size
+    errors = np.abs(coded.points().X - X).max(axis=1)
     assert (errors <= np.abs(X).max(axis=1) / 250).all()
+    # A row that they would blur is kept as it is.
+    assert 50 < guarded.coded.sum() < 150
+    assert (((guarded.points().X - X) ** 2).sum(axis=1) < 0.1).all()
 
 
 @pytest.mark.usefixtures("sharded")
@@ -129,7 +134,7 @@ def test_the_sample_is_in_eight_bits_unless_they_would_blur_it(gap, coded, after
     X, truth = blobs(9000, 32, 6, spread=5.0)
     X[truth % 2 == 0, 1] += gap
     result = dslsdp.fit(X, 6, effort="quick")
-    assert {isinstance(part, CodedBatch) for part in after["survey"][1].parts} == {coded}
+    assert {shard.coded.mean() > 0.9 for shard in after["survey"].sample.shards} == {coded}
     assert result.inertia <= 1.005 * cost(X, truth)
 
 

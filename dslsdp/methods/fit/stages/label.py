@@ -9,118 +9,140 @@ from scipy import sparse
 from dslsdp.core.arrays import Array, dense
 from dslsdp.core.batch import Batch
 from dslsdp.core.default.split_merge import cheapest_merges
-from dslsdp.core.points import fill_empty, squared_norms
+from dslsdp.core.distances import squared_norms
+from dslsdp.core.points import by_cost
+from dslsdp.core.routing import rerouted
+from dslsdp.core.sampling import MOST_LIKELY
 from dslsdp.errors import DslsdpWarning
+from dslsdp.methods.fit.budget import Budget
 from dslsdp.methods.fit.context import Fit
-from dslsdp.methods.fit.plan import Stage, Step
-from dslsdp.methods.fit.rounds import searched
-from dslsdp.methods.fit.state import State
+from dslsdp.methods.fit.moves import SampleMoves
+from dslsdp.methods.fit.search import rounds
+from dslsdp.methods.fit.stage import Stage
+from dslsdp.methods.fit.state import Progress, State
 from dslsdp.passes.labeller import Labeller
 from dslsdp.passes.lift import Lifted, Request, lift_each
-from dslsdp.passes.shards import Shards
-from dslsdp.passes.survey import survey, with_distinct_rows
+from dslsdp.passes.sample.building import of_batch
+
+# Beyond the passes that were planned, one is made only if it is sure to gain this share.
+_FAR_OFF = 0.1
 
 
-def label(state: State, fit: Fit, stage: Stage, first: Lifted | None = None) -> State:
-    """The one loop of passes. A sweep has made the `first` already."""
-    if fit.settings.refine:
-        labeller: Labeller | None = fit.labeller(state.best, state.groups)
-    else:
-        labeller = Labeller(state.centroids, *state.pinned).in_order()
-    passes, lifted = 0, None
-    while labeller:
-        before, passes = lifted, passes + 1
-        step = f"{state.stage}-{passes}"
-        lifted = first or lift_each(fit.job, [request(fit, stage, labeller)], step)[0]
+def planned(budget: Budget, passes: int) -> Stage:
+    return Stage(
+        "label", label, budget, budget.shape.n, (budget.shape.lift(),), passes, labels=True
+    )
+
+
+def label(state: State, fit: Fit, stage: Stage) -> State:
+    """The one loop of passes. A sweep has `lifted` the state's centroids already."""
+    request, passes, lifted = first_request(state, fit, stage), 0, state.lifted
+    while True:
+        before, passes = lifted if passes else None, passes + 1
+        if before or not lifted:
+            (lifted,) = lift_each(fit.job, [request], f"{state.stage}-{passes}")
         if before and fit.job.workspace:
             fit.job.workspace.drop_labels(before.name)
         if lifted.totals.settled and fit.settings.refine and not fit.old:
             lifted = lifted.recentred()
-        fit.report(lifted.totals.inertia)
-        first, labeller = None, _next(state, fit, stage, lifted, passes)
-    assert lifted
-    fit.lifted, centroids = lifted, lifted.labeller.centroids
-    state = replace(state, centroids=centroids, groups=np.empty(0))
-    if routes := lifted.labeller.routes:
-        state = replace(state, fallback_groups=routes.groups)
-    return replace(state, fallback=centroids, fallback_inertia=lifted.totals.inertia)
+        fit.pace.report(f"inertia {lifted.totals.inertia:.6g}")
+        if (labeller := _next(state, fit, stage, lifted, passes)) is None:
+            break
+        mean = lifted.totals.inertia / lifted.totals.sizes.sum()
+        # While a cluster is empty, any row that is not at its centroid may be needed.
+        above = min(request.above, MOST_LIKELY * mean) * lifted.totals.masses.all()
+        request = replace(request, labeller=labeller, above=above)
+    centroids, routes = lifted.labeller.centroids, lifted.labeller.routes
+    state = replace(state, centroids=centroids, groups=np.empty(0), lifted=lifted)
+    state = replace(state, fallback=centroids, fallback_inertia=lifted.totals.inertia)
+    return replace(state, fallback_groups=routes.groups) if routes else state
 
 
-def request(fit: Fit, stage: Stage, labeller: Labeller) -> Request:
-    return Request(labeller, keep_labels=stage.last, costliest=not fit.plan.small)
+def first_request(state: State, fit: Fit, stage: Stage) -> Request:
+    """It brings back rows that cost far more than the sample said that a usual one would."""
+    if fit.settings.refine:
+        labeller = fit.labeller(state.best, state.groups)
+    else:
+        labeller = Labeller(state.centroids, *state.pinned).in_order()
+    above = MOST_LIKELY * min(state.expected / state.findings[0].valid, 1e300)
+    return Request(labeller, keep_labels=stage.last, above=np.inf if fit.plan.small else above)
 
 
 def _next(state: State, fit: Fit, stage: Stage, lifted: Lifted, passes: int) -> Labeller | None:
     """What to label with next, if anything."""
     if fit.old:  # its clusters may have no new rows, and the next update goes on from the means
         return None
-    totals, work = lifted.totals, stage.budget.shape.lift()
-    empty, routes = totals.masses == 0, lifted.labeller.routes
-    if passes >= stage.passes and (fit.settings.max_passes or passes > fit.K + stage.passes):
-        if empty.any():
+    totals, step, planned = lifted.totals, stage.budget.shape.lift(), passes < stage.passes
+    empty = np.flatnonzero(totals.masses == 0)
+    if not planned and (fit.settings.max_passes or passes > len(totals.masses) + stage.passes):
+        if len(empty):
             warnings.warn(
-                f"{empty.sum():,} clusters are empty, and no pass is left to fill them. Raise "
+                f"{len(empty):,} clusters are empty, and no pass is left to fill them. Raise "
                 "max_passes (--max-passes), or lower K.",
                 DslsdpWarning,
                 stacklevel=2,
             )
         return None
-    if empty.any():
-        centroids = _refilled(fit, lifted, empty)
-        routes = routes and routes.following(centroids, np.flatnonzero(empty))
-        return fit.labeller(centroids, routes.groups if routes else None)
+    if len(empty):
+        return _refilled(fit, lifted, state.findings[0].few, empty)
     if totals.inertia > state.fallback_inertia * (1 + 1e-12):
         return fit.labeller(state.fallback, state.fallback_groups)
-    if passes >= stage.passes or not fit.settings.refine or not totals.inertia:
+    if not fit.settings.refine or not totals.inertia:
         return None
-    centroids, gain = _improved(fit, stage, lifted)
-    worthwhile = stage.budget.worth(gain / totals.inertia, work) and fit.allows(Step(work))
+    price = stage.budget.price(step) if planned else max(stage.budget.price(step), _FAR_OFF)
+    centroids, gain = _improved(fit, stage, lifted, price * totals.inertia)
+    worthwhile = gain > price * totals.inertia and fit.pace.allows(step)
     return fit.labeller(centroids) if worthwhile else None
 
 
-def _refilled(fit: Fit, lifted: Lifted, empty: Array) -> Array:
-    """The centroids, with that of each empty cluster moved to a costly row."""
-    if not fit.sample:  # a job that resumed in this stage
-        rows = survey(fit.job, fit.plan.fetched, fit.settings.seed)
-        fit.sample = with_distinct_rows(fit.job, rows, fit.settings.K, True)
-    batch, centroids = fit.sample.batch, lifted.labeller.centroids.copy()
-    found = batch.labelled(lifted.labeller.assigner)
-    taken = fill_empty(found.labels, batch.weights * found.distances, len(centroids), empty)
-    at = np.flatnonzero(empty[taken])
-    centroids[taken[at]] = dense(batch.values[at])
-    return centroids
+def _refilled(fit: Fit, lifted: Lifted, few: Batch, empty: Array) -> Labeller:
+    """With the centroid of each empty cluster on a costly row."""
+    rows, routes = Batch.joined([lifted.costliest, few]), lifted.labeller.routes
+    distances = lifted.labeller.scorer.nearest(rows.values).distances
+    at = by_cost(distances)[: min(len(empty), np.count_nonzero(distances))]
+    centroids, empty = lifted.labeller.centroids.copy(), empty[: len(at)]
+    centroids[empty] = dense(rows.values[at])
+    return fit.labeller(centroids, rerouted(routes, centroids, empty).groups if routes else None)
 
 
-def _improved(fit: Fit, stage: Stage, lifted: Lifted) -> tuple[Array, float]:
+def _improved(fit: Fit, stage: Stage, lifted: Lifted, enough: float) -> tuple[Array, float]:
     """Better centroids by what the pass showed, and what they are sure to gain.
 
-    They are the means, unless a few rows cost so much that they may deserve clusters. Then those
+    They are the means, unless a few rows cost `enough` that they may deserve clusters. Then those
     rows are searched together with one heavy point for the rest of each cluster.
     """
-    totals, labeller, K = lifted.totals, lifted.labeller, len(lifted.totals.sizes)
-    if not (lifted.costliest and len(rows := lifted.costliest.rows)):
-        return lifted.means, totals.gain
-    labels, distances, _ = rows.labelled(labeller.assigner)
+    totals, scorer, rows = lifted.totals, lifted.labeller.scorer, lifted.costliest
+    (labels, distances, _), K = scorer.nearest(rows.values), len(totals.sizes)
     cost = float(rows.weights @ distances)
-    if K == 1 or not (
-        stage.budget.worth(cost / totals.inertia, stage.budget.shape.lift())
-        and cost > cheapest_merges(labeller.assigner.router, totals.masses, np.arange(K))[0].min()
+    if (
+        K == 1
+        or cost <= enough
+        or cost <= cheapest_merges(scorer, totals.masses, np.arange(K))[0].min()
     ):
-        return lifted.means, totals.gain
+        return (lifted.means if totals.gain > enough else scorer.centroids), totals.gain
     sums, masses = (
-        np.zeros_like(labeller.centroids),
+        np.zeros_like(scorer.centroids),
         totals.masses - np.bincount(labels, rows.weights, K),
     )
-    labeller.assigner.add_residuals(rows.values, rows.weights, labels, sums)
-    rest = np.flatnonzero((totals.sizes > np.bincount(labels, minlength=K)) & (masses > 0))
+    scorer.add_residuals(rows.values, rows.weights, labels, sums)
+    rest = np.flatnonzero((totals.counted > np.bincount(labels, minlength=K)) & (masses > 0))
     sums = totals.residual_sums - sums if totals.has_sums else 0 * sums
     shifts, masses = sums[rest] / masses[rest, None], masses[rest]
-    means = labeller.centroids[rest] + shifts
+    means = scorer.centroids[rest] + shifts
     points = Batch.joined(
         [Batch(rest, sparse.csr_array(means) if rows.sparse else means, masses), rows]
     )
-    shards = Shards.of(fit.job.engine, points, K)
-    labels = searched(fit, replace(stage, name="search"), shards, np.append(rest, labels)).labels
-    better = points.means(labels, K)
-    gain = cost + float(masses @ squared_norms(shifts)) - points.cost(labels, better)
+    points = replace(points, rows=np.arange(len(points)))
+    better = _searched(fit, stage, points, lifted.means)
+    after = float(points.weights @ points.nearest(better).distances)
+    gain = cost + float(masses @ squared_norms(shifts)) - after
     return (better, gain) if gain > totals.gain else (lifted.means, totals.gain)
+
+
+def _searched(fit: Fit, stage: Stage, points: Batch, centroids: Array) -> Array:
+    sample = of_batch(fit.job.engine, points, len(centroids))
+    moves = SampleMoves(fit, stage, sample)
+    best = moves.descended(sample.centres_at(centroids, np.empty(0)))
+    for found, _, _ in rounds(fit, stage.budget, moves, best, Progress(), -1):
+        best = found
+    return sample.centroids(best.centres, best)[0]

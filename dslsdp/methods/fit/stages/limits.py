@@ -7,6 +7,7 @@ off by far fewer rows than were drawn, such rows are pinned to other clusters, a
 the labels.
 """
 
+import math
 from dataclasses import replace
 from itertools import count
 
@@ -16,29 +17,58 @@ from dslsdp.core.arrays import Array
 from dslsdp.core.limits.assignment import Assignment, assign, reassign, untied
 from dslsdp.core.limits.offsets import Offsets
 from dslsdp.core.limits.transport import Transport, targets
+from dslsdp.methods.fit.budget import FIRST_GAIN, ROWS_PER_CLUSTER, Budget
 from dslsdp.methods.fit.context import Fit
-from dslsdp.methods.fit.plan import Stage, drawn_rows
+from dslsdp.methods.fit.stage import Stage
 from dslsdp.methods.fit.state import State
-from dslsdp.methods.fit.within_limits.drawing import Held, boundary, key, sample
-from dslsdp.methods.fit.within_limits.search import search
+from dslsdp.methods.fit.within_limits.drawing import HeldRows, boundary, key, sample
+from dslsdp.methods.fit.within_limits.search import search, transport_step
+from dslsdp.methods.fit.work import Shape
 from dslsdp.passes.labeller import Labeller
 from dslsdp.passes.lift import Request, lift_each
+from dslsdp.passes.sample import sample as sampling
 from dslsdp.settings import Limits
 
 # Rows are pinned once this many times as many were drawn, so that the cheapest are among them.
 _CHOICE = 8
 
 
+def planned(budget: Budget) -> Stage:
+    """Its `rows` are those that it searches on. It is priced as if the limits will bind."""
+    shape, K = budget.shape, budget.shape.K
+    best = budget.best_rows(shape.sweeping(1) * shape.limits_factor, 1)
+    rows = int(max(min(best, sampling.TASK_NUMBERS / ROWS_PER_CLUSTER), 2 * ROWS_PER_CLUSTER * K))
+    rows, corrections = shape.n if shape.n < 1.5 * rows else rows, 0
+    if (drawn := drawn_rows(shape, rows)) < shape.n:
+        # With m rows drawn for each cluster, the sizes are off by about one part in sqrt(m). Each
+        # correction divides that by at least sqrt(m) / 4, until it is a small share of m rows.
+        m = drawn / K
+        corrections = math.ceil(math.log(shape.n / drawn) / math.log(m**0.5 / 4))
+    iteration = transport_step(shape, rows)
+    steps = (
+        shape.lift() * (2 + corrections),
+        iteration * (2 + math.sqrt(4 * FIRST_GAIN / budget.price(iteration))),
+        transport_step(shape, drawn) * (2 + corrections),
+    )
+    # One pass draws and one labels. Corrections may need one more, if the last drew too few rows.
+    return Stage("limits", limits, budget, rows, steps, 2 + corrections + bool(corrections))
+
+
+def drawn_rows(shape: Shape, searched: int) -> int:
+    """The rows on which the offsets of size limits are solved for. Nearly all become all."""
+    rows = max(2 * searched, 4 * sampling.TASK_NUMBERS // (shape.p + 4 * ROWS_PER_CLUSTER))
+    return shape.n if shape.n < 1.5 * rows else rows
+
+
 def limits(state: State, fit: Fit, stage: Stage) -> State:
-    settings, unlimited, K = fit.settings, fit.lifted, fit.settings.K
+    settings, unlimited, K = fit.settings, state.lifted, fit.settings.K
     assert unlimited
     wanted = Limits.of(settings.size_min, settings.size_max, int(unlimited.totals.sizes.sum()))
     assert wanted
-    if fit.K == K and wanted.hold(unlimited.totals.sizes):
-        fit.lifted = replace(unlimited, offsets=np.zeros(K))
-        return state
-    fit.rows, size = None, drawn_rows(stage.budget.shape, stage.rows)
-    held = Held.drawn(fit, unlimited.labeller, sample(fit, unlimited, size))
+    if len(unlimited.totals.sizes) == K and wanted.hold(unlimited.totals.sizes):
+        return replace(state, lifted=replace(unlimited, offsets=np.zeros(K)))
+    size = drawn_rows(stage.budget.shape, stage.rows)
+    held = HeldRows.drawn(fit, unlimited.labeller, sample(fit, unlimited, size))
     few, problem = held.thinned(stage.rows), Transport.of(held.rows.counts, K, wanted)
     best = search(fit, stage, wanted, few, unlimited)
     best = best if settings.start else _in_order(best)
@@ -60,8 +90,7 @@ def limits(state: State, fit: Fit, stage: Stage) -> State:
         fit.job.workspace.drop_labels(unlimited.name)
     if fit.job.source.weighted:
         offsets = _for_any_weight(held, best, lifted.totals.sizes)
-    fit.lifted = replace(lifted, offsets=offsets)
-    return state
+    return replace(state, lifted=replace(lifted, offsets=offsets))
 
 
 def _in_order(best: Assignment) -> Assignment:
@@ -73,14 +102,14 @@ def _in_order(best: Assignment) -> Assignment:
 
 
 def _corrected(
-    fit: Fit, stage: Stage, wanted: Limits, held: Held, best: Assignment
+    fit: Fit, stage: Stage, wanted: Limits, held: HeldRows, best: Assignment
 ) -> tuple[Labeller, Array]:
     """A rule that keeps to the limits on all the rows, and offsets that nearly do by themselves."""
     K, size = len(best.costs), drawn_rows(stage.budget.shape, stage.rows)
     labeller = Labeller(best.centroids, offsets=best.offsets)
     draw = boundary(fit, 1, held.rows, labeller, size)
     for number in count(1):
-        held = Held.drawn(fit, labeller, draw)
+        held = HeldRows.drawn(fit, labeller, draw)
         surplus = held.sizes - targets(held.sizes, wanted.least, wanted.most)
         drawn, last = np.bincount(held.labels, minlength=K), number >= stage.passes - 3
         problem = Transport.of(held.rows.counts, K, wanted, held.unseen(held.rows.counts))
@@ -104,12 +133,12 @@ def _corrected(
     return _pinned(labeller, held, pinned), untied(held.rows, best)
 
 
-def _pinned(labeller: Labeller, held: Held, best: Assignment) -> Labeller:
+def _pinned(labeller: Labeller, held: HeldRows, best: Assignment) -> Labeller:
     moved = best.arcs.clusters != held.labels
     return replace(labeller, rows=held.rows.numbers[moved], labels=best.arcs.clusters[moved])
 
 
-def _for_any_weight(held: Held, best: Assignment, sizes: Array) -> Array:
+def _for_any_weight(held: HeldRows, best: Assignment, sizes: Array) -> Array:
     """The fit's offsets go with its rows' weights. These give the same sizes without them."""
     rows, rule = held.rows, best.offsets
     weight = np.average(rows.weights, weights=rows.counts)

@@ -1,91 +1,126 @@
-"""Improve the clusters on the sample: by descent, and by SDPs that arrange neighbourhoods afresh.
+"""Improve the clusters on the sample. The search has a coreset, and the polish all of it."""
 
-The search works on a coreset of the sample. The polish then descends on all of the sample.
-"""
-
+import math
+import os
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from dslsdp.core.arrays import Array, dense
-from dslsdp.core.batch import Batch
-from dslsdp.core.points import fill_empty
 from dslsdp.core.randomness import generator
-from dslsdp.core.routing import Routes, routing_pays
-from dslsdp.core.sampling import coreset_rows
-from dslsdp.methods.fit.context import Fit, routes_of
-from dslsdp.methods.fit.plan import Stage
-from dslsdp.methods.fit.rounds import advanced
+from dslsdp.errors import InputError
+from dslsdp.methods.fit.budget import FIRST_GAIN, Budget
+from dslsdp.methods.fit.context import Fit
+from dslsdp.methods.fit.moves import SampleMoves, annealing_iterations, round_steps
+from dslsdp.methods.fit.search import expected_rounds, rounds
+from dslsdp.methods.fit.stage import Stage
 from dslsdp.methods.fit.state import Progress, State
-from dslsdp.passes.parallel_descent import means, partition_of, reassigned
-from dslsdp.passes.shards import Shards
+from dslsdp.methods.fit.work import Step
+from dslsdp.passes.sample.sample import Clusters, Sample
+
+
+def planned(budget: Budget, rows: int, searched: int, kept: int) -> list[Stage]:
+    """An update that adds no clusters to those that it has `kept` has nothing to search for."""
+    shape, added = budget.shape, budget.shape.K - kept
+
+    def descent(rows: int, first_gain: float) -> Step:
+        """One step assigns the rows. Iteration i then gains about 1 / i^3 as much as the first."""
+        return shape.iteration(rows) * (
+            1.5 + math.cbrt(first_gain / budget.price(shape.iteration(rows)))
+        )
+
+    stages = []
+    if added:
+        solving, swapping = round_steps(budget, searched, added)
+        count, cuts = expected_rounds(budget, solving), added.bit_length() * bool(kept)
+        steps = [shape.iteration(rows)] * (searched < rows) + [shape.exchange(searched)]
+        steps += [descent(searched, 4 * FIRST_GAIN), swapping[0] * (0.5 + cuts)]
+        steps += [shape.iteration(searched) * annealing_iterations(budget, searched)]
+        steps += [step * count for step in solving]
+        stages.append(Stage("search", search, budget, searched, tuple(steps), needs_sample=True))
+    if searched < rows or shape.sparse or not added:
+        run = polish_as_stored if shape.sparse else polish
+        last = shape.exchange(rows), descent(rows, shape.K / searched)
+        stages.append(Stage("polish", run, budget, rows, last, needs_sample=True))
+    return [*stages[:-1], replace(stages[-1], last=True)]
 
 
 def search(state: State, fit: Fit, stage: Stage) -> State:
-    rows, labels, groups = _prepared(state, fit, stage)
-    (at,) = state.progress or [Progress(partition_of(rows, labels, fit.K), groups)]
-    while (further := advanced(fit, stage, rows, at)) is not None:
-        at = further
-        fit.report(at.partition.cost)
-        if fit.save_is_due:
-            solved, latest = fit.subproblems.solved, _centroids(rows, at)
-            fit.save(replace(state, progress=[at], latest=latest, searched=solved))
-    state = replace(state, centroids=_centroids(rows, at), groups=at.groups)
-    state = replace(state, progress=[], latest=np.empty(0))
-    if stage.last and (fit.plan.shape.probes or not fit.plan.small):
-        return _without_empty_clusters(state, fit, rows, at.partition.labels)
-    return state
+    assert state.sample
+    sample, K, rng = state.sample, state.cluster_count(fit.settings), _rng(state, fit)
+    best = sample.assign(sample.centres_at(state.centroids, state.groups))
+    if drawn := not stage.last and sample.rows > 1.5 * stage.rows:
+        sample, best = sample.coreset(best, stage.rows, int(rng.integers(2**63)))
+    # A cluster is cut within one shard, so that must have most of its rows.
+    sample, best = sample.regrouped(
+        best, min(stage.budget.shape.shards(sample.rows), max(best.K // 2, 1))
+    )
+    moves, at = SampleMoves(fit, stage, sample, fit.settings.kept), state.progress
+    if at.start.size:
+        best = moves.descended(sample.restored(at.start, at.groups))
+    else:
+        best = _resized(fit, moves, sample.reassigned(best) if drawn else best, K, rng)
+        best = moves.annealed(best, rng)
+    start, searching = None, rounds(fit, stage.budget, moves, best, state.progress, state.stage)
+    for best, found, at in searching:
+        start = start if found is None else found
+        if fit.job.workspace and fit.pace.save_is_due:
+            saved = (
+                (state.progress.start, state.progress.groups)
+                if start is None
+                else sample.saved(start)
+            )
+            at = replace(at, start=saved[0], groups=saved[1])
+            fit.save(replace(state, progress=at, latest=sample.centroids(best.centres, best)[0]))
+    return _ended(state, fit, stage, sample, best)
 
 
 def polish(state: State, fit: Fit, stage: Stage) -> State:
-    if not fit.job.source.layout.sparse:
-        return search(state, fit, stage)
-    # The search saw only a view of these rows, and this descent sees their stored values.
-    rows, labels, _ = _prepared(state, fit, stage)
-    centroids, masses = means(rows, labels, fit.K), np.bincount(labels, rows.weights)
-    cost = float(rows.weights @ rows.nearest(centroids).distances)
-    enough = stage.budget.price(stage.budget.shape.iteration(len(rows))) * cost
-    work = partial(Batch.descend, centroids=centroids, masses=masses, enough=enough)
-    return replace(state, centroids=rows.each("descent", work, labels)[0][0])
+    assert state.sample
+    sample, rng = state.sample, _rng(state, fit)
+    best = sample.assign(sample.centres_at(state.centroids, state.groups))
+    if 2 * len(sample.shards) <= best.K:  # with fewer clusters, every shard touches them all anyway
+        sample, best = sample.regrouped(best, len(sample.shards))
+    moves = SampleMoves(fit, stage, sample, fit.settings.kept)
+    best = moves.resized(best, state.cluster_count(fit.settings), rng)
+    return _ended(
+        state,
+        fit,
+        stage,
+        sample,
+        moves.annealed(best, rng) if os.environ.get("PA") else moves.settled(best),
+    )
 
 
-def _prepared(state: State, fit: Fit, stage: Stage) -> tuple[Shards, Array, Array]:
-    """The stage's rows, parted by region; their labels; and the groups of the centroids."""
-    assert fit.rows
-    rows, centroids, groups = fit.rows, state.centroids, state.groups
-    if not len(groups) and routing_pays(fit.K) and not fit.job.source.layout.sparse:
-        groups = Routes.of(centroids).groups
-    labels, distances, _ = rows.nearest(centroids, routes_of(groups))
-    if not stage.last and len(rows) > 1.5 * stage.rows:
-        rng = generator(fit.settings.seed, "coreset", state.stage)
-        kept, weights = coreset_rows(rows.weights, labels, distances, stage.rows, rng)
-        rows, labels, distances = rows.subset(kept, weights), labels[kept], distances[kept]
-    elif stage.last and not fit.keeps_sample:
-        fit.rows = None  # so that it goes once it has been parted anew
-    labels = fill_empty(labels, rows.weights * distances, fit.K)
-    return rows.regrouped(labels, centroids), labels, groups
+def polish_as_stored(state: State, fit: Fit, stage: Stage) -> State:
+    """The search saw only a view of sparse rows, and this descent sees their stored values."""
+    assert state.sample
+    tolerance = stage.budget.price(stage.budget.shape.iteration(state.sample.rows))
+    centroids, cost = state.sample.descended_as_stored(state.centroids, tolerance)
+    return replace(state, centroids=centroids, groups=np.empty(0), expected=cost)
 
 
-def _centroids(rows: Shards, at: Progress) -> Array:
-    if len(rows.parts) > 1:
-        return at.partition.centroids + rows.origin
-    return means(rows, at.partition.labels, len(at.partition.masses))
+def _rng(state: State, fit: Fit) -> np.random.Generator:
+    return generator(fit.settings.seed, "coreset", state.stage)
 
 
-def _without_empty_clusters(state: State, fit: Fit, rows: Shards, labels: Array) -> State:
-    """Move each centroid that no row is nearest to onto a costly row, which spares a pass."""
-    centroids, K = state.centroids, fit.K
-    routes = fit.routes(centroids, state.groups)
-    routes = routes and routes.following(centroids, np.arange(K))  # the search has moved them all
-    for _ in range(K):
-        labels, distances = reassigned(rows, labels, centroids, routes)
-        empty = np.bincount(labels, minlength=K) == 0
-        if not empty.any() or np.count_nonzero(distances) < empty.sum():
-            break
-        labels = fill_empty(labels, rows.weights * distances, K)
-        taken = np.flatnonzero(empty[labels])
-        centroids = centroids.copy()
-        centroids[labels[taken]] = dense(rows.fetch(taken).values) + rows.origin
-        routes = routes and routes.following(centroids, labels[taken])
-    return replace(state, centroids=centroids, groups=routes.groups if routes else state.groups)
+def _resized(
+    fit: Fit, moves: SampleMoves, best: Clusters, K: int, rng: np.random.Generator
+) -> Clusters:
+    best, kept = moves.resized(best, K, rng), fit.settings.kept
+    if best.K < K and kept:
+        raise InputError(
+            f"{fit.job.source.name} has too few distinct rows, apart from the centroids, to fill "
+            f"{K - kept:,} more clusters. Choose add={best.K - kept} or fewer."
+        )
+    return best
+
+
+def _ended(state: State, fit: Fit, stage: Stage, sample: Sample, best: Clusters) -> State:
+    fit.pace.report(f"cost of the sample {best.cost:.6g}")
+    if stage.last and (fit.plan.shape.probes or not fit.plan.small):
+        best = sample.for_labelling(best, fit.plan.shape.probes)
+    centroids, groups = sample.centroids(best.centres, best)
+    if (K := state.cluster_count(fit.settings)) > best.K:  # the labelling fills those that repeat
+        centroids, groups = np.resize(centroids, (K, centroids.shape[1])), np.empty(0)
+    state = replace(state, centroids=centroids, groups=groups, expected=best.cost)
+    return replace(state, progress=Progress(), latest=np.empty(0))

@@ -3,34 +3,47 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from dslsdp.core.batch import Batch, codes_will_do
+from dslsdp.core.batch import Batch
+from dslsdp.core.default.split_merge import NEIGHBOURS
 from dslsdp.core.randomness import generator
 from dslsdp.core.sampling import Importance
+from dslsdp.core.shards.shard import Coding
 from dslsdp.errors import InputError, OtherDataError
+from dslsdp.methods.fit.budget import Budget
 from dslsdp.methods.fit.context import Fit
-from dslsdp.methods.fit.plan import Stage
+from dslsdp.methods.fit.stage import Stage
 from dslsdp.methods.fit.state import State
-from dslsdp.passes import shards
+from dslsdp.methods.fit.work import Shape, Step, Work
 from dslsdp.passes.job import Job
 from dslsdp.passes.runs import even_runs, stored_runs
-from dslsdp.passes.shards import Shards
-from dslsdp.passes.survey import FEW_ROWS, Draw, Sample, check_distinct, with_distinct_rows
+from dslsdp.passes.sample import building
+from dslsdp.passes.sample import sample as sampling
+from dslsdp.passes.sample.sample import Sample
+from dslsdp.passes.survey import FEW_ROWS, Draw, Survey, check_distinct
 from dslsdp.passes.survey import survey as survey_pass
 
 # The pilot has at most this many runs. They go by row number, so the chunking changes nothing.
 _PILOT_RUNS = 16
 
 
+def planned(budget: Budget, rows: int, one_read: bool) -> Stage:
+    shape = budget.shape
+    read = rows if one_read else shape.n
+    work = shape.reading(read) + replace(shape, K=NEIGHBOURS).labelling(read, None)
+    # The sample is coded as it is drawn, and then gathered.
+    steps = Step(work + Work(handled=rows * shape.p)), replace(shape.exchange(rows), times=1)
+    return Stage("survey", survey, budget, rows, steps, passes=int(not one_read), draws=True)
+
+
 def survey(state: State, fit: Fit, stage: Stage) -> State:
     job, settings, K = fit.job, fit.settings, fit.settings.K
-    fit.rows = None
     if fit.plan.one_read:
         job = job.on_runs(stored_runs(job.source, stage.rows))
-    fetches_all = fit.plan.fetched >= job.row_count
-    draw = _draw(fit, job, stage) if settings.refine and not fetches_all else None
+    draws = settings.refine and fit.plan.fetched < job.row_count
     try:
-        sample = _sampled(fit, job, draw)
+        found, draw = _surveyed(fit, job, _draw(fit, job, stage) if draws else None)
     except InputError:
         if not fit.plan.one_read:
             raise
@@ -38,31 +51,52 @@ def survey(state: State, fit: Fit, stage: Stage) -> State:
             f"The part of {job.source.name} that one read trains on has no usable row, or a wrong "
             "value. Allow max_passes=2 (--max-passes), which checks every row."
         ) from None
-    if state.findings and state.findings[0].fingerprint != sample.fingerprint:
+    findings = found.findings
+    if state.findings and state.findings[0].fingerprint != findings.fingerprint:
         raise OtherDataError(f"{job.source.name} has changed since it was surveyed.")
     if not fit.plan.one_read:
-        settings.check_limits(sample.valid + sample.weightless, exact=True)
-    if settings.limited:  # limits can part equal rows
-        fit.plan = fit.plan.with_clusters(min(K, sample.distinct))
-    elif not fit.old:
-        check_distinct(
-            job.source.name + " (the part that was read)" * fit.plan.one_read, sample.distinct, K
-        )
-    selection = sample.on_workers
-    if selection and len(selection.rows) >= 2 * K:
-        fit.rows = selection.shards(job, lambda: sample.few.origin, K)
-    else:
-        fit.rows = Shards.of(job.engine, sample.batch, K)
-    fit.sample = replace(sample, on_workers=None)
-    return replace(state, findings=[sample.findings])
+        settings.check_limits(findings.valid + findings.weightless, exact=True)
+    if not (settings.limited or fit.old):  # limits can part equal rows
+        name = job.source.name + " (the part that was read)" * fit.plan.one_read
+        check_distinct(name, findings.distinct, K)
+    sample = _sample(fit, found, draw) if settings.refine else None
+    return replace(state, findings=[findings], survey=replace(found, drawn=None), sample=sample)
 
 
-def _sampled(fit: Fit, job: Job, draw: Draw | None) -> Sample:
-    sample = survey_pass(job, fit.plan.fetched, fit.settings.seed, fit.init, draw)
-    may_read = fit.settings.max_passes is None
-    if draw and draw.origin is not None and may_read and not codes_will_do(sample.few, draw.origin):
-        return _sampled(fit, job, replace(draw, origin=None))  # the pilot was not like the rest
-    return with_distinct_rows(job, sample, fit.settings.K, may_read and not fit.old)
+def _surveyed(fit: Fit, job: Job, draw: Draw | None) -> tuple[Survey, Draw | None]:
+    """If the pilot was so unlike the rest that too few rows were drawn, they are drawn again."""
+    K = fit.settings.K
+    while True:
+        found = survey_pass(job, fit.plan.fetched, fit.settings.seed, K, fit.init, draw)
+        if not (draw and draw.importance) or len(found.drawn or ()) >= min(
+            2 * K, found.findings.valid
+        ):
+            return found, draw
+        more = 32 * K / max(len(found.drawn or ()), 1)
+        draw = replace(draw, importance=replace(draw.importance, rate=draw.importance.rate * more))
+
+
+def _sample(fit: Fit, found: Survey, draw: Draw | None) -> Sample:
+    engine, shape, old = fit.job.engine, fit.plan.shape, _old_rows(fit)
+    if not (draw and found.drawn):
+        return building.of_batch(engine, Batch.joined([*old, found.batch]), shape.K)
+    rows, extra = len(found.drawn), Batch.joined([*old, found.costly])
+    pool = building.pool_for(engine, rows, shape.p, shape.K)
+    how = None
+    if (count := shape.shards(rows)) > 1 or draw.coding:
+        how = draw.coding or Coding.of(found.findings.few, in_8_bits=False), count
+    return building.of_drawn(pool, found.drawn, extra, shape.p, how)
+
+
+def _old_rows(fit: Fit) -> list[Batch]:
+    """While an update's old rows keep their labels, each cluster of them acts as one heavy row."""
+    if not fit.old:
+        return []
+    history, means = fit.old.history, fit.old.history.means(fit.old.centroids)
+    # A cluster that has had no rows stays where it is, until new ones outweigh a usual row.
+    masses = np.where(history.masses > 0, history.masses, history.masses.sum() / history.rows.sum())
+    values = sparse.csr_array(means) if fit.plan.shape.sparse else means
+    return [Batch(-1 - np.arange(len(means)), values, masses)]
 
 
 def pilot_runs(job: Job, rows: int, capped: bool) -> list[range]:
@@ -72,27 +106,39 @@ def pilot_runs(job: Job, rows: int, capped: bool) -> list[range]:
     if job.runs or not (uneven or source.skips_rows or source.weighted):
         # One run shows whether 8 bits will do, which only a large sample needs to know.
         first = job.runs[0] if job.runs else range(source.n)
-        runs = [first[: FEW_ROWS // 8]] * (numbers > 2 * shards.TASK_NUMBERS)
+        runs = [first[: FEW_ROWS // 8]] * (numbers > 2 * sampling.TASK_NUMBERS)
     else:
         # A run may cost a whole chunk, so less data has fewer.
-        count = int(np.clip(numbers // (8 * shards.TASK_NUMBERS), _PILOT_RUNS // 2, _PILOT_RUNS))
+        count = int(np.clip(numbers // (8 * sampling.TASK_NUMBERS), _PILOT_RUNS // 2, _PILOT_RUNS))
         runs = even_runs(source.n, count, min(2 * FEW_ROWS, rows) // count + 1)
     return [] if capped and job.on_runs(runs).share_read > 0.25 else runs
 
 
 def _draw(fit: Fit, job: Job, stage: Stage) -> Draw:
     source, rng = job.source, generator(fit.settings.seed, "sample", stage.rows)
-    runs = pilot_runs(job, stage.rows, fit.settings.max_passes is not None)
+    runs = pilot_runs(job, stage.rows, _capped(fit))
     key, pilot = int(rng.integers(2**63)), read_pilot(job.on_runs(runs)) if runs else None
     usable = max(len(pilot or ()) / sum(map(len, runs)), 1 / _PILOT_RUNS) if runs else 1.0
     share, importance = stage.rows / (usable * job.row_count), None
     if share < 1 and not job.runs:
+        K = fit.settings.K
         importance = (
-            Importance.of(pilot, fit.K, share, rng) if pilot else Importance.even(share, source.p)
+            Importance.of(pilot, K, share, rng) if pilot else Importance.even(share, source.p)
         )
-    large = min(stage.rows, job.row_count) * source.row_numbers > 2 * shards.TASK_NUMBERS
-    coded = pilot and large and stage.rows > source.p and codes_will_do(pilot, pilot.origin)
-    return Draw(importance, key, pilot.origin.astype(float) if pilot and coded else None, usable)
+    return Draw(
+        importance, key, coding_for(pilot, min(stage.rows, job.row_count), fit.plan.shape), usable
+    )
+
+
+def _capped(fit: Fit) -> bool:
+    return fit.settings.max_passes is not None and not fit.plan.held
+
+
+def coding_for(pilot: Batch | None, rows: int, shape: Shape) -> Coding | None:
+    """That in 8 bits, if a sample of so many rows is large and rows like the pilot's allow it."""
+    large = shape.shards(rows) > 1 and rows * shape.p > 2 * sampling.TASK_NUMBERS
+    coding = Coding.of(pilot, in_8_bits=True) if pilot and large else None
+    return coding if coding and coding.in_8_bits else None
 
 
 def read_pilot(job: Job) -> Batch | None:

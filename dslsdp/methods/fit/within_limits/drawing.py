@@ -1,80 +1,122 @@
 """Rows that stand for all the data in a transport problem: a sample, or those near a boundary."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+import operator
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.batch import Batch
 from dslsdp.core.limits.rows import CountedRows, calibrated
+from dslsdp.core.limits.transport import Arcs
 from dslsdp.core.randomness import generator
-from dslsdp.engine.tasks import Pass
+from dslsdp.core.shards.shard import Coding, Shard
+from dslsdp.core.shards.views import Projected
+from dslsdp.engine.pool import Held, Pool
 from dslsdp.methods.fit.context import Fit
 from dslsdp.passes.labeller import Labeller
 from dslsdp.passes.lift import Lifted, Request, lift_each
-from dslsdp.passes.sampling import Draw
-from dslsdp.passes.shards import Shards
+from dslsdp.passes.sample.building import pool_for, run_of
+from dslsdp.passes.sample.sample import Clusters, Sample
+from dslsdp.passes.strata import StratifiedDraw
 
 
 @dataclass(frozen=True)
-class Held:
-    """Rows on the workers, with the `labels` and the `sizes` of the pass that drew them."""
+class HeldRows:
+    """Batches on the workers, with the `labels` and the `sizes` of the pass that drew their `rows`.
 
-    shards: Shards
+    `shards` has the same rows as SDPs see them.
+    """
+
+    parts: list[Held]
+    shards: Sample
     rows: CountedRows
     labels: Array
     sizes: Array
 
     @classmethod
-    def drawn(cls, fit: Fit, labeller: Labeller, draw: Draw) -> "Held":
+    def drawn(cls, fit: Fit, labeller: Labeller, draw: StratifiedDraw) -> "HeldRows":
         """It takes a pass."""
         request = Request(labeller, draw, keep_labels=False)
         (lifted,) = lift_each(fit.job, [request], f"limits {draw.key}")
-        assert lifted.selection
+        assert lifted.values
         assert lifted.drawn
-        drawn, shards = lifted.drawn, lifted.selection.as_read(fit.job, fit.settings.K)
+        shape, drawn, n = fit.plan.shape, lifted.drawn, len(lifted.values)
+        pool = pool_for(fit.job.engine, n, shape.p, shape.K)
+        runs = lifted.values.runs(pool, min(shape.shards(n), n))
+        parts = pool.each("gather", [(_joined, *run) for run in runs])
+        starts = np.cumsum([0, *(len(run[0]) for run in runs)])
         counts = calibrated(1 / drawn.chances, drawn.strata, drawn.totals)
-        return cls(shards, _counted(shards, drawn.rows, counts), drawn.labels, lifted.totals.sizes)
+        rows = CountedRows(drawn.rows, drawn.weights, counts, starts, partial(_run, pool, parts))
+        shards = Sample(pool, _as_shards(pool, parts), n, shape.p, 1.0, None)
+        return cls(parts, shards, rows, drawn.labels, lifted.totals.sizes)
 
-    def thinned(self, count: int) -> "Held":
+    def thinned(self, count: int) -> "HeldRows":
         """About so many of the rows."""
         if len(self.rows) < 1.5 * count:
             return self
         at, counts = self.rows.thinned(self.labels, len(self.rows) / count)
-        shards = self.shards.subset(at, self.rows.weights[at])
-        rows = _counted(shards, self.rows.numbers[at], counts)
-        return Held(shards, rows, self.labels[at], self.sizes)
+        pool, rows = self.shards.pool, self.rows.some(at, counts)
+        pairs = zip(self.parts, self.rows.in_parts(at), strict=True)
+        parts = pool.each("draw", [(Batch.__getitem__, *pair) for pair in pairs])
+        shards = replace(self.shards, shards=_as_shards(pool, parts), rows=len(at))
+        rows = replace(rows, run=partial(_run, pool, parts))
+        return HeldRows(parts, shards, rows, self.labels[at], self.sizes)
+
+    def along(self, arcs: Arcs, K: int) -> tuple[Sample, Clusters]:
+        """A row for each arc, in the arc's cluster."""
+        places = self.rows.in_parts(arcs.rows)
+        labels = np.split(arcs.clusters, np.cumsum([len(own) for own in places[:-1]]))
+        calls = [(_labelled, *own) for own in zip(self.shards.shards, places, labels, strict=True)]
+        sample = replace(self.shards, shards=self.shards.pool.each("arcs", calls), rows=len(arcs))
+        sizes = np.bincount(arcs.clusters, minlength=K)
+        return sample, Clusters(None, [None] * len(calls), sizes, 0.0, False)
 
     def unseen(self, counts: Array) -> Array:
         """The rows of each cluster that these do not stand for, if they have these counts."""
         return self.sizes - np.bincount(self.labels, counts, len(self.sizes)).astype(np.int64)
 
 
-def _counted(shards: Shards, numbers: Array, counts: Array) -> CountedRows:
-    def run(work: Callable[..., Any], arguments: list[tuple[Any, ...]]) -> list[Any]:
-        pairs = zip(shards.calls(work), arguments, strict=True)
-        return shards.run(Pass.of("transport", [(*call, *own) for call, own in pairs]))
+def _joined(*run: Any) -> Batch:
+    return Batch.joined(run_of(*run))
 
-    starts = np.cumsum([0, *map(len, shards.members)])
-    return CountedRows(numbers, shards.weights, counts, starts, run)
+
+def _run(pool: Pool, parts: list[Held], work: Any, arguments: list[tuple[Any, ...]]) -> list[Any]:
+    shared, pairs = pool.put(work), zip(parts, arguments, strict=True)
+    calls = [(operator.call, shared, part, *own) for part, own in pairs]
+    return pool.fetch_each(pool.each("transport", calls))
+
+
+def _as_shards(pool: Pool, parts: list[Held]) -> list[Held]:
+    if len(parts) == 1:
+        return [pool.one("shard", Projected.shard, pool.one("view", Projected, parts[0]))]
+    coding = pool.one("coding", Coding.of, parts[0], False)
+    return pool.each("shard", [(Shard.of, part, coding) for part in parts])
+
+
+def _labelled(shard: Shard, at: Array, labels: Array) -> Shard:
+    return replace(shard[at], labels=labels)
 
 
 def key(fit: Fit, number: int) -> int:
     return int(generator(fit.settings.seed, "limits", number).integers(2**63))
 
 
-def sample(fit: Fit, lifted: Lifted, count: int) -> Draw:
+def sample(fit: Fit, lifted: Lifted, count: int) -> StratifiedDraw:
     """About `count` rows. Half are uniform, and the rest go to small clusters and costly rows."""
     sizes, inertia = np.maximum(lifted.totals.sizes, 1), lifted.totals.inertia
     chances = count / sizes.sum() if count >= sizes.sum() else count / sizes.sum() / 2
     chances = chances + count / (4 * len(sizes) * sizes[:, None])
     edges, per_cost = np.empty((len(sizes), 0)), count / (4 * inertia) if inertia else 0.0
-    return Draw(key(fit, 0), edges, chances, lifted.typical[:, 0], per_cost)
+    return StratifiedDraw(key(fit, 0), edges, chances, lifted.typical[:, 0], per_cost)
 
 
-def boundary(fit: Fit, number: int, rows: CountedRows, labeller: Labeller, count: int) -> Draw:
+def boundary(
+    fit: Fit, number: int, rows: CountedRows, labeller: Labeller, count: int
+) -> StratifiedDraw:
     """About `count` rows: all that are nearest to leaving each cluster, and ever fewer beyond.
 
     Each stratum has four times the rows of the one before, as far as these `rows` show.
@@ -91,4 +133,4 @@ def boundary(fit: Fit, number: int, rows: CountedRows, labeller: Labeller, count
     chances = np.tile(0.25 ** np.arange(levels), (K, 1))
     # The last stratum has all the rest, which may be far more or fewer.
     chances[:, -1] = np.minimum(chances[:, -2], certain / np.maximum(sizes, 1))
-    return Draw(key(fit, number), margins[order][at], chances, np.full(K, -1))
+    return StratifiedDraw(key(fit, number), margins[order][at], chances, np.full(K, -1))

@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 
 from dslsdp.core.kernels import scoring
 from dslsdp.core.neighbours import nearest_others
-from dslsdp.core.ranking import Ranking, three_nearest
-from dslsdp.core.routing import Router
+from dslsdp.core.scoring.scorer import Ranking, Scorer
 
 DTYPES = st.sampled_from([np.float32, np.float64])
 
@@ -41,7 +40,7 @@ def test_small_integers_are_ranked_exactly_and_ties_go_to_the_first(kernel, seed
     rng = np.random.default_rng(seed)
     X, centroids = (rng.integers(-3, 4, (rows, p)).astype(dtype) for rows in (n, K))
     factors, labels = (2.0 ** rng.integers(-1, 2, K)).astype(dtype), rng.integers(-1, K, n)
-    found = Ranking.empty(X)
+    found = Ranking.of_three(X)
     KERNELS[kernel](X, centroids, factors, labels, *found)
 
     exact, labelled = distances(X, centroids), np.flatnonzero(labels >= 0)
@@ -60,7 +59,7 @@ def test_a_tight_group_far_from_the_origin_is_ranked_too(K, p):
     X, centroids = (rng.standard_normal((rows, p)).astype(np.float32) for rows in (1100, K))
     X[::2] += 1e4
     centroids[::2] += 1e4
-    exact, found = distances(X, centroids), three_nearest(X, centroids)
+    exact, found = distances(X, centroids), Scorer(centroids).top(X, 3, exact=False)
     assert (found.which == exact.argmin(axis=1)[:, None]).any(axis=1).all()
     np.testing.assert_allclose(found.least[::2, 0], exact[::2].min(axis=1), rtol=1e-5)
 
@@ -76,7 +75,7 @@ def test_each_centroid_gets_its_nearest_others_in_order(seed, dtype, K, count):
     centroids = np.random.default_rng(seed).integers(-40, 41, (K, 4)).astype(dtype)
     apart = distances(centroids, centroids)
     np.fill_diagonal(apart, np.inf)
-    near = nearest_others(Router(centroids), count, np.arange(K))
+    near = nearest_others(Scorer(centroids), count, np.arange(K))
     assert all(len(set(row)) == len(row) for row in near)
     expected = np.sort(apart, axis=1)[:, : min(count, K - 1)]
     assert np.array_equal(np.take_along_axis(apart, near, axis=1), expected)

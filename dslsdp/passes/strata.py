@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.nearest import Nearest
 from dslsdp.core.randomness import uniform
+from dslsdp.core.scoring.scorer import Nearest
 
 
 @dataclass(frozen=True)
-class Drawn:
+class DrawnRows:
     """Some rows in the data's order, and how many rows each stratum has in all."""
 
     rows: Array
@@ -25,14 +25,14 @@ class Drawn:
     totals: Array
 
     @classmethod
-    def joined(cls, parts: list["Drawn"]) -> "Drawn":
+    def joined(cls, parts: list["DrawnRows"]) -> "DrawnRows":
         *by_row, totals = zip(*(vars(part).values() for part in parts), strict=True)
         rows, weights, labels, strata, chances = map(np.concatenate, by_row)
         return cls(rows, weights, labels, strata, chances, np.sum(totals, axis=0))
 
 
 @dataclass(frozen=True)
-class Draw:
+class StratifiedDraw:
     """A row of cluster k whose margin is above j of `edges[k]` has the chance `chances[k, j]`.
 
     The rows with the same k and j are a stratum. A row's chance rises by `per_cost` times its cost,
@@ -45,7 +45,7 @@ class Draw:
     sure: Array
     per_cost: float = 0.0
 
-    def __call__(self, rows: Array, weights: Array, found: Nearest) -> Drawn:
+    def __call__(self, rows: Array, weights: Array, found: Nearest) -> DrawnRows:
         labels, distances, margins = found
         strata = labels * self.chances.shape[1] + (margins[:, None] > self.edges[labels]).sum(
             axis=1
@@ -54,4 +54,4 @@ class Draw:
         chances = np.minimum(chances + (rows == self.sure[labels]), 1)
         at = np.flatnonzero(uniform(rows, self.key) < chances)
         totals = np.bincount(strata, minlength=self.chances.size)
-        return Drawn(rows[at], weights[at], labels[at], strata[at], chances[at], totals)
+        return DrawnRows(rows[at], weights[at], labels[at], strata[at], chances[at], totals)

@@ -64,7 +64,7 @@ class Quantised:
         terms = np.column_stack([squares, scales, np.sqrt(squares), errors, factors])
         terms = np.vstack([terms, [np.inf, 0, 0, 0, 1]], dtype=np.float32)[places]
         self.table = centre, _packed(kind, codes[places]), _interleaved(terms, block)
-        if names is None:  # a router measures what the table has blurred, which beats BLAS
+        if names is None:  # the kernel for groups measures what is blurred, which beats BLAS
             probe = np.arange(0, K, -(-K // _PROBE_CENTROIDS))
             self.sharp = self._tells_apart(centroids[probe].astype(np.float32), probe)
 
@@ -80,9 +80,9 @@ class Quantised:
         self._kernels.rank(self.kind, X, *self.table, skipped, least, which, own, noise)
         return noise
 
-    def nearest(self, X: Array, centroids: Array, within: float, *found: Any) -> int:
-        """Fill `found` as `scoring.settle` does. Returns how many rows are left unlabelled."""
-        return self._kernels.nearest(self.kind, X, *self.table, centroids, within, *found)
+    def nearest(self, X: Array, centroids: Array, *found: Any) -> None:
+        """Fill `found` as `scoring.settle` does."""
+        self._kernels.nearest(self.kind, X, *self.table, centroids, *found)
 
 
 def _packed(kind: int, codes: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Which centroids are nearest to each row. `scorer.py` is the only way in."""

@@ -1,0 +1,340 @@
+"""Each row's nearest centroids, by the quickest arithmetic that can tell them apart.
+
+That is products in 8 bits, then products by BLAS, and then differences. Each kind takes over the
+rows that the one before it has blurred. So an exact answer depends neither on the rows that came
+with a row, nor on how far they lie from the origin. Residuals and sums are always in float64.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from dslsdp.core.arrays import Array, Values, rough_median
+from dslsdp.core.distances import group_means, residual_squares, squared_norms
+from dslsdp.core.kernels import routing, scoring
+from dslsdp.core.scoring import sparse_rows
+from dslsdp.core.scoring.quantised import BLURRED, FLOAT32_LENGTHS, Quantised, quantised
+from dslsdp.core.scoring.routes import ROUTED_ROWS, Lists, Routes
+from dslsdp.core.threads import once, parallel_map
+
+# A thread takes rows until it has about this many products to make, which is about a millisecond.
+# Sparse rows are scored against every centroid, in a table of the second size.
+_PART_WORK, _SPARSE_SCORES = 2**25, 2**19
+# Fewer rows would not repay the making of an 8-bit table for a rough ranking.
+_QUANTISED_ROWS = 1024
+# With no more centroids, or no more columns, BLAS spends too long on arranging its operands.
+_FEW_CENTROIDS, _FEW_COLUMNS = 32, 16
+# A distance from a product is kept if it is above this share of its terms, which leaves it five
+# digits in float32 and twelve in float64.
+_CANCELLED = {"f": 2**-7, "d": 1e-4}
+
+# One kind of arithmetic. It gives arrays with an entry for each row, and marks the rows in doubt.
+Way = Callable[..., tuple[tuple[Array, ...], Array]]
+
+
+class Nearest(NamedTuple):
+    """Each row's centroid, its squared distance, and at least how much more any other's is."""
+
+    labels: Array
+    distances: Array
+    margins: Array
+
+    @classmethod
+    def empty(cls, rows: int) -> "Nearest":
+        return cls(np.empty(rows, np.int64), np.empty(rows), np.empty(rows))
+
+
+class Ranking(NamedTuple):
+    """Each row's `least` squared distances, to `which` centroids, and that to its `own`."""
+
+    least: Array
+    which: Array
+    own: Array
+
+    @classmethod
+    def of_three(cls, X: Array) -> "Ranking":
+        n = len(X)
+        return cls(np.empty((n, 3), X.dtype), np.empty((n, 3), np.int32), np.empty(n))
+
+
+class Scorer:
+    """With `routes`, a row meets only the centroids in the groups that it visits.
+
+    In a ranking, distances to centroid k count `factors[k]` times. An exact tie goes to the lower
+    number. Tables are made when they are first needed, once in each process.
+    """
+
+    def __init__(
+        self, centroids: Array, routes: Routes | None = None, factors: Array | None = None
+    ) -> None:
+        self.centroids, self.routes = np.ascontiguousarray(centroids, np.float64), routes
+        self._factors = np.ones(len(centroids)) if factors is None else factors
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Its tables do not travel, since another worker may have another kind of CPU."""
+        return Scorer, (self.centroids, self.routes, self._factors)
+
+    def __sizeof__(self) -> int:
+        return int(self.centroids.nbytes)
+
+    def top(self, X: Values, count: int, exact: bool, labels: Array | None = None) -> Ranking:
+        """The `count` nearest, in order. Where a row meets fewer, the rest are infinitely far.
+
+        If `exact`, they are those that float64 would give, on any machine. Otherwise centre X
+        first. A row passes over the centroid of its label, if it is given one.
+        """
+        n, ways = X.shape[0], list[Way]()
+        skipped = np.full(n, -1) if labels is None else labels
+        if sparse.issparse(X):
+            ways.append(partial(self._top_of_all, count))
+        elif exact or count > 3 or self.routes:
+            return self._top_in_groups(_floats(X), count, exact, labels)
+        else:
+            large = X.dtype == np.float32 and n >= _QUANTISED_ROWS
+            ways += [self._three_in_integers] if large and self._integers() else []
+            ways += [partial(way, *self._as(X.dtype)) for way in self._ways_in_floats]
+        least, which, own = self._in_parts(ways, X, skipped)
+        return Ranking(least[:, :count], which[:, :count], own)
+
+    def nearest(self, X: Values) -> Nearest:
+        """Exactly. With routes, the margins are 0."""
+        if sparse.issparse(X):
+            return Nearest(*self._in_parts([self._nearest_of_all], X))
+        if self.routes:
+            least, which, _ = self.top(X, 1, exact=True)
+            return Nearest(which[:, 0].astype(np.int64), least[:, 0], np.zeros(len(X)))
+        X, ways = _floats(X), list[Way]([self._nearest_in_integers] if self._integers() else [])
+        dtypes = [np.float32] * (X.dtype == np.float32 and self._suits_float32()) + [np.float64]
+        ways += [partial(self._nearest_in_floats, np.dtype(dtype)) for dtype in dtypes]
+        return Nearest(*self._in_parts([*ways, self._nearest_of_all], X))
+
+    def distances(self, X: Values, labels: Array) -> Array:
+        """Each row's squared distance to the centroid of its label."""
+        if sparse.issparse(X):
+            return sparse_rows.own_distances(X, labels, self.centroids, self._for_sparse()[1])
+        return residual_squares(np.ascontiguousarray(X), labels, self.centroids)
+
+    def distance_table(self, X: Values) -> Array:
+        """The (rows, K) squared distances, by a matrix product, in the precision of X."""
+        if sparse.issparse(X):
+            return np.ascontiguousarray(self._all_distances(X))
+        narrow = X.dtype == np.float32 and self._suits_float32()
+        X = np.ascontiguousarray(X, np.float32 if narrow else np.float64)
+        table = self._centred(X.dtype)
+        scores = (moved := table.moved(X)) @ table.centroids.T
+        cancelled = _CANCELLED[X.dtype.char]
+        scoring.complete_distances(X, moved, self.centroids, table.bias, cancelled, scores)
+        return scores
+
+    def blur(self, dtype: Any) -> float:
+        """The most that a distance in such a table is off by, as a share of it."""
+        return self._centred(dtype).noise * (3 / _CANCELLED[dtype.char] + 2)
+
+    def add_residuals(self, X: Values, weights: Array, labels: Array, sums: Array) -> None:
+        """Add w (x - c) to the sum of each row's cluster."""
+        if sparse.issparse(X):
+            sums += sparse_rows.residual_sums(X, weights, labels, self.centroids)
+        else:
+            scoring.add_residuals(np.ascontiguousarray(X), weights, labels, self.centroids, sums)
+
+    def _in_parts(self, ways: list[Way], X: Values, *by_row: Array) -> tuple[Array, ...]:
+        K, p = self.centroids.shape
+        step = max(512, _PART_WORK // ((K + 16) * (p + 16)) // 512 * 512)
+        step = max(1, _SPARSE_SCORES // K) if sparse.issparse(X) else step
+        return _by_parts(partial(_surest, ways), step, X, *by_row)
+
+    # The three nearest of all the centroids, roughly.
+
+    @property
+    def _ways_in_floats(self) -> list[Way]:
+        K, p = self.centroids.shape
+        few = K <= _FEW_CENTROIDS or p <= _FEW_COLUMNS
+        return [_by_differences] if few else [_by_products, _by_differences]
+
+    def _three_in_integers(self, X: Array, skipped: Array) -> tuple[Ranking, Array]:
+        noise = self._integers().rank(X, skipped, *(found := Ranking.of_three(X)))
+        return found, ~(noise <= BLURRED * found.least[:, 0])
+
+    # The nearest of all the centroids, exactly. A row that is in doubt gets the label -1.
+
+    def _nearest_in_integers(self, X: Array) -> tuple[Nearest, Array]:
+        self._integers().nearest(X, self.centroids, *(found := Nearest.empty(len(X))))
+        return found, found.labels < 0
+
+    def _nearest_in_floats(self, dtype: Any, X: Array) -> tuple[Nearest, Array]:
+        X, table, found = X.astype(dtype, copy=False), self._centred(dtype), Nearest.empty(len(X))
+        ways: list[Way] = [
+            partial(way, table.centroids, table.ones) for way in self._ways_in_floats
+        ]
+        least, which, _ = _surest(ways, table.moved(X), np.full(len(X), -1))
+        scoring.settle(X, self.centroids, least, which, table.reach, table.noise, *found)
+        return found, found.labels < 0
+
+    def _nearest_of_all(self, X: Values) -> tuple[Nearest, Array]:
+        distances = self._all_distances(X)
+        labels, rows = distances.argmin(axis=1), np.arange(len(distances))
+        best = distances[rows, labels]
+        distances[rows, labels] = np.inf
+        return Nearest(labels, best, distances.min(axis=1) - best), labels < 0
+
+    def _top_of_all(self, count: int, X: Values, skipped: Array) -> tuple[Ranking, Array]:
+        distances = self._all_distances(X)
+        is_own = np.arange(len(self.centroids)) == skipped[:, None]
+        scores = np.where(is_own, np.inf, distances * self._factors)
+        which = np.argsort(scores, axis=1, kind="stable")[:, :count]
+        own = (distances * is_own).sum(axis=1)
+        return Ranking(np.take_along_axis(scores, which, axis=1), which, own), own < 0
+
+    def _all_distances(self, X: Values) -> Array:
+        if sparse.issparse(X):
+            return sparse_rows.all_distances(X, self.centroids, *self._for_sparse())
+        return np.column_stack([squared_norms(X - c) for c in self.centroids])
+
+    # Any number of the nearest, among some groups. Without routes, all the centroids are one group.
+
+    def _top_in_groups(self, X: Array, count: int, exact: bool, labels: Array | None) -> Ranking:
+        more = count + (labels is not None)
+        kinds = ([True] if exact else [False, True]) if self._grouped_integers() else []
+        ways: list[Way] = [partial(self._visit_in_integers, more, kind) for kind in kinds]
+        ways.append(partial(self._visit_in_floats, more))
+
+        def routed(X: Array) -> tuple[Array, ...]:
+            if not self.routes:
+                return _surest(ways, X, np.zeros((len(X), 1), np.int32))
+            probes = min(self.routes.probes, len(self._lists()))
+            return _surest(ways, X, self._centres()._top_in_groups(X, probes, exact, None).which)
+
+        least, which = _by_parts(routed, ROUTED_ROWS, X)
+        if labels is None:
+            return Ranking(least, which, np.full(len(X), np.inf))
+        is_own = which == labels[:, None]
+        own = np.where(is_own, least, np.inf).min(axis=1) / self._factors[labels]
+        others = np.argsort(is_own, kind="stable")[:, :count]
+        least, which = (np.take_along_axis(each, others, 1) for each in (least, which))
+        return Ranking(least, which, own)
+
+    def _visit_in_integers(self, count: int, exact: bool, X: Array, chosen: Array) -> Any:
+        table, found, noise = self._grouped_integers(), _no_neighbours(X, count), np.empty(len(X))
+        given: Any = *table.table, *self._lists().visits(chosen), self.centroids, self._factors
+        routing.in_integers(table.kind, X, *(*given, exact, *found, noise))
+        last = found[0][:, -1]
+        return found, np.isinf(last + noise) | (noise > BLURRED * last)
+
+    def _visit_in_floats(self, count: int, X: Array, chosen: Array) -> Any:
+        narrow = X.dtype == np.float32 and self._suits_float32()
+        X, found = X if narrow else X.astype(np.float64), _no_neighbours(X, count)
+        given: Any = *self._grouped_floats(X.dtype), *self._lists().visits(chosen), self.centroids
+        routing.in_floats(X, *(*given, self._factors, *found))
+        return found, np.zeros(len(X), bool)
+
+    # The tables.
+
+    @once
+    def _integers(self) -> Quantised | None:
+        return quantised(self.centroids, self._factors)
+
+    @once
+    def _as(self, dtype: Any) -> tuple[Array, Array]:
+        return self.centroids.astype(dtype), self._factors.astype(dtype)
+
+    @once
+    def _centred(self, dtype: Any) -> "_Centred":
+        return _Centred(self.centroids, dtype)
+
+    @once
+    def _suits_float32(self) -> bool:
+        least, most = self.centroids.min(axis=0), self.centroids.max(axis=0)
+        largest = max(most.max(), -least.min())
+        return bool((most - least).max() > FLOAT32_LENGTHS[0] and largest < FLOAT32_LENGTHS[1])
+
+    @once
+    def _for_sparse(self) -> tuple[Array, Array]:
+        return np.multiply(self.centroids.T, -2, order="C"), squared_norms(self.centroids)
+
+    @once
+    def _groups(self) -> Array:
+        if not self.routes:
+            return np.zeros(len(self.centroids), np.int64)
+        return np.unique(self.routes.groups, return_inverse=True)[1]
+
+    @once
+    def _centres(self) -> "Scorer":
+        groups = self._groups()
+        return Scorer(
+            group_means(self.centroids, np.ones(len(groups)), groups, groups.max() + 1)[0]
+        )
+
+    @once
+    def _lists(self) -> Lists:
+        lists = Lists(self._groups())
+        if len(lists) > 1:
+            lists.fill_gaps(*self._centres().top(self.centroids, min(3, len(lists)), True)[:2])
+        return lists
+
+    @once
+    def _grouped_integers(self) -> Quantised | None:
+        return quantised(self.centroids, self._factors, self._lists().names)
+
+    @once
+    def _grouped_floats(self, dtype: Any) -> tuple[Array, Array]:
+        centre = rough_median(self.centroids)
+        return centre, (self.centroids - centre).astype(dtype, copy=False)[self._lists().names]
+
+
+class _Centred:
+    """The centroids in one precision, near the origin, with the error that scores may have."""
+
+    def __init__(self, centroids: Array, dtype: Any) -> None:
+        centre = rough_median(centroids).astype(dtype)
+        # Centring rows costs a sweep over them, so do it only when the origin is far away.
+        far = squared_norms(centroids).min() > 16 * np.median(squared_norms(centroids - centre))
+        self._centre = centre if far else None
+        around = centroids - centre if far else centroids
+        self.centroids, self.bias = around.astype(dtype), squared_norms(around).astype(dtype)
+        self.reach, self.ones = 2 * np.sqrt(squared_norms(around)), np.ones(len(around), dtype)
+        self.noise = float(np.finfo(dtype).eps) * (2 + centroids.shape[1] ** 0.5)
+
+    def moved(self, X: Array) -> Array:
+        return X if self._centre is None else X - self._centre
+
+
+def _surest(ways: list[Way], X: Values, *by_row: Array) -> tuple[Array, ...]:
+    """The one fallback: each row gets the answer of the first way that is sure of it."""
+    found, doubtful = ways[0](X, *by_row)
+    if len(ways) > 1 and doubtful.any():
+        better = _surest(ways[1:], X[doubtful], *(values[doubtful] for values in by_row))
+        for whole, part in zip(found, better, strict=True):
+            whole[doubtful] = part
+    return found
+
+
+def _by_parts(
+    work: Callable[..., tuple[Array, ...]], step: int, X: Values, *by_row: Array
+) -> tuple[Array, ...]:
+    if X.shape[0] <= step:
+        return work(X, *by_row)
+    parts = [slice(start, start + step) for start in range(0, X.shape[0], step)]
+    found = parallel_map(lambda at: work(X[at], *(values[at] for values in by_row)), parts)
+    return tuple(map(np.concatenate, zip(*found, strict=True)))
+
+
+def _by_products(centroids: Array, factors: Array, X: Array, skipped: Array) -> Any:
+    found, noise = Ranking.of_three(X), np.empty(len(X))
+    scoring.by_products(X, centroids, factors, skipped, *found, noise)
+    return found, found.least[:, 0] < noise
+
+
+def _by_differences(centroids: Array, factors: Array, X: Array, skipped: Array) -> Any:
+    scoring.by_differences(X, centroids, factors, skipped, *(found := Ranking.of_three(X)))
+    return found, np.zeros(len(X), bool)
+
+
+def _no_neighbours(X: Array, count: int) -> tuple[Array, Array]:
+    return np.full((len(X), count), np.inf), np.full((len(X), count), -1, np.int32)
+
+
+def _floats(X: Array) -> Array:
+    return np.ascontiguousarray(X, np.float32 if X.dtype == np.float32 else np.float64)

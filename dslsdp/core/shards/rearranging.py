@@ -1,0 +1,110 @@
+"""Move centroids a long way: cut clusters in two, merge others, and replace whole groups."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dslsdp.core.arrays import Array
+from dslsdp.core.default.cells import halve
+from dslsdp.core.default.split_merge import SplitMergeCosts, cheapest_merges
+from dslsdp.core.points import Partition, compacted
+from dslsdp.core.routing import rerouted, search_routes
+from dslsdp.core.scoring.routes import Routes
+from dslsdp.core.shards.shard import Shard
+from dslsdp.core.shards.steps import Centres, Change, labels_of
+
+_NO_PAIRS = partial(np.empty, (0, 2), np.int64)
+
+
+@dataclass(frozen=True)
+class Options:
+    """What some shards found: a cut of each of the `clusters`, as in `Cuts`, and some `merges`.
+
+    A cluster whose rows are in several shards is cut in the one where that gains most.
+    """
+
+    clusters: Array
+    gains: Array
+    sums: Array
+    masses: Array
+    merges: list[tuple[Array, ...]]
+
+    def __sizeof__(self) -> int:
+        return int(self.sums.nbytes)
+
+
+def options(
+    shard: Shard, last: Change | None, centres: Centres, seed: int, number: int, count: int
+) -> Options:
+    """This shard of so many finds the cheapest merges of its share of the clusters."""
+    masses, routes, free = centres.held_masses(), centres.routes, ~shard.pinned
+    present, local = compacted(labels_of(shard, last)[free])
+    own = Partition(local, centres.centroids[present], masses[present], 0.0)
+    cuts = halve(shard.where(free).points(), own, np.random.default_rng([seed, number]))
+    # Centroids of one group visit much the same groups, so they share a task.
+    order = np.argsort(routes.groups, kind="stable") if routes else np.arange(len(masses))
+    share = np.array_split(order, count)[number]
+    merges: list[Any] = (
+        [(share, *cheapest_merges(centres.scorer(), masses, share))] if len(order) > 1 else []
+    )
+    return Options(present, cuts.gains, cuts.sums, cuts.masses, merges)
+
+
+def best_options(*parts: Options) -> Options:
+    names = "clusters", "gains", "sums", "masses"
+    clusters, gains, sums, masses = (np.concatenate([vars(p)[n] for p in parts]) for n in names)
+    order = np.lexsort((-gains, clusters))
+    at = order[np.diff(clusters[order], prepend=-1) > 0]
+    merges = [own for part in parts for own in part.merges]
+    return Options(clusters[at], gains[at], sums[at], masses[at], merges)
+
+
+def costs_of(K: int, found: Options) -> SplitMergeCosts:
+    gains, alone = np.zeros(K), [(np.arange(1), np.full(1, np.inf), np.arange(1), np.zeros((1, 1)))]
+    gains[found.clusters] = found.gains
+    numbers, *merges = map(np.concatenate, zip(*found.merges or alone, strict=True))
+    return SplitMergeCosts(gains, *(each[np.argsort(numbers)] for each in merges))
+
+
+@dataclass(frozen=True)
+class Rearrangement:
+    """Each pair in `cuts` is a cluster and the number for what is cut off it, which may be new.
+
+    The first of each pair in `merges` joins the second. `groups` has the clusters that each
+    solution of that number replaces.
+    """
+
+    cuts: Array = field(default_factory=_NO_PAIRS)
+    merges: Array = field(default_factory=_NO_PAIRS)
+    groups: dict[int, Array] = field(default_factory=dict)
+
+    def __bool__(self) -> bool:
+        return bool(len(self.cuts) or len(self.merges) or self.groups)
+
+
+def moved(
+    old: Centres, moves: Rearrangement, found: Options, solutions: list[Any] | None
+) -> Centres:
+    """Centres that have yet to get their rows. A merged cluster whose number is not used goes."""
+    (cut, numbers), (gone, partners) = moves.cuts.T, moves.merges.T
+    parents = np.arange(max(len(old.masses), numbers.max(initial=-1) + 1))
+    parents[len(old.masses) :] = cut[numbers >= len(old.masses)]
+    centroids, masses = old.centroids[parents], old.held_masses()
+    at = np.searchsorted(found.clusters, cut)
+    pieces = centroids[cut] + found.sums[at] / found.masses[at, None]
+    masses[cut] -= found.masses[at]
+    centroids[cut] -= found.sums[at] / masses[cut, None]
+    shares = masses[gone] / (masses[gone] + masses[partners])
+    centroids[partners] += shares[:, None] * (centroids[gone] - centroids[partners])
+    centroids[numbers] = pieces
+    for number, group in moves.groups.items():
+        assert solutions
+        centroids[group] = solutions[number]
+    routes = old.routes and Routes(old.routes.groups[parents], old.routes.probes)
+    if routes:
+        routes = rerouted(routes, centroids, np.concatenate([numbers, *moves.groups.values()]))
+    if len(unused := np.setdiff1d(gone, numbers)):
+        centroids, routes = np.delete(centroids, unused, axis=0), None
+    return Centres.at(centroids, routes or search_routes(centroids), old.weight)

@@ -1,0 +1,164 @@
+"""The search's moves on a sample: annealing and descent, swaps, and SDPs on neighbourhoods."""
+
+import math
+import os
+from functools import partial
+
+import numpy as np
+
+from dslsdp.core.arrays import Array
+from dslsdp.core.default.cells import best_cuts
+from dslsdp.core.default.split_merge import NEIGHBOURS, SplitMergeCosts
+from dslsdp.core.descent import Heat
+from dslsdp.core.points import Points
+from dslsdp.core.scoring.routes import search_probes
+from dslsdp.core.shards.rearranging import Rearrangement
+from dslsdp.engine.pool import Held
+from dslsdp.methods.fit.budget import Budget
+from dslsdp.methods.fit.context import Fit
+from dslsdp.methods.fit.search import (
+    SAME_COST,
+    Proposal,
+    best_disjoint,
+    numbered_like,
+    solving_step,
+)
+from dslsdp.methods.fit.stage import Stage
+from dslsdp.methods.fit.work import Step
+from dslsdp.passes.sample.sample import Clusters, Sample
+from dslsdp.sdp.local_solver import MOST_ARRANGED, LocalSolver
+
+# The noise of annealing starts at this share of a row's cost.
+TEMPERATURE = float(os.environ.get("TEMP0", 0.05))
+# Annealing in N iterations leaves about this share of the cost, over N, still to be gained.
+_ANNEALING_GAIN = float(os.environ.get("AG", 0.02))
+
+
+def annealing_iterations(budget: Budget, rows: int) -> int:
+    """The number at which one more gains just its price. A few would do more harm than good."""
+    count = int(math.sqrt(_ANNEALING_GAIN / budget.price(budget.shape.iteration(rows))))
+    return count if count > 3 else 0
+
+
+def round_steps(budget: Budget, rows: int, movable: int) -> tuple[tuple[Step, ...], ...]:
+    """Those of a round with SDPs, and of one without. Each halves, assigns and descends."""
+    swapping = (budget.shape.iteration(rows) * 3,)
+    return (solving_step(budget, rows, movable), budget.shape.exchange(rows), *swapping), swapping
+
+
+class SampleMoves:
+    """The first `fixed` clusters are an update's old ones, which are never merged or arranged."""
+
+    def __init__(self, fit: Fit, stage: Stage, sample: Sample, fixed: int = 0) -> None:
+        self._fit, self._budget, self._sample, self._fixed = fit, stage.budget, sample, fixed
+        self._iteration = stage.budget.shape.iteration(sample.rows)
+        self._solver = fit.solver(stage, self._iteration)
+        movable = max(stage.budget.shape.K - fixed, 1)
+        self.solving, self.swapping = round_steps(stage.budget, sample.rows, movable)
+
+    def descended(self, start: Held) -> Clusters:
+        return self.settled(self._sample.assign(start))
+
+    def settled(self, best: Clusters) -> Clusters:
+        """After as much descent as pays."""
+        price = self._budget.price(self._iteration)
+        while best.cost and best.K > 1 and self._fit.pace.allows(self._iteration):
+            if (best := self._sample.descend(best, price * best.cost)).settled:
+                break
+        return best
+
+    def annealed(self, first: Clusters, rng: np.random.Generator) -> Clusters:
+        """Settled after a noise that falls evenly to 0, unless that has done harm."""
+        best, count = first, annealing_iterations(self._budget, self._sample.rows)
+        for left in range(count * bool(first.cost and first.K > 1), 0, -1):
+            # There must be time to cool down.
+            if not self._fit.pace.allows(self._iteration * 2):
+                break
+            heat = Heat(TEMPERATURE * left / count, int(rng.integers(2**62)))
+            best = self._sample.descend(best, 0.0, heat)
+            self._fit.pace.report("annealing", self._iteration * left)
+        found = self.settled(best)
+        return found if best is first or found.cost < first.cost else self.settled(first)
+
+    def resized(self, best: Clusters, K: int, rng: np.random.Generator) -> Clusters:
+        """With K clusters, or as many as the rows can fill, by the best cuts or merges.
+
+        Each turn makes at most half of the cuts that remain, so the last go where the first left
+        most.
+        """
+        while best.K != K:
+            costs, cuts = self._sample.split_merge_costs(best, int(rng.integers(2**63)))
+            if best.K > K:
+                gone = costs.merge_costs.argmin()
+                change = Rearrangement(merges=np.array([[gone, costs.partners[gone]]]))
+            elif len(cut := best_cuts(costs.split_gains, math.ceil((K - best.K) / 2))):
+                change = Rearrangement(np.column_stack([cut, best.K + np.arange(len(cut))]))
+            else:
+                break
+            best = self.descended(self._sample.moved(best, change, cuts))
+        return best
+
+    def proposed(
+        self, best: Clusters, solve: bool, rounds: int, rng: np.random.Generator
+    ) -> Proposal | None:
+        """Swaps that are sure to pay: merges, each with a split that gains more.
+
+        To `solve`, also SDPs on neighbourhoods that cover the clusters.
+        """
+        sample, fixed, K = self._sample, self._fixed, best.K
+        if not max(fixed, 1) < K < sample.rows:
+            return None
+        costs, cuts = sample.split_merge_costs(best, int(rng.integers(2**63)))
+        swaps, gains = costs.swaps(SAME_COST * best.cost, fixed)
+        groups, solved, confirmed = list[Array](), None, 0
+        if solve and fixed + 1 < K and not costs.separated(sample.columns):
+            groups = self._neighbourhoods(costs, rounds, rng)
+        elif not self._budget.worth(gains.sum() / best.cost, *self.swapping):
+            return None
+        if groups:
+            # A start gave the clusters their numbers, and routes go by number too.
+            keep = self._fit.settings.start or bool(search_probes(K) or self._fit.plan.shape.probes)
+            work = partial(_arrange, self._solver, keep)
+            solved = self._fit.solve_groups(sample, best, work, [(g, len(g)) for g in groups], rng)
+            same = np.abs(solved.reports) <= max(self._solver.tolerance, 2 * SAME_COST) * best.cost
+            confirmed = int(same.sum()) * (len(groups[0]) == K - fixed)
+            gains = np.append(gains, solved.reports)
+        chosen = np.array(best_disjoint([*swaps, *groups], gains, K), np.int64)
+        swaps, numbers = (
+            swaps[chosen[chosen < len(swaps)]],
+            chosen[chosen >= len(swaps)] - len(swaps),
+        )
+        change = Rearrangement(swaps[:, :2], swaps[:, 1:], {i: groups[i] for i in numbers.tolist()})
+        return Proposal(sample.moved(best, change, cuts, solved) if change else None, confirmed)
+
+    def _neighbourhoods(
+        self, costs: SplitMergeCosts, rounds: int, rng: np.random.Generator
+    ) -> list[Array]:
+        """Groups that cover the clusters, as many times over as makes the effort's tries.
+
+        Rounds take two sizes in turn. The larger costs more, and sees further.
+        """
+        K, groups = len(costs.split_gains) - self._fixed, list[Array]()
+        size = K if K <= MOST_ARRANGED else NEIGHBOURS // (2 - rounds % 2)
+        paired = rounds % 4 in (0, 3)
+        for _ in range(tries := self._budget.effort.tries):
+            if len(groups) < tries:
+                groups += costs.neighbourhoods(size, paired, self._fixed, rng)
+                paired = not paired
+        return groups
+
+
+def _arrange(
+    solver: LocalSolver,
+    keep_numbers: bool,
+    points: Points,
+    labels: Array,
+    K: int,
+    rng: np.random.Generator,
+) -> tuple[float, Array | None]:
+    """The gain and the centroids of a new arrangement of a group."""
+    if len(points) < K:
+        return 0.0, None
+    before, after = points.partition(labels, K).cost, solver.arrange(points, K, rng)
+    order = np.argsort(numbered_like(labels, after.labels)) if keep_numbers else slice(None)
+    return before * (1 - SAME_COST) - after.cost, after.centroids[order]

@@ -1,0 +1,119 @@
+"""The one search: rounds of new arrangements, each followed by descent, for as long as they pay."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from dslsdp.core.arrays import Array
+from dslsdp.core.default.split_merge import NEIGHBOURS
+from dslsdp.core.randomness import generator
+from dslsdp.methods.fit.budget import FIRST_GAIN, Budget
+from dslsdp.methods.fit.context import Fit
+from dslsdp.methods.fit.state import Progress
+from dslsdp.methods.fit.work import Step
+from dslsdp.sdp.local_solver import MOST_ARRANGED
+
+# Costs that differ by less than this share are those of the same arrangement.
+SAME_COST = 1e-9
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """Where to descend from, or None if nothing better was found.
+
+    So many SDPs of all the clusters have `confirmed` the arrangement that they have.
+    """
+
+    start: Any
+    confirmed: int = 0
+
+
+class Moves(Protocol):
+    """A way to improve clusters, which are anything that has `costs`.
+
+    A round with SDPs takes the steps `solving`, and one without takes those `swapping`.
+    """
+
+    solving: tuple[Step, ...]
+    swapping: tuple[Step, ...]
+
+    def proposed(
+        self, best: Any, solve: bool, rounds: int, rng: np.random.Generator
+    ) -> Proposal | None:
+        """None if there is nothing to try."""
+
+    def descended(self, start: Any) -> Any: ...
+
+
+def rounds(
+    fit: Fit, budget: Budget, moves: Moves, best: Any, at: Progress, key: int
+) -> Iterator[tuple[Any, Any, Progress]]:
+    """After each round: the best clusters, their start if this round found them, and the progress.
+
+    SDPs are expected to gain `FIRST_GAIN`, and half as much after each round that did not pay. But
+    a round that gained much shows a poor arrangement, in which half as much may be left.
+    """
+    while best.costs.any():
+        expected = max(FIRST_GAIN / 2**at.doubts, at.gained / 2)
+        odds = expected / budget.price(*moves.solving)
+        steps = moves.solving if odds > 1 else moves.swapping
+        if not ((odds > 1 or at.paid) and steps and fit.pace.allows(*steps)):
+            return
+        to_come = (step * math.log2(max(odds, 1)) for step in moves.solving)
+        fit.pace.report(f"cost of the sample {best.costs.sum():.6g}", *to_come)
+        rng = generator(fit.settings.seed, f"search {key}", at.rounds)
+        if (proposal := moves.proposed(best, odds > 1, at.rounds, rng)) is None:
+            return
+        new = best if proposal.start is None else moves.descended(proposal.start)
+        gained = share_gained(best.costs, new.costs)
+        paid, better = budget.worth(gained, *steps), gain(best.costs, new.costs) > 0
+        doubts = (0 if paid else at.doubts + 1) + proposal.confirmed
+        best, at = new if better else best, Progress(at.rounds + 1, gained, paid, doubts)
+        yield best, proposal.start if better else None, at
+
+
+def expected_rounds(budget: Budget, solving: tuple[Step, ...]) -> float:
+    """Round i gains about 1 / i^2 of the first. Those that do not pay then halve the hope."""
+    odds = FIRST_GAIN / budget.price(*solving)
+    return math.sqrt(odds) + math.log2(odds) if odds > 1 else 0.0
+
+
+def solving_step(budget: Budget, rows: float, clusters: int) -> Step:
+    """SDPs that cover so many clusters, and that are at least the effort's tries."""
+    cover = max(1, budget.effort.tries * min(clusters, MOST_ARRANGED) / clusters)
+    work = budget.shape.arranging(rows * clusters / budget.shape.K, clusters) * cover
+    return Step(work, max(budget.effort.tries, 3 * clusters // (2 * NEIGHBOURS)))
+
+
+def gain(before: Array, after: Array) -> float:
+    """From two lists of costs. A costly cluster that is the same but for rounding is left out."""
+    gains = np.sort(before) - np.sort(after)
+    return float(gains[np.abs(gains) > 1e-12 * np.sort(before)].sum())
+
+
+def share_gained(before: Array, after: Array) -> float:
+    """A costly cluster's gain counts beside its own cost, so a wild row prolongs no search."""
+    old, new = np.sort(before), np.sort(after)
+    return float(np.mean((old - new) / np.maximum(old, np.median(old[old > 0]))))
+
+
+def best_disjoint(groups: list[Array], gains: Array, K: int) -> list[int]:
+    """The numbers of the groups that gain most, and have no cluster in common."""
+    free, chosen = np.ones(K, dtype=bool), []
+    for number in np.argsort(-gains, kind="stable").tolist():
+        if gains[number] > 0 and free[groups[number]].all():
+            free[groups[number]] = False
+            chosen.append(number)
+    return chosen
+
+
+def numbered_like(old: Array, new: Array) -> Array:
+    """For each of the new clusters, the old one that it is most like. Both are numbered from 0."""
+    from scipy.optimize import linear_sum_assignment
+
+    K = int(max(old.max(), new.max())) + 1
+    overlaps = np.bincount(new.astype(np.int64) * K + old, minlength=K * K).reshape(K, K)
+    return linear_sum_assignment(overlaps, maximize=True)[1]
