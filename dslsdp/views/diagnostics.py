@@ -48,7 +48,8 @@ def about_one_read(fit: Fit, state: State) -> Iterator[str]:
     assert state.lifted
     K, rows, inertia = fit.settings.K, fit.plan.stages[0].rows, state.lifted.totals.inertia
     # Rows that were not trained on cost more, by a few times K over those that were.
-    if fit.plan.one_read and inertia > _MISLED * state.expected * (1 + 4 * K / rows) > 0:
+    misled = inertia > _MISLED * state.expected * (1 + 4 * K / rows) > 0
+    if misled and fit.plan.one_read and not fit.settings.limited:  # limits draw from all the rows
         yield (
             f"The clusters may be poor: the rows cost {inertia / state.expected:.2g} times what "
             "the chunks that the fit trained on showed, as happens when the data is sorted. Allow "

@@ -218,16 +218,17 @@ class Scorer:
 
     def _visit_in_integers(self, count: int, exact: bool, X: Array, chosen: Array) -> Any:
         table, found, noise = self._grouped_integers(), _no_neighbours(X, count), np.empty(len(X))
-        given: Any = *table.table, *self._lists().visits(chosen), self.centroids, self._factors
-        routing.in_integers(table.kind, X, *(*given, exact, *found, noise))
+        problem = *self._lists().visits(chosen), self.centroids, self._factors, exact
+        arguments: Any = table.kind, X, *table.table, *problem, *found, noise
+        routing.in_integers(*arguments)
         last = found[0][:, -1]
         return found, np.isinf(last + noise) | (noise > BLURRED * last)
 
     def _visit_in_floats(self, count: int, X: Array, chosen: Array) -> Any:
         narrow = X.dtype == np.float32 and self._suits_float32()
         X, found = X if narrow else X.astype(np.float64), _no_neighbours(X, count)
-        given: Any = *self._grouped_floats(X.dtype), *self._lists().visits(chosen), self.centroids
-        routing.in_floats(X, *(*given, self._factors, *found))
+        problem = *self._lists().visits(chosen), self.centroids, self._factors
+        routing.in_floats(*(X, *self._grouped_floats(X.dtype), *problem, *found))
         return found, np.zeros(len(X), bool)
 
     # The tables.

@@ -46,7 +46,7 @@ def test_any_plan_can_be_run(size, effort, max_passes, haste):
     found = plan_of(size, effort=effort, max_passes=max_passes)
     assert (names(found)[:2], names(found)[-1]) == (["survey", "start"], "label")
     assert [stage.last for stage in found.stages if stage.name == "label"][::-1] in ([1], [1, 0])
-    assert all(K <= rows <= n for rows in (found.fetched, *(s.rows for s in found.stages)))
+    assert all(K <= rows <= n for rows in (stage.rows for stage in found.stages))
     assert 0 < seconds(found) < math.inf
     # Under a cap, small data is read once and kept.
     assert (

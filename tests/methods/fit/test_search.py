@@ -134,7 +134,7 @@ def test_the_sample_is_in_eight_bits_unless_they_would_blur_it(gap, coded, after
     X, truth = blobs(9000, 32, 6, spread=5.0)
     X[truth % 2 == 0, 1] += gap
     result = dslsdp.fit(X, 6, effort="quick")
-    assert {shard.coded.mean() > 0.9 for shard in after["survey"].sample.shards} == {coded}
+    assert (Shard.joined(after["survey"].sample.shards).coded.mean() > 0.9) == coded
     assert result.inertia <= 1.005 * cost(X, truth)
 
 

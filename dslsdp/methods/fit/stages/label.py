@@ -75,7 +75,7 @@ def _next(state: State, fit: Fit, stage: Stage, lifted: Lifted, passes: int) -> 
     totals, step, planned = lifted.totals, stage.budget.shape.lift(), passes < stage.passes
     empty = np.flatnonzero(totals.masses == 0)
     if not planned and (fit.settings.max_passes or passes > len(totals.masses) + stage.passes):
-        if len(empty):
+        if len(empty) and not fit.settings.limited:  # limits fill them
             warnings.warn(
                 f"{len(empty):,} clusters are empty, and no pass is left to fill them. Raise "
                 "max_passes (--max-passes), or lower K.",
