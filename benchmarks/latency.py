@@ -2,7 +2,7 @@
 
     python -m benchmarks.latency [--megabytes 300] [--formats parquet zarr shards npy]
 
-It needs minio on PATH. Each fit is made with its GETs through obstore, and through s3fs.
+It needs minio on PATH.
 """
 
 import argparse
@@ -26,8 +26,6 @@ from tests.support.processes import s3_server
 from tests.support.proxy import Proxy
 
 DELAY, FILES = 0.03, 20
-# Any option that obstore lacks leaves the reading to s3fs. This one changes nothing else.
-CLIENTS = {"obstore": {}, "s3fs": {"use_ssl": True}}
 
 
 def write(kind, folder, X):
@@ -72,37 +70,30 @@ def main():
         spawning.Process(target=serve, args=(direct, other_end), daemon=True).start()
         options = pipe.recv()
 
-        def fit(data, out, delay=0, client="obstore"):
+        def fit(data, out, delay=0):
             """Its seconds, its CPU seconds, its requests and their bytes."""
             pipe.send(delay)
             pipe.recv()
             start, cpu = time.perf_counter(), time.process_time()
-            dslsdp.fit(
-                data,
-                arguments.k,
-                effort="quick",
-                out=out,
-                storage_options=options | CLIENTS[client],
-            )
+            dslsdp.fit(data, arguments.k, effort="quick", out=out, storage_options=options)
             seconds = time.perf_counter() - start, time.process_time() - cpu
             pipe.send(0)
             return *seconds, *pipe.recv()
 
-        for client in CLIENTS:
-            fit(X[:5000], f"s3://bucket/warm-up-{client}", 0, client)
+        fit(X[:5000], "s3://bucket/warm-up")
         for kind in arguments.formats:
             write(kind, local := Path(folder, kind), X)
             s3fs.S3FileSystem(**direct).put(f"{local}/", f"bucket/{kind}", recursive=True)
             on_disk, runs = fit(local, f"{local}-out")[0], {}
-            for repeat, name, delay in product(range(arguments.repeats), CLIENTS, (0, DELAY)):
-                out = f"s3://bucket/out/{kind}-{name}-{delay}-{repeat}"
-                found = fit(f"s3://bucket/{kind}", out, delay, name)
-                runs[name, delay] = min(runs.get((name, delay), found), found)
-            for name in CLIENTS:
-                near, (far, cpu, requests, sent) = runs[name, 0][0], runs[name, DELAY]
-                figures = on_disk, near, far, far / near, cpu, sent / X.nbytes
-                rows.append([kind, name, *(f"{figure:.2f}" for figure in figures), requests])
-    header = ["format", "client", "on a disk, s", "no delay, s", "30 ms, s", "ratio", "CPU s"]
+            for repeat, delay in product(range(arguments.repeats), (0, DELAY)):
+                found = fit(
+                    f"s3://bucket/{kind}", f"s3://bucket/out/{kind}-{delay}-{repeat}", delay
+                )
+                runs[delay] = min(runs.get(delay, found), found)
+            near, (far, cpu, requests, sent) = runs[0][0], runs[DELAY]
+            figures = on_disk, near, far, far / near, cpu, sent / X.nbytes
+            rows.append([kind, *(f"{figure:.2f}" for figure in figures), requests])
+    header = ["format", "on a disk, s", "no delay, s", "30 ms, s", "ratio", "CPU s"]
     title = f"A quick fit of {X.nbytes / 1e6:.0f} MB at K={arguments.k}, with out="
     print_table(title, [*header, "bytes read / float32 size", "requests"], rows)
 

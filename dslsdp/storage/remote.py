@@ -14,7 +14,6 @@ import fsspec.config
 
 from dslsdp.errors import missing_extra
 from dslsdp.storage.concurrency import MOST_REQUESTS, at_once, together
-from dslsdp.storage.fast_reads import FastReads
 from dslsdp.storage.retries import Policy, status_of
 
 T = TypeVar("T")
@@ -58,7 +57,7 @@ def connect(url: str, options: Mapping[str, Any], ask: Ask) -> "Remote":
     if not hasattr(fs, "call_s3"):
         return Remote(fs, path, ask)
     fs.retries = 1  # of an instance that only these options lead to
-    return S3(fs, path, ask, FastReads.of(fs, given) if protocol in ("s3", "s3a") else None)
+    return S3(fs, path, ask)
 
 
 def inside_zip(file: Any) -> Callable[[str], "Remote"]:
@@ -173,8 +172,6 @@ class Remote:
 class S3(Remote):
     """Through s3fs's client. Its own methods put a HEAD or a listing before most requests."""
 
-    fast: FastReads | None
-
     def call(self, method: str, path: str, **request: Any) -> Any:
         bucket, key, _ = self.fs.split_path(path)
         return self.fs.call_s3(method, self.fs.req_kw, Bucket=bucket, Key=key, **request)
@@ -226,11 +223,7 @@ class S3(Remote):
         span = str(first) if first < 0 else f"{first}-{last}"
         wanted = self._version | ({} if span == "0-" else {"Range": f"bytes={span}"})
 
-        untried = [self.fast] if self.fast else []
-
         def request() -> tuple[bytes, Stat | None]:
-            if untried and (found := untried.pop().get(self.path, first, stop)):
-                return found[0], Stat(*found[1:])
             try:
                 reply = self.call("get_object", self.path, **wanted)
             except OSError as error:

@@ -16,8 +16,6 @@ import zarr
 
 import dslsdp
 from dslsdp.location import Location
-from dslsdp.sources.protocol import Reading
-from dslsdp.sources.rows import open_source
 from tests.support.data import blobs
 from tests.support.processes import SECRET, Processes, free_port, wait_until
 from tests.support.proxy import LOST, SILENCE, Reply
@@ -79,7 +77,7 @@ def cut_short(stall):
 @pytest.mark.parametrize("stall", [False, True])
 @pytest.mark.parametrize("name", WRITERS)
 def test_a_body_that_is_cut_or_stalls_is_fetched_again(name, stall, stored, proxy, caplog):
-    proxy.fault = at_first(cut_short(stall), 2)  # obstore's, and then that of s3fs
+    proxy.fault = at_first(cut_short(stall))
     with caplog.at_level(logging.DEBUG, "dslsdp"):
         np.testing.assert_array_equal(values_of(stored(name), storage_options=proxy.options)[0], X)
     assert re.search(f"Cannot read s3://.*{name}.* yet: .*Trying again", caplog.text)
@@ -228,20 +226,8 @@ def test_seconds_must_be_numbers(s3):
         dslsdp.fit("s3://bucket/x.zarr", 3, storage_options=s3)
 
 
-def test_obstore_reads_only_what_it_would_read_as_s3fs_does(tmp_path, upload, proxy, monkeypatch):
-    def through_obstore(name, **options):
-        np.save(tmp_path / name, X)
-        reader = open_source(upload(name), Reading(storage_options=options)).reader
-        proxy.taken()
-        np.testing.assert_array_equal(reader.read((slice(0, 9), slice(0, 5))), X[:9])
-        (request,) = proxy.taken()
-        return "botocore" not in str(request.headers)
-
-    assert through_obstore("x.npy", **proxy.options)
-    assert not through_obstore("50% #1.npy", **proxy.options)
-    assert not through_obstore("x.npy", **proxy.options, requester_pays=True)
-    monkeypatch.setenv("AWS_ACCESS_KEY_ID", proxy.options["key"])
-    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", SECRET)
-    assert through_obstore("x.npy", endpoint_url=proxy.options["endpoint_url"])
-    monkeypatch.setenv("AWS_ENDPOINT_URL_S3", f"http://127.0.0.1:{free_port()}")
-    assert not through_obstore("x.npy", **proxy.options)
+def test_a_session_token_goes_only_with_its_own_keys(stored, proxy, monkeypatch):
+    url = stored("x.parquet")
+    monkeypatch.setenv("AWS_SESSION_TOKEN", "token-for-other-keys")
+    np.testing.assert_array_equal(values_of(url, storage_options=proxy.options)[0], X)
+    assert "token-for-other-keys" not in str([request.headers for request in proxy.taken()])
