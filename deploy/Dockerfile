@@ -8,7 +8,8 @@ COPY pyproject.toml README.md LICENSE /src/
 COPY dslsdp /src/dslsdp
 # The compiled kernels are tied to the times of their source files, which layers round to seconds.
 RUN python3 -m venv /opt/dslsdp \
-    && /opt/dslsdp/bin/pip install --no-cache-dir "/src[s3,convert,h5ad,plot,safetensors]" \
+    && /opt/dslsdp/bin/pip install --no-cache-dir \
+        "/src[azure,convert,delta,gcs,h5ad,hub,lance,plot,s3,safetensors]" \
     && find /opt/dslsdp -path "*/dslsdp/core/kernels/*.py" -exec touch -t 202001010000 {} + \
     && /opt/dslsdp/bin/python -m dslsdp.core.kernels
 

@@ -29,7 +29,7 @@ from dslsdp.errors import (
 )
 from dslsdp.storage.concurrency import aside, at_once
 from dslsdp.storage.ranges import StoredFile
-from dslsdp.storage.remote import Remote, Stat, connect
+from dslsdp.storage.remote import Content, Remote, Stat, connect
 from dslsdp.storage.retries import GaveUpError, describe, persist, status_of
 
 if TYPE_CHECKING:
@@ -40,16 +40,23 @@ T = TypeVar("T")
 PARTIAL = ".dslsdp-partial-"
 # Seconds to wait before each further attempt at a read or write that a disk failed.
 _RETRY_WAITS = (0.1, 0.5, 2.0)
-# A password may itself hold a slash, as AWS secrets often do.
-_USER_INFO = re.compile(r"(?<=://)(?:[^/\s:@]*:(?!\d+/)[^\s]*|[^/\s]*)@")
 # As in zip://inner::s3://bucket/data.zip, where the path to go on with comes first.
-_IN_AN_ARCHIVE = re.compile(r"(\w+://[^:]*)::(.*://.*)")
-_QUERY = re.compile(r"(://[^\s?'\"]*)\?([^\s'\"]*)")
+_IN_AN_ARCHIVE = re.compile(r"(\w+://[^:]*)(::.*://.*)")
+_URL = re.compile(
+    r"""(?P<scheme> .*? (?: ://[^:]*::[\w:]+ )* :// )      # with those of any archives
+        (?P<login>  [^/:[]* : (?!\d+/) [^@]* @ (?:[^?]*@)?  # a password may hold any character
+                  | (?<!abfs://) (?<!abfss://) [^/]* @      # for Azure, this is the container
+                  | )
+        (?P<path>   [^?]* )
+        (?P<query>  .* )""",
+    re.VERBOSE | re.DOTALL,
+)
 
 
-def redact(text: str) -> str:
-    """`text` without the user names, passwords and query strings of any URLs in it."""
-    return _QUERY.sub(r"\1", _USER_INFO.sub("", text))
+def redact(url: str) -> str:
+    """One URL, or a word that ends in one, without its user name, password and query."""
+    found = _URL.fullmatch(url)
+    return found["scheme"] + found["path"] if found else url
 
 
 def _strings(value: Any) -> Iterator[str]:
@@ -110,6 +117,11 @@ def _filling(folder: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+def _stat(file: str | int) -> Stat:
+    found = os.stat(file)
+    return Stat(found.st_size, str(found.st_mtime_ns))
+
+
 def _walk(folder: str, above: tuple[str, ...] = ()) -> Iterator[tuple[str, int]]:
     """Each file's path below `folder`, and its size. Links are followed; a broken one is empty."""
     if (real := os.path.realpath(folder)) in above or not os.path.isdir(folder):
@@ -128,22 +140,29 @@ def _walk(folder: str, above: tuple[str, ...] = ()) -> Iterator[tuple[str, int]]
 
 @dataclass(frozen=True)
 class Location:
-    """An absolute path or an fsspec URL, with the options needed to reach it."""
+    """An absolute path or an fsspec URL, with the options needed to reach it.
+
+    `url` is safe to show. Its `login`, as in `user:password@`, and its `query` are kept apart.
+    """
 
     url: str
     options: Mapping[str, Any] = field(default_factory=dict)
+    login: str = ""
+    query: str = ""
 
     @classmethod
     def of(cls, path: object, options: Mapping[str, Any] | None = None) -> "Location":
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-            raise InputError(f"Expected a path or a URL; got {type(path).__name__} {path!r:.40}.")
+            given = "an empty one" if isinstance(path, str) else type(path).__name__
+            raise InputError(f"Expected a path or a URL; got {given}.")
         if options is not None and not isinstance(options, Mapping):
             raise InputError("storage_options must be a dictionary of fsspec options.")
         text = os.fspath(path).removeprefix("file://")
         if text != os.fspath(path) and not os.path.lexists(text):
             text = unquote(text)
-        if "://" in text:
-            return cls(text.rstrip("/"), dict(options or {}))
+        if found := _URL.fullmatch(text):
+            url = (found["scheme"] + found["path"]).rstrip("/")
+            return cls(url, dict(options or {}), found["login"], found["query"])
         # Workers have their own working folder, so a relative path would mean another place.
         # After a link, ".." is the parent of its target, which `abspath` alone would get wrong.
         before, up, after = f"/{os.path.expanduser(text)}/".rpartition("/../")
@@ -151,18 +170,21 @@ class Location:
         return cls(os.path.abspath(whole))
 
     def __repr__(self) -> str:
-        return redact(self.url)
+        return self.url
+
+    @property
+    def address(self) -> str:
+        """The URL with its credentials, which is only for the library that connects."""
+        scheme, mark, path = self.url.rpartition("://")
+        return f"{scheme}{mark}{self.login}{path}{self.query}"
 
     def __truediv__(self, name: str) -> "Location":
-        path, tail = self._path_and_tail()
-        return replace(self, url=f"{path}/{name}{tail}") if name else self
+        path, archive = self._path_and_archive()
+        return replace(self, url=f"{path}/{name}{archive}") if name else self
 
-    def _path_and_tail(self) -> tuple[str, str]:
-        """A query, or the archive that the path is in, comes after it."""
-        if not self.local and (chain := _IN_AN_ARCHIVE.fullmatch(self.url)):
-            return chain[1].removesuffix("/"), f"::{chain[2]}"
-        path, mark, query = (self.url, "", "") if self.local else self.url.partition("?")
-        return path, mark + query
+    def _path_and_archive(self) -> tuple[str, str]:
+        chain = _IN_AN_ARCHIVE.fullmatch(self.url)
+        return (chain[1].removesuffix("/"), chain[2]) if chain else (self.url, "")
 
     @property
     def local(self) -> bool:
@@ -170,15 +192,15 @@ class Location:
 
     @property
     def suffixes(self) -> list[str]:
-        return [suffix.lower() for suffix in Path(repr(self)).suffixes]
+        return [suffix.lower() for suffix in Path(self.url).suffixes]
 
     @property
     def name(self) -> str:
-        return repr(self).rpartition("/")[2]
+        return self.url.rpartition("/")[2]
 
     def with_name(self, name: str) -> "Location":
-        path, tail = self._path_and_tail()
-        return replace(self, url=path.rpartition("/")[0] + tail) / name
+        path, archive = self._path_and_archive()
+        return replace(self, url=path.rpartition("/")[0] + archive) / name
 
     @property
     def listable(self) -> bool:
@@ -193,7 +215,7 @@ class Location:
     @property
     def is_pattern(self) -> bool:
         """Whether this is a glob, and not the name of something."""
-        wild = glob.has_magic(self.url) if self.local else self.listable and "*" in repr(self)
+        wild = glob.has_magic(self.url) if self.local else self.listable and "*" in self.url
         return wild and not self.exists()
 
     def matches(self) -> list["Location"]:
@@ -226,7 +248,7 @@ class Location:
         """Whether `other` is this place or lies inside it."""
         if self.local and other.local:
             return Path(other.url).resolve().is_relative_to(Path(self.url).resolve())
-        return f"{other.url.partition('?')[0]}/".startswith(f"{self.url.partition('?')[0]}/")
+        return f"{other.url}/".startswith(f"{self.url}/")
 
     @contextmanager
     def explained(self, action: str) -> Iterator[None]:
@@ -266,20 +288,20 @@ class Location:
             return persist(request, f"{action} {self}", server, self._scrub, size)
 
     def _scrub(self, text: str) -> str:
-        secrets = [*_strings(self.options)]
-        for user_info in _USER_INFO.findall(self.url):
-            secrets += user_info.rstrip("@").split(":")
-        secrets += [value for _, query in _QUERY.findall(self.url) for value in query.split("&")]
+        """Another library's message. It may quote a part of a secret, or a URL of its own."""
+        secrets = [*_strings(self.options), *self.query[1:].split("&")]
+        secrets += re.split(r"[:/@?#\s]", self.login)
         secrets += [v for k, v in os.environ.items() if re.search("SECRET|TOKEN|ACCESS_KEY", k)]
-        text = redact(" ".join(text.split()))
+        text = text.replace(self.login, "").replace(self.query, "")
+        text = " ".join(map(redact, text.split(" ")))
         for secret in sorted({*secrets, *map(unquote, secrets)}, key=len, reverse=True):
             if len(secret) >= 4:
                 text = text.replace(secret, "***")
-        return text
+        return " ".join(text.split())
 
     def remote(self) -> Remote:
         with self.explained("reach"):
-            return connect(self.url, self.options, self.ask)
+            return connect(self.address, self.options, self.ask)
 
     def store(self, read_only: bool = True) -> "Store":
         import zarr.storage
@@ -301,7 +323,7 @@ class Location:
         if not self.local:
             return self.remote().stat()
         with self.explained("reach"):
-            return Stat(os.path.getsize(self.url)) if os.path.isfile(self.url) else None
+            return _stat(self.url) if os.path.isfile(self.url) else None
 
     def exists(self) -> bool:
         if self.local:
@@ -341,20 +363,17 @@ class Location:
         found = self.fetch(start, stop)
         return None if found is None else found[0]
 
-    def fetch(self, start: int | None, stop: int | None) -> tuple[bytes, Stat | None] | None:
+    def fetch(self, start: int | None, stop: int | None) -> Content | None:
         """`read`, with the file's `Stat` if that costs nothing. A negative `start` is a tail."""
 
-        def content() -> tuple[bytes, Stat] | None:
+        def content() -> Content | None:
             with suppress(FileNotFoundError, NotADirectoryError), open(self.url, "rb") as file:
-                size = file.seek(0, 2)
-                first, last, _ = slice(start, stop).indices(size)
+                first, last, _ = slice(start, stop).indices(file.seek(0, 2))
                 file.seek(first)
-                return file.read(max(last - first, 0)), Stat(size)
+                return file.read(max(last - first, 0)), _stat(file.fileno())
             return None
 
-        if start is not None and start == stop:
-            return b"", None
-        return self.attempt("read", content) if self.local else self.remote().read(start, stop)
+        return self.attempt("read", content) if self.local else self.remote().read(start or 0, stop)
 
     def write(self, content: bytes | memoryview) -> None:
         """Replace the file in one step: a reader sees all of the old or all of the new."""

@@ -6,6 +6,8 @@ from hypothesis import settings
 
 # Tests contact nothing but their own servers on loopback.
 os.environ.update(AWS_EC2_METADATA_DISABLED="true", RAY_USAGE_STATS_ENABLED="0", MPLBACKEND="Agg")
+os.environ.update(NO_GCE_CHECK="true", GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT="false")
+os.environ.update(HF_HUB_DISABLE_TELEMETRY="1")
 os.environ.pop("DASK_SCHEDULER_ADDRESS", None)
 
 pytest_plugins = ["tests.support.helm"]
@@ -16,7 +18,7 @@ settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if {"cluster", "s3", "job", "helm", "public"} & set(item.fixturenames):
+        if {"cluster", "s3", "azure", "job", "helm", "public"} & set(item.fixturenames):
             item.add_marker(pytest.mark.slow)
 
 
@@ -44,6 +46,15 @@ def s3(tmp_path_factory):
     from tests.support.processes import s3_server
 
     with s3_server(tmp_path_factory.mktemp("s3")) as options:
+        yield options
+
+
+@pytest.fixture(scope="session")
+def azure(tmp_path_factory):
+    """The storage options of an Azure emulator that has a container called `container`."""
+    from tests.support.processes import azure_server
+
+    with azure_server(tmp_path_factory.mktemp("azure")) as options:
         yield options
 
 

@@ -1,3 +1,4 @@
+import base64
 import json
 import logging
 import shutil
@@ -10,9 +11,11 @@ import xarray as xr
 import zarr
 
 import dslsdp
-from dslsdp.location import Location
+from dslsdp.location import Location, redact
+from tests.support import services
 from tests.support.data import blobs, store
 from tests.support.processes import SECRET, dslsdp_command
+from tests.support.proxy import Proxy, Reply
 
 X, _ = blobs(3000, spread=2.5)
 
@@ -82,8 +85,48 @@ def test_errors_hold_no_credentials(path, extra, s3):
 
 def test_a_signed_url_keeps_its_query_at_the_end_and_out_of_sight():
     inside = Location.of("https://host:8443/a@b/x.zarr?sig=abc") / "zarr.json"
-    assert inside.url == "https://host:8443/a@b/x.zarr/zarr.json?sig=abc"
+    assert inside.address == "https://host:8443/a@b/x.zarr/zarr.json?sig=abc"
     assert repr(inside) == "https://host:8443/a@b/x.zarr/zarr.json"
+
+
+@pytest.mark.parametrize(
+    ("given", "shown"),
+    [
+        *((f"ftp://me:a{c}b@host:21/x", "ftp://host:21/x") for c in [*" '\"/?#@:\n", "://", "::"]),
+        ("ftp://me@mail.org:a/b@host/x", "ftp://host/x"),
+        ("https://a token@host/x", "https://host/x"),
+        ("https://me:pw@host/x?sig=a 'b'@c&next=https://other/", "https://host/x"),
+        ("zip://in/x::https://me:a b@host/x.zip?sig=a b", "zip://in/x::https://host/x.zip"),
+        ("simplecache::https://me:a b@host/x", "simplecache::https://host/x"),
+        ("http://[::1]:80/a@b", None),
+        ("hf://datasets/team/set@v2/x", None),
+        ("abfss://container@account.dfs.core.windows.net/x", None),
+        ("/a:b@c/x?y", None),
+    ],
+)
+def test_a_url_is_taken_apart_and_put_together_again(given, shown):
+    location = Location.of(given)
+    assert (location.url, repr(location), location.address) == (shown or given,) * 2 + (given,)
+    assert redact(f"--out={given}") == f"--out={shown or given}"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("password", ["open sesame", "open'sesame", 'open"sesame', "open/sesame"])
+def test_a_password_reaches_only_the_server(password, tmp_path, caplog):
+    np.save(tmp_path / "x.npy", X)
+    with Proxy({"endpoint_url": ""}) as server, caplog.at_level(logging.DEBUG, "dslsdp"):
+        server.fault, shown = services.web(tmp_path), []
+        url = f"http://me:{password}@127.0.0.1:{server.server_port}/x.npy?sig=shut sesame"
+        if "/" not in password:  # which no HTTP client takes
+            shown += [str(dslsdp.fit(url, 3, out=tmp_path / "out", effort="quick"))]
+            login = f"Basic {base64.b64encode(f'me:{password}'.encode()).decode()}"
+            assert {request.headers["Authorization"] for request in server.taken()} == {login}
+        server.fault = lambda request: Reply.error(403)
+        with pytest.raises(dslsdp.DslsdpError, match=r"127\.0\.0\.1:\d+/x\.npy") as caught:
+            dslsdp.fit(url, 3)
+    shown += [caplog.text, *traceback.format_exception_only(caught.value)]
+    shown += [str(file.read_bytes()) for file in tmp_path.rglob("*") if file.is_file()]
+    assert not [text for text in shown if "sesame" in text]
 
 
 def test_a_library_error_that_quotes_a_secret_is_scrubbed():

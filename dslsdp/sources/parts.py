@@ -31,6 +31,7 @@ _MARKED = {
     "save_to_disk": r"/dataset_dict\.json/|/dataset_info\.json/(.*/)?state\.json/",
     "Delta": "/_delta_log/",
     "Hudi": r"/\.hoodie/",
+    "Lance": "/_versions/",
 }
 _COMPRESSED = (".gz", ".gzip", ".bz2", ".zst", ".xz")
 _HIDDEN, _NOTES = re.compile(r"(^|/)[._]"), (".txt", ".md", ".json")
@@ -91,7 +92,7 @@ def parts_of(data: Any, options: Any) -> Parts:
     files = [file for parts in listed for file in parts.files]
     if len({file.url for file in files}) < len(files):
         raise InputError(f"The list that begins with {first} has a file twice. Give each once.")
-    steps = zip(*(repr(file).split("/")[:-1] for file in files), strict=False)
+    steps = zip(*(file.url.split("/")[:-1] for file in files), strict=False)
     shared = "/".join(names[0] for names in takewhile(lambda names: len(set(names)) == 1, steps))
     left_out = [f"{parts.top.name}/{name}" for parts in listed for name in parts.left_out]
     return Parts(f"{shared}/", Location(shared), first.ending, files, left_out)

@@ -4,16 +4,16 @@ import bisect
 import io
 import math
 import os
-import threading
 import uuid
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
+import zict
+
 from dslsdp.errors import StorageError
 from dslsdp.storage.concurrency import at_once
-from dslsdp.storage.remote import Stat
+from dslsdp.storage.remote import Content, Stat
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -34,7 +34,7 @@ class Place(Protocol):
 
     def stat(self) -> Stat | None: ...
 
-    def fetch(self, start: int | None, stop: int | None) -> tuple[bytes, Stat | None] | None: ...
+    def fetch(self, start: int, stop: int | None) -> Content | None: ...
 
 
 def each(place: Place, work: Callable[[T], R], items: Iterable[T]) -> list[R]:
@@ -59,12 +59,15 @@ class StoredFile:
 
     @classmethod
     def opening(cls, place: Place, count: int) -> tuple["StoredFile", bytes]:
-        """The file and its first bytes, or its last if `count` is negative, in one request."""
+        """The file and its first bytes, or its last if `count` is negative."""
         found = place.fetch(*((0, count) if count > 0 else (count, None)))
         if found is None:
             raise _absent(place)
-        content, stat = found
-        return cls(place, stat) if stat else cls.of(place), content
+        if found[1]:
+            return cls(place, found[1]), found[0]
+        # The file may be replaced before its `Stat` is known, so those bytes cannot be trusted.
+        file = cls.of(place)
+        return file, file.read(0, min(count, file.size))
 
     @property
     def size(self) -> int:
@@ -72,7 +75,7 @@ class StoredFile:
 
     def check(self) -> None:
         """Raise if this process cannot read it."""
-        self._part((0, min(self.size, 1)))
+        self.read(0, min(self.size, 1))
 
     def read(self, start: int, stop: int) -> bytes:
         return self.fetch([(start, stop)]).get(start, stop)
@@ -94,14 +97,18 @@ class StoredFile:
         """A footer or an index, which this process then keeps for its other tasks."""
         return remembered((self.opening_id, name), make, size)
 
-    def _part(self, span: Span) -> bytes:
-        found = self.place.fetch(*span)
-        if found is None or found[1] not in (None, self.stat) or len(found[0]) != span[1] - span[0]:
+    def _contents(self, spans: list[Span]) -> list[bytes]:
+        found = each(self.place, lambda span: self.place.fetch(*span) or (b"", None), spans)
+        # Where the replies do not tell which file they came from, one look afterwards does.
+        stats = {stat for _, stat in found}
+        stats = {self.place.stat()} if None in stats else stats
+        contents = [content for content, _ in found]
+        if stats - {self.stat} or [*map(len, contents)] != [stop - start for start, stop in spans]:
             raise StorageError(
-                f"{self.place} {'changed' if found else 'was removed'} while it was being read. "
-                "Run the job again once nothing writes to it."
+                f"{self.place} {'was removed' if None in stats else 'changed'} while it was being "
+                "read. Run the job again once nothing writes to it."
             )
-        return found[0]
+        return contents
 
 
 def _absent(place: Place) -> StorageError:
@@ -137,7 +144,7 @@ class Fetched(io.RawIOBase):
         """Fetch what is still missing of these spans."""
         wanted = joined((max(start, 0), min(stop, self.file.size)) for start, stop in spans)
         missing = [(a, b) for span in wanted for a, b, held in self._pieces(*span) if held is None]
-        contents = each(self.file.place, self.file._part, missing)
+        contents = self.file._contents(missing)
         self._parts += zip((start for start, _ in missing), contents, strict=True)
         self._parts.sort(key=lambda part: part[0])
         return self
@@ -238,28 +245,18 @@ def walk(
         start, right, sizes = start + size, right + 1, [sizes[-1], size]
 
 
-class _Memory:
-    """What was used last, up to a total size."""
+def _empty_memory() -> "zict.LRU[Hashable, tuple[Any, int]]":
+    return zict.LRU(_REMEMBERED_BYTES, {}, weight=lambda _, kept: min(kept[1], _REMEMBERED_BYTES))
 
-    def __init__(self) -> None:
-        self._values: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
-        self._lock, self._size = threading.Lock(), 0
-        if hasattr(os, "register_at_fork"):  # the lock may be held by a thread that a child lacks
-            os.register_at_fork(after_in_child=lambda: setattr(self, "_lock", threading.Lock()))
 
-    def get(self, key: Hashable, make: Callable[[], T], size: Callable[[T], int]) -> T:
-        with self._lock:
-            if key in self._values:
-                self._values.move_to_end(key)
-                return self._values[key][0]
+_memories = [_empty_memory()]
+if hasattr(os, "register_at_fork"):  # its lock may be held by a thread that a child lacks
+    os.register_at_fork(after_in_child=lambda: _memories.append(_empty_memory()))
+
+
+def remembered(key: Hashable, make: Callable[[], T], size: Callable[[T], int]) -> T:
+    """Make a value, unless it is among those that this process used last."""
+    if (kept := _memories[-1].get(key)) is None:
         value = make()
-        with self._lock:
-            if key not in self._values:
-                self._values[key] = value, size(value) + 2**9
-                self._size += self._values[key][1]
-            while self._size > _REMEMBERED_BYTES and len(self._values) > 1:
-                self._size -= self._values.popitem(last=False)[1][1]
-        return value
-
-
-remembered = _Memory().get
+        kept = _memories[-1][key] = value, size(value) + 2**9
+    return kept[0]

@@ -1,23 +1,27 @@
 """The operations on a remote file system, each in as few requests as it allows."""
 
-import glob
 import math
 import os
+import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from functools import partial
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import fsspec
 import fsspec.asyn
 import fsspec.config
 
 from dslsdp.errors import missing_extra
-from dslsdp.storage.concurrency import MOST_REQUESTS, at_once, together
-from dslsdp.storage.retries import Policy, status_of
+from dslsdp.storage.concurrency import MOST_REQUESTS, POLL_SECONDS, at_once, together
+from dslsdp.storage.retries import seconds, status_of
 
 T = TypeVar("T")
 
+_EXTRAS = {"s3": "s3", "s3a": "s3", "hf": "hub", "gs": "gcs", "gcs": "gcs"}
+_EXTRAS |= dict.fromkeys(["az", "abfs", "abfss"], "azure")
+# What the file systems call a value that changes with a file's contents, the surest first.
+_TAGS = ("generation", "etag", "ETag", "Last-Modified", "mtime", "created")
 _KEYS_IN_BULK = 1000
 # S3 copies up to 5 GB in one request, but in silence, which would be taken for a stall.
 _MOST_COPIED_AT_ONCE = 2**27
@@ -31,33 +35,39 @@ class Stat:
     tag: str = ""
 
 
+# Some bytes of a file, and its `Stat` if the store told that too.
+Content = tuple[bytes, Stat | None]
+
+
 class Ask(Protocol):
     def __call__(self, action: str, request: Callable[[], T], size: float = 0) -> T:
         """Make a request that moves about `size` bytes, under the policy."""
 
 
 def connect(url: str, options: Mapping[str, Any], ask: Ask) -> "Remote":
-    protocol, timeout = url.partition("://")[0], Policy.configured().timeout
-    given = {**fsspec.config.conf.get("s3", {}), **options}
-    if protocol in ("s3", "s3a"):
-        ours = {
-            "connect_timeout": timeout,
-            "read_timeout": timeout,
-            "retries": {"total_max_attempts": 1},
-            "max_pool_connections": MOST_REQUESTS,
-        }
-        options = {**options, "config_kwargs": ours | dict(given.get("config_kwargs") or {})}
+    extra = _EXTRAS.get(url.partition("://")[0])
+    if extra == "s3":
+        given = {**fsspec.config.conf.get("s3", {}), **options}.get("config_kwargs") or {}
+        ours: dict[str, Any] = dict.fromkeys(
+            ["connect_timeout", "read_timeout"], seconds("timeout")
+        )
+        ours |= {"retries": {"total_max_attempts": 1}, "max_pool_connections": MOST_REQUESTS}
+        options = {**options, "config_kwargs": ours | dict(given)}
+    elif extra in ("azure", "gcs"):  # or one thread's listing would answer another's question
+        options = {**options, "use_listings_cache": False}
     try:
         fs, path = fsspec.url_to_fs(url, **options)
     except ImportError:
-        if protocol in ("s3", "s3a"):
-            raise missing_extra("Reaching S3", "s3") from None
+        if extra:
+            raise missing_extra("Reaching this store", extra) from None
         raise
     fs.invalidate_cache()  # other processes write here too
-    if not hasattr(fs, "call_s3"):
-        return Remote(fs, path, ask)
-    fs.retries = 1  # of an instance that only these options lead to
-    return S3(fs, path, ask)
+    if hasattr(fs, "call_s3"):
+        fs.retries = 1  # of an instance that only these options lead to
+        return S3(fs, path, ask)
+    if extra == "hub" and not path.startswith("buckets/"):
+        return Hub(fs, path, ask)
+    return (Azure if extra == "azure" else Remote)(fs, path, ask)
 
 
 def inside_zip(file: Any) -> Callable[[str], "Remote"]:
@@ -75,16 +85,14 @@ def _absent(error: BaseException) -> bool:
     return isinstance(error, kinds) and (cause is None or isinstance(cause, kinds | KeyError))
 
 
-def _unless_absent(request: Callable[[], T]) -> Callable[[], T | None]:
-    def looking() -> T | None:
-        try:
-            return request()
-        except Exception as error:
-            if not _absent(error):
-                raise
-        return None
+def _range(start: int, stop: int | None) -> dict[str, str]:
+    span = str(start) if start < 0 else f"{start}-{'' if stop is None else stop - 1}"
+    return {} if span == "0-" else {"Range": f"bytes={span}"}
 
-    return looking
+
+def _with_stat(content: bytes, headers: Mapping[str, str]) -> Content:
+    size = headers.get("content-range", "").partition("/")[2] or len(content)
+    return content, Stat(int(size), headers.get("etag", ""))
 
 
 @dataclass(frozen=True)
@@ -94,46 +102,74 @@ class Remote:
     fs: Any
     path: str
     ask: Ask
+    has_suffix_ranges: ClassVar[bool] = False
+
+    def _look(self, action: str, request: Callable[[], T], size: float = 0) -> T | None:
+        """`ask`, with None for what is not there."""
+
+        def looking() -> T | None:
+            try:
+                return request()
+            except Exception as error:
+                if not _absent(error):
+                    raise
+            return None
+
+        return self.ask(action, looking, size)
 
     def _info(self) -> dict[str, Any] | None:
-        return self.ask("reach", _unless_absent(lambda: self.fs.info(self.path)))
+        return self._look("reach", lambda: self.fs.info(self.path))
 
     def stat(self) -> Stat | None:
         """None unless this is a file."""
         info = self._info()
         if not info or info["type"] != "file":
             return None
+        tag = next((str(info[name]) for name in _TAGS if info.get(name)), "")
         if info["size"] is None:  # a web server need not say
-            return Stat(len((self.read(None, None) or [b""])[0]))
-        return Stat(info["size"])
+            return Stat(len((self.read(0, None) or [b""])[0]), tag)
+        return Stat(info["size"], tag)
 
     def exists(self) -> bool:
         return self._info() is not None
 
     def children(self) -> dict[str, bool]:
         """Whether each is a folder."""
-        found = self.ask("list", _unless_absent(lambda: self.fs.ls(self.path, True)), math.inf)
+        found = self._look("list", lambda: self.fs.ls(self.path, True), math.inf)
         kinds = {entry["name"].rstrip("/"): entry["type"] == "directory" for entry in found or ()}
         return {name.rpartition("/")[2]: kind for name, kind in kinds.items() if name != self.path}
 
     def files(self) -> dict[str, Stat]:
+        """Without the empty keys by which consoles and Hadoop mark a folder."""
         found = self.ask("list", lambda: self.fs.find(self.path, detail=True), math.inf)
         below = {name[len(self.path) :].lstrip("/"): info for name, info in found.items()}
-        return {name: Stat(info["size"]) for name, info in below.items() if name}
+        return {name: Stat(info["size"]) for name, info in below.items() if name[-1:] not in "/"}
 
-    def read(self, start: int | None, stop: int | None) -> tuple[bytes, Stat | None] | None:
-        """Those bytes, and the file's `Stat` if the reply tells it. None if there is no file."""
+    def read(self, start: int, stop: int | None) -> Content | None:
+        """None if there is no file. A negative `start` counts from its end."""
+        if start < 0 and not self.has_suffix_ranges:
+            stat = self.stat()
+            found = stat and self.read(max(stat.size + start, 0), stat.size or None)
+            return found and (found[0], stat)
 
-        def request() -> tuple[bytes, Stat | None]:
+        def request() -> Content:
             try:
-                content = bytes(self.fs.cat_file(self.path, start=start, end=stop))
-            except KeyError:  # as a zip file has it
-                raise FileNotFoundError(self.path) from None
-            if stop is not None and len(content) > stop - (start or 0):
-                content = content[start:stop]  # a plain web server may send the whole file
-            return content, None
+                return self._get(start, stop)
+            except Exception as error:
+                if status_of(error) == 416:  # the range begins after the file's end
+                    return b"", None if start else Stat(0)
+                raise
 
-        return self.ask("read", _unless_absent(request), abs((stop or 0) - (start or 0)))
+        return self._look("read", request, abs((stop or 0) - start))
+
+    def _get(self, start: int, stop: int | None) -> Content:
+        try:
+            content = bytes(self.fs.cat_file(self.path, start=start or None, end=stop))
+        except KeyError:  # as a zip file has it
+            raise FileNotFoundError(self.path) from None
+        if stop is not None and len(content) > stop - start:
+            content = content[start:stop]  # a plain web server may send the whole file
+        return content, None
 
     def write(self, content: bytes) -> None:
         self.ask("write", lambda: self.fs.pipe_file(self.path, content), len(content))
@@ -154,23 +190,54 @@ class Remote:
         self.fs.cp_file(old, new)
 
     def remove(self) -> None:
-        def delete() -> None:
-            with suppress(FileNotFoundError):
-                names = self.fs.find(self.path)
-                if len(names) > 1 and not any(map(glob.has_magic, names)):
-                    self.fs.rm(names)
-                    # The reply may list keys that were kept, which fsspec passes over in silence.
-                    self.fs.invalidate_cache()
-                    names = self.fs.find(self.path)
-                for name in names:
-                    self.fs.rm_file(name)
+        def delete(name: str) -> None:
+            self._look("remove", lambda: self.fs.rm_file(name))
 
-        self.ask("remove", delete, math.inf)
+        # One by one, since fsspec reads names as patterns, and is silent on what a batch has kept.
+        at_once(delete, self._look("list", lambda: self.fs.find(self.path), math.inf) or ())
 
 
-@dataclass(frozen=True)
+class Azure(Remote):
+    def _copy(self, old: str, new: str, size: int) -> None:
+        """adlfs only starts it, and the old file may be removed as soon as this returns."""
+        super()._copy(old, new, size)
+        blob = self.fs.service_client.get_blob_client(*self.fs.split_path(new)[:2])
+        properties = partial(fsspec.asyn.sync, self.fs.loop, blob.get_blob_properties)
+        while (status := properties().copy.status) == "pending":
+            time.sleep(POLL_SECONDS)
+        if status != "success":
+            raise OSError(f"the copy has the status {status}")
+
+
+class Hub(Remote):
+    """A repository of Hugging Face. Its file system would list the folder before each read, and
+    the Hub allows far fewer listings than downloads."""
+
+    def stat(self) -> Stat | None:
+        """A name with an ending is most likely a file's, and needs no listing."""
+        named = "." in self.path.rpartition("/")[2]
+        found = self.read(0, 1) if named or super().stat() else None
+        return found[1] if found else None
+
+    def _get(self, start: int, stop: int | None) -> Content:
+        import huggingface_hub as hub
+        from huggingface_hub.utils import build_hf_headers, hf_raise_for_status
+
+        file = hub.parse_hf_uri(f"hf://{self.path}")
+        where = {"repo_type": file.type, "revision": file.revision, "endpoint": self.fs.endpoint}
+        url = hub.hf_hub_url(file.id, file.path_in_repo, **where)
+        headers = build_hf_headers(token=self.fs.token) | {"Accept-Encoding": "identity"}
+        reply = hub.get_session().get(
+            url, headers=headers | _range(start, stop), timeout=seconds("timeout")
+        )
+        hf_raise_for_status(reply)
+        return _with_stat(reply.content, reply.headers)
+
+
 class S3(Remote):
     """Through s3fs's client. Its own methods put a HEAD or a listing before most requests."""
+
+    has_suffix_ranges = True
 
     def call(self, method: str, path: str, **request: Any) -> Any:
         bucket, key, _ = self.fs.split_path(path)
@@ -186,8 +253,8 @@ class S3(Remote):
         return not self.fs.split_path(self.path)[1]
 
     def stat(self) -> Stat | None:
-        head = _unless_absent(lambda: self.call("head_object", self.path, **self._version))
-        reply = None if self._is_bucket else self.ask("reach", head)
+        head = partial(self.call, "head_object", self.path, **self._version)
+        reply = None if self._is_bucket else self._look("reach", head)
         return reply and Stat(reply["ContentLength"], reply.get("ETag", ""))
 
     def exists(self) -> bool:
@@ -202,7 +269,7 @@ class S3(Remote):
             options = {"Bucket": bucket, "Prefix": prefix, **request}
             return self.fs.call_s3("list_objects_v2", self.fs.req_kw, **options)
 
-        while reply := self.ask("list", _unless_absent(page)):
+        while reply := self._look("list", page):
             for entry in reply.get("Contents", ()):
                 yield entry["Key"][len(prefix) :], Stat(entry["Size"], entry.get("ETag", ""))
             for entry in reply.get("CommonPrefixes", ()):
@@ -215,28 +282,14 @@ class S3(Remote):
         return {name: stat is None for name, stat in self._listing(Delimiter="/") if name}
 
     def files(self) -> dict[str, Stat]:
-        """Without the empty keys by which consoles and Hadoop mark a folder."""
         return {name: stat for name, stat in self._listing() if stat and name[-1:] not in "/"}
 
-    def read(self, start: int | None, stop: int | None) -> tuple[bytes, Stat | None] | None:
-        first, last = start or 0, "" if stop is None else stop - 1
-        span = str(first) if first < 0 else f"{first}-{last}"
-        wanted = self._version | ({} if span == "0-" else {"Range": f"bytes={span}"})
-
-        def request() -> tuple[bytes, Stat | None]:
-            try:
-                reply = self.call("get_object", self.path, **wanted)
-            except OSError as error:
-                if status_of(error) == 416:  # the range begins after the file's end
-                    return b"", None
-                raise
-            content = fsspec.asyn.sync(self.fs.loop, _body, reply)
-            size = int(reply.get("ContentRange", "").partition("/")[2] or len(content))
-            return content, Stat(size, reply.get("ETag", ""))
-
+    def _get(self, start: int, stop: int | None) -> Content:
         if self._is_bucket:
-            return None
-        return self.ask("read", _unless_absent(request), abs((stop or 0) - first))
+            raise IsADirectoryError(self.path)
+        reply = self.call("get_object", self.path, **self._version, **_range(start, stop))
+        content = fsspec.asyn.sync(self.fs.loop, _body, reply)
+        return _with_stat(content, reply["ResponseMetadata"]["HTTPHeaders"])
 
     def _copy(self, old: str, new: str, size: int) -> None:
         if size > _MOST_COPIED_AT_ONCE:

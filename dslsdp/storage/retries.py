@@ -1,4 +1,4 @@
-"""The one policy of timeouts and retries for remote storage. The libraries' own are turned off."""
+"""The one policy of timeouts and retries for remote storage."""
 
 import logging
 import math
@@ -7,7 +7,6 @@ import re
 import time
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import wait
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -25,30 +24,24 @@ log = logging.getLogger("dslsdp")
 _TIMEOUTS_IN_ATTEMPT, _LEAST_BYTES_A_SECOND = 4, 2**17
 _FIRST_PAUSE = 1 / 150  # of a timeout
 # A 200 can hold the error of a copy that failed midway, and a 400 that of a slow or garbled upload.
-_PASSING_STATUSES = {200, 408, 429, 500, 502, 503, 504}
-_PASSING_CODES = ("RequestTimeout", "IncompleteBody", "XAmzContentSHA256Mismatch")
-# By name, since botocore, aiohttp, requests and azure each have their own, and any may be absent.
-_NETWORK_ERROR = re.compile(
-    "Timeout|Connection|Payload|IncompleteRead|HTTPClientError|ResponseParser|ServiceRe"
+_PASSING_STATUSES = {200, 408, 429, 500, 502, 503, 504, 509}
+# The codes that botocore retries, whatever their status, and those of an upload that was cut short.
+_PASSING_CODE = re.compile(
+    "Throttl|SlowDown|LimitExceeded|ThroughputExceeded|TooManyRequests|TransactionInProgress"
+    "|PriorRequestNotComplete|RequestTimeout|BadDigest|IncompleteBody|XAmzContentSHA256Mismatch"
 )
+# By name, since each HTTP library has its own, and any may be absent.
+_NETWORK_ERROR = re.compile(
+    "Timeout|Connection|Payload|IncompleteRead|HTTPClientError|ResponseParser|ServiceRe|Transport"
+)
+# Seconds of silence after which a request is repeated, and of failures before giving up.
+_DEFAULT_SECONDS = {"timeout": 15, "patience": 300}
 _answered: set[Hashable] = set()
 _last_warning = [-math.inf]
 
 
-@dataclass(frozen=True)
-class Policy:
-    """Seconds of silence after which a request is repeated, and of failures before giving up."""
-
-    timeout: float = 15
-    patience: float = 300
-
-    @classmethod
-    def configured(cls) -> "Policy":
-        return cls(_seconds("timeout", cls.timeout), _seconds("patience", cls.patience))
-
-
-def _seconds(name: str, default: float) -> float:
-    value = dask.config.get(f"dslsdp.storage.{name}", default)
+def seconds(name: str) -> float:
+    value = dask.config.get(f"dslsdp.storage.{name}", _DEFAULT_SECONDS[name])
     if not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise InputError(
             f"The Dask config key dslsdp.storage.{name} is a number of seconds; got {value!r}."
@@ -82,7 +75,7 @@ def status_of(error: BaseException) -> int | None:
         found.append(getattr(response, "status_code", None))
         if statuses := [status for status in found if isinstance(status, int) and status >= 200]:
             return statuses[0]
-    return None
+    return 403 if str(error).startswith("Forbidden: ") else None  # gcsfs keeps only that word
 
 
 def code_of(error: BaseException) -> str | None:
@@ -96,7 +89,7 @@ def passing(error: BaseException) -> bool:
     if isinstance(error, DslsdpError):
         return False
     if (status := status_of(error)) is not None:
-        return status in _PASSING_STATUSES or code_of(error) in _PASSING_CODES
+        return status in _PASSING_STATUSES or bool(_PASSING_CODE.search(code_of(error) or ""))
     return type(error) is OSError or any(map(_is_network, _causes(error)))
 
 
@@ -113,12 +106,13 @@ def persist(
     request: Callable[[], T], what: str, server: Hashable, scrub: Callable[[str], str], size: float
 ) -> T:
     """Make a request that moves about `size` bytes, until it succeeds or patience runs out."""
-    policy, tries, first_failure = Policy.configured(), 0, math.inf
-    limit = _TIMEOUTS_IN_ATTEMPT * policy.timeout + size / _LEAST_BYTES_A_SECOND
+    timeout, patience = seconds("timeout"), seconds("patience")
+    tries, first_failure = 0, math.inf
+    limit = _TIMEOUTS_IN_ATTEMPT * timeout + size / _LEAST_BYTES_A_SECOND
     while True:
         tries += 1
         try:
-            value = _attempt(request, what, policy, limit)
+            value = _attempt(request, what, timeout, limit)
         except Exception as error:
             if status_of(error):
                 _answered.add(server)
@@ -132,17 +126,15 @@ def persist(
         first_failure = min(first_failure, time.monotonic())
         failing = time.monotonic() - first_failure
         # A server that has never answered is more likely mistyped than down.
-        if failing > (
-            policy.patience if server in _answered else min(policy.timeout, policy.patience)
-        ):
+        if failing > (patience if server in _answered else min(timeout, patience)):
             raise GaveUpError(f"{cause}. That lasted for {tries} attempts in {failing:.0f} s")
-        longest = policy.timeout * min(_FIRST_PAUSE * 2 ** min(tries - 1, 16), 1)
+        longest = timeout * min(_FIRST_PAUSE * 2 ** min(tries - 1, 16), 1)
         pause = random.SystemRandom().uniform(longest / 2, longest)  # so that workers spread out
-        _tell(f"Cannot {what} yet: {cause}. Trying again in {pause:.1f} s.", policy)
+        _tell(f"Cannot {what} yet: {cause}. Trying again in {pause:.1f} s.", timeout)
         _sleep(pause)
 
 
-def _attempt(request: Callable[[], T], what: str, policy: Policy, limit: float) -> T:
+def _attempt(request: Callable[[], T], what: str, timeout: float, limit: float) -> T:
     check_cancelled()
     while not places().acquire(timeout=POLL_SECONDS):
         check_cancelled()
@@ -152,24 +144,24 @@ def _attempt(request: Callable[[], T], what: str, policy: Policy, limit: float) 
             check_cancelled()
             if (waited := time.monotonic() - begun) > limit:
                 raise TimeoutError(f"no answer in {waited:.0f} s")
-            if waited // policy.timeout > told:
+            if waited // timeout > told:
                 told += 1
-                _tell(f"Waiting to {what}, for {waited:.0f} s so far.", policy)
+                _tell(f"Waiting to {what}, for {waited:.0f} s so far.", timeout)
         return future.result()
     finally:
         places().release()
 
 
-def _tell(message: str, policy: Policy) -> None:
+def _tell(message: str, timeout: float) -> None:
     """Many requests fail together, so only one in each timeout is a warning."""
-    loud = time.monotonic() - _last_warning[0] >= policy.timeout
+    loud = time.monotonic() - _last_warning[0] >= timeout
     if loud:
         _last_warning[0] = time.monotonic()
     log.log(logging.WARNING if loud else logging.DEBUG, "%s", message)
 
 
-def _sleep(seconds: float) -> None:
-    end = time.monotonic() + seconds
+def _sleep(pause: float) -> None:
+    end = time.monotonic() + pause
     while (left := end - time.monotonic()) > 0:
         time.sleep(min(left, POLL_SECONDS))
         check_cancelled()

@@ -43,7 +43,7 @@ class RemoteStore(Store):
         return await asyncio.wrap_future(start(lambda: work(self._reach(key)), self._watcher))
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        first, stop = getattr(byte_range, "start", None), getattr(byte_range, "end", None)
+        first, stop = getattr(byte_range, "start", 0), getattr(byte_range, "end", None)
         first = getattr(byte_range, "offset", first)
         first = -byte_range.suffix if hasattr(byte_range, "suffix") else first
         try:

@@ -84,6 +84,17 @@ def test_a_body_that_is_cut_or_stalls_is_fetched_again(name, stall, stored, prox
     assert SECRET not in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("status", "code"),
+    [(400, "Throttling"), (403, "RequestThrottled"), (400, "BadDigest"), (509, "OverQuota")],
+)
+def test_what_botocore_would_retry_is_retried(status, code, proxy, out):
+    proxy.fault = at_first(lambda request: Reply.error(status, code))
+    (file := Location.of(out, proxy.options)).write(b"abc")
+    assert file.read() == b"abc"
+    assert [request.method for request in proxy.taken()] == ["PUT", "PUT", "GET", "GET"]
+
+
 @pytest.mark.parametrize("after", [0, 12, 40])
 def test_a_minute_of_503_is_waited_out(after, stored, out, proxy, caplog):
     began = []

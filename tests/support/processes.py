@@ -1,8 +1,8 @@
 """Real processes on loopback. Each is ended by its own id."""
 
+import base64
 import http.client
 import os
-import shutil
 import socket
 import subprocess
 import sys
@@ -13,6 +13,8 @@ from unittest import SkipTest
 
 import psutil
 from distributed import Client
+
+from tests.support.programs import program
 
 ROOT = Path(__file__).parents[2]
 BIN = Path(sys.executable).parent
@@ -134,9 +136,7 @@ def s3_server(folder):
     """The storage options of a minio that has a bucket called `bucket`."""
     import s3fs
 
-    tools = os.pathsep.join([os.environ["PATH"], str(ROOT / ".venv/tools/bin")])
-    if not (minio := shutil.which("minio", path=tools)):
-        raise SkipTest("put minio on PATH, or let .ci/run install it from conda-forge")
+    minio = program("minio")
     address, key = f"127.0.0.1:{free_port()}", "test-key-id"
     environment = {"MINIO_ROOT_USER": key, "MINIO_ROOT_PASSWORD": SECRET}
     environment |= {"MINIO_UPDATE": "off", "MINIO_BROWSER": "off", "MINIO_CI_CD": "on"}
@@ -153,4 +153,23 @@ def s3_server(folder):
         server = processes.start(minio, "server", *flags, Path(folder, "data"), env=environment)
         wait_until(ready)
         s3fs.S3FileSystem(**options).mkdir("bucket")
+        yield options
+
+
+@contextmanager
+def azure_server(folder):
+    """The storage options of an Azurite that has a container called `container`."""
+    import adlfs
+
+    azurite, port, key = program("azurite-blob"), free_port(), base64.b64encode(SECRET.encode())
+    flags = ["--blobHost", "127.0.0.1", "--blobPort", port, "--disableTelemetry", "--silent"]
+    flags += ["--inMemoryPersistence", "--skipApiVersionCheck"]
+    text = f"DefaultEndpointsProtocol=http;AccountName=tests;AccountKey={key.decode()};"
+    options = {"connection_string": f"{text}BlobEndpoint=http://127.0.0.1:{port}/tests"}
+    with Processes(folder) as processes:
+        account = {"AZURITE_ACCOUNTS": f"tests:{key.decode()}"}
+        server = processes.start(azurite, *flags, env=account, cwd=folder)
+        wait_until(lambda: listening(port) or server.poll() is not None)
+        assert server.poll() is None, server.log.read_text()
+        adlfs.AzureBlobFileSystem(**options).mkdir("container")
         yield options

@@ -3,8 +3,7 @@
 import os
 import shutil
 from pathlib import Path
-
-import pytest
+from unittest import SkipTest
 
 INSTALLED = Path(__file__).parents[2] / ".venv/tools/bin"
 
@@ -12,4 +11,6 @@ INSTALLED = Path(__file__).parents[2] / ".venv/tools/bin"
 def program(name):
     """The one that `.ci/run` installs, or else the one on PATH. Without either, skip the test."""
     found = shutil.which(name, path=os.pathsep.join([str(INSTALLED), os.environ["PATH"]]))
-    return found or pytest.skip(f"{name} is not on PATH, and .ci/run has not installed it")
+    if not found:
+        raise SkipTest(f"{name} is not on PATH, and .ci/run has not installed it")
+    return found

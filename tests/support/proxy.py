@@ -1,4 +1,4 @@
-"""A proxy on loopback before an S3 server, which counts requests, delays them and spoils them."""
+"""A proxy on loopback before a store, which counts requests, delays them and spoils them."""
 
 import http.client
 import socket
@@ -47,8 +47,8 @@ class Reply:
     stall: bool = False
 
     @classmethod
-    def error(cls, status):
-        text = f"<Error><Code>{_ERRORS[status]}</Code><Message>Made up.</Message></Error>"
+    def error(cls, status, code=None):
+        text = f"<Error><Code>{code or _ERRORS[status]}</Code><Message>Made up.</Message></Error>"
         return cls(status, {}, text.encode())
 
 

@@ -81,6 +81,11 @@ def in_image(image, data, variables, command):
     return ["unshare", "--mount", "sh", "-c", " && ".join(map(shlex.join, steps))]
 
 
+def test_the_image_has_the_library_of_each_store(image, tmp_path):
+    script = "import adlfs, deltalake, gcsfs, huggingface_hub, lance, s3fs; print('all')"
+    assert output(*in_image(image, tmp_path, {}, ["python", "-c", script])) == "all"
+
+
 def test_the_chart_in_the_image_gives_the_labels_of_a_local_fit(image, render, tmp_path):
     (data := tmp_path / "data").mkdir()
     X, _ = blobs(120_000, 80, 6, spread=0.8)

@@ -129,11 +129,12 @@ class _Derived(Reader):
 
 @dataclass(eq=False)
 class FileTable(Table):
-    """After the `stored` columns come those in folders' names, as `key=value`, then `steps`."""
+    """After the `stored` columns come the `partitions`, one value to a file, then `steps`."""
 
     files: Sequence[File]
     stored: list[str]
     types: list[pa.DataType]
+    partitions: Mapping[str, Any]
     steps: list[range]
     travels: ClassVar[bool] = False
 
@@ -148,11 +149,13 @@ class FileTable(Table):
 
     def derived(self, make: Callable[[Table, slice], Array], p: int, dtype: Any) -> Reader:
         """A task gets the tables of only its own files."""
-        parts = [
-            replace(self, n=f.n, files=[f], steps=[own[start:] for own in self.steps])
-            for f, start in zip(self.files, self._starts, strict=False)
-        ]
-        return JoinedReader([_Derived(part, make, p, dtype) for part in parts], end_to_end=True)
+        parts = [_Derived(self._of_file(k), make, p, dtype) for k in range(len(self.files))]
+        return JoinedReader(parts, end_to_end=True)
+
+    def _of_file(self, k: int) -> "FileTable":
+        partitions = {name: values.take([k]) for name, values in self.partitions.items()}
+        file, steps = self.files[k], [own[self._starts[k] :] for own in self.steps]
+        return replace(self, n=file.n, files=[file], partitions=partitions, steps=steps)
 
     def likely_width(self, j: int) -> int | None:
         number = bisect_right(self._starts, self.first_row) - 1
@@ -163,10 +166,7 @@ class FileTable(Table):
     def spans(self, matches: Any) -> Array:
         def of_file(number: int) -> list[tuple[int, int]]:
             file, start = self.files[number], self._starts[number]
-            in_path = (j for j in matches.columns if self.columns[j].holds == IN_PATH)
-            known = {
-                self.columns[j].name: self.cells(j, slice(start, start + 1))[0] for j in in_path
-            }
+            known = {name: values[number] for name, values in self.partitions.items()}
             edges = [start + end for end in (0, *file.ends)]
             return [(edges[g], edges[g + 1]) for g in file.may_match(matches, known)]
 
@@ -182,9 +182,11 @@ class FileTable(Table):
 
         def part(number: int) -> list[Any]:
             file, start = self.files[number], self._starts[number]
-            return self._cells(
-                j, file, slice(max(rows.start - start, 0), min(rows.stop - start, file.n))
-            )
+            own = slice(max(rows.start - start, 0), min(rows.stop - start, file.n))
+            if j < len(self.stored):
+                return self._cells(j, file, own)
+            value = self.partitions[self.columns[j].name][number]
+            return [pa.repeat(value, max(own.stop - own.start, 0))]
 
         numbers = range(first, min(last + 1, len(self.files)))
         return self._joined(j, each(self.files[0].location, part, numbers))
@@ -216,9 +218,6 @@ class FileTable(Table):
         return [cell for cells in each(place, in_group, groups) for cell in cells]
 
     def _cells(self, j: int, file: File, rows: slice) -> list[Any]:
-        if j >= len(self.stored):
-            value = _partition(file.location, self.name).get(self.columns[j].name)
-            return [pa.array([value] * (rows.stop - rows.start), pa.string())]
         if rows.start >= rows.stop:
             return []
         name, size = self.stored[j], max(_BATCH_NUMBERS // (self.columns[j].width or 64), 1)
@@ -234,26 +233,36 @@ class FileTable(Table):
         )
 
 
-def _partition(file: Location, top: str) -> dict[str, str | None]:
-    below = repr(file).removeprefix(top.partition("*")[0].rpartition("/")[0] if "*" in top else top)
-    pairs = re.findall(r"([^/=]+)=([^/]*)/", below)
-    return {unquote(k): None if v == _NULL_PARTITION else unquote(v) for k, v in pairs}
+def _in_folder_names(top: str, files: Sequence[File]) -> dict[str, pa.Array]:
+    """The values that Hive keeps as `key=value`: small whole numbers, or else text."""
+    above = top.partition("*")[0].rpartition("/")[0] if "*" in top else top
+    pairs = (re.findall(r"([^/=]+)=([^/]*)/", f.location.url.removeprefix(above)) for f in files)
+    paths = [{unquote(key): unquote(value) for key, value in own} for own in pairs]
+    found = {}
+    for key in dict.fromkeys(chain(*paths)):
+        values = [None if path.get(key) == _NULL_PARTITION else path.get(key) for path in paths]
+        given = (value for value in values if value is not None)
+        whole = all(re.fullmatch(r"0|-?[1-9][0-9]*", v) and abs(int(v)) < 2**31 for v in given)
+        found[key] = pa.array(values, pa.string()).cast(pa.int32() if whole else pa.string())
+    return found
 
 
 def file_table(
-    top: str, files: Sequence[File], schema: pa.Schema, written: pa.Schema | None
+    top: str,
+    files: Sequence[File],
+    schema: pa.Schema,
+    written: pa.Schema | None,
+    partitions: Mapping[str, Any] | None = None,
 ) -> FileTable:
-    """`written` is that of `arrow.describe`."""
+    """`written` is that of `arrow.describe`. By default, folders' names give the `partitions`."""
     if len(set(schema.names)) < len(schema.names):
         raise InputError(f"{top} has several columns of one name. Rename them.")
-    n = sum(file.n for file in files)
-    columns, types = describe(schema, written), [*map(without_views, schema.types)]
-    paths = [_partition(file.location, top) for file in files]
-    for key in {key: None for path in paths for key in path if key not in schema.names}:
-        columns.append(Column(key, None, IN_PATH))
-        values = {value for path in paths if (value := path.get(key)) is not None}
-        whole = all(re.fullmatch(r"0|-?[1-9][0-9]*", v) and abs(int(v)) < 2**31 for v in values)
-        types.append(pa.int32() if whole else pa.string())
-    steps = evenly_spaced(schema, n)
+    if partitions is None:
+        partitions = {
+            k: v for k, v in _in_folder_names(top, files).items() if k not in schema.names
+        }
+    steps = evenly_spaced(schema, n := sum(file.n for file in files))
+    columns = describe(schema, written) + [Column(key, None, IN_PATH) for key in partitions]
     columns += [Column(name, None, "an index", index=True) for name in steps]
-    return FileTable(top, columns, n, files, schema.names, types, [*steps.values()])
+    types = [*map(without_views, schema.types), *(values.type for values in partitions.values())]
+    return FileTable(top, columns, n, files, schema.names, types, partitions, [*steps.values()])

@@ -1,19 +1,16 @@
-"""Read regions of zarr arrays: quickly where the layout is plain, and naming a damaged chunk."""
+"""Read regions of zarr arrays: wherever they are stored, and name a damaged chunk."""
 
 import json
 import math
 import operator
 import re
-import uuid
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-import numcodecs
 import numpy as np
 import zarr
 import zarr.storage
@@ -21,15 +18,13 @@ import zarr.storage
 from dslsdp.core.arrays import Array
 from dslsdp.errors import AccessDeniedError, StorageError, UnavailableError
 from dslsdp.location import Location
-from dslsdp.sources.damage import CHUNK_FILE, check_blosc, checked
-from dslsdp.sources.grid import Region, region_shape
+from dslsdp.sources.damage import CHUNK_FILE, checked
+from dslsdp.sources.grid import Region
 from dslsdp.sources.readers import Reader
-from dslsdp.sources.zarrs.fetching import fetch_chunks, in_memory, overlaps, unsharded
-from dslsdp.storage.concurrency import together
+from dslsdp.sources.zarrs.plain import PlainArray, overlaps, plain_array
+from dslsdp.storage.ranges import each
 from dslsdp.storage.remote import inside_zip
 from dslsdp.storage.zarr_store import RemoteStore
-
-_DECODERS = {"zstd": numcodecs.Zstd, "blosc": numcodecs.Blosc, "gzip": numcodecs.GZip}
 
 
 @dataclass(frozen=True)
@@ -87,22 +82,17 @@ def chunk_shape(array: Any) -> tuple[int, ...]:
 
 class ZarrReader(Reader):
     location: Location
-    # Of a remote array, so that a task can ask for its chunks without first opening it.
-    _metadata: Any = None
+    _plain: PlainArray | None = None
 
     def __init__(self, address: Address, array: Any) -> None:
         self.address, self.location = address, address.whole
         self.shape, self.dtype, self.chunks = array.shape, array.dtype, chunk_shape(array)
-        if not (self.location.local or address.zipped) and unsharded(array):
-            self._metadata = replace(array.metadata, attributes={})
-            self._opening = uuid.uuid4().hex
+        self._plain = None if address.zipped else plain_array(self.location, array)
+        self._metadata_file = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
 
     def check(self) -> None:
-        def look() -> None:
-            with self.address.open():
-                pass
-
-        self.location.attempt("open", look)
+        with self.location.explained("open"), self.address.open():
+            pass
 
     def read(self, region: Region) -> Array:
         try:
@@ -114,33 +104,14 @@ class ZarrReader(Reader):
             raise
 
     def _read(self, region: Region) -> Array:
-        if self._metadata:
-            return self._fetch(region)
-        with self.address.open() as array:
-            self._check_shape(array.shape)
-            decode = _plain_decoder(array)
-            if decode and self.location.local and not self.address.zipped:
-                return _read_plain(array, partial(self._file, array), decode, region)
-            return np.asarray(checked(array)[region])
-
-    def _file(self, array: Any, index: tuple[int, ...]) -> bytes | None:
-        with suppress(FileNotFoundError):
-            return Path(self.location.url, array.metadata.encode_chunk_key(index)).read_bytes()
-        return None
-
-    def _fetch(self, region: Region) -> Array:
-        stored = in_memory(self._metadata)
-        metadata = unsharded(stored)
-        array = in_memory(metadata)
-        decode = _plain_decoder(array)
-        raw = bool(decode) and not array.compressors
-        file = self.location / ("zarr.json" if self._metadata.zarr_format == 3 else ".zarray")
-        fetch = partial(fetch_chunks, self.location, stored, region, raw, self._opening)
-        current, contents = together(file.read, fetch)
-        self._check_shape(tuple(json.loads(current or "{}").get("shape", ())))
-        if decode:
-            return _read_plain(array, contents.get, decode, region)
-        return np.asarray(checked(in_memory(metadata, contents))[region])
+        if not self._plain:
+            with self.address.open() as array:
+                self._check_shape(array.shape)
+                return np.asarray(checked(array)[region])
+        steps = (self.location / self._metadata_file).read, partial(self._plain.read, region)
+        metadata, values = each(self.location, operator.call, steps)
+        self._check_shape(tuple(json.loads(metadata or "{}").get("shape", ())))
+        return values
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if shape != self.shape:
@@ -187,56 +158,3 @@ def read_open(array: Any, region: Region) -> Array:
 
 def _rows(start: int, stop: int) -> str:
     return f"rows {start} to {stop - 1}"
-
-
-def _plain_decoder(array: Any) -> Callable[[bytes], Array] | None:
-    """A decoder, if each chunk is one file of C-ordered values under one usual compressor."""
-    metadata, dtype = array.metadata.to_dict(), array.dtype
-    if metadata["zarr_format"] == 2:
-        plain = metadata["order"] == "C" and not metadata["filters"]
-        names = [codec.codec_id for codec in array.compressors]
-    else:
-        layout, *compressors = metadata["codecs"]
-        plain = layout["name"] == "bytes" and metadata["chunk_grid"]["name"] == "regular"
-        endian = layout.get("configuration", {}).get("endian")
-        dtype = dtype.newbyteorder(">" if endian == "big" else "<")
-        names = [codec["name"] for codec in compressors]
-    if not plain or dtype.kind not in "biuf" or names[1:] or not set(names) <= set(_DECODERS):
-        return None
-    inflate = _DECODERS[names[0]]().decode if names else bytes
-
-    def decode(content: bytes) -> Array:
-        if names == ["blosc"]:
-            check_blosc(content)
-        return np.frombuffer(inflate(content), dtype).reshape(array.chunks)
-
-    return decode
-
-
-def _read_plain(
-    array: Any,
-    stored: Callable[[Any], bytes | None],
-    decode: Callable[[bytes], Array],
-    region: Region,
-) -> Array:
-    """Decode the chunks in this thread: twice as fast as zarr's pipeline for narrow chunks."""
-    shape, chunks = region_shape(region), array.chunks
-    out = np.empty(shape, array.dtype)
-    for index, part in overlaps(region, chunks):
-        target = out[_moved(part, [whole.start for whole in region])]
-        if (content := stored(index)) is None:
-            target[...] = array[part]
-            continue
-        chunk = decode(content)
-        values = chunk[_moved(part, [i * side for i, side in zip(index, chunks, strict=True)])]
-        if values.shape == shape:
-            return values
-        if values.dtype == out.dtype:  # copy each short run of values as one item
-            run = f"V{values.shape[-1] * values.itemsize}"
-            target, values = target.view(run), values.view(run)
-        target[...] = values
-    return out
-
-
-def _moved(region: Region, origin: list[int]) -> Region:
-    return tuple(slice(r.start - o, r.stop - o) for r, o in zip(region, origin, strict=True))
