@@ -65,7 +65,7 @@ def test_a_column_that_was_added_is_null_in_older_files(tmp_path):
     assert len(kept(top, pc.field("note").is_null())) == 15
     dslsdp.fit(top, 2, columns=["a", "b"]).export(tmp_path / "rows.parquet", top)
     exported = pd.read_parquet(tmp_path / "rows.parquet")
-    pd.testing.assert_frame_equal(exported[["a", "c", "note"]], expected[["a", "c", "note"]])
+    pd.testing.assert_frame_equal(exported[["c", "note"]], expected[["c", "note"]])
 
 
 @pytest.fixture

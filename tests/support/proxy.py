@@ -148,7 +148,7 @@ class _Handler(BaseHTTPRequestHandler):
     def answer(self, request, reply):
         if reply.status:
             body = b"" if self.command == "HEAD" else reply.body
-            headers = {k: v for k, v in reply.headers.items() if k != "Transfer-Encoding"}
+            headers = {k.title(): v for k, v in reply.headers.items() if k != "Transfer-Encoding"}
             headers |= {} if self.command == "HEAD" else {"Content-Length": len(body)}
             self.send_response_only(reply.status)
             for name, value in ({"Content-Length": 0} | headers).items():
