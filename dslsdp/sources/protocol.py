@@ -1,5 +1,6 @@
 """What a user asks of the reading, and what opening any kind of input yields."""
 
+import io
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -22,6 +23,7 @@ class Reading:
     `fitted_key` is the array that a result was fitted on, if it was one of a group.
     `compute` runs Dask collections where the job will, for their sizes.
     With `read_dropped`, the values of rows that `filters` drops are read all the same.
+    `encoding` is that of text tables, which are otherwise Unicode.
     Data that is `only_priced` need not have been written.
     """
 
@@ -42,6 +44,7 @@ class Reading:
     dimensions: int | None = None
     read_dropped: bool = False
     only_priced: bool = False
+    encoding: str | None = None
 
     def __post_init__(self) -> None:
         if self.missing not in ("raise", "skip"):
@@ -50,6 +53,7 @@ class Reading:
             raise InputError(f"key must be the name of an array; got {self.key!r}.")
         if not isinstance(self.feature_axis, Integral | str | None):
             raise InputError(f"feature_axis must be a number or a name; got {self.feature_axis!r}.")
+        check_encoding(self.encoding)
         one_of("metric", self.metric, METRICS)
         one_of("scale", self.scale, SCALES)
         if self.scale and self.metric == "cosine":
@@ -123,6 +127,23 @@ class Kind(Protocol):
     """
 
     def __call__(self, data: Any, reading: Reading) -> Opened | Table: ...
+
+
+def check_encoding(encoding: str | None) -> None:
+    try:
+        io.TextIOWrapper(io.BytesIO(), "utf-8" if encoding is None else encoding)
+    except (LookupError, TypeError, ValueError):
+        raise InputError(
+            f'encoding must be the name of a text encoding, such as "cp1252"; got {encoding!r:.40}.'
+        ) from None
+
+
+def appended(file: object, extra: int) -> InputError:
+    """The error for a file of which its own library would read only a part."""
+    return InputError(
+        f"{file} has {extra:,} more bytes than it describes, as when several batches are appended "
+        "to one file. Save each batch as a file of its own, and give their folder."
+    )
 
 
 def choose(holder: object, candidates: list[str], variables: bool = False) -> str:
