@@ -28,10 +28,12 @@ from dslsdp.storage.ranges import each
 def open_text(parts: Parts, reading: Reading) -> Table:
     """Only the features and weights become numbers, so ids keep their spelling."""
     reading.refuse_key(parts)
-    texts = each(parts.files[0], partial(_sniffed, alone=not parts.files[1:]), parts.files)
+    texts = each(
+        parts.files[0], partial(_sniffed, reading.encoding, not parts.files[1:]), parts.files
+    )
     texts = parts.filled(texts, [text is not None for text in texts])
     first = texts[0]
-    wanted, columns = reading.columns if first.titled or not reading.fitted else None, []
+    wanted, columns = reading.columns if first.header or not reading.fitted else None, []
     bare = set(map(bare_name, wanted or ()))
     for j, name in enumerate(first.names):
         # A column that is empty in one part is what it is in another.
@@ -71,7 +73,7 @@ def open_text(parts: Parts, reading: Reading) -> Table:
                 f"The column {first.names[j]!r} of {parts} is {why}, and has numbers later. Say "
                 "whether it is a feature, by naming the features with columns= (--columns)."
             )
-    return _Staged(parts.name, columns, len(table), table, named=first.titled)
+    return _Staged(parts.name, columns, len(table), table, named=bool(first.header))
 
 
 @contextmanager
@@ -83,11 +85,11 @@ def _naming(location: Location) -> Iterator[None]:
         raise InputError(f"{location}: {error}{flags * (' --' in str(error))}") from None
 
 
-def _sniffed(location: Location, alone: bool) -> Any:
+def _sniffed(encoding: str | None, alone: bool, location: Location) -> Any:
     """Its `TextTable`, or None for one of several parts that has no rows."""
     with _naming(location), suppress(*[NoRowsError] * (not alone)):
-        text = TextTable(location, Choices())
-        for note in (note for note in text.notes if note.startswith(("Skipped", "Some"))):
+        text = TextTable(location, Choices(encoding=encoding))
+        for note in (note for note in text.notes if note.startswith("Skipped")):
             warnings.warn(f"{location}: {note}", DslsdpWarning, stacklevel=2)
         return text
     return None

@@ -1,15 +1,17 @@
 """A CSV or TSV file, streamed through pyarrow's reader."""
 
-import codecs
 import io
+import json
 import re
 import time
+import warnings
 import weakref
 import zipfile
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import repeat
 from typing import Any
 
 import fsspec.compression
@@ -21,14 +23,16 @@ import pyarrow.csv
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.threads import check_cancelled
-from dslsdp.errors import InputError
+from dslsdp.errors import DslsdpWarning, InputError
 from dslsdp.location import Location
+from dslsdp.sources.protocol import check_encoding
 from dslsdp.sources.tables.choices import Choices
 from dslsdp.sources.tables.numbers import could_be_number
-from dslsdp.sources.tables.sniffing import detect_encoding, single_spaced, sniff
+from dslsdp.sources.tables.sniffing import TextLayout, single_spaced
 
 _HEAD_CHARACTERS, _BLOCK_BYTES = 2**22, 2**24
 _LONGEST_LINE, _RELEASE_SECONDS = 2**22, 1.0
+_FEW_NUMBERS = 3
 _TOTAL = r"(?i)^\s*((grand )?totals?|sum):?\s*$"
 
 
@@ -42,7 +46,7 @@ class _Utf8(io.RawIOBase):
         return True
 
     def read(self, size: int = -1) -> bytes:
-        text = _whole_lines(self._text, size // 16).replace("\x1a", "")
+        text = _whole_lines(self._text, size // 16)
         return (single_spaced(text) if self._aligned else text).encode()
 
 
@@ -70,7 +74,18 @@ def _whole_lines(text: Any, least: int) -> str:
             f"The table has a line of more than {_LONGEST_LINE:,} characters. If its rows really "
             "are so long, save it as .npy or Parquet; otherwise restore its line breaks."
         )
-    return start + rest
+    # The marks that begin and end a file lie within one that was joined from several.
+    return (start + rest).replace("\ufeff", "").replace("\x1a", "")
+
+
+def _spelled(batch: pa.RecordBatch, cells: Iterable[str]) -> Array:
+    """Whether each row begins with those cells."""
+    same = np.ones(len(batch), dtype=bool)
+    for column, cell in zip(batch.columns, cells, strict=False):
+        same &= pc.equal(pc.utf8_trim_whitespace(column), cell).to_numpy(zero_copy_only=False)
+        if not same.any():
+            break
+    return same
 
 
 def _only_member(file: Any) -> Any:
@@ -81,27 +96,20 @@ def _only_member(file: Any) -> Any:
     return archive.open(names[0])
 
 
-class TextTable:
+class TextTable(TextLayout):
     def __init__(self, location: Location, choices: Choices) -> None:
-        self._location = location
-        with self._bytes() as file:
-            start = file.read(1024)
-        if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            raise InputError(f"{location} is a workbook or an archive. Save the table as CSV.")
-        self._encoding = choices.encoding or detect_encoding(start)
-        try:
-            self._encoding = {"utf-8": "utf-8-sig"}.get(n := codecs.lookup(self._encoding).name, n)
-        except LookupError:
-            raise InputError(f"There is no encoding {self._encoding!r}. Try cp1252.") from None
+        check_encoding(choices.encoding)
         if (choices.skip_rows or 0) < 0:
             raise InputError(f"--skip-rows must be 0 or more; got {choices.skip_rows}.")
+        self._location = location
+        with self._bytes() as file:
+            start = file.read(4)
+        if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+            raise InputError(f"{location} is a workbook or an archive. Save the table as CSV.")
+        self._encoding = choices.encoding or json.detect_encoding(start)
         with self._text() as text:
-            self._layout = layout = sniff(_whole_lines(text, _HEAD_CHARACTERS), choices)
-        self.names, self.unfit, self.notes = layout.names, layout.unfit, list(layout.notes)
-        self.titled, self.codes = layout.titled, layout.codes
-        # Numbers are ASCII in every code page, so only the names can have been misread.
-        if any("\N{REPLACEMENT CHARACTER}" in name for name in self.names):
-            self.notes.append("Some column names are not UTF-8. To read them, pass --encoding.")
+            head = _whole_lines(text, _HEAD_CHARACTERS)
+        super().__init__(head, choices)
 
     @contextmanager
     def _bytes(self) -> Iterator[Any]:
@@ -116,16 +124,23 @@ class TextTable:
     @contextmanager
     def _text(self) -> Iterator[Any]:
         with self._bytes() as file:
-            yield io.TextIOWrapper(file, self._encoding, errors="replace")
+            try:
+                yield io.TextIOWrapper(file, self._encoding)
+            except UnicodeError as error:
+                raise InputError(
+                    f"The table is not in {self._encoding}: {error}. Name its encoding with "
+                    'encoding= (--encoding), such as "cp1252" for a CSV from Excel on a Western '
+                    'Windows, or save it as "CSV UTF-8".'
+                ) from None
 
     def columns(self, numeric: list[int], rest: bool = False) -> Iterator[list[Any]]:
         """Runs of rows: the `numeric` columns as floats, and with `rest` the others among them."""
         rows, parsed, totals = 0, set(numeric), Counter[str]()
         last: list[str] = []
         empty: list[pa.RecordBatch] = []  # rows that count only if a row with values follows
-        for whole in self._cells():
+        for whole in self._without_headers(self._cells()):
             check_cancelled()
-            if not len(filled := np.flatnonzero(~self._blank(whole))):
+            if not len(filled := np.flatnonzero(~_spelled(whole, repeat("")))):
                 empty.append(whole)
                 continue
             for batch in filter(len, [*empty, whole[: filled[-1] + 1]]):
@@ -148,8 +163,7 @@ class TextTable:
             )
 
     def _cells(self) -> Iterator[pa.RecordBatch]:
-        layout, ragged = self._layout, []
-        names = [str(j) for j in range(len(self.names))]
+        names, ragged = [str(j) for j in range(len(self.names))], []
 
         def on_ragged(row: Any) -> str:
             if not row.text.strip():
@@ -158,16 +172,16 @@ class TextTable:
             return "error"
 
         with self._text() as text, _Lender() as lend:
-            for _ in range(layout.first_line):
+            for _ in range(self.first_line):
                 text.readline()
             try:
                 yield from pyarrow.csv.open_csv(
-                    lend(_Utf8(text, layout.aligned)),
+                    lend(_Utf8(text, self.aligned)),
                     pyarrow.csv.ReadOptions(
                         use_threads=False, block_size=_BLOCK_BYTES, column_names=names
                     ),
                     pyarrow.csv.ParseOptions(
-                        delimiter=layout.delimiter,
+                        delimiter=self.delimiter,
                         newlines_in_values=True,
                         ignore_empty_lines=len(names) > 1,  # with one column, they are its gaps
                         invalid_row_handler=lend(partial(on_ragged)),
@@ -189,7 +203,7 @@ class TextTable:
             spanning = pc.match_substring(column, "\n").to_numpy(zero_copy_only=False)
             for row in np.flatnonzero(spanning):
                 lines = column[row].as_py().split("\n")[1:]
-                for cells in (line.split(self._layout.delimiter) for line in lines):
+                for cells in (line.split(self.delimiter) for line in lines):
                     valued = (cell for j, cell in enumerate(cells) if j not in self.unfit)
                     if len(cells) == len(self.names) and any(map(could_be_number, valued)):
                         raise InputError(
@@ -197,22 +211,28 @@ class TextTable:
                             "over the next rows. Close or remove that quotation mark."
                         )
 
-    def _blank(self, batch: pa.RecordBatch) -> Array:
-        blank = np.ones(len(batch), dtype=bool)
-        for column in batch.columns:
-            blank &= pc.equal(pc.utf8_trim_whitespace(column), "").to_numpy(zero_copy_only=False)
-            if not blank.any():
-                break
-        return blank
+    def _without_headers(self, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        """Less the header that each appended part repeats. A few numbers may be a true row."""
+        header, repeats = self.header or [], 0
+        words = len(self.unfit) < len(header) and not all(map(could_be_number, header))
+        for batch in batches:
+            again = _spelled(batch, header) & (words or len(header) > _FEW_NUMBERS)
+            repeats += again.sum()
+            yield batch.filter(~again) if again.any() else batch
+        if repeats:
+            message = (
+                f"{self._location} repeats its header in {repeats:,} rows, which are left out."
+            )
+            warnings.warn(message, DslsdpWarning, stacklevel=2)
 
     def _values(self, batch: pa.RecordBatch, j: int, before: int) -> Array:
-        values, wrong = self._layout.spelling.parse(batch.column(j))
+        values, wrong = self.spelling.parse(batch.column(j))
         if wrong >= 0:
             cell = batch.column(j)[wrong].as_py()[:40]
             raise InputError(
                 f"Row {before + wrong + 1} of the values has {cell!r} "
                 f"in column {self.names[j]!r}, which is not a number with the decimal mark "
-                f"{self._layout.spelling.decimal!r}. Correct it, list it in --missing-values, or "
+                f"{self.spelling.decimal!r}. Correct it, list it in --missing-values, or "
                 "leave the column out with --exclude."
             )
         return values

@@ -209,8 +209,7 @@ def test_first_rows_with_no_values_and_no_header_are_not_skipped(text, count, ga
 
 def test_a_first_row_that_names_no_numbers_is_not_taken_for_names(tmp_path):
     FRAME[["x"]].shift().set_index(LETTERS).to_csv(tmp_path / "t.csv", header=False)
-    with pytest.raises(dslsdp.DslsdpError, match="--no-header"):
-        values_of(tmp_path / "t.csv")
+    np.testing.assert_array_equal(values_of(tmp_path / "t.csv")[0], FRAME[["x"]].shift())
 
 
 def test_a_value_outside_every_bin_is_exported_as_missing(exported):

@@ -7,8 +7,12 @@ import pandas as pd
 import pytest
 import zarr
 
+import dslsdp
 from dslsdp.cli.main import main
+from dslsdp.sources.protocol import Reading
+from dslsdp.sources.rows import open_source
 from dslsdp.sources.tables import text as reading
+from tests.support.reading import values_of
 
 TEXT = "name,größe,mass\na,1.5,1200.25\nb,-2.25,30\nc,4,0.5\n"
 VALUES = [[1.5, 1200.25], [-2.25, 30], [4, 0.5]]
@@ -45,6 +49,7 @@ SPELLINGS = {
     "no last newline": TEXT.rstrip(),
     "tabs": TEXT.replace(",", "\t"),
     "spaces": TEXT.replace(",", " "),
+    "runs of tabs": TEXT.replace(",", "\t").replace("\t-2", "\t\t-2"),
     "padding": TEXT.replace(",", " , "),
     "semicolons": TEXT.replace(",", ";"),
     "decimal commas": EUROPEAN,
@@ -117,6 +122,8 @@ def test_right_values(content, flags, expected, convert):
         (TEXT, ["--columns", "name"], "'a' in column 'name'"),
         ("a,b\n1e60,2\n", ["--dtype", "float32"], "too large for float32"),
         (b"PK\x03\x04", [], "workbook"),
+        (TEXT.encode("cp1252"), [], "not in utf-8.*--encoding"),
+        (TEXT, ["--encoding", "latin-99"], "name of a text encoding"),
     ],
 )
 def test_ambiguous_or_wrong_tables_are_refused(content, flags, message, convert, tmp_path):
@@ -225,3 +232,60 @@ def test_pyarrow_keeps_nothing_of_ours_that_could_abort_the_exit(ending, convert
     for _ in range(20):
         convert(TEXT + ending, "--overwrite")
         assert not made
+
+
+def names_in(path, **options):
+    source = open_source(path, Reading(**options))
+    return source.columns, source.beside.cells(0, slice(0, source.n)).to_pylist()
+
+
+@pytest.mark.parametrize(
+    ("saved", "given", "name"),
+    [
+        ("utf-8-sig", None, "Åsa Öberg"),  # Excel's "CSV UTF-8"
+        ("utf-16", None, "山田 ±5 €"),  # and its "Unicode Text"
+        ("utf-8", None, "山田 ±5 €"),
+        ("utf-8-sig", "utf-8", "Åsa Öberg"),
+        ("cp1252", "cp1252", "Åsa Öberg €"),
+        ("cp1251", "cp1251", "Пётр"),
+        ("cp932", "cp932", "山田"),
+    ],
+)
+def test_text_comes_out_whole(saved, given, name, tmp_path):
+    frame = pd.DataFrame({"who": [name, "Jo"], f"{name} kg": [1.5, 2.25]})
+    frame.to_csv(tmp_path / "t.csv", sep="\t", index=False, encoding=saved, lineterminator="\r\n")
+    assert names_in(tmp_path / "t.csv", encoding=given) == ((f"{name} kg",), [name, "Jo"])
+
+
+@pytest.mark.parametrize("row", [0, 2999])
+def test_bytes_that_do_not_decode_are_refused_however_late(row, tmp_path, monkeypatch):
+    monkeypatch.setattr("dslsdp.sources.tables.text._HEAD_CHARACTERS", 1000)
+    monkeypatch.setattr("dslsdp.sources.tables.text._BLOCK_BYTES", 20_000)
+    frame = pd.DataFrame({"who": "Jo", "x": np.arange(3000) / 8})
+    frame.loc[row, "who"] = "Åsa"
+    frame.to_csv(tmp_path / "t.csv", index=False, encoding="cp1252")
+    with pytest.raises(dslsdp.DslsdpError, match=r"t\.csv.* encoding= \(--encoding\)"):
+        values_of(tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize("encoding", ["latin-99", "zip", "", 1252])
+def test_an_encoding_must_be_one_of_text(encoding):
+    with pytest.raises(dslsdp.DslsdpError, match="name of a text encoding"):
+        Reading(encoding=encoding)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    ("names", "index"), [(["x", "y"], False), (["x", "y"], True), ([0, 1], True)]
+)
+@pytest.mark.parametrize("height", [1, 20])
+def test_the_headers_of_appended_parts_are_no_rows(encoding, names, index, height, tmp_path):
+    frame, path = MEASURED.set_axis(names, axis=1), tmp_path / "t.csv"
+    parts = [frame[at : at + height].to_csv(index=index) for at in range(0, 50, height)]
+    path.write_bytes(b"".join(part.encode(encoding) for part in parts))
+    with pytest.warns(dslsdp.DslsdpWarning, match=f"repeats its header in {len(parts) - 1} rows"):
+        np.testing.assert_array_equal(values_of(path)[0], frame)
+
+
+def test_a_row_may_equal_a_header_of_a_few_numbers(convert):
+    assert convert("0,1\n5,3\n0,1\n", "--header")[0].tolist() == [[5, 3], [0, 1]]
