@@ -1,0 +1,3 @@
+from tests.storage.conftest import upload
+
+__all__ = ["upload"]
