@@ -14,7 +14,7 @@ from dslsdp.errors import InputError, OpenItFirstError
 from dslsdp.sources.columns import Table
 from dslsdp.sources.parts import Parts, parts_of
 from dslsdp.sources.protocol import Kind, Opened, Reading
-from dslsdp.sources.readers import JoinedReader, is_real
+from dslsdp.sources.readers import JoinedReader, OneRow, is_real
 from dslsdp.storage.ranges import each
 
 # By class. Anything else is left to NumPy, unless it offers itself as an Arrow table.
@@ -27,6 +27,7 @@ OBJECTS = {
     "pandas.DataFrame": "frames:open_pandas",
     "dask.dataframe.DataFrame": "dask_frames:open_dask_frame",
     "polars.DataFrame polars.LazyFrame": "frames:open_polars",
+    "lance.LanceDataset": "tables.lance_sets:open_dataset",
     "torch.Tensor": "tensors:open_tensor",
     "datasets.Dataset datasets.IterableDataset": "tables.hugging_face:open_dataset",
     "datasets.DatasetDict": "tables.hugging_face:open_dataset",
@@ -37,6 +38,7 @@ TABLES = {
     ".arrow": "tables.ipc:open_ipc",
     ".csv .txt": "tables.parsed:open_text",
     "save_to_disk": "tables.hugging_face:open_saved",
+    "Lance .lance": "tables.lance_sets:open_lance",
     "Delta": "tables.delta:open_delta",
 }
 # These take one `Location`, and several are stacked. Any other ending is zarr's.
@@ -61,7 +63,8 @@ ELSEWHERE = {
 }
 
 
-def open_any(data: object, reading: Reading) -> Opened | Table:
+def open_any(data: object, reading: Reading, per_row: bool = False) -> Opened | Table:
+    """A file with one axis among several is one vector, unless it has a value `per_row`."""
     if isinstance(data, str | os.PathLike):
         data = parts_of(data, reading.storage_options)
     if not isinstance(data, Parts):
@@ -75,26 +78,29 @@ def open_any(data: object, reading: Reading) -> Opened | Table:
         return _kind(table)(data, reading)
     kind = _kind(_look_up(ARRAYS, data.ending) or "zarrs.finding:open_store")
     opened = each(data.files[0], partial(kind, reading=reading), data.files)
-    return _stacked(data, opened) if opened[1:] else opened[0]
+    return _stacked(data, opened, per_row) if opened[1:] else opened[0]
 
 
 def _kind(name: str) -> Kind:
     return pkgutil.resolve_name(f"dslsdp.sources.{name}")
 
 
-def _stacked(parts: Parts, opened: list[Any]) -> Opened:
+def _stacked(parts: Parts, opened: list[Any], per_row: bool) -> Opened:
     readers = [part.reader for part in opened]
     first, *others = readers = parts.filled(readers, [math.prod(r.shape) for r in readers])
+    as_rows = len(first.shape) == 1 and not per_row
+    same = slice(0 if as_rows else 1, None)
     for part in others:
         alike = part.dtype.kind == first.dtype.kind != "V" or all(
             is_real(one.dtype) for one in (part, first)
         )
-        if not (alike and part.shape and first.shape and part.shape[1:] == first.shape[1:]):
+        if not (alike and part.shape and first.shape and part.shape[same] == first.shape[same]):
             raise InputError(
                 f"{part.location} has shape {part.shape} of {part.dtype}, and {first.location} has "
                 f"{first.shape} of {first.dtype}, so they are not parts of one array. Narrow the "
                 "pattern."
             )
+    readers = [*map(OneRow, readers)] if as_rows else readers
     return Opened(JoinedReader(readers, end_to_end=True), parts.name)
 
 

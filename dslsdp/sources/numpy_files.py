@@ -1,8 +1,6 @@
 """NumPy's files: a .npy file, many of them, and the .npz archives of NumPy and SciPy."""
 
-import itertools
 import math
-import operator
 import zipfile
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,12 +12,12 @@ from scipy import sparse
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.threads import check_cancelled
-from dslsdp.errors import InputError, StorageError
+from dslsdp.errors import InputError
 from dslsdp.location import Location
 from dslsdp.sources.compressed import PARTS, sparse_reader
-from dslsdp.sources.grid import Region
-from dslsdp.sources.protocol import Opened, Reading, choose
-from dslsdp.sources.readers import InMemoryReader, Reader
+from dslsdp.sources.protocol import Opened, Reading, appended, choose
+from dslsdp.sources.raw import RawReader, check_size
+from dslsdp.sources.readers import InMemoryReader
 from dslsdp.sources.staging import staged_file
 from dslsdp.storage.ranges import StoredFile
 
@@ -28,89 +26,24 @@ T = TypeVar("T")
 _HEADER_BYTES = 2**12
 
 
-class NpyReader(Reader):
-    """A .npy file, mapped by each task for itself."""
-
-    location: Location
-
-    def __init__(self, location: Location) -> None:
-        self.location = location
-        with location.explained("read the .npy file"), open(location.url, "rb") as file:
-            self.shape, self._order, self.dtype = _header(file)
-            size = file.tell()
-            file.seek(0)
-            self._preamble, self.chunks = file.read(size), (1,) * len(self.shape)
-            _refuse_objects(self.dtype, repr(location))
-            self._map()
-
-    def _map(self) -> Array:
-        with open(self.location.url, "rb") as file:
-            if file.read(start := len(self._preamble)) != self._preamble:
-                raise StorageError(
-                    f"{self.location} has changed its shape or type since it was opened. Run the "
-                    "job again once nothing writes to it."
-                )
-            return np.memmap(file, self.dtype, "r", start, self.shape, self._order)
-
-    def check(self) -> None:
-        with self.location.explained("open"):
-            self._map()
-
-    def read(self, region: Region) -> Array:
-        # A copy, since a held mapping would keep its file open.
-        return self.location.attempt("read", lambda: np.array(self._map()[region]))
-
-
-class RemoteNpyReader(Reader):
-    """A .npy file in an object store, from which each task fetches its own range."""
-
-    location: Location
-
-    def __init__(self, location: Location) -> None:
-        self.location = location
-        with location.explained("read the .npy file"):
-            self._file, head = StoredFile.opening(location, _HEADER_BYTES)
-            file: Any = self._file.holding(0, head)
-            self.shape, self._order, self.dtype = _header(file)
-        self._start, self.chunks = file.tell(), (1,) * len(self.shape)
-        _refuse_objects(self.dtype, repr(location))
-        if self._file.size < (whole := self._start + math.prod(self.shape) * self.dtype.itemsize):
-            raise StorageError(
-                f"{location} has {self._file.size:,} of its {whole:,} bytes. Copy it again."
-            )
-
-    def check(self) -> None:
-        self._file.check()
-
-    def read(self, region: Region) -> Array:
-        whole = (*region, *[slice(None)] * (len(self.shape) - len(region)))
-        axes = [(range(size)[part], size) for part, size in zip(whole, self.shape, strict=True)]
-        values = np.empty([len(own) for own, _ in axes], self.dtype, self._order)
-        axes = axes[::-1] if self._order == "F" else axes
-        # The values lie in runs along the last axis that is cut, and over all those after it.
-        cut = max((a for a, (own, size) in enumerate(axes) if len(own) < size), default=0)
-        steps = [
-            math.prod(size for _, size in axes[a + 1 :]) * self.dtype.itemsize
-            for a in range(cut + 1)
-        ]
-        corners = itertools.product(*(own for own, _ in axes[:cut]), axes[cut][0][:1])
-        starts = [self._start + sum(map(operator.mul, corner, steps)) for corner in corners]
-        size, target = len(axes[cut][0]) * steps[cut], values.ravel(self._order).view(np.uint8)
-        fetched = self._file.fetch((start, start + size) for start in starts)
-        for number, start in enumerate(starts):
-            fetched.copy(start, target[number * size : (number + 1) * size])
-        return values
-
-
 def open_npy(location: Location, reading: Reading) -> Opened:
     reading.refuse_key(location)
     if location.suffixes[-1] != ".npy":
         raise InputError(f"{location} is compressed, so it cannot be mapped. Unpack it.")
-    return Opened((NpyReader if location.local else RemoteNpyReader)(location), repr(location))
+    with location.explained("read the .npy file"):
+        file, head = StoredFile.opening(location, _HEADER_BYTES)
+        start: Any = file.holding(0, head)
+        shape, order, dtype = _header(start)
+    _refuse_objects(dtype, repr(location))
+    header = start.get(0, start.tell())
+    check_size(file, len(header) + math.prod(shape) * dtype.itemsize)
+    return Opened(RawReader(location, file, header, shape, dtype, order), repr(location))
 
 
 def open_npz(location: Location, reading: Reading) -> Opened:
     with location.explained("read"), location.open() as file, zipfile.ZipFile(file) as archive:
+        if before := min((member.header_offset for member in archive.infolist()), default=0):
+            raise appended(location, before)
         names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
         if {"format", "shape", "data"} <= set(names) and reading.key is None:
             layout = _member(archive, "format").astype(str).item()

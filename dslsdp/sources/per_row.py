@@ -51,9 +51,11 @@ def unpacked(packing: Packing | None, piece: Any) -> Array:
 
 def open_column(data: Any, reading: Reading, what: str) -> Opened:
     """An array, or a table with one column."""
-    plain = Reading(storage_options=reading.storage_options, compute=reading.compute)
+    plain = Reading(
+        storage_options=reading.storage_options, compute=reading.compute, encoding=reading.encoding
+    )
     try:
-        found = open_any(data, plain)
+        found = open_any(data, plain, per_row=True)
     except StorageError:
         if (
             what == "weights"

@@ -123,9 +123,6 @@ class _Region:
         return _Region, (self(), None)
 
 
-_Held = _Region  # its name in released pickles
-
-
 class InMemoryReader(Reader):
     """Anything in this process that can be sliced: NumPy, SciPy CSR, a zarr array in memory."""
 
@@ -149,6 +146,20 @@ class InMemoryReader(Reader):
 
     def read(self, region: Region) -> Any:
         return self._array[region]
+
+
+class OneRow(Reader):
+    """A stored vector, as an array of one row."""
+
+    def __init__(self, vector: Reader) -> None:
+        self._vector, self.location, self.dtype = vector, vector.location, vector.dtype
+        self.shape = self.chunks = (1, *vector.shape)
+
+    def check(self) -> None:
+        self._vector.check()
+
+    def read(self, region: Region) -> Array:
+        return self._vector.read(region[1:] or (slice(None),))[None][region[0]]
 
 
 class JoinedReader(Reader):

@@ -1,51 +1,44 @@
-"""One tensor of a .safetensors file."""
+"""One tensor of a .safetensors file, whose own library cannot give NumPy its float8 values."""
 
-from typing import Any
+import json
+import math
 
 import numpy as np
 
-from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError, missing_extra
 from dslsdp.location import Location
-from dslsdp.sources.grid import Region
+from dslsdp.sources.columns import listing
 from dslsdp.sources.protocol import Opened, Reading, choose
-from dslsdp.sources.readers import Reader
+from dslsdp.sources.raw import RawReader, check_size
+from dslsdp.storage.ranges import StoredFile
 
-
-def _opened(location: Location) -> Any:
-    """The library checks that the file is as long as its header says."""
-    try:
-        import ml_dtypes  # noqa: F401  (it gives NumPy bfloat16)
-        from safetensors import safe_open
-    except ImportError:
-        raise missing_extra("Reading .safetensors", "safetensors") from None
-    return safe_open(location.url, "numpy")
-
-
-class _TensorReader(Reader):
-    location: Location
-
-    def __init__(self, location: Location, key: str, shape: tuple[int, ...]) -> None:
-        self.location, self._key = location, key
-        self.shape, self.chunks = shape, (1,) * len(shape)
-        self.dtype = self.read((slice(0, 1),)).dtype if shape and all(shape) else np.dtype("f4")
-
-    def check(self) -> None:
-        with self.location.explained("open"), _opened(self.location):
-            pass
-
-    def read(self, region: Region) -> Array:
-        with self.location.explained("read"), _opened(self.location) as file:
-            return file.get_slice(self._key)[region]
+_DTYPES = {f"{kind}{8 * size}": f"<{kind.lower()}{size}" for kind in "IU" for size in (1, 2, 4, 8)}
+_DTYPES |= {"BOOL": "?", "F16": "<f2", "F32": "<f4", "F64": "<f8", "BF16": "bfloat16"}
+_DTYPES |= {"F8_E4M3": "float8_e4m3fn", "F8_E5M2": "float8_e5m2", "F8_E8M0": "float8_e8m0fnu"}
+_DTYPES |= {"F8_E4M3FNUZ": "float8_e4m3fnuz", "F8_E5M2FNUZ": "float8_e5m2fnuz"}
 
 
 def open_safetensors(location: Location, reading: Reading) -> Opened:
-    if not location.local:
-        raise InputError(f"{location} cannot be mapped. Download it, or store it as zarr.")
-    with location.explained("read the .safetensors file (truncated?)"), _opened(location) as file:
-        shapes = {name: tuple(file.get_slice(name).get_shape()) for name in file.keys()}  # noqa: SIM118
-    matrices = [name for name, shape in shapes.items() if len(shape) > 1 or len(shapes) == 1]
-    key = reading.key_in(shapes.__contains__) or choose(location, matrices)
-    if key not in shapes:
-        raise InputError(f"{location} has no tensor {key!r}. It holds: {', '.join(shapes):.500}.")
-    return Opened(_TensorReader(location, key, shapes[key]), f"{location}/{key}")
+    try:
+        import ml_dtypes  # noqa: F401  (it gives NumPy the short floats)
+    except ImportError:
+        raise missing_extra("Reading .safetensors", "safetensors") from None
+    with location.explained("read the .safetensors file (truncated?)"):
+        file, head = StoredFile.opening(location, 8)
+        header = file.read(0, 8 + int.from_bytes(head, "little"))
+        tensors = json.loads(header[8:])
+        tensors.pop("__metadata__", None)
+        check_size(file, len(header) + max(own["data_offsets"][1] for own in tensors.values()))
+        matrices = [name for name, own in tensors.items() if own["shape"][1:] or len(tensors) == 1]
+        key = reading.key_in(tensors.__contains__) or choose(location, sorted(matrices))
+        if key not in tensors:
+            raise InputError(f"{location} has no tensor {key!r}. It holds: {listing([*tensors])}.")
+        kind, shape, (start, stop) = (tensors[key][k] for k in ("dtype", "shape", "data_offsets"))
+        if kind not in _DTYPES:
+            raise InputError(f"{location}/{key} has dtype {kind}. Save it as real floats.")
+        dtype = np.dtype(_DTYPES[kind])
+        if start < 0 or stop - start != math.prod(shape) * dtype.itemsize:
+            raise ValueError(f"the bytes of {key!r} do not fit its shape")
+    return Opened(
+        RawReader(location, file, header, (*shape,), dtype, gap=start), f"{location}/{key}"
+    )

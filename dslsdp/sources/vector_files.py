@@ -4,6 +4,8 @@ In TEXMEX's .fvecs, .bvecs and .ivecs, each row is its length as an int32, and t
 Big ANN's .fbin, .u8bin and .i8bin, the numbers of rows and columns come once, as two uint32.
 """
 
+import struct
+
 import numpy as np
 
 from dslsdp.core.arrays import Array
@@ -35,8 +37,8 @@ class _VectorReader(Reader):
             )
         self.location, self.dtype, self.chunks = location, np.dtype(_DTYPES[ending]), (1, 1)
         self._start, self._prefix = (0, 4) if ending.endswith("vecs") else (8, 0)
-        file, head = StoredFile.opening(location, 8)
-        size, (first, second) = file.size, np.frombuffer(head.ljust(8, b"\0"), "<u4").tolist()
+        self._file, head = StoredFile.opening(location, 8)
+        size, (first, second) = self._file.size, struct.unpack("<II", head.ljust(8, b"\0"))
         p = first if self._prefix else second
         self._row_bytes = self._prefix + p * self.dtype.itemsize
         n = max(1, -(-size // self._row_bytes)) if self._prefix else first
@@ -48,14 +50,12 @@ class _VectorReader(Reader):
         self.shape = n, p
 
     def check(self) -> None:
-        self.read((slice(0, 1), slice(None)))
+        self._file.check()
 
     def read(self, region: Region) -> Array:
         rows = region[0]
         start, stop = (self._start + row * self._row_bytes for row in (rows.start, rows.stop))
-        if len(content := self.location.read(start, stop) or b"") != stop - start:
-            raise StorageError(f"{self.location} is gone, or has shrunk since it was opened.")
-        lines = np.frombuffer(content, np.uint8).reshape(-1, self._row_bytes)
+        lines = np.frombuffer(self._file.read(start, stop), np.uint8).reshape(-1, self._row_bytes)
         if self._prefix and (wrong := lines[:, :4].view("<i4")[:, 0] != self.shape[1]).any():
             raise StorageError(
                 f"Row {rows.start + wrong.argmax()} of {self.location} does not have the "

@@ -117,3 +117,34 @@ def test_a_tensor_of_any_float_type(dtype):
     tensor = torch.tensor(X - 100, requires_grad=True).to(getattr(torch, dtype))
     assert_labels_of(tensor.detach().double().numpy(), tensor)
     assert dslsdp.KMeans(5).fit(tensor).predict(tensor).shape == (700,)
+
+
+@pytest.mark.parametrize(
+    "dtype",
+    [
+        "float8_e4m3fn",
+        "float8_e5m2",
+        "float8_e4m3fnuz",
+        "bfloat16",
+        "float16",
+        "float64",
+        "int8",
+        "uint8",
+        "int64",
+        "bool",
+    ],
+)
+def test_safetensors_of_any_real_type(dtype, tmp_path):
+    torch = pytest.importorskip("torch")
+    tensor = torch.tensor(X / 4).to(getattr(torch, dtype))
+    tensors = {"before": torch.ones(3, dtype=torch.float64), "x": tensor}
+    pytest.importorskip("safetensors.torch").save_file(
+        tensors, tmp_path / "x.safetensors", {"a": "b"}
+    )
+    found = dslsdp.fit(tmp_path / "x.safetensors", 1).centroids[0]
+    np.testing.assert_allclose(found, tensor.double().mean(0), 1e-6)
+
+
+def test_safetensors_in_a_bucket(tmp_path, upload, s3):
+    FILES["x.safetensors"](tmp_path / "x.safetensors")
+    assert_labels_of(X, upload("x.safetensors"), storage_options=s3)

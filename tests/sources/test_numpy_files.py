@@ -10,7 +10,8 @@ from scipy import sparse
 import dslsdp
 from dslsdp.errors import InputError, StorageError
 from dslsdp.location import Location
-from dslsdp.sources.numpy_files import NpyReader
+from dslsdp.sources.numpy_files import open_npy
+from dslsdp.sources.protocol import Reading
 from tests.support.data import blobs
 from tests.support.reading import values_of
 
@@ -69,7 +70,7 @@ def test_every_version_and_order(version, array, tmp_path):
 
 def test_a_file_replaced_by_another_shape_is_refused(tmp_path):
     np.save(tmp_path / "x.npy", X)
-    reader = NpyReader(Location.of(tmp_path / "x.npy"))
+    reader = open_npy(Location.of(tmp_path / "x.npy"), Reading()).reader
     np.save(tmp_path / "x.npy", X.T.copy())
     with pytest.raises(StorageError, match="changed its shape"):
         reader.read((slice(0, 2), slice(0, 2)))
@@ -102,3 +103,20 @@ def test_a_folder_of_parts_may_have_notes_but_no_other_kind_of_array(tmp_path):
 def test_a_true_that_is_stored_twice_is_one(tmp_path):
     sparse.save_npz(tmp_path / "x.npz", sparse.csr_array(([True] * 3, [0, 0, 1], [0, 2, 3])))
     assert values_of(tmp_path / "x.npz")[0].toarray().tolist() == [[1, 0], [0, 1]]
+
+
+def test_a_file_for_each_vector(tmp_path):
+    for number, row in enumerate(X[:12]):
+        np.save(tmp_path / f"image_{number}.npy", row)
+    np.testing.assert_array_equal(values_of(tmp_path)[0], X[:12])
+    np.save(tmp_path / "image_12.npy", X[12, 1:])
+    with pytest.raises(InputError, match=rf"image_12\.npy has shape \({X.shape[1] - 1},\)"):
+        values_of(tmp_path)
+
+
+def test_weights_in_parts_are_still_one_column(tmp_path):
+    weights = np.arange(600.0)
+    for number, part in enumerate(np.split(weights, 3)):
+        np.save(tmp_path / f"{number}.npy", part)
+    found = dslsdp.fit(X, 1, weights=tmp_path).centroids[0]
+    np.testing.assert_allclose(found, np.average(X, 0, weights))
