@@ -20,6 +20,7 @@ _ID = re.compile(
 )
 _LISTED = 30
 IN_PATH = "a part of the path"
+LISTS_OF = "lists of"  # Python's own, whose width is taken from the first
 # Cells within so many rows are read together, since a read may have to open a file.
 _NEAR_ROWS = 2**12
 
@@ -53,6 +54,7 @@ class Table:
     n: int
     named: bool = field(default=True, kw_only=True)
     first_row: int = field(default=0, kw_only=True)  # before which no row is wanted
+    matches: Any = field(default=None, kw_only=True)  # a `Filter`, if only some rows are wanted
     # Whether its cells must be sent to the workers, which cannot read them by themselves.
     travels: ClassVar[bool] = True
 
@@ -118,10 +120,15 @@ def side_by_side(parts: list[Array], dtype: np.dtype[Any]) -> Array:
     return np.concatenate([part.T for part in parts], dtype=dtype, casting="unsafe").T
 
 
-def ragged(column: Column, row: int, length: int) -> InputError:
-    return InputError(
+class RaggedError(InputError):
+    """A vector has another length than the others."""
+
+
+def ragged(column: Column, row: int, length: int) -> RaggedError:
+    return RaggedError(
         f"Row {row} of the column {column.name!r} has {length} values, where others have "
-        f"{column.width}. Correct it, or choose other features with columns= (--columns)."
+        f"{column.width}. Correct it, leave it out with filters= (--filters), or choose other "
+        "features with columns= (--columns)."
     )
 
 

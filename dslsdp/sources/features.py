@@ -2,13 +2,15 @@
 
 import re
 from dataclasses import replace
+from itertools import compress
 from operator import length_hint
 from typing import Any
 
 import numpy as np
 
+from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
-from dslsdp.sources.columns import IN_PATH, Column, Table, find_columns, listing
+from dslsdp.sources.columns import IN_PATH, LISTS_OF, Column, Table, find_columns, listing
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.vectors import is_gap, numbers_in, objects
 
@@ -99,20 +101,31 @@ def _refusal(table: Table, j: int, fault: str, cure: str = _CHOOSE) -> InputErro
 
 
 def _head(table: Table, j: int, searched: int = _SEARCHED_ROWS) -> list[Any]:
-    """The first cells that are neither missing nor empty, read in growing runs."""
-    start, count, end = table.first_row, _SEEN_CELLS, min(table.first_row + searched, table.n)
-    while start < end:
-        cells = objects(table.cells(j, slice(start, min(start + count, end))))
-        if present := [c for c in cells if not is_gap(c) and length_hint(c, 1)]:
-            return present[:_SEEN_CELLS]
-        start, count = start + count, min(4 * count, _SEARCHED_ROWS)
+    """The first cells of wanted rows that are neither missing nor empty, read in growing runs."""
+    start, count = table.first_row, _SEEN_CELLS
+    while start < min(table.first_row + searched, table.n):
+        rows = slice(start, min(start + count, table.n))
+        if (wanted := _wanted(table, rows)).any():
+            cells = compress(objects(table.cells(j, rows)), wanted)
+            if present := [c for c in cells if not is_gap(c) and length_hint(c, 1)]:
+                return present[:_SEEN_CELLS]
+        elif start == table.first_row:
+            table.first_row = rows.stop
+        start, count = rows.stop, min(4 * count, _SEARCHED_ROWS)
     return []
 
 
+def _wanted(table: Table, rows: slice) -> Array:
+    return table.matches(table, rows)[:, 0] if table.matches else np.ones(rows.stop - rows.start)
+
+
 def _measure(table: Table, chosen: list[int]) -> None:
+    """Find the lengths of lists. Rows that are not wanted may have any."""
     for j, column in ((j, table.columns[j]) for j in chosen):
-        if column.width == 0 and column.dtype is not None:
-            width = table.likely_width(j) or next(map(len, _head(table, j, table.n)), None)
+        stale = table.matches and column.holds.startswith(LISTS_OF)
+        if (column.width == 0 or stale) and column.dtype is not None:
+            width = None if table.matches else table.likely_width(j)
+            width = width or next(map(len, _head(table, j, table.n)), column.width or None)
             table.columns[j] = replace(column, width=width, dtype=column.dtype if width else None)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
-from dslsdp.sources.columns import Column, Table
+from dslsdp.sources.columns import LISTS_OF, Column, Table
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.readers import is_number, is_real
 from dslsdp.sources.vectors import from_cells, is_gap
@@ -83,7 +83,7 @@ def _describe(name: str, series: Any) -> Column:
     if _is_list(first) and all(is_number(value) or is_gap(value) for value in first):
         kinds = {getattr(cell, "dtype", np.float64) for cell in present}
         narrow = all(np.can_cast(kind, np.float32) for kind in kinds)
-        holds = f"lists of {type(first[0]).__name__}"
+        holds = f"{LISTS_OF} {type(first[0]).__name__}"
         return Column(name, np.dtype("f4" if narrow else "f8"), holds, len(first))
     if is_number(first) and all(map(is_number, present)):
         return Column(name, np.dtype(np.float64))

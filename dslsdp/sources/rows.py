@@ -153,9 +153,9 @@ def open_source(data: object, reading: Reading) -> Source:
     found = open_column_of_vectors(data, reading) or open_any(parts or data, reading)
     selection = None if reading.filters is None else _selection(found, reading)
     if isinstance(found, Table):
-        source, sibling = table_source(found, reading), None
+        (source, chosen), sibling = _from_table(found, reading), None
     else:
-        source, sibling = _from_array(found, reading), found.sibling
+        source, chosen, sibling = _from_array(found, reading), [], found.sibling
     if isinstance(data, str | os.PathLike):
         source = replace(source, path=Location.of(data, reading.storage_options))
     if parts:
@@ -164,7 +164,7 @@ def open_source(data: object, reading: Reading) -> Source:
     source = source if reading.weights is None else _weighted(source, sibling, reading)
     if selection is None:
         return source
-    weights, reader = source.weights, selection.of(source.reader, reading.read_dropped)
+    weights, reader = source.weights, selection.of(source.reader, reading.read_dropped, chosen)
     if weights and isinstance(found, Table) and not (found.travels or source.weights_are_a_file):
         weights = replace(weights, reader=selection.of(weights.reader, False))
     return replace(source, reader=reader, weights=weights, filtered=True)
@@ -184,6 +184,11 @@ def _selection(found: Opened | Table, reading: Reading) -> Any:
 
 
 def table_source(table: Table, reading: Reading) -> Source:
+    return _from_table(table, reading)[0]
+
+
+def _from_table(table: Table, reading: Reading) -> tuple[Source, list[int]]:
+    """With the columns that are its features."""
     if reading.feature_axis in (0, -2):
         raise InputError(
             "The features of a table are its columns. Transpose it, or leave feature_axis out."
@@ -200,7 +205,9 @@ def table_source(table: Table, reading: Reading) -> Source:
     numeric = (table.columns[j] for j in others if table.columns[j].dtype is not None)
     left_out = tuple(column.name for column in numeric if not column.index)
     columns = None if vectors else names
-    return replace(source, columns=columns, selected=names, others=others, left_out=left_out)
+    return replace(
+        source, columns=columns, selected=names, others=others, left_out=left_out
+    ), chosen
 
 
 def _from_array(opened: Opened, reading: Reading) -> Source:

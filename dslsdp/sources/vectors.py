@@ -14,7 +14,7 @@ from dslsdp.sources.readers import is_number, unmasked
 # What Python, NumPy, torch, JSON and PostgreSQL print around the numbers of a vector.
 _AROUND = re.compile(r"np\.\w+\(|^\s*(array|tensor)\(|,\s*(dtype|device)=.*")
 _TO_SPACES = str.maketrans("[](){},", "       ")
-_NO_VALUE = ("", "na", "n/a", "nan", "null", "none", r"\n")
+_NO_VALUE = ("", "na", "n/a", "nan", "null", "none", r"\n", "[]", "{}")
 _SPARK = {"type", "size", "indices", "values"}
 
 
@@ -57,8 +57,11 @@ def numbers_in(cell: Any) -> Array:
     return values
 
 
-def from_cells(column: Column, cells: Any, first_row: int) -> Array:
-    """Cells of any of those forms as (rows, width), with NaN for one that is missing."""
+def from_cells(column: Column, cells: Any, first_row: int, excused: Array | None = None) -> Array:
+    """Cells of any of those forms as (rows, width), with NaN for one that is missing or empty.
+
+    So has one of another length, if its row is `excused`.
+    """
     values = np.full((len(cells), column.width or 1), np.nan, column.dtype)
     for row, cell in enumerate(objects(cells)):
         if is_gap(cell):
@@ -70,7 +73,8 @@ def from_cells(column: Column, cells: Any, first_row: int) -> Array:
                 f"Row {first_row + row} of the column {column.name!r} has a value that is not a "
                 "number. Correct it."
             ) from None
-        if found.size != values.shape[1]:
+        if found.size == values.shape[1]:
+            values[row] = found.ravel()
+        elif found.size and (excused is None or not excused[row]):
             raise ragged(column, first_row + row, found.size)
-        values[row] = found.ravel()
     return values

@@ -120,6 +120,13 @@ def test_what_spark_wrote():
     np.testing.assert_array_equal(values, [[1, 2, 3, 4], [0, 7, 0, 8], [np.nan] * 4, [0] * 4])
 
 
+def test_null_vectors_that_polars_did_not_count():
+    """By polars 1.20, whose footer has 12 values in 6 rows, and no null."""
+    values, _ = values_of(Path(__file__).with_name("polars_1_20.parquet"))
+    np.testing.assert_array_equal(values[::2], [[1, 2, 3], [4, 5, 6], [7, 8, 9]])
+    assert np.isnan(values[1::2]).all()
+
+
 def test_cells_that_are_tensors_or_matrices_of_one_row():
     for form in (pytest.importorskip("torch").tensor, lambda row: row[None]):
         np.testing.assert_array_equal(values_of(beside_stars(form))[0], X)

@@ -165,10 +165,10 @@ def _is_packed(kind: pa.DataType) -> bool:
     return pa.types.is_run_end_encoded(kind)
 
 
-def as_numbers(column: Column, cells: Any, first_row: int) -> Array:
-    """Cells of a numeric column as (rows, width), with NaN for a null."""
+def as_numbers(column: Column, cells: Any, first_row: int, excused: Array | None = None) -> Array:
+    """Cells of a numeric column as `from_cells` gives them, but faster."""
     if column.encoded:
-        return from_cells(column, cells, first_row)
+        return from_cells(column, cells, first_row, excused)
     if isinstance(cells, pa.ChunkedArray):
         cells = cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
     if cells.null_count == len(cells):
@@ -183,12 +183,14 @@ def as_numbers(column: Column, cells: Any, first_row: int) -> Array:
     kind = pa.float32() if column.dtype == np.float32 else pa.float64()
     if column.width is None:
         return cells.cast(kind, safe=False).to_numpy(zero_copy_only=False)[:, None]
-    lengths = pc.list_value_length(cells)
-    if (odd := pc.index(pc.not_equal(lengths, column.width), True).as_py()) >= 0:
-        raise ragged(column, first_row + odd, lengths[odd].as_py())
+    lengths = pc.list_value_length(cells).fill_null(0).to_numpy()
+    whole = lengths == column.width
+    if (odd := ~whole & (lengths > 0) & (True if excused is None else ~excused)).any():
+        raise ragged(column, first_row + int(odd.argmax()), lengths[odd.argmax()])
+    cells = cells if whole.all() else cells.filter(whole)
     present = cells.flatten().cast(kind, safe=False).to_numpy(zero_copy_only=False)
-    if not cells.null_count:
+    if whole.all():
         return present.reshape(-1, column.width)
-    values = np.full((len(cells), column.width), np.nan, column.dtype)
-    values[cells.is_valid().to_numpy(zero_copy_only=False)] = present.reshape(-1, column.width)
+    values = np.full((len(whole), column.width), np.nan, column.dtype)
+    values[whole] = present.reshape(-1, column.width)
     return values

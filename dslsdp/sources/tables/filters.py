@@ -1,33 +1,44 @@
 """`filters=`: which rows of a table match, and which runs of rows need not be read."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
 from dslsdp.sources.chunk import Filtered
-from dslsdp.sources.columns import Table, find_columns
+from dslsdp.sources.columns import RaggedError, Table, find_columns, side_by_side
 from dslsdp.sources.grid import Region
 from dslsdp.sources.readers import DaskReader, InMemoryReader, Piece, Reader
-from dslsdp.sources.tables.arrow import in_type
+from dslsdp.sources.tables.arrow import as_numbers, in_type
 from dslsdp.sources.tables.writing import as_arrow
+from dslsdp.sources.vectors import from_cells
 
 # Python objects show their type in this many rows.
 _TYPED_ROWS = 10_000
+_GROUP_ROWS = 2**20  # the most that pyarrow writes into a row group
+# Statistics leave out NaN and may have -0.0 for 0, which misleads any other operator on floats.
+_ORDERS = ("<", "<=", "=", "==", ">=", ">")
 _SHARED = "shape dtype chunks location travels computed stored_per_row unwritten partitions"
 
 
 @dataclass(frozen=True)
 class Filter:
-    """An expression of Arrow's, and where in its table the columns are that it needs."""
+    """An expression of Arrow's, and where in its table the columns are that it needs.
+
+    `coarse` matches those rows and perhaps more, and is safe to judge by Parquet's statistics.
+    """
 
     expression: Any
+    coarse: Any
     columns: list[int]
     schema: pa.Schema
 
@@ -44,22 +55,43 @@ class Filter:
 
 
 class Selection:
-    """The rows of a table that match. Making it tells the table where they begin."""
+    """The rows of a table that match. Making it tells the table which they are."""
 
     def __init__(self, table: Table, filters: Any) -> None:
-        matches = _bind(table, filters)
+        self._table, self._matches = table, (matches := _bind(table, filters))
         self._kept, self._spans = table.derived(matches, 1, bool), table.spans(matches)
         if self._kept.travels:  # this process would work it out anyway, and again for each pass
             self._kept = InMemoryReader(found := self._kept.read((slice(0, table.n),)))
             self._spans = self._spans[: int(found.any())]
         if not len(self._spans):
             raise InputError(f"No row of {table.name} matches the filters. Check their values.")
-        table.first_row = int(self._spans[0, 0])
+        table.first_row, stop = self._spans[0].tolist()
+        first = slice(table.first_row, min(stop, table.first_row + _GROUP_ROWS))
+        # Where the first rows all match, a file's own statistics can tell the length of a vector.
+        table.matches = None if self._kept.location and matches(table, first).all() else matches
 
-    def of(self, reader: Reader, read_dropped: bool) -> Reader:
-        """`reader` has the rows of the table."""
+    def of(self, reader: Reader, read_dropped: bool, chosen: Sequence[int] = ()) -> Reader:
+        """`reader` has the rows of the table, and perhaps the columns that are `chosen`."""
         spans = np.array([[0, reader.shape[0]]]) if read_dropped else self._spans
-        return _FilteredReader(reader, self._kept, spans)
+        values = reader
+        if any(self._table.columns[j].width for j in chosen):
+            make = partial(_vectors, self._matches, [*chosen])
+            values = self._table.derived(make, reader.shape[1], reader.dtype)
+        return _FilteredReader(reader, values, self._kept, spans)
+
+
+def _vectors(matches: Filter, chosen: list[int], table: Table, rows: slice) -> Array:
+    """Those columns, in which a row that does not match may have a vector of any length."""
+    reader = table.reader(chosen)
+    with suppress(RaggedError):
+        return reader.read((rows, slice(0, reader.shape[1])))
+    dropped, parts = ~matches(table, rows)[:, 0], []
+    for j in chosen:
+        column, cells = table.columns[j], table.cells(j, rows)
+        in_arrow = isinstance(cells, pa.ChunkedArray) or hasattr(cells, "to_arrow")
+        convert = as_numbers if in_arrow else from_cells
+        parts.append(convert(column, as_arrow(cells) if in_arrow else cells, rows.start, dropped))
+    return side_by_side(parts, reader.dtype)
 
 
 def _bind(table: Table, filters: Any) -> Filter:
@@ -73,16 +105,20 @@ def _bind(table: Table, filters: Any) -> Filter:
     first = slice(0, min(table.n, _TYPED_ROWS) * table.travels)  # files declare their types
     types = (as_arrow(table.cells(j, first)).type for j in columns)
     schema = pa.schema(zip(needed, types, strict=True))
+    floats = {field.name for field in schema if re.search("float|double", str(field.type))}
     try:
+        coarse = pc.scalar(True) if floats else filters
         if isinstance(filters, list):
-            typed = partial(_typed, schema)
-            filters = pq.filters_to_expression([[*map(typed, group)] for group in filters])
+            groups = [[_typed(schema, condition) for condition in group] for group in filters]
+            safe = [[c for c in own if c[0] not in floats or c[1] in _ORDERS] for own in groups]
+            filters = pq.filters_to_expression(groups)
+            coarse = pq.filters_to_expression(safe) if all(safe) else coarse
         schema.empty_table().filter(filters)
     except (pa.ArrowException, TypeError) as error:
         raise InputError(
             f"filters does not fit the columns of {table.name}: {str(error).splitlines()[0]:.200}."
         ) from None
-    return Filter(filters, columns, schema)
+    return Filter(filters, coarse, columns, schema)
 
 
 def _typed(schema: pa.Schema, condition: list[Any]) -> tuple[Any, ...]:
@@ -91,28 +127,33 @@ def _typed(schema: pa.Schema, condition: list[Any]) -> tuple[Any, ...]:
     kind = schema.field(name).type
     if pa.types.is_temporal(kind) or pa.types.is_decimal(kind):
         given = pa.array(value) if isinstance(value, list) else pa.scalar(value)
-        value = given.cast(kind) if given.type == pa.string() else value
+        if given.type == pa.string():
+            timed = pa.types.is_date(kind) and ":" in str(value)
+            value = given.cast(pa.timestamp("us") if timed else kind)
     return name, operator, value
 
 
 class _FilteredReader(Reader):
-    """Its regions are `Filtered`. Only the rows in `spans`, of starts and stops, are read."""
+    """Its regions are `Filtered`. Only the rows in `spans`, of starts and stops, are read.
 
-    def __init__(self, values: Reader, kept: Reader, spans: Array) -> None:
-        self._values, self._kept, self._spans = values, kept, spans
+    `values` gives those of `stored`, but forgives the rows that are not `kept`.
+    """
+
+    def __init__(self, stored: Reader, values: Reader, kept: Reader, spans: Array) -> None:
+        self._stored, self._values, self._kept, self._spans = stored, values, kept, spans
         for name in _SHARED.split():
-            setattr(self, name, getattr(values, name))
+            setattr(self, name, getattr(stored, name))
 
     @property
     def locations(self) -> list[Any]:
-        return self._values.locations
+        return self._stored.locations
 
     @property
     def chunk_bytes(self) -> int:
-        return self._values.chunk_bytes
+        return self._stored.chunk_bytes
 
     def check(self) -> None:
-        self._values.check()
+        self._stored.check()
 
     def read(self, region: Region) -> Filtered:
         values, kept = (partial(partial, reader.read) for reader in (self._values, self._kept))

@@ -11,14 +11,15 @@ from dslsdp.errors import InputError, StorageError
 from dslsdp.location import Location
 from dslsdp.sources.columns import Table
 from dslsdp.sources.parts import Parts
-from dslsdp.sources.protocol import Reading
+from dslsdp.sources.protocol import Reading, appended
 from dslsdp.sources.tables.arrow import common_type, index_fields
 from dslsdp.sources.tables.files import file_table
 from dslsdp.sources.tables.parquet_pages import Footer
 from dslsdp.sources.tables.parquet_rows import ParquetFile
-from dslsdp.storage.ranges import each
+from dslsdp.storage.ranges import StoredFile, each
 
-_ParquetFile = ParquetFile  # its name in released pickles
+# Indexes that lie between the pages and the footer are mostly smaller than this.
+_INDEX_BYTES = 2**16
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,24 @@ def _open_part(location: Location) -> _Part:
     with location.explained("read the Parquet file"):
         stored, footer = Footer.opening(location)
         metadata = footer.metadata
+        _refuse_appended(stored, footer)
         ends = accumulate(metadata.row_group(i).num_rows for i in range(metadata.num_row_groups))
         file = ParquetFile(location, tuple(ends), stored)
         return _Part(file, footer.schema, _written_schema(metadata))
+
+
+def _refuse_appended(file: StoredFile, footer: Footer) -> None:
+    """The footer of the last of several files in one describes only that, and leaves a gap."""
+    if not footer.metadata.num_rows or not footer.leaves:
+        return
+    groups = 0, footer.metadata.num_row_groups - 1
+    spans = [span for g in groups for name in footer.leaves for span in footer.spans(g, name)]
+    # Its pages are counted from the start of the whole, or else from its own.
+    gap = max(min(spans)[0], file.size - len(footer.content) - max(spans)[1] + 4)
+    if min(spans)[0] > 4 or gap > file.size / 20:
+        before = file.read(max(min(gap, file.size) - _INDEX_BYTES, 0), min(gap, file.size))
+        if b"PAR1PAR1" in before:
+            raise appended(file.place, gap - 4)
 
 
 def open_parquet(parts: Parts, reading: Reading) -> Table:
@@ -90,7 +106,7 @@ def _agreed(opened: list[_Part]) -> pa.Schema:
 
 def _empty_columns(file: ParquetFile) -> set[str]:
     """Those that are all null, whose type pandas had to guess."""
-    metadata = file.opened()[1].metadata
+    metadata = file.footer.metadata
     groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
     return {
         metadata.schema.column(j).path

@@ -16,30 +16,30 @@ from dslsdp.storage.ranges import Fetched, StoredFile, each
 
 # A column chunk that is larger than this is streamed, unless all of it is wanted.
 _MOST_PREFETCHED = 2**25
+# The writers whose count of nulls takes in null and empty lists. That of polars may not.
+_COUNT_NULL_LISTS = ("parquet-cpp", "parquet-mr")
 
 
 @dataclass(frozen=True)
 class ParquetFile(File):
-    stored: StoredFile | None = None  # released pickles have none
+    stored: StoredFile
 
-    def opened(self) -> tuple[StoredFile, Footer]:
-        if self.stored:
-            return self.stored, Footer.of(self.stored)
-        file, footer = Footer.opening(self.location)
-        if footer.metadata.num_rows != self.n:
-            raise StorageError(f"{self.location} changed while it was being read.")
-        return file, footer
+    @property
+    def footer(self) -> Footer:
+        return Footer.of(self.stored)
 
     def check(self) -> None:
-        self.opened()[0].check()
+        self.stored.check()
 
     def stored_bytes(self, name: str) -> list[int]:
-        footer = self.opened()[1]
+        footer = self.footer
         return [sum(b - a for a, b in footer.spans(g, name)) for g in range(len(self.ends))]
 
     def likely_width(self, name: str, row: int) -> int | None:
         """The mean length in this row's group, if that is whole and nothing is missing."""
-        footer = self.opened()[1]
+        footer = self.footer
+        if not (footer.metadata.created_by or "").startswith(_COUNT_NULL_LISTS):
+            return None
         group = footer.metadata.row_group(int(np.searchsorted(self.ends, row, side="right")))
         chunk = group.column(footer.leaves[name][0])
         width, rest = divmod(chunk.num_values, group.num_rows)
@@ -50,21 +50,20 @@ class ParquetFile(File):
         from pyarrow.dataset import ParquetFileFormat, field, scalar
 
         given = scalar(True)
-        for name, value in known.items():
+        for name in known.keys() & {*matches.schema.names}:
+            value = known[name]
             given &= field(name) == value if value.is_valid else field(name).is_null()
-        footer = pa.BufferReader(self.opened()[1].content)
+        footer = pa.BufferReader(self.footer.content)
         whole = ParquetFileFormat().make_fragment(footer, partition_expression=given)
         try:
-            return [
-                group.id for group in whole.subset(matches.expression, matches.schema).row_groups
-            ]
+            return [group.id for group in whole.subset(matches.coarse, matches.schema).row_groups]
         except pa.ArrowException:  # its types are not those of the other files
             return super().may_match(matches, known)
 
     def batches(
         self, names: list[str], rows: slice, size: int, widths: Mapping[str, Any] | None = None
     ) -> Iterator[pa.RecordBatch]:
-        file, footer = self.opened()
+        file, footer = self.stored, self.footer
         first, last = np.searchsorted(self.ends, [rows.start, rows.stop - 1], side="right").tolist()
         wanted, paged, spans = dict[int, range](), [], []
         for group in range(first, last + 1):

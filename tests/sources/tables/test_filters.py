@@ -4,8 +4,10 @@ import datetime
 import json
 
 import anndata
+import dask
 import dask.array as da
 import dask.dataframe as dd
+import lance
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -172,3 +174,115 @@ def test_workers_apply_them(cluster, tmp_path):
 def test_bad_filters_are_explained(data, filters, message):
     with pytest.raises(dslsdp.DslsdpError, match=message):
         dslsdp.fit(data, 3, filters=filters)
+
+
+def kept_rows(data, filters):
+    try:
+        source = open_source(data, Reading(columns=["id"], filters=filters))
+    except dslsdp.DslsdpError as error:
+        if "No row" not in str(error):
+            raise
+        return []
+    return np.flatnonzero(source.reader.read((slice(0, source.n), slice(0, 1))).kept).tolist()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_file_keeps_the_rows_that_the_table_in_memory_keeps(seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    pools = {"x": [np.nan, 0.0, -0.0, 1.5, -np.inf, None], "k": [0, 1, 2, None]}
+
+    def pick(values, size=None):
+        at = rng.integers(len(values), size=size)
+        return values[at] if size is None else [values[i] for i in at]
+
+    def column(name):
+        """Each row group has one or two values, which is when statistics rule the most out."""
+        return [cell for _ in range(15) for cell in pick(pick(pools[name], 2), 4)]
+
+    def condition():
+        name, operator = pick([*pools]), pick(["==", "!=", "<", "<=", ">", ">=", "in", "not in"])
+        return name, operator, pick(pools[name][:-1], 2 if "in" in operator else None)
+
+    floats = pa.array(column("x"), pick([pa.float32(), pa.float64()]))
+    table = pa.table({"id": range(60), "x": floats, "k": column("k")})
+    if seed % 2:
+        pq.write_table(table, path := tmp_path / "t.parquet", row_group_size=4)
+    else:
+        pl.from_arrow(table).write_parquet(path := tmp_path / "t.parquet", row_group_size=4)
+    for _ in range(20):
+        groups = [[condition() for _ in range(pick([1, 2]))] for _ in range(pick([1, 2]))]
+        expression = pq.filters_to_expression(groups)
+        for filters, meant in (groups, expression), (~expression, ~expression):
+            assert kept_rows(path, filters) == table.filter(meant)["id"].to_pylist(), meant
+    assert kept_rows(path, pc.field("x").is_nan()) == kept_rows(table, pc.field("x").is_nan())
+
+
+def test_row_groups_of_floats_out_of_range_are_not_read(tmp_path):
+    table = pa.table({"score": ROWS / 600, "v": list(X)})
+    pq.write_table(table, path := tmp_path / "t.parquet", row_group_size=100)
+    source = open_source(path, Reading(filters=[("score", ">", 0.9), ("score", "!=", 0.95)]))
+    values = source.reader.read((slice(0, 600), slice(0, 4))).values
+    np.testing.assert_array_equal(values, np.where(ROWS[:, None] < 500, 0, X))
+
+
+@pytest.mark.parametrize(
+    ("operator", "value", "expected"),
+    [
+        (">=", datetime.datetime(2024, 1, 3), [2, 3]),
+        (">=", datetime.datetime(2024, 1, 3, 12), [3]),
+        ("==", pd.Timestamp("2024-01-02"), [1]),
+        ("<", np.datetime64("2024-01-02T00:01"), [0, 1]),
+        ("in", [datetime.datetime(2024, 1, 2), datetime.date(2024, 1, 4)], [1, 3]),
+        ("<", datetime.date(2024, 1, 2), [0]),
+    ],
+)
+def test_a_date_is_its_midnight_beside_a_datetime(operator, value, expected, tmp_path):
+    table = pa.table({"id": range(4), "day": ABOUT.day[:4].dt.date})
+    pq.write_table(table, path := tmp_path / "t.parquet", row_group_size=1)
+    for data in table, path:
+        assert kept_rows(data, [("day", operator, value)]) == expected
+
+
+def as_lance(frame, path):
+    return lance.write_dataset(pa.table(frame), path / "t.lance").uri
+
+
+HOLDERS = {
+    "pandas": lambda frame, path: frame,
+    "polars": lambda frame, path: pl.from_pandas(frame),
+    "arrow": lambda frame, path: pa.table(frame),
+    "dask": lambda frame, path: dd.from_map(frame.take, np.split(ROWS, 3), meta=frame[:0]),
+    "csv": lambda frame, path: written(frame.to_csv, path / "t.csv", index=False),
+    "parquet": lambda frame, path: written(
+        frame.to_parquet, path / "t.parquet", row_group_size=200
+    ),
+    "ipc": lambda frame, path: written(frame.to_feather, path / "t.arrow"),
+    "lance": as_lance,
+}
+
+
+@pytest.mark.parametrize("kind", HOLDERS)
+def test_only_vectors_that_match_need_have_one_length(kind, tmp_path):
+    short = (ROWS % 2 == 0) | (ROWS < 200)
+    vectors = [row[:2] if cut else row for row, cut in zip(X.tolist(), short, strict=True)]
+    frame = pd.DataFrame({"model": np.where(short, "old", "new"), "v": vectors})
+    with dask.config.set({"dataframe.convert-string": False}):
+        data = HOLDERS[kind](frame, tmp_path)
+        result = dslsdp.fit(data, 1, filters=[("model", "==", "new")])
+        assert np.array_equal(result.labels, np.where(short, -1, 0))
+        np.testing.assert_allclose(result.centroids[0], X[~short].mean(axis=0))
+        with pytest.raises(dslsdp.DslsdpError, match=r"has \d values, where others have"):
+            dslsdp.fit(data, 1, filters=[("model", "!=", "none")])
+
+
+@pytest.mark.parametrize("kind", HOLDERS)
+def test_an_empty_list_is_a_missing_vector(kind, tmp_path):
+    failed = ROWS % 4 == 0
+    vectors = [[] if gone else row for row, gone in zip(X.tolist(), failed, strict=True)]
+    with dask.config.set({"dataframe.convert-string": False}):
+        data = HOLDERS[kind](pd.DataFrame({"id": ROWS, "v": vectors}), tmp_path)
+        result = dslsdp.fit(data, 1, missing="skip")
+        assert np.array_equal(result.labels, np.where(failed, -1, 0))
+        np.testing.assert_allclose(result.centroids[0], X[~failed].mean(axis=0))
+        with pytest.raises(dslsdp.DslsdpError, match="Row 0 has a missing value"):
+            dslsdp.fit(data, 1)
