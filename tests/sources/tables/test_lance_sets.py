@@ -1,0 +1,87 @@
+"""A Lance data set has the rows that Lance shows, in the version that a job began with."""
+
+import shutil
+
+import lance
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+import dslsdp
+from dslsdp.sources.protocol import Reading
+from dslsdp.sources.rows import open_source
+from tests.support.data import blobs, same_partition
+from tests.support.reading import values_of
+
+X, TRUTH = blobs(600, 4)
+IDS = np.arange(600)
+TABLE = pa.table(
+    {
+        "id": IDS,
+        "the lang": np.where(IDS % 3, "en", "de"),
+        "vector": pa.FixedSizeListArray.from_arrays(X.ravel(), 4),
+    }
+)
+LIVE = (IDS % 7 > 0) & (IDS // 100 != 2)
+
+
+@pytest.fixture
+def path(tmp_path):
+    written = lance.write_dataset(TABLE, tmp_path / "set.lance", max_rows_per_file=100)
+    written.delete("id % 7 = 0 or (id >= 200 and id < 300)")
+    return tmp_path / "set.lance"
+
+
+def test_any_run_of_live_rows(path):
+    reader = open_source(path, Reading()).reader
+    assert reader.shape == X[LIVE].shape
+    for start, stop in np.sort(np.random.default_rng(0).choice(LIVE.sum(), (12, 2), replace=False)):
+        rows = slice(int(start), int(stop))
+        np.testing.assert_array_equal(reader.read((rows, slice(0, 4))), X[LIVE][rows])
+
+
+@pytest.mark.usefixtures("small_tasks")
+def test_a_filtered_fit_is_exported_with_its_ids(path, tmp_path):
+    dslsdp.fit(path, 3, filters=[("the lang", "==", "en")]).export(tmp_path / "rows.parquet", path)
+    rows = pd.read_parquet(tmp_path / "rows.parquet")
+    assert rows.id.tolist() == IDS[LIVE].tolist()
+    assert np.array_equal(english := rows.cluster >= 0, rows.id % 3 > 0)
+    assert same_partition(rows.cluster[english], TRUTH[rows.id[english]])
+
+
+def test_a_job_keeps_its_version(path):
+    source = open_source(path, Reading())
+    lance.write_dataset(TABLE[:50], path, mode="overwrite")
+    np.testing.assert_array_equal(source.piece(0)(), X[LIVE])
+    assert source.beside.cells_at(0, [0, 300], 2**20) == IDS[LIVE][[0, 300]].tolist()
+    np.testing.assert_array_equal(values_of(path)[0], X[:50])
+    np.testing.assert_array_equal(values_of(lance.dataset(path, version=1))[0], X)
+
+
+def test_one_that_is_made_anew_during_a_job_is_refused(tmp_path):
+    lance.write_dataset(TABLE, path := tmp_path / "set")
+    source = open_source(path, Reading(columns=["vector"]))
+    shutil.rmtree(path)
+    lance.write_dataset(TABLE.take(IDS[::-1]), path)
+    with pytest.raises(dslsdp.DslsdpError, match="replaced"):
+        source.piece(0)()
+
+
+def test_workers_read_it_for_themselves(path, cluster):
+    assert same_partition(dslsdp.fit(path, 3, client=cluster.client).labels, TRUTH[LIVE])
+
+
+def test_in_a_bucket(path, upload, s3):
+    options = {"region_name": "us-east-1"} | s3
+    np.testing.assert_array_equal(values_of(upload(path.name), storage_options=options)[0], X[LIVE])
+
+
+def test_one_without_rows_or_files_is_refused(path):
+    for file in (path / "data").iterdir():
+        file.write_bytes(file.read_bytes()[:-9])
+    with pytest.raises(dslsdp.DslsdpError, match=r"Cannot read .*set\.lance"):
+        values_of(path)
+    lance.write_dataset(TABLE[:0], path, mode="overwrite")
+    with pytest.raises(dslsdp.DslsdpError, match="is empty"):
+        values_of(path)
