@@ -348,14 +348,12 @@ class Location:
 
     def files(self) -> dict[str, int]:
         """The size of each file below this folder, by its path relative to it."""
-        if self.local:
-            return self.attempt("list", lambda: dict(_walk(self.url)))
         return {name: stat.size for name, stat in self.stats().items()}
 
     def stats(self) -> dict[str, Stat]:
         """`files`, with their tags."""
         if self.local:
-            return {name: Stat(size) for name, size in self.files().items()}
+            return self.attempt("list", lambda: {name: Stat(n) for name, n in _walk(self.url)})
         return self.remote().files()
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes | None:

@@ -22,7 +22,6 @@ _EXTRAS = {"s3": "s3", "s3a": "s3", "hf": "hub", "gs": "gcs", "gcs": "gcs"}
 _EXTRAS |= dict.fromkeys(["az", "abfs", "abfss"], "azure")
 # What the file systems call a value that changes with a file's contents, the surest first.
 _TAGS = ("generation", "etag", "ETag", "Last-Modified", "mtime", "created")
-_KEYS_IN_BULK = 1000
 # S3 copies up to 5 GB in one request, but in silence, which would be taken for a stall.
 _MOST_COPIED_AT_ONCE = 2**27
 
@@ -68,12 +67,6 @@ def connect(url: str, options: Mapping[str, Any], ask: Ask) -> "Remote":
     if extra == "hub" and not path.startswith("buckets/"):
         return Hub(fs, path, ask)
     return (Azure if extra == "azure" else Remote)(fs, path, ask)
-
-
-def inside_zip(file: Any) -> Callable[[str], "Remote"]:
-    """What is at each path in a zip file, whose own reads keep to the policy."""
-    fs = fsspec.filesystem("zip", fo=file, skip_instance_cache=True)
-    return lambda path: Remote(fs, path, lambda action, request, size=0: request())
 
 
 def _absent(error: BaseException) -> bool:
@@ -149,7 +142,7 @@ class Remote:
         """None if there is no file. A negative `start` counts from its end."""
         if start < 0 and not self.has_suffix_ranges:
             stat = self.stat()
-            found = stat and self.read(max(stat.size + start, 0), stat.size or None)
+            found = self.read(max(stat.size + start, 0), stat.size or None) if stat else None
             return found and (found[0], stat)
 
         def request() -> Content:
@@ -264,12 +257,8 @@ class S3(Remote):
         """Each name below this folder. Pages are retried one by one, and folders have no `Stat`."""
         bucket, key, _ = self.fs.split_path(self.path)
         prefix = f"{key}/" if key else ""
-
-        def page() -> Any:
-            options = {"Bucket": bucket, "Prefix": prefix, **request}
-            return self.fs.call_s3("list_objects_v2", self.fs.req_kw, **options)
-
-        while reply := self._look("list", page):
+        page = partial(self.fs.call_s3, "list_objects_v2", self.fs.req_kw, Bucket=bucket)
+        while reply := self._look("list", partial(page, Prefix=prefix, **request)):
             for entry in reply.get("Contents", ()):
                 yield entry["Key"][len(prefix) :], Stat(entry["Size"], entry.get("ETag", ""))
             for entry in reply.get("CommonPrefixes", ()):
@@ -298,23 +287,9 @@ class S3(Remote):
         self.call("copy_object", new, CopySource={"Bucket": bucket, "Key": key})
 
     def remove(self) -> None:
-        bucket, key, _ = self.fs.split_path(self.path)
-        own, below = together(self.stat, lambda: list(self._listing()))
-        keys = [key] * bool(own) + [f"{key}/{name}".removeprefix("/") for name, _ in below]
-
-        def in_bulk(first: int) -> list[str]:
-            """The keys that the reply does not confirm."""
-            batch = keys[first : first + _KEYS_IN_BULK]
-            request = {"Bucket": bucket, "Delete": {"Objects": [{"Key": key} for key in batch]}}
-            reply = self.ask("remove", lambda: self.fs.call_s3("delete_objects", **request))
-            return sorted({*batch} - {entry["Key"] for entry in reply.get("Deleted", ())})
-
-        def alone(key: str) -> None:
-            self.ask("remove", lambda: self.fs.call_s3("delete_object", Bucket=bucket, Key=key))
-
-        # One batch at a time, since each counts as a thousand requests against S3's rate.
-        firsts = range(0, len(keys), _KEYS_IN_BULK)
-        at_once(alone, [key for first in firsts for key in in_bulk(first)] if keys[1:] else keys)
+        own, below = together(self.stat, lambda: [name for name, _ in self._listing()])
+        paths = [self.path] * bool(own) + [f"{self.path}/{name}" for name in below]
+        at_once(lambda path: self.ask("remove", partial(self.call, "delete_object", path)), paths)
 
 
 async def _body(reply: Any) -> bytes:

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Callable, Iterable
 from typing import Any, TypeVar
 
+import fsspec
 from zarr.abc.store import Store
 
 from dslsdp.core.threads import watch
@@ -85,3 +86,9 @@ class RemoteStore(Store):
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
         for name in await self._at(prefix.rstrip("/"), lambda place: place.children()):
             yield name
+
+
+def zipped_store(file: Any) -> RemoteStore:
+    """What is in a zip file, whose own reads keep to the policy."""
+    fs = fsspec.filesystem("zip", fo=file, skip_instance_cache=True)
+    return RemoteStore(lambda path: Remote(fs, path, lambda action, request, size=0: request()))

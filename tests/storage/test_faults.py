@@ -3,6 +3,7 @@
 import json
 import logging
 import re
+import ssl
 import sys
 import time
 from collections import Counter
@@ -17,8 +18,9 @@ import zarr
 import dslsdp
 from dslsdp.location import Location
 from tests.support.data import blobs
-from tests.support.processes import SECRET, Processes, free_port, wait_until
-from tests.support.proxy import LOST, SILENCE, Reply
+from tests.support.processes import SECRET, Processes, free_port, run, wait_until
+from tests.support.programs import program
+from tests.support.proxy import LOST, SILENCE, Proxy, Reply
 from tests.support.reading import values_of
 
 X, TRUTH = blobs(600)
@@ -149,28 +151,13 @@ def test_the_reply_to_every_write_is_lost_once(out, proxy, s3):
     assert "work" not in Location.of(out, s3).children()
 
 
-@pytest.mark.parametrize("lasting", [False, True])
-def test_an_export_keeps_no_rows_that_a_bulk_delete_left(lasting, out, proxy, s3):
-    how, kept = {"by_cluster": True, "overwrite": True, "storage_options": proxy.options}, []
+def test_an_export_that_cannot_remove_old_rows_is_not_marked_complete(out, proxy, s3):
+    how = {"by_cluster": True, "overwrite": True, "storage_options": proxy.options}
     dslsdp.fit(X, 6).export(out, X, **how)
-
-    def keeping_some(request):
-        if request.method == "POST" and b"cluster=5" in request.body:
-            kept.extend(re.findall(r"<Key>.*?</Key>", request.body.decode()))
-            errors = "".join(f"<Error>{key}<Code>InternalError</Code></Error>" for key in kept)
-            return Reply(200, {}, f"<DeleteResult>{errors}</DeleteResult>".encode())
-        if lasting and request.method == "DELETE" and "cluster=5" in request.key:
-            return Reply.error(403)
-
-    proxy.fault = keeping_some
-    if lasting:
-        with pytest.raises(dslsdp.DslsdpError, match=r"Cannot remove .* Access is denied"):
-            dslsdp.fit(X, 3).export(out, X, **how)
-    else:
+    proxy.fault = lambda r: r.method == "DELETE" and "cluster=5" in r.key and Reply.error(403)
+    with pytest.raises(dslsdp.DslsdpError, match=r"Cannot remove .* Access is denied"):
         dslsdp.fit(X, 3).export(out, X, **how)
-        assert len(pd.read_parquet(out, storage_options=s3)) == len(X)
-    assert kept
-    assert Location.of(f"{out}/_SUCCESS", s3).exists() != lasting
+    assert not Location.of(f"{out}/_SUCCESS", s3).exists()
 
 
 @pytest.mark.parametrize("refuses", ["quoted tags", "every tag"])
@@ -242,3 +229,22 @@ def test_a_session_token_goes_only_with_its_own_keys(stored, proxy, monkeypatch)
     monkeypatch.setenv("AWS_SESSION_TOKEN", "token-for-other-keys")
     np.testing.assert_array_equal(values_of(url, storage_options=proxy.options)[0], X)
     assert "token-for-other-keys" not in str([request.headers for request in proxy.taken()])
+
+
+def test_the_certificates_of_the_aws_config_are_trusted(stored, s3, tmp_path, monkeypatch):
+    url, folder = stored("x.parquet"), tmp_path / "tls"
+    folder.mkdir()
+    (config := folder / "config").write_text(f"[default]\nca_bundle = {folder / 'cert'}\n")
+    monkeypatch.setenv("AWS_CONFIG_FILE", str(config))
+    monkeypatch.delenv("AWS_CA_BUNDLE", raising=False)
+    command = ["req", "-x509", "-nodes", "-newkey", "rsa:2048", "-keyout", "key", "-out", "cert"]
+    command += ["-subj", "/CN=tests", "-addext", "subjectAltName=IP:127.0.0.1"]
+    run(program("openssl"), *command, cwd=folder, check=True)
+    context, server, refusals = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), Proxy(s3), []
+    context.load_cert_chain(folder / "cert", folder / "key")
+    server.socket = context.wrap_socket(server.socket, True, do_handshake_on_connect=False)
+    server.handle_error = lambda *_: refusals.append(repr(sys.exception()))
+    with server:
+        options = s3 | {"endpoint_url": f"https://127.0.0.1:{server.server_port}"}
+        np.testing.assert_array_equal(values_of(url, storage_options=options)[0], X)
+    assert not [refusal for refusal in refusals if "UNKNOWN_CA" in refusal]

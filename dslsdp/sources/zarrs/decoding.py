@@ -5,7 +5,7 @@ import math
 import operator
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -23,8 +23,7 @@ from dslsdp.sources.grid import Region
 from dslsdp.sources.readers import Reader
 from dslsdp.sources.zarrs.plain import PlainArray, overlaps, plain_array
 from dslsdp.storage.ranges import each
-from dslsdp.storage.remote import inside_zip
-from dslsdp.storage.zarr_store import RemoteStore
+from dslsdp.storage.zarr_store import zipped_store
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ class Address:
             with zarr.storage.ZipStore(self.location.url, mode="r") as store:
                 yield self._node(store)
         else:
-            yield self._node(RemoteStore(inside_zip(self.location.open())))
+            yield self._node(zipped_store(self.location.open()))
 
     def _node(self, store: Any) -> Any:
         try:
@@ -108,8 +107,9 @@ class ZarrReader(Reader):
             with self.address.open() as array:
                 self._check_shape(array.shape)
                 return np.asarray(checked(array)[region])
-        steps = (self.location / self._metadata_file).read, partial(self._plain.read, region)
-        metadata, values = each(self.location, operator.call, steps)
+        file = self.location / self._metadata_file
+        steps: list[Callable[[], Any]] = [file.read, partial(self._plain.read, region)]
+        metadata, values = each(file, lambda step: step(), steps)
         self._check_shape(tuple(json.loads(metadata or "{}").get("shape", ())))
         return values
 
