@@ -4,6 +4,7 @@ The threads of `concurrent.futures` would not do, since the interpreter waits fo
 """
 
 import os
+import queue
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -20,17 +21,42 @@ R = TypeVar("R")
 # For each process. With their sockets, they fit in the 256 open files that macOS allows.
 MOST_REQUESTS = 128
 POLL_SECONDS = 0.1
+_IDLE_SECONDS = 30
 # A job has a few things to tidy, and must end within ten seconds of a signal.
 _TIDYING_SECONDS = 1.5
 
-_places = [threading.Semaphore(MOST_REQUESTS)]
-if hasattr(os, "register_at_fork"):  # a child has none of its parent's requests
-    os.register_at_fork(after_in_child=lambda: _places.append(threading.Semaphore(MOST_REQUESTS)))
+
+class _Pool:
+    """It grows whenever all its threads are busy, so work may itself wait for more work."""
+
+    def __init__(self) -> None:
+        self.places = threading.Semaphore(MOST_REQUESTS)
+        self._idle = threading.Semaphore(0)
+        self._jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+
+    def submit(self, job: Callable[[], None]) -> None:
+        if not self._idle.acquire(blocking=False):
+            threading.Thread(target=self._serve, name="dslsdp-storage", daemon=True).start()
+        self._jobs.put(job)
+
+    def _serve(self) -> None:
+        while True:
+            try:
+                self._jobs.get(timeout=_IDLE_SECONDS)()
+                self._idle.release()
+            except queue.Empty:
+                if self._idle.acquire(blocking=False):
+                    return
+
+
+_pools = [_Pool()]
+if hasattr(os, "register_at_fork"):  # a child has none of its parent's threads
+    os.register_at_fork(after_in_child=lambda: _pools.append(_Pool()))
 
 
 def places() -> threading.Semaphore:
     """One is held for each request in flight."""
-    return _places[-1]
+    return _pools[-1].places
 
 
 def start(work: Callable[[], T], watcher: Callable[[], object] | None = None) -> "Future[T]":
@@ -45,7 +71,7 @@ def start(work: Callable[[], T], watcher: Callable[[], object] | None = None) ->
         except BaseException as error:
             future.set_exception(error)
 
-    threading.Thread(target=job, name="dslsdp-storage", daemon=True).start()
+    _pools[-1].submit(job)
     return future
 
 

@@ -6,7 +6,7 @@ zarr itself takes more CPU for small or narrow chunks, and asks for those of a s
 import itertools
 import math
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -104,7 +104,7 @@ class PlainArray:
             content = codec.decode(content)
         return np.frombuffer(content, self._stored_dtype).reshape(self._chunks)
 
-    def _fetch_chunk(self, item: tuple[Index, Region]) -> list[Stored]:
+    def _fetch_chunk(self, item: tuple[Index, Region]) -> Iterable[Stored]:
         """Of an uncompressed one on an object store, only the rows that are needed."""
         (index, (rows, *_)), height = item, self._chunks[0]
         file = self._folder / self._key(index)
@@ -118,7 +118,7 @@ class PlainArray:
         content[start:stop] = np.frombuffer(part, np.uint8).reshape(stop - start)
         return [(*item, content)]
 
-    def _fetch_shard(self, item: tuple[Index, Region]) -> list[Stored]:
+    def _fetch_shard(self, item: tuple[Index, Region]) -> Iterable[Stored]:
         file, chunks = self._folder / self._key(item[0]), dict(overlaps(item[1], self._chunks))
         key = self._opening, file.url
         found = remembered(key, lambda: self._index(file), lambda own: own[1].nbytes if own else 0)
@@ -130,8 +130,8 @@ class PlainArray:
             if start != ABSENT:
                 spans[index] = start, start + size
         fetched = shard.fetch(spans.values())
-        contents = {index: fetched.get(*span) for index, span in spans.items()}
-        return [(index, part, contents.get(index)) for index, part in chunks.items()]
+        # Each is copied out only when its turn comes, into memory that the last one has left.
+        return ((i, part, spans.get(i) and fetched.get(*spans[i])) for i, part in chunks.items())
 
     def _index(self, file: Location) -> tuple[StoredFile, Array] | None:
         """A shard, and the offset and size of each of its chunks. None if it was never written."""
