@@ -72,9 +72,21 @@ def test_workers_read_it_for_themselves(path, cluster):
     assert same_partition(dslsdp.fit(path, 3, client=cluster.client).labels, TRUTH[LIVE])
 
 
-def test_in_a_bucket(path, upload, s3):
-    options = {"region_name": "us-east-1"} | s3
-    np.testing.assert_array_equal(values_of(upload(path.name), storage_options=options)[0], X[LIVE])
+def test_a_pass_in_a_bucket_reads_little_more_than_the_vectors(
+    tmp_path, upload, proxy, monkeypatch
+):
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    monkeypatch.setattr("dslsdp.sources.grid.TASK_BYTES", 2**20)
+    monkeypatch.setattr("dslsdp.sources.grid.LARGEST_TASK_BYTES", 2**20)
+    rng = np.random.default_rng(0)
+    values, text = rng.random((8000, 128), "f4"), [rng.bytes(256).hex() for _ in range(8000)]
+    vectors = pa.FixedSizeListArray.from_arrays(values.ravel(), 128)
+    lance.write_dataset(pa.table({"text": text, "vector": vectors}), tmp_path / "set")
+    options = proxy.options | {"client_kwargs": {"region_name": "us-east-1"}}
+    source = open_source(upload("set"), Reading(storage_options=options))
+    pieces = [source.piece(number)() for number in range(len(source.grid))]
+    np.testing.assert_array_equal(np.concatenate(pieces), values)
+    assert values.nbytes <= sum(request.sent for request in proxy.taken()) <= 1.2 * values.nbytes
 
 
 def test_one_without_rows_or_files_is_refused(path):
