@@ -1,3 +1,4 @@
 from tests.storage.conftest import upload
+from tests.storage.test_costs import patient
 
-__all__ = ["upload"]
+__all__ = ["patient", "upload"]

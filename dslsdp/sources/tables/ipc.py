@@ -229,6 +229,12 @@ def _messages(fetched: Fetched) -> Span:
     if int.from_bytes(head[8:], "little") <= 8:
         words = np.frombuffer(fetched.get(0, min(footer + 128, size) // 8 * 8), "<i4")
         start = 8 * int(np.argmax(words[::2] == -1))
+    # The footer lists each batch's start and two sizes, which add up to the next start. Fetching
+    # ahead wherever three numbers do so saves a wait for each batch, and a wrong guess is harmless.
+    numbers = np.frombuffer(fetched.get(size - 10 - footer, size - 10), "<i8", footer // 8)
+    ends = numbers[:-3] + numbers[1:-2] + numbers[2:-1]
+    starts = [] if place.local else ends[ends == numbers[3:]].tolist()
+    fetched.add((at, at + _HEADER_BYTES) for at in starts)
     return start, size - 10 - footer
 
 

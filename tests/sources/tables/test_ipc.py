@@ -37,3 +37,14 @@ def test_vectors_that_follow_a_column_of_any_type(name, form, tmp_path, upload, 
     source, rows = open_source(upload("x.arrow"), Reading(storage_options=s3)), slice(101, 250)
     np.testing.assert_array_equal(source.reader.read((rows, slice(0, 20))), X[rows])
     assert source.beside.cells(0, rows).to_pylist() == COLUMNS[name][rows].to_pylist()
+
+
+@pytest.mark.usefixtures("patient")
+def test_opening_does_not_wait_for_each_batch_in_turn(tmp_path, upload, proxy):
+    lengths = np.random.default_rng(0).integers(70_000, 200_000, 40)
+    table = pa.table({"text": ["x" * length for length in lengths], "vector": list(X[:40])})
+    with pa.ipc.new_file(tmp_path / "x.arrow", table.schema) as writer:
+        writer.write_table(table, 1)
+    url, proxy.in_waves = upload("x.arrow"), True
+    assert open_source(url, Reading(storage_options=proxy.options)).n == 40
+    assert len({request.wave for request in proxy.taken()}) <= 15
