@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -19,6 +19,7 @@ from dslsdp.sources.columns import RaggedError, Table, find_columns, side_by_sid
 from dslsdp.sources.grid import Region
 from dslsdp.sources.readers import DaskReader, InMemoryReader, Piece, Reader
 from dslsdp.sources.tables.arrow import as_numbers, in_type
+from dslsdp.sources.tables.files import PAGE_BYTES
 from dslsdp.sources.tables.writing import as_arrow
 from dslsdp.sources.vectors import from_cells
 
@@ -88,10 +89,25 @@ def _vectors(matches: Filter, chosen: list[int], table: Table, rows: slice) -> A
     dropped, parts = ~matches(table, rows)[:, 0], []
     for j in chosen:
         column, cells = table.columns[j], table.cells(j, rows)
+        _refuse_uncountable(table, j, rows)
         in_arrow = isinstance(cells, pa.ChunkedArray) or hasattr(cells, "to_arrow")
         convert = as_numbers if in_arrow else from_cells
         parts.append(convert(column, as_arrow(cells) if in_arrow else cells, rows.start, dropped))
     return side_by_side(parts, reader.dtype)
+
+
+def _refuse_uncountable(table: Table, j: int, rows: slice) -> None:
+    """Other tasks find their pages by counting values, if the mean length is the wanted one."""
+    column = table.columns[j]
+    if table.travels or table.n * (column.width or 0) * 8 <= PAGE_BYTES:
+        return
+    for row in rows.start, rows.stop - 1:
+        if replace(table, first_row=row).likely_width(j) == column.width:
+            raise InputError(
+                f"The vectors in the column {column.name!r} of {table.name} differ in length but "
+                f"average {column.width}, which hides where their rows begin. Write the rows that "
+                "match to a file of their own."
+            )
 
 
 def _bind(table: Table, filters: Any) -> Filter:

@@ -286,3 +286,20 @@ def test_an_empty_list_is_a_missing_vector(kind, tmp_path):
         np.testing.assert_allclose(result.centroids[0], X[~failed].mean(axis=0))
         with pytest.raises(dslsdp.DslsdpError, match="Row 0 has a missing value"):
             dslsdp.fit(data, 1)
+
+
+@pytest.mark.parametrize("longest", [96, 100])
+def test_lengths_that_average_the_wanted_one_shift_no_row(longest, tmp_path, monkeypatch):
+    monkeypatch.setattr("dslsdp.sources.grid.TASK_BYTES", 2**18)
+    monkeypatch.setattr("dslsdp.sources.grid.LARGEST_TASK_BYTES", 2**18)
+    parts = [np.random.default_rng(p).random((2000, p)) for p in (32, 64, longest)]
+    vectors = [row for part in parts for row in part]
+    table = pa.table({"p": [*map(len, vectors)], "v": vectors})
+    options = {"data_page_size": 2**15, "data_page_version": "1.0", "write_page_index": False}
+    pq.write_table(table, path := tmp_path / "t.parquet", use_dictionary=False, **options)
+    if longest == 96:
+        with pytest.raises(dslsdp.DslsdpError, match="average 64"):
+            dslsdp.fit(path, 1, filters=[("p", "==", 64)])
+    else:
+        found = dslsdp.fit(path, 1, filters=[("p", "==", 64)]).centroids[0]
+        np.testing.assert_allclose(found, parts[1].mean(axis=0))
