@@ -175,8 +175,8 @@ class Location:
     @property
     def address(self) -> str:
         """The URL with its credentials, which is only for the library that connects."""
-        scheme, mark, path = self.url.rpartition("://")
-        return f"{scheme}{mark}{self.login}{path}{self.query}"
+        at = found.end("scheme") if (found := _URL.fullmatch(self.url)) else 0
+        return self.url[:at] + self.login + self.url[at:] + self.query
 
     def __truediv__(self, name: str) -> "Location":
         path, archive = self._path_and_archive()
@@ -365,12 +365,17 @@ class Location:
         """`read`, with the file's `Stat` if that costs nothing. A negative `start` is a tail."""
 
         def content() -> Content | None:
-            with suppress(FileNotFoundError, NotADirectoryError), open(self.url, "rb") as file:
-                first, last, _ = slice(start, stop).indices(file.seek(0, 2))
-                file.seek(first)
-                return file.read(max(last - first, 0)), _stat(file.fileno())
+            with suppress(FileNotFoundError, NotADirectoryError):
+                if start is None and stop is None:
+                    return Path(self.url).read_bytes(), None
+                with open(self.url, "rb") as file:
+                    first, last, _ = slice(start, stop).indices(file.seek(0, 2))
+                    file.seek(first)
+                    return file.read(max(last - first, 0)), _stat(file.fileno())
             return None
 
+        if start is not None and start == stop:
+            return b"", None
         return self.attempt("read", content) if self.local else self.remote().read(start or 0, stop)
 
     def write(self, content: bytes | memoryview) -> None:

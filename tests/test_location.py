@@ -98,6 +98,7 @@ def test_a_signed_url_keeps_its_query_at_the_end_and_out_of_sight():
         ("https://me:pw@host/x?sig=a 'b'@c&next=https://other/", "https://host/x"),
         ("zip://in/x::https://me:a b@host/x.zip?sig=a b", "zip://in/x::https://host/x.zip"),
         ("simplecache::https://me:a b@host/x", "simplecache::https://host/x"),
+        ("https://me:pw@mirror/https://host/x", "https://mirror/https://host/x"),
         ("http://[::1]:80/a@b", None),
         ("hf://datasets/team/set@v2/x", None),
         ("abfss://container@account.dfs.core.windows.net/x", None),

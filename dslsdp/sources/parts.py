@@ -90,7 +90,7 @@ def parts_of(data: Any, options: Any) -> Parts:
         if other.ending != first.ending or other.ending not in IN_PARTS:
             raise InputError(f"{first} and {other} must both be one of {', '.join(IN_PARTS)}.")
     files = [file for parts in listed for file in parts.files]
-    if len({file.url for file in files}) < len(files):
+    if len({file.address for file in files}) < len(files):
         raise InputError(f"The list that begins with {first} has a file twice. Give each once.")
     steps = zip(*(file.url.split("/")[:-1] for file in files), strict=False)
     shared = "/".join(names[0] for names in takewhile(lambda names: len(set(names)) == 1, steps))

@@ -13,6 +13,8 @@ from deltalake import DeltaTable, write_deltalake
 
 import dslsdp
 from dslsdp.location import Location
+from dslsdp.sources.protocol import Reading
+from dslsdp.sources.rows import open_source
 from tests.support.reading import values_of
 
 COLUMNS = {"a": np.arange(30.0), "b": np.arange(30.0) % 7}
@@ -43,13 +45,23 @@ def test_partition_values_have_the_types_of_the_log(kind, tmp_path):
     assert kept(tmp_path, [("key", "<=", values[1])]) == [*range(18)]
 
 
-@pytest.mark.parametrize("absolute", [False, True])
-def test_the_names_of_folders_mean_nothing(absolute, tmp_path):
+@pytest.mark.parametrize("start", ["", "file://{}/", "file:{}/"])
+def test_the_names_of_folders_mean_nothing(start, tmp_path):
     write_deltalake(top := tmp_path / "t", pa.table(COLUMNS | {"k": [1, 2] * 15}), partition_by="k")
-    moved = (top / "k=1").rename((tmp_path if absolute else top) / "k=7")
+    (top / "k=1").rename((tmp_path if start else top) / "k=7")
     (log,) = (top / "_delta_log").glob("*.json")
-    log.write_text(log.read_text().replace('"k=1/', f'"{moved.as_uri() if absolute else "k=7"}/'))
+    log.write_text(log.read_text().replace('"k=1/', f'"{start.format(tmp_path)}k=7/'))
     assert kept(top, [("k", "==", 1)]) == [*range(0, 30, 2)]
+
+
+def test_files_that_cannot_match_are_not_read(tmp_path):
+    rows = pa.table(COLUMNS | {"k": [1, 2] * 15, "other": ["x", "y", "z"] * 10})
+    write_deltalake(tmp_path, rows, partition_by=["k", "other"])
+    source = open_source(tmp_path, Reading(filters=[[("k", "==", 1)]]))
+    for file in tmp_path.glob("k=2/*/*"):
+        file.unlink()
+    found = source.reader.read((slice(0, 30), slice(0, 2)))
+    assert sorted(found.values[found.kept[:, 0], 0]) == [*range(0, 30, 2)]
 
 
 def test_a_column_that_was_added_is_null_in_older_files(tmp_path):

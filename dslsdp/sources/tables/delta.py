@@ -1,6 +1,7 @@
 """The live rows of a Delta table. Its log gives the files, their partitions and the types."""
 
 import json
+import re
 import tempfile
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -71,7 +72,8 @@ def open_delta(parts: Parts, reading: Reading) -> Table:
 
 def _place(top: Location, path: str) -> Location:
     """The log has URLs, which in a shallow clone lie outside the table."""
-    return Location.of(unquote(path), top.options) if "://" in path else top / unquote(path)
+    path = re.sub("^file:/+", "file:///", unquote(path))  # Spark writes one slash
+    return Location.of(path, top.options) if "://" in path else top / path
 
 
 def _read_log(top: Location) -> tuple[pa.Schema, list[str], pa.Table]:
