@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Callable, Iterable
 from typing import Any, TypeVar
 
+import fsspec
 from zarr.abc.store import Store
 
 from dslsdp.core.threads import watch
@@ -43,7 +44,7 @@ class RemoteStore(Store):
         return await asyncio.wrap_future(start(lambda: work(self._reach(key)), self._watcher))
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        first, stop = getattr(byte_range, "start", None), getattr(byte_range, "end", None)
+        first, stop = getattr(byte_range, "start", 0), getattr(byte_range, "end", None)
         first = getattr(byte_range, "offset", first)
         first = -byte_range.suffix if hasattr(byte_range, "suffix") else first
         try:
@@ -85,3 +86,9 @@ class RemoteStore(Store):
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
         for name in await self._at(prefix.rstrip("/"), lambda place: place.children()):
             yield name
+
+
+def zipped_store(file: Any) -> RemoteStore:
+    """What is in a zip file, whose own reads keep to the policy."""
+    fs = fsspec.filesystem("zip", fo=file, skip_instance_cache=True)
+    return RemoteStore(lambda path: Remote(fs, path, lambda action, request, size=0: request()))
