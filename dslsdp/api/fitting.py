@@ -129,7 +129,8 @@ def fit(
     feature_axis : int or str, optional
         The number or name of the axis that holds the features, for an image or a cube.
     encoding : str, optional
-        That of a text file, such as "cp1252" for a CSV from Excel on Windows. The default is UTF-8.
+        That of a text file, such as "cp1252" for a CSV from Excel on Windows. The default is
+        Unicode.
     storage_options : dict, optional
         The fsspec options for whichever of the paths are URLs.
     out : path, optional

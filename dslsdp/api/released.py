@@ -52,11 +52,13 @@ def answer_to_old_names() -> None:
     """For those in modules that are still there. A pickle names its result before any of them."""
     from dslsdp.passes import job, lazy
     from dslsdp.results import record
+    from dslsdp.sources import readers
 
     def shared_labels(labeller: Any, shape: tuple[int, ...], *reading: Any) -> Any:
         return job.read_and_work(partial(lazy.chunk_labels, labeller, shape), *reading)
 
     vars(record).update(Portrait=record.ClusterProfile)
+    vars(readers).update(_Held=vars(readers)["_Region"])
     vars(job).update(_read_and_work=job.read_and_work)
     vars(lazy).update(_labels=lazy.chunk_labels, _shared_labels=shared_labels)
 

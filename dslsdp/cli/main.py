@@ -23,15 +23,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv, arguments = list(sys.argv[1:] if argv is None else argv), None
     try:
         arguments = build_parser().parse_args(argv)
-        with _console(getattr(arguments, "verbose", False)):
+        with _console(getattr(arguments, "verbose", False), argv):
             from dslsdp.cli import commands  # only now, so that --help need not wait for it
 
             getattr(commands, arguments.command)(arguments)
     except DslsdpError as error:
-        _say("error", error)
+        _say("error", error, argv)
         return 2 if isinstance(error, UsageError) else 1
     except MemoryError:
-        _say("error", "Out of memory. Use smaller chunks or blocks, or a machine with more.")
+        _say("error", "Out of memory. Use smaller chunks or blocks, or a machine with more.", argv)
         return 1
     except KeyboardInterrupt as stop:
         print(*map(printable, after_a_stop(argv, arguments)), sep="\n", file=sys.stderr)
@@ -41,10 +41,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _say(kind: str, message: object) -> None:
+def _say(kind: str, message: object, argv: list[str]) -> None:
+    """Any word of the command that it quotes is shown without its credentials."""
     from dslsdp.location import redact
 
-    text = redact(str(message))
+    text = str(message)
+    for word in argv:
+        text = text.replace(word, redact(word))
     first, *code = text.splitlines() if isinstance(message, OpenItFirstError) else [text]
     lines = [f"dslsdp: {kind}: {with_flags(first)}", *(f"    {line}" for line in code)]
     print(*map(printable, lines), sep="\n", file=sys.stderr)
@@ -55,7 +58,7 @@ def _terminate(*_: Any) -> None:
 
 
 @contextmanager
-def _console(verbose: bool) -> Iterator[None]:
+def _console(verbose: bool, argv: list[str]) -> Iterator[None]:
     log, handler = logging.getLogger("dslsdp"), logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
     on_main_thread = threading.current_thread() is threading.main_thread()
@@ -66,7 +69,7 @@ def _console(verbose: bool) -> Iterator[None]:
         log.setLevel(logging.INFO)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message, argv)
             yield
     finally:
         log.removeHandler(handler)

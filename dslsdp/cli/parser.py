@@ -274,7 +274,7 @@ def _convert(parser: argparse.ArgumentParser) -> None:
     add("--exclude", metavar="A,B", help="names or numbers to leave out, such as an identifier")
     add("--delimiter", help=r"default: detected; \t for a tab")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',' (default: detected)")
-    add("--encoding", help="default: detected")
+    add("--encoding", help="such as cp1252 (default: UTF-8, UTF-16 or UTF-32)")
     add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
     add("--skip-rows", type=int, metavar="N", help="lines before the table (default: detected)")
     add(
@@ -287,7 +287,7 @@ def _convert(parser: argparse.ArgumentParser) -> None:
 def _reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading").add_argument
     add("--filters", type=_filters, metavar="JSON", help='only rows like [["lang", "==", "en"]]')
-    add("--encoding", help="of a text file, such as cp1252 from Excel (default: utf-8)")
+    add("--encoding", help="of a text file, such as cp1252 from Excel (default: Unicode)")
     add("--key", help="the array to take from a group, such as obsm/X_pca")
     add("--missing", choices=("raise", "skip"), default="raise", help="skip labels NaN rows -1")
     add("--feature-axis", type=_number_or_word, metavar="AXIS", help="for an image or a cube")

@@ -35,7 +35,7 @@ _MOST_STEPS = 200
 # A centroid that moves by d seldom comes nearer to a row by more than this share of d.
 _CAUTION = 0.7
 # The sweeps that annealing makes for each ranking.
-_SHAKEN_SWEEPS = 3
+_SHAKEN_SWEEPS = 4
 # Quantiles of Gumbel's distribution. Two draws seldom differ by more than the last number.
 _GUMBEL, _GUMBEL_REACH = -np.log(-np.log((np.arange(256) + 0.5) / 256)), 4.0
 
@@ -87,7 +87,10 @@ class Candidates:
         self, centroids: Array, masses: Array, weight: float, routes: Routes | None
     ) -> None:
         self._masses, self._joining = masses, masses / (masses + weight)
-        self._scorer = Scorer(centroids, routes, self._joining)
+        self._scorer, self._norms = (
+            Scorer(centroids, routes, self._joining),
+            squared_norms(centroids),
+        )
 
     def of(self, points: Points, labels: Array, heat: Heat = COLD) -> tuple[Array, Array]:
         """Each row's three best other clusters, and how far it is from preferring the first."""
@@ -95,7 +98,8 @@ class Candidates:
         least, which, slack = self._scorer.top(X, count, exact=False, labels=labels)
         which = np.where(least < np.inf, which, labels[:, None]).astype(np.int32, order="C")
         error = 8 * float(np.finfo(X.dtype).eps)  # of the product, for each unit of norm
-        by_row = least[:, 0].astype(float), which, slack, labels, points.weights, points.norms
+        norms = 2 * (slack + self._norms[labels])  # no less than the rows' own
+        by_row = least[:, 0].astype(float), which, slack, labels, points.weights, norms
         moves.slack(*by_row, self._masses, self._joining, error, _GUMBEL_REACH * heat.temperature)
         return which, slack
 

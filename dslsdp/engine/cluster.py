@@ -54,12 +54,10 @@ def find_client(client: Any) -> tuple[distributed.Client | None, bool]:
             patience = {} if timeout is None else {"timeout": timeout}
             return distributed.Client(client, set_as_default=False, **patience), True
     except (OSError, ValueError, TypeError, RuntimeError) as error:
-        cause = error.__cause__ or error
+        cause = " ".join(map(redact, str(error.__cause__ or error).rstrip(".").split(" ")))
         raise ClusterError(
-            redact(
-                f"The Dask scheduler at {address} did not answer ({str(cause).rstrip('.')}). "
-                "Check the address, that the scheduler is running, and any TLS settings."
-            )
+            f"The Dask scheduler at {redact(str(address))} did not answer ({cause}). Check the "
+            "address, that the scheduler is running, and any TLS settings."
         ) from None
 
 

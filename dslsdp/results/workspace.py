@@ -332,7 +332,7 @@ class Workspace:
         return folder
 
     def drop_labels(self, name: str) -> None:
-        """In bulk, with no condition: a job that takes over has no use for these labels either."""
+        """With no condition: a job that takes over has no use for these labels either."""
         self._guard()
         (self._own / name).remove()
 

@@ -57,6 +57,7 @@ class RawReader(Reader):
                     f"{self.location} has changed its shape or type since it was opened. Run the "
                     "job again once nothing writes to it."
                 )
+            self.file.check()
             return np.memmap(file, self.dtype, "r", self._start, self.shape, self.order)
 
     def _fetched(self, region: Region) -> Array:

@@ -167,7 +167,9 @@ def test_the_log_has_the_stage_the_inertia_and_the_time_left(data, clock, caplog
     monkeypatch.setattr(progress, "LOG_EVERY", 0)
     with caplog.at_level(logging.INFO, "dslsdp"):
         result = dslsdp.fit(data, K, effort="quick")
-    assert re.search(r"search \(stage 3 of \d\): inertia [\d.e+]+, about \S+ s left", caplog.text)
+    assert re.search(
+        r"search \(stage 3 of \d\): cost of the sample [\d.e+]+, about \S+ s left", caplog.text
+    )
     assert "lift: 12 of 24 tasks, about" in caplog.text
     assert f"inertia {result.inertia:.6g}, about" in caplog.text
 
@@ -186,4 +188,6 @@ def test_the_bars_have_them_too(data, monkeypatch, notebook):
         monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
     dslsdp.fit(data, K, effort="quick")
     for stage in ("search", "label"):
-        assert re.search(rf"{stage}: .*inertia [\d.e+]+, about \S+ s left", screen.getvalue())
+        assert re.search(
+            rf"{stage}: .*cost of the sample [\d.e+]+, about \S+ s left", screen.getvalue()
+        )

@@ -22,7 +22,7 @@ def test_sparse_distances_and_sums_beside_a_large_column(seed, large, filled):
     centroids = np.array([X[labels == k].mean(axis=0) for k in (0, 1)])
     scorer, rows, sums = Scorer(centroids), sparse.csr_array(X), np.zeros((2, 40))
     expected = ((X[:, None] - centroids) ** 2).sum(axis=2)
-    np.testing.assert_allclose(scorer.all_distances(rows), expected, rtol=1e-10)
+    np.testing.assert_allclose(scorer.distance_table(rows), expected, rtol=1e-10)
     np.testing.assert_allclose(scorer.distances(rows, labels), expected[range(30), labels], 1e-10)
     scorer.add_residuals(rows, np.ones(30), labels, sums)
     np.testing.assert_allclose(sums[0], (X[:15] - centroids[0]).sum(axis=0), atol=1e-12)

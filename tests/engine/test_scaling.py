@@ -19,8 +19,8 @@ from dslsdp.passes.lazy import lazy_labels
 from dslsdp.passes.lift import Request, lift
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import open_source
-from dslsdp.sources.zarrs import decoding
 from dslsdp.sources.zarrs.decoding import ZarrReader
+from dslsdp.sources.zarrs.plain import PlainArray
 from tests.support.data import blobs, nearest, store
 from tests.support.processes import Cluster
 
@@ -68,13 +68,13 @@ class Gate:
 
 @pytest.mark.slow
 def test_most_threads_read_at_once_whatever_k_and_p(many_threads, tmp_path, monkeypatch):
-    gate, read = Gate(24), decoding._read_plain
+    gate, read = Gate(24), PlainArray.read
 
     def slowly(*arguments):
         with gate:
             return read(*arguments)
 
-    monkeypatch.setattr(decoding, "_read_plain", slowly)
+    monkeypatch.setattr(PlainArray, "read", slowly)
     centroids = np.random.default_rng(1).random((4096, 768))
     _, lifted = lift_of(tmp_path, 40, centroids, many_threads, monkeypatch)
     assert gate.most >= 24

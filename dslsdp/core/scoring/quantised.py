@@ -14,7 +14,7 @@ from dslsdp.core.arrays import Array, rough_median
 
 # Smaller problems spend more on quantising and choosing than on the product. Wider ones could
 # overflow a sum.
-_LEAST_CENTROIDS, _LEAST_NUMBERS, _COLUMNS = 48, 2**14, range(32, 2**13 + 1)
+_LEAST_CENTROIDS, _LEAST_NUMBERS, _COLUMNS = 24, 2**13, range(32, 2**13 + 1)
 # Squares of lengths in this range neither overflow nor vanish in float32.
 FLOAT32_LENGTHS = (1e-14, 1e15)
 # A distance is blurred if its usual error is above this share of it. The table is not used if that

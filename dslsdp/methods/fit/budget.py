@@ -17,11 +17,13 @@ now: Callable[[], float] = time.monotonic
 # Nobody counts the first seconds of a fit, so small data gets a longer look for its size.
 _FREE_SECONDS = 0.4
 # The share of the inertia that a first round of SDPs is expected to gain.
-FIRST_GAIN = 5e-3
+FIRST_GAIN = 2e-3
 # A centroid from fewer rows than this is mostly noise.
 ROWS_PER_CLUSTER = 16
 # A row of the sample goes through about this many iterations of descent.
 _ITERATIONS = 6
+# Descent on fewer numbers takes less time than a small SDP.
+_FEW_NUMBERS = 2**15
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,8 @@ class Effort:
 
 EFFORTS = {
     "quick": Effort(1e-1, 2**19, 2, LocalSolver(SolverOptions(steps=10), 4, 1)),
-    "normal": Effort(2e-3, 2**25, 4, LocalSolver(SolverOptions(steps=16), 6, 2)),
-    "thorough": Effort(2e-4, 2**26, 8, LocalSolver(SolverOptions(steps=20, cuts=True), 8, 3)),
+    "normal": Effort(2.5e-3, 2**25, 4, LocalSolver(SolverOptions(steps=16), 6, 2)),
+    "thorough": Effort(1e-4, 2**26, 8, LocalSolver(SolverOptions(steps=20, cuts=True), 8, 3)),
 }
 
 
@@ -70,6 +72,15 @@ class Budget:
 
     def worth(self, gain: float, *steps: Step) -> bool:
         return gain > self.price(*steps)
+
+    def effort_on(self, rows: float) -> Effort:
+        """Where a try costs little more than its SDP, many rough ones find more than a few fine."""
+        if rows * self.shape.p >= _FEW_NUMBERS:
+            return self.effort
+        fine = self.effort.solver
+        options = SolverOptions(steps=(fine.options.steps or 0) // 2)
+        rough = LocalSolver(options, fine.cells_per_cluster // 2, 2 * fine.polished)
+        return replace(self.effort, tries=3 * self.effort.tries, solver=rough)
 
     def best_rows(self, iteration_of_a_row: Work, tasks: int) -> float:
         """The size of a sample at which one more row gains just its price, if `tasks` share it.

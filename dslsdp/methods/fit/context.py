@@ -10,10 +10,10 @@ from dslsdp.core.routing import routes_to
 from dslsdp.core.scoring.routes import Routes
 from dslsdp.core.serialisation import to_bytes
 from dslsdp.methods.fit import budget
+from dslsdp.methods.fit.budget import Effort
 from dslsdp.methods.fit.pace import Pace
-from dslsdp.methods.fit.stage import Plan, Stage
+from dslsdp.methods.fit.stage import Plan
 from dslsdp.methods.fit.state import State
-from dslsdp.methods.fit.work import Step
 from dslsdp.passes.job import Job
 from dslsdp.passes.labeller import Labeller
 from dslsdp.passes.sample.sample import Clusters, Sample, Solved
@@ -65,11 +65,9 @@ class Fit:
         labeller = Labeller(centroids, routes=routes)
         return labeller if self.settings.start else labeller.in_order()
 
-    def solver(self, stage: Stage, iteration: Step) -> LocalSolver:
-        """Its descents stop where such an `iteration` would no longer pay."""
-        solver = stage.budget.effort.solver
-        options = replace(solver.options, solver=self.settings.solver)
-        return replace(solver, options=options, tolerance=stage.budget.price(iteration))
+    def solver(self, effort: Effort, tolerance: float) -> LocalSolver:
+        options = replace(effort.solver.options, solver=self.settings.solver)
+        return replace(effort.solver, options=options, tolerance=tolerance)
 
     def solve_groups(
         self,

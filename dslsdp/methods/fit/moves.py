@@ -1,7 +1,6 @@
 """The search's moves on a sample: annealing and descent, swaps, and SDPs on neighbourhoods."""
 
 import math
-import os
 from functools import partial
 
 import numpy as np
@@ -29,14 +28,19 @@ from dslsdp.passes.sample.sample import Clusters, Sample
 from dslsdp.sdp.local_solver import MOST_ARRANGED, LocalSolver
 
 # The noise of annealing starts at this share of a row's cost.
-TEMPERATURE = float(os.environ.get("TEMP0", 0.05))
-# Annealing in N iterations leaves about this share of the cost, over N, still to be gained.
-_ANNEALING_GAIN = float(os.environ.get("AG", 0.02))
+TEMPERATURE = 0.05
+# The centroids of n rows of many columns can fit this many times K / n of their cost by chance.
+_BY_CHANCE, _MANY_COLUMNS = 1.5, 64
 
 
 def annealing_iterations(budget: Budget, rows: int) -> int:
-    """The number at which one more gains just its price. A few would do more harm than good."""
-    count = int(math.sqrt(_ANNEALING_GAIN / budget.price(budget.shape.iteration(rows))))
+    """The number at which one more gains just its price. A few would do more harm than good.
+
+    N of them leave about 1 / N of what there is to gain by chance.
+    """
+    shape = budget.shape
+    gain = _BY_CHANCE * shape.K / shape.n * shape.p / (shape.p + _MANY_COLUMNS)
+    count = int(math.sqrt(gain / budget.price(shape.iteration(rows) * 2)))
     return count if count > 3 else 0
 
 
@@ -52,7 +56,9 @@ class SampleMoves:
     def __init__(self, fit: Fit, stage: Stage, sample: Sample, fixed: int = 0) -> None:
         self._fit, self._budget, self._sample, self._fixed = fit, stage.budget, sample, fixed
         self._iteration = stage.budget.shape.iteration(sample.rows)
-        self._solver = fit.solver(stage, self._iteration)
+        self._effort = stage.budget.effort_on(sample.rows)
+        self._solver = fit.solver(self._effort, stage.budget.price(self._iteration))
+        self.error = stage.budget.shape.K * max(1 / sample.rows - 1 / stage.budget.shape.n, 0) / 2
         movable = max(stage.budget.shape.K - fixed, 1)
         self.solving, self.swapping = round_steps(stage.budget, sample.rows, movable)
 
@@ -68,12 +74,17 @@ class SampleMoves:
         return best
 
     def annealed(self, first: Clusters, rng: np.random.Generator) -> Clusters:
-        """Settled after a noise that falls evenly to 0, unless that has done harm."""
+        """Settled after a noise that falls evenly to 0, unless that has done harm.
+
+        Swaps are made on the way, since the iterations that follow them are there anyway.
+        """
         best, count = first, annealing_iterations(self._budget, self._sample.rows)
         for left in range(count * bool(first.cost and first.K > 1), 0, -1):
             # There must be time to cool down.
-            if not self._fit.pace.allows(self._iteration * 2):
+            if not self._fit.pace.allows(self._iteration * 3):
                 break
+            swaps = self.proposed(best, False, 0, rng) if left % 2 == 0 else None
+            best = self._sample.assign(swaps.start) if swaps and swaps.start else best
             heat = Heat(TEMPERATURE * left / count, int(rng.integers(2**62)))
             best = self._sample.descend(best, 0.0, heat)
             self._fit.pace.report("annealing", self._iteration * left)
@@ -110,7 +121,7 @@ class SampleMoves:
             return None
         costs, cuts = sample.split_merge_costs(best, int(rng.integers(2**63)))
         swaps, gains = costs.swaps(SAME_COST * best.cost, fixed)
-        groups, solved, confirmed = list[Array](), None, 0
+        groups, solved, confirmed = list[Array](), None, 0.0
         if solve and fixed + 1 < K and not costs.separated(sample.columns):
             groups = self._neighbourhoods(costs, rounds, rng)
         elif not self._budget.worth(gains.sum() / best.cost, *self.swapping):
@@ -121,7 +132,7 @@ class SampleMoves:
             work = partial(_arrange, self._solver, keep)
             solved = self._fit.solve_groups(sample, best, work, [(g, len(g)) for g in groups], rng)
             same = np.abs(solved.reports) <= max(self._solver.tolerance, 2 * SAME_COST) * best.cost
-            confirmed = int(same.sum()) * (len(groups[0]) == K - fixed)
+            confirmed = float(same.mean()) * (len(groups[0]) == K - fixed)
             gains = np.append(gains, solved.reports)
         chosen = np.array(best_disjoint([*swaps, *groups], gains, K), np.int64)
         swaps, numbers = (
@@ -141,7 +152,7 @@ class SampleMoves:
         K, groups = len(costs.split_gains) - self._fixed, list[Array]()
         size = K if K <= MOST_ARRANGED else NEIGHBOURS // (2 - rounds % 2)
         paired = rounds % 4 in (0, 3)
-        for _ in range(tries := self._budget.effort.tries):
+        for _ in range(tries := self._effort.tries):
             if len(groups) < tries:
                 groups += costs.neighbourhoods(size, paired, self._fixed, rng)
                 paired = not paired

@@ -66,7 +66,7 @@ def sample_rows(budget: Budget) -> tuple[int, int]:
     held = shape.n if shape.n < 1.5 * held else int(held)
     # One task arranges a neighbourhood, so more workers would only wait for a larger one.
     most = 4 * sample.TASK_NUMBERS / shape.p * max(shape.K / NEIGHBOURS, 1)
-    searched = max(rows / _THINNER, cheap / _THINNER**3)
+    searched = max(min(rows, shape.n) / _THINNER, cheap / _THINNER**3)
     searched = max(min(searched, most), 2 * ROWS_PER_CLUSTER * shape.K)
     return held, held if held < 2 * searched else int(searched)
 

@@ -18,27 +18,31 @@ from dslsdp.sdp.local_solver import MOST_ARRANGED
 
 # Costs that differ by less than this share are those of the same arrangement.
 SAME_COST = 1e-9
+# A round in which every SDP confirms the arrangement counts as so many more that did not pay.
+_CONFIRMING = 3
 
 
 @dataclass(frozen=True)
 class Proposal:
     """Where to descend from, or None if nothing better was found.
 
-    So many SDPs of all the clusters have `confirmed` the arrangement that they have.
+    This share of some SDPs of all the clusters has `confirmed` the arrangement that they have.
     """
 
     start: Any
-    confirmed: int = 0
+    confirmed: float = 0.0
 
 
 class Moves(Protocol):
     """A way to improve clusters, which are anything that has `costs`.
 
-    A round with SDPs takes the steps `solving`, and one without takes those `swapping`.
+    A round with SDPs takes the steps `solving`, and one without takes those `swapping`. A
+    share of the cost below the sample's own `error` is not worth gaining.
     """
 
     solving: tuple[Step, ...]
     swapping: tuple[Step, ...]
+    error: float
 
     def proposed(
         self, best: Any, solve: bool, rounds: int, rng: np.random.Generator
@@ -58,7 +62,7 @@ def rounds(
     """
     while best.costs.any():
         expected = max(FIRST_GAIN / 2**at.doubts, at.gained / 2)
-        odds = expected / budget.price(*moves.solving)
+        odds = expected / (budget.price(*moves.solving) + moves.error)
         steps = moves.solving if odds > 1 else moves.swapping
         if not ((odds > 1 or at.paid) and steps and fit.pace.allows(*steps)):
             return
@@ -69,8 +73,8 @@ def rounds(
             return
         new = best if proposal.start is None else moves.descended(proposal.start)
         gained = share_gained(best.costs, new.costs)
-        paid, better = budget.worth(gained, *steps), gain(best.costs, new.costs) > 0
-        doubts = (0 if paid else at.doubts + 1) + proposal.confirmed
+        paid, better = budget.worth(gained - moves.error, *steps), gain(best.costs, new.costs) > 0
+        doubts = (0 if paid else at.doubts + 1) + _CONFIRMING * proposal.confirmed
         best, at = new if better else best, Progress(at.rounds + 1, gained, paid, doubts)
         yield best, proposal.start if better else None, at
 
@@ -83,9 +87,10 @@ def expected_rounds(budget: Budget, solving: tuple[Step, ...]) -> float:
 
 def solving_step(budget: Budget, rows: float, clusters: int) -> Step:
     """SDPs that cover so many clusters, and that are at least the effort's tries."""
-    cover = max(1, budget.effort.tries * min(clusters, MOST_ARRANGED) / clusters)
+    tries = budget.effort_on(rows).tries
+    cover = max(1, tries * min(clusters, MOST_ARRANGED) / clusters)
     work = budget.shape.arranging(rows * clusters / budget.shape.K, clusters) * cover
-    return Step(work, max(budget.effort.tries, 3 * clusters // (2 * NEIGHBOURS)))
+    return Step(work, max(tries, 3 * clusters // (2 * NEIGHBOURS)))
 
 
 def gain(before: Array, after: Array) -> float:

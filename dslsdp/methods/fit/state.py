@@ -27,7 +27,7 @@ class Progress:
     rounds: int = 0
     gained: float = 0.0
     paid: bool = True
-    doubts: int = 0
+    doubts: float = 0.0
     start: Array = field(default_factory=_NOTHING)
     groups: Array = field(default_factory=_NOTHING)
 

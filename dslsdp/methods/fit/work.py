@@ -48,7 +48,7 @@ class Work:
 
 # Decisions go by this core, which reads 200 MB a second from an object store. They never go by the
 # real machine or by what it has cached, so the answer is the same everywhere.
-REFERENCE = Work(read=2e-8, products=5e-12, handled=4e-10, arranged=1e-3)
+REFERENCE = Work(read=2e-8, products=5e-12, handled=4e-10, arranged=5e-4)
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,8 @@ def _options(location: Location) -> dict[str, str]:
     given = {**location.options, **location.options.get("client_kwargs", {})}
     names = _S3_OPTIONS if location.url.startswith("s3") else {}
     options = {names.get(k, k): str(v) for k, v in given.items() if isinstance(v, str | bool)}
+    if "access_key_id" in options:  # or the environment's token would go with these keys
+        options.setdefault("session_token", "")
     plain = options.get("endpoint_url", "").startswith("http://")
     return options | ({"allow_http": "true"} if plain else {})
 
@@ -39,7 +41,7 @@ def _opened(location: Location, version: int | None = None) -> Any:
         import lance
     except ImportError:
         raise missing_extra("Reading a Lance data set", "lance") from None
-    return lance.dataset(location.url, version, storage_options=_options(location) or None)
+    return lance.dataset(location.address, version, storage_options=_options(location) or None)
 
 
 def _last_file(dataset: Any) -> str:

@@ -1,7 +1,6 @@
 """Improve the clusters on the sample. The search has a coreset, and the polish all of it."""
 
 import math
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -28,18 +27,21 @@ def planned(budget: Budget, rows: int, searched: int, kept: int) -> list[Stage]:
             1.5 + math.cbrt(first_gain / budget.price(shape.iteration(rows)))
         )
 
+    def annealing(rows: int) -> Step:
+        return shape.iteration(rows) * (2 * annealing_iterations(budget, rows))
+
     stages = []
     if added:
         solving, swapping = round_steps(budget, searched, added)
         count, cuts = expected_rounds(budget, solving), added.bit_length() * bool(kept)
         steps = [shape.iteration(rows)] * (searched < rows) + [shape.exchange(searched)]
         steps += [descent(searched, 4 * FIRST_GAIN), swapping[0] * (0.5 + cuts)]
-        steps += [shape.iteration(searched) * annealing_iterations(budget, searched)]
+        steps += [annealing(searched)]
         steps += [step * count for step in solving]
         stages.append(Stage("search", search, budget, searched, tuple(steps), needs_sample=True))
     if searched < rows or shape.sparse or not added:
         run = polish_as_stored if shape.sparse else polish
-        last = shape.exchange(rows), descent(rows, shape.K / searched)
+        last = shape.exchange(rows), descent(rows, shape.K / searched), annealing(rows)
         stages.append(Stage("polish", run, budget, rows, last, needs_sample=True))
     return [*stages[:-1], replace(stages[-1], last=True)]
 
@@ -87,7 +89,7 @@ def polish(state: State, fit: Fit, stage: Stage) -> State:
         fit,
         stage,
         sample,
-        moves.annealed(best, rng) if os.environ.get("PA") else moves.settled(best),
+        moves.annealed(best, rng),
     )
 
 

@@ -13,7 +13,7 @@ from dslsdp.core.arrays import Array
 from dslsdp.core.default.cells import bisect, shared_out
 from dslsdp.core.points import Points, members
 from dslsdp.core.randomness import generator
-from dslsdp.methods.fit.budget import FIRST_GAIN, ROWS_PER_CLUSTER, Budget
+from dslsdp.methods.fit.budget import EFFORTS, FIRST_GAIN, ROWS_PER_CLUSTER, Budget
 from dslsdp.methods.fit.context import Fit
 from dslsdp.methods.fit.stage import Stage
 from dslsdp.methods.fit.state import State
@@ -104,7 +104,8 @@ def from_groups(state: State, fit: Fit, stage: Stage) -> State:
         _levels(stage.budget, stage.rows),
         generator(fit.settings.seed, "start"),
     )
-    solver, key = fit.solver(stage, shape.iteration(stage.rows)), int(rng.integers(2**63))
+    # The search goes over it all again, so a rough arrangement will do.
+    solver, key = fit.solver(EFFORTS["quick"], FIRST_GAIN), int(rng.integers(2**63))
     centres, needs, steps = None, np.array([float(K)]), iter(levels)
     while True:
         enough = len(needs) >= max(shape.shards(stage.rows), 2)

@@ -65,6 +65,7 @@ class _LimitedMoves:
         )
         self.solving: tuple[Step, ...] = sdps * shape.limits_factor, self._iteration
         self.swapping: tuple[Step, ...] = ()
+        self.error = 0.0
 
     def descended(self, start: Assignment) -> Assignment:
         allowed = partial(self._fit.pace.allows, self._iteration)
@@ -80,7 +81,7 @@ class _LimitedMoves:
             return None
         groups, by_cluster = self._neighbourhoods(best, rng), members(arcs.clusters, K)
         places = [np.sort(np.concatenate([by_cluster[k] for k in group])) for group in groups]
-        solver = fit.solver(self._stage, self._iteration)
+        solver = fit.solver(self._stage.budget.effort, self._stage.budget.price(self._iteration))
         work = partial(_arrange, solver, self._limits, bool(fit.settings.start))
         details = [(group, best.flows[at]) for group, at in zip(groups, places, strict=True)]
         found = fit.solve_groups(*self._held.along(arcs, K), work, details, rng).reports
