@@ -226,7 +226,7 @@ def test_the_next_clusters_are_the_nearest_others(limit, exported):
 
 def test_a_routed_fit_is_exported_by_its_routes(exported):
     result = dslsdp.fit(NOISE, 300, effort="quick", probes=1)
-    assert not np.array_equal(result.labels, nearest(NOISE, result.centroids))
+    assert not np.array_equal(result.predict(-NOISE), nearest(-NOISE, result.centroids))
     for options in ({}, {"predict": True}, {"sample": 300, "pick": "farthest"}):
         rows = exported(result, NOISE, nearest=150, **options)
         assert np.array_equal(rows.cluster, np.asarray(result.labels)[rows.row])

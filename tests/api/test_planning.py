@@ -20,7 +20,7 @@ from dslsdp.sdp.local_solver import LocalSolver
 from dslsdp.sources.zarrs.decoding import ZarrReader
 from tests.support.data import blobs, store
 
-K, X = 20, blobs(24_000, 8, 60, spread=3.0)[0].astype(np.float32)
+K, X = 20, np.random.default_rng(0).permutation(blobs(24_000, 8, 60, spread=3.0)[0]).astype("f4")
 
 
 @pytest.fixture

@@ -45,9 +45,12 @@ def annealing_iterations(budget: Budget, rows: int) -> int:
 
 
 def round_steps(budget: Budget, rows: int, movable: int) -> tuple[tuple[Step, ...], ...]:
-    """Those of a round with SDPs, and of one without. Each halves, assigns and descends."""
-    swapping = (budget.shape.iteration(rows) * 3,)
-    return (solving_step(budget, rows, movable), budget.shape.exchange(rows), *swapping), swapping
+    """Those of a round with SDPs, and of one without.
+
+    Each halves and assigns. The gain that swaps are sure of comes without the descent that follows.
+    """
+    iteration, exchange = budget.shape.iteration(rows), budget.shape.exchange(rows)
+    return (solving_step(budget, rows, movable), exchange, iteration * 3), (iteration,)
 
 
 class SampleMoves:

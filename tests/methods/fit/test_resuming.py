@@ -99,7 +99,7 @@ def test_a_search_goes_on_from_its_last_step(path, monkeypatch, tmp_path):
 
     monkeypatch.setattr(SampleMoves, "proposed", counted)
     expected = dslsdp.fit(path, 30)
-    whole, last, steps = next(steps), 3, count()
+    whole, last, steps = next(steps), 1, count()
     with pytest.raises(Stopped):
         dslsdp.fit(path, 30, out=tmp_path / "out")
     assert np.array_equal(dslsdp.fit(path, 30, out=tmp_path / "out").labels, expected.labels)

@@ -35,7 +35,7 @@ def planned(budget: Budget, rows: int, searched: int, kept: int) -> list[Stage]:
         solving, swapping = round_steps(budget, searched, added)
         count, cuts = expected_rounds(budget, solving), added.bit_length() * bool(kept)
         steps = [shape.iteration(rows)] * (searched < rows) + [shape.exchange(searched)]
-        steps += [descent(searched, 4 * FIRST_GAIN), swapping[0] * (0.5 + cuts)]
+        steps += [descent(searched, 4 * FIRST_GAIN), swapping[0] * 3 * (0.5 + cuts)]
         steps += [annealing(searched)]
         steps += [step * count for step in solving]
         stages.append(Stage("search", search, budget, searched, tuple(steps), needs_sample=True))
