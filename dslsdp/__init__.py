@@ -11,8 +11,11 @@ from dslsdp.version import __version__
 if TYPE_CHECKING:
     from dslsdp import datasets, metrics, theory
     from dslsdp.api.certifying import certify
+    from dslsdp.api.coding import ResidualCodes, residual_codes
+    from dslsdp.api.deduplicating import duplicates
     from dslsdp.api.estimator import KMeans, SketchLiftKMeans
     from dslsdp.api.fitting import fit
+    from dslsdp.api.found import Duplicates
     from dslsdp.api.planning import plan
     from dslsdp.api.result import Result, load
     from dslsdp.api.solving import solve_sdp
@@ -24,17 +27,21 @@ __all__ = [
     "Certificate",
     "DslsdpError",
     "DslsdpWarning",
+    "Duplicates",
     "KMeans",
+    "ResidualCodes",
     "Result",
     "SketchLiftKMeans",
     "Tree",
     "__version__",
     "certify",
     "datasets",
+    "duplicates",
     "fit",
     "load",
     "metrics",
     "plan",
+    "residual_codes",
     "solve_sdp",
     "sweep",
     "theory",
@@ -43,14 +50,18 @@ __all__ = [
 # Each is imported when first used, since the libraries behind them take a second to load.
 _HOMES = {
     "Certificate": "results.certificate",
+    "Duplicates": "api.found",
     "KMeans": "api.estimator",
+    "ResidualCodes": "api.coding",
     "Result": "api.result",
     "SketchLiftKMeans": "api.estimator",
     "Tree": "results.tree",
     "certify": "api.certifying",
+    "duplicates": "api.deduplicating",
     "fit": "api.fitting",
     "load": "api.result",
     "plan": "api.planning",
+    "residual_codes": "api.coding",
     "solve_sdp": "api.solving",
     "sweep": "api.sweeping",
 }

@@ -20,7 +20,7 @@ from tests.support.processes import ROOT, run
     [
         *(f"api.{name}" for name in ("fitting", "certifying", "solving", "estimator", "sweeping")),
         *("api.result", "results.certificate", "results.tree", "datasets", "metrics", "theory"),
-        *("api.planning", "methods.fit.price"),
+        *("api.planning", "methods.fit.price", "api.deduplicating", "api.found", "api.coding"),
     ],
 )
 def test_docstring_examples(module):

@@ -119,7 +119,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
     client : Client, cluster or str, optional
         Where to fit, predict and score, as for `dslsdp.fit`. A clone shares it, and a saved
         estimator keeps only an address.
-    max_passes, seconds, probes, encoding : optional
+    max_passes, seconds, probes, encoding, device : optional
         As for `dslsdp.fit`.
 
     Attributes
@@ -188,6 +188,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         seconds: float | None = None,
         probes: int | None = None,
         encoding: str | None = None,
+        device: str | None = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.init = init
@@ -224,6 +225,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         self.seconds = seconds
         self.probes = probes
         self.encoding = encoding
+        self.device = device
 
     def __sklearn_clone__(self) -> Self:
         """A connection cannot be copied."""
@@ -291,7 +293,9 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         reading = replace(reading, weights=weights, columns=self.columns, metric=self.metric)
         reading = replace(reading, scale=self.scale, every_column=self._every_column)
         reading = replace(reading, dimensions=self.dimensions, filters=self.filters)
-        output = Output(self.out, self.overwrite, self.client, True if self.verbose else None)
+        output = Output(
+            self.out, self.overwrite, self.client, True if self.verbose else None, self.device
+        )
         try:
             result, source = fit_as_read(data, None, start, settings, reading, output)
         except TooFewRowsError as error:  # as in scikit-learn, the spare centres repeat others
@@ -331,7 +335,12 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         """
         if (rows := self._in_memory(X)) is not None:
             return self._server().nearest(rows)[0]
-        return _like(X, labels_for(self._model(), X, self._asked(), Output(client=self.client)))
+        return _like(
+            X,
+            labels_for(
+                self._model(), X, self._asked(), Output(client=self.client, device=self.device)
+            ),
+        )
 
     def transform(self, X: Any) -> Any:
         """Measure the distance from each row to each centre.
@@ -355,7 +364,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
             return self._server().distances(rows, rows.dtype)
         model = self._model()
         reading = as_fitted(model, X, self._asked(), Rows.ANY)
-        source = open_like(model, X, reading, Output(client=self.client))
+        source = open_like(model, X, reading, Output(client=self.client, device=self.device))
         return _like(X, distance_array(source, model.scales, model._posed))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
@@ -389,7 +398,10 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         return (
             -factor
             * label_with(
-                self._model(), data, self._asked(weights), Output(client=self.client)
+                self._model(),
+                data,
+                self._asked(weights),
+                Output(client=self.client, device=self.device),
             ).inertia
         )
 
@@ -497,12 +509,16 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         return replace(result, centroids=centres, offsets=None)
 
     def _server(self) -> Server:
-        centres, state = self.cluster_centers_, (vars(self).get("result_"), self.missing)
+        centres, state = (
+            self.cluster_centers_,
+            (vars(self).get("result_"), self.missing, self.device),
+        )
         known = _servers.get(self)
         if known is None or known[1] != state or not np.array_equal(known[0], centres):
             model = self._model()
+            labeller = replace(labeller_of(model), device=self.device and str(self.device))
             cosine = model.settings.get("metric") == "cosine"
-            server = Server(labeller_of(model), model.scales, cosine, self.missing == "skip")
+            server = Server(labeller, model.scales, cosine, self.missing == "skip")
             known = _servers[self] = np.array(centres), state, server
         return known[2]
 
@@ -528,7 +544,7 @@ class SketchLiftKMeans(KMeans):
         As for `KMeans`.
     key, missing, feature_axis, dimensions, filters : optional
         As for `KMeans`.
-    out, overwrite, client, max_passes, seconds, probes, encoding : optional
+    out, overwrite, client, max_passes, seconds, probes, encoding, device : optional
         As for `KMeans`.
 
     Examples

@@ -1,5 +1,6 @@
 """The rows by which a result's clusters are shown, with the ids and text that they have."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,12 +11,19 @@ from dslsdp.api.labels import open_labels
 from dslsdp.api.reading import Asked, check_fitted, open_fitted
 from dslsdp.api.recording import labeller_of
 from dslsdp.core.arrays import Array
+from dslsdp.core.points import members
 from dslsdp.errors import InputError
-from dslsdp.passes.captions import all_captions
+from dslsdp.passes.captions import all_captions, rows_to_read
 from dslsdp.passes.checks import check_job
 from dslsdp.passes.fingerprint import Evidence, evidence, fingerprint
+from dslsdp.passes.job import Job
 from dslsdp.passes.placing import Placer
 from dslsdp.results.record import Clustering, ClusterProfile
+from dslsdp.sources.protocol import Reading
+from dslsdp.views.keywords import keywords_of
+
+# Keywords come from about this many rows of a cluster, or fewer if that would be more in all.
+_KEYWORD_ROWS, _ALL_KEYWORD_ROWS = 64, 2**18
 
 
 def profile_of(model: Clustering) -> ClusterProfile:
@@ -28,7 +36,12 @@ def profile_of(model: Clustering) -> ClusterProfile:
 
 
 def captioned(
-    model: Clustering, rows: Array, data: Any, text: str | None, asked: Asked, output: Output
+    model: Clustering,
+    rows: Array | Callable[[Job], Array],
+    data: Any,
+    text: str | None,
+    asked: Asked,
+    output: Output,
 ) -> ClusterProfile:
     """The model's profile. With `data`, its captions are those of these rows."""
     profile = profile_of(model)
@@ -38,7 +51,7 @@ def captioned(
         return profile
     source, reading = open_fitted(model, data, asked, output)
     with started(source, {}, reading, output, hold=False) as job:
-        captions = all_captions(source, rows, text, job.engine)
+        captions = all_captions(source, rows(job) if callable(rows) else rows, text, job.engine)
         check_job(job := replace(job, scales=model.scales), briefly=True)
         if model._fingerprint:
             found = Evidence(fingerprint(job))
@@ -68,5 +81,34 @@ def examples(
         }
         for k, own in zip(chosen.tolist(), rows.tolist(), strict=True)
         for place, row in enumerate(own)
-        if row >= 0
+        if row in captions.unrepeated(own)
     ]
+
+
+def keywords(
+    model: Clustering,
+    clusters: Array,
+    count: int,
+    data: Any,
+    text: str | None,
+    asked: Asked,
+    output: Output,
+    shown: Callable[[Clustering], Array] | None = None,
+) -> tuple[list[list[str]], ClusterProfile]:
+    """For those clusters. The profile has the captions of any rows that are `shown` too."""
+    chances, sampled = np.zeros(len(model.sizes)), list[Array]()
+    wanted = min(_KEYWORD_ROWS, max(_ALL_KEYWORD_ROWS / len(clusters), 4))
+    chances[clusters] = wanted / np.maximum(model.sizes[clusters], 1)
+
+    def rows(job: Job) -> Array:
+        sampled.extend(rows_to_read(job, open_labels(model, job.source, Reading()), chances))
+        return sampled[0] if shown is None else np.append(sampled[0], shown(model))
+
+    profile = captioned(model, rows, data, text, asked, output)
+    if not sampled or (shown is None and not profile.captions.text_column):
+        raise InputError("Keywords need the data, with a column of text. Name it with text=.")
+    texts = [
+        [profile.captions.texts.get(row, "") for row in sampled[0][own].tolist()]
+        for own in members(sampled[1], len(chances))
+    ]
+    return keywords_of([texts[k] for k in clusters.tolist()], count), profile

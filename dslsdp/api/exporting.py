@@ -1,6 +1,7 @@
 """`Result.export`: the user's own rows back, with a cluster and a distance."""
 
 import math
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -10,17 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from dslsdp.api.jobs import Output, started
+from dslsdp.api.jobs import Output, check_apart, started
 from dslsdp.api.labels import open_labels
 from dslsdp.api.reading import Asked, Rows, check_fitted, open_fitted, open_weighted
 from dslsdp.api.recording import labeller_of
 from dslsdp.api.trees import tree_for
 from dslsdp.core.arrays import Array
+from dslsdp.core.fingerprint import Fingerprint
 from dslsdp.core.quotas import quotas
 from dslsdp.core.randomness import generator
 from dslsdp.errors import InputError, StorageError
 from dslsdp.location import Location
 from dslsdp.passes.checks import check_job, check_shared
+from dslsdp.passes.cluster_lines import ClusterLines
 from dslsdp.passes.fingerprint import Evidence
 from dslsdp.passes.job import Job
 from dslsdp.passes.picking import Picking, Picks
@@ -28,11 +31,13 @@ from dslsdp.passes.placing import Placer
 from dslsdp.passes.scratch import scratch
 from dslsdp.results.record import Clustering
 from dslsdp.results.replacing import replacing_folder
+from dslsdp.results.store import Stored, read_stored
 from dslsdp.settings import PICKS, one_of, whole_number
 from dslsdp.sources.per_row import Aligned
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import Source
 from dslsdp.sources.tables.writing import FORMATS, PARQUET, encode, write_table
+from dslsdp.views.balance import Balance
 
 # isort: split
 # These import pyarrow, whose absence the tables have explained by now.
@@ -53,6 +58,7 @@ class Contents:
     seed: int
     nearest: int
     boundary: float | None
+    without: Any = None
 
     def __post_init__(self) -> None:
         for name in ("predict", "by_cluster", "features"):
@@ -64,6 +70,11 @@ class Contents:
             whole_number("sample", self.sample, 1)
         elif self.pick != "random":
             raise InputError("pick= says which rows go into a sample. Give sample= too.")
+        if self.without is not None and (self.sample is None or self.predict):
+            raise InputError(
+                "without= leaves duplicates out of a sample of the fitted rows, so it needs "
+                "sample= and no predict=True. For all the kept rows, export the duplicates."
+            )
         if self.boundary is None:
             return
         if not isinstance(self.boundary, Real) or not float(self.boundary) >= 0:
@@ -85,30 +96,34 @@ class Contents:
         return Placer(labeller_of(model), int(self.nearest), boundary if self.copies else None)
 
 
-def export(model: Clustering, data: Any, contents: Contents, asked: Asked, output: Output) -> None:
+def export(
+    model: Clustering, data: Any, contents: Contents, asked: Asked, output: Output
+) -> Balance | None:
     out, placer = Location.of(output.out, asked.storage_options), contents.placer(model)
-    (_check_folder if contents.by_cluster else _check_file)(out, output.overwrite)
+    (check_folder if contents.by_cluster else check_file)(out, output.overwrite)
     output, asked = output.unstored, replace(asked, read_dropped=contents.features)
     if contents.predict:
         source, reading = open_weighted(model, data, asked, Rows.ANY, output)
     else:
         source, reading = open_fitted(model, data, asked, output, weighted=bool(contents.sample))
-    if any(place.contains(out) or out.contains(place) for place in source.locations):
-        raise InputError(f"{out} overlaps the input ({source.name}). Choose another path.")
+    check_apart(out, source)
     _check_sample(contents, source, source.n)
-    labels = None if contents.predict else open_labels(model, source, output.opening(reading))
+    own = model if contents.without is None else _without(model, contents.without, reading)
+    labels = None if contents.predict else open_labels(own, source, output.opening(reading))
     parents = () if (tree := tree_for(model, contents.tree, output)) is None else tree.parents
     ending = "".join(out.suffixes[-1:])
     vectors = contents.by_cluster or ending in PARQUET
-    rows = Export(source, placer, parents, contents.features, vectors, not model._fingerprint)
+    lines = ClusterLines(placer, parents, compared=not model._fingerprint)
+    rows = Export(source, lines, contents.features, vectors)
     with started(source, {}, reading, output, hold=False) as job, ExitStack() as exits:
         job = replace(job, scales=model.scales)
         check_job(job)
-        picks, shares = None, None
+        picks, shares, balance = None, None, None
         if contents.sample:
             # Without workers of its own, a scheduler would leave every row's key in this process.
             folder = None if job.engine.backend.remote else exits.enter_context(scratch(job))
-            picks, shares = _sample(job, contents, placer, labels, parents, folder)
+            picks, able, shares = _sample(job, contents, placer, labels, parents, folder)
+            balance = Balance.of(able, shares, parents)
 
         def outputs(finish: Finish) -> Iterator[Any]:
             parts = rows.run(job, labels, picks, finish, not contents.by_cluster)
@@ -118,19 +133,39 @@ def export(model: Clustering, data: Any, contents: Contents, asked: Asked, outpu
         if not contents.by_cluster:
             with out.replacing() as sink:
                 write_table(sink, ending, outputs(lambda _: partial(encode, ending)))
-            return
+            return balance
         with replacing_folder(out, COMPLETE) as staged, scratch(job, staged / "_scratch") as files:
             check_shared(job, staged)
             assert files
             if shares is not None:
                 sizes = np.append(0, shares)
             elif contents.predict or contents.copies:
-                sizes = rows.counted(job, labels)
+                sizes = lines.counted(job, labels)
             else:
                 sizes = np.append(source.n - model.sizes.sum(), model.sizes)
             folders = Partitioning(job, sizes, rows.row_bytes, files)
             folders.write(list(outputs(folders.scatter)), staged)
             (staged / COMPLETE).write(b"")
+    return balance
+
+
+def _without(model: Clustering, found: Any, reading: Reading) -> Any:
+    """The model's labels, with -1 for the rows that were `found` to be duplicates."""
+    import dask.array as da
+
+    if isinstance(found, str | os.PathLike):
+        found = read_stored(Location.of(found, reading.storage_options))
+    stored = found if isinstance(found, Stored) else getattr(found, "_stored", None)
+    if not stored or stored.kind != "duplicates":
+        raise InputError("without= takes what dslsdp.duplicates returned, or its out.")
+    fitted, searched = model._fingerprint, Fingerprint.parse(stored.root["fingerprint"])
+    if not fitted or fitted.rows != searched.rows:
+        raise InputError(
+            "The duplicates are of other rows than the fit's, or the fit is from version 0.4 or "
+            "earlier. Make both from the same data, with the same filters and dimensions."
+        )
+    dropped = stored.by_row["similarity"].make() >= stored.root["settings"]["threshold"]
+    return da.where(dropped, -1, model.labels)
 
 
 def _sample(
@@ -140,13 +175,13 @@ def _sample(
     labels: Aligned | None,
     parents: tuple[Array, ...],
     folder: Location | None,
-) -> tuple[Picks, Array]:
-    """The rows of the sample, and how many each cluster gives."""
+) -> tuple[Picks, Array, Array]:
+    """The rows of the sample, and how many each cluster has and gives."""
     assert contents.sample
     picking = Picking(job, placer, labels, contents.pick, contents.seed, folder)
     _check_sample(contents, job.source, int(picking.sizes.sum()))
     shares = quotas(picking.sizes, parents, contents.sample, generator(contents.seed, "quotas"))
-    return picking.picks(shares), shares
+    return picking.picks(shares), picking.sizes, shares
 
 
 def _check_sample(contents: Contents, source: Source, rows: int) -> None:
@@ -157,7 +192,7 @@ def _check_sample(contents: Contents, source: Source, rows: int) -> None:
         )
 
 
-def _check_file(file: Location, overwrite: bool) -> None:
+def check_file(file: Location, overwrite: bool) -> None:
     if "".join(file.suffixes[-1:]) not in FORMATS:
         raise InputError(
             f"The name of {file} must say its format. End it in .parquet, .csv or .tsv, or pass "
@@ -167,7 +202,7 @@ def _check_file(file: Location, overwrite: bool) -> None:
         raise _exists(file)
 
 
-def _check_folder(folder: Location, overwrite: bool) -> None:
+def check_folder(folder: Location, overwrite: bool) -> None:
     if "".join(folder.suffixes[-1:]) in set(FORMATS) - set(PARQUET):
         raise InputError(f"by_cluster=True writes a folder of Parquet. Rename {folder}.")
     if folder.is_file() or not all(map(OWN_FILE.fullmatch, files := folder.files())):

@@ -11,6 +11,7 @@ from dslsdp.engine.progress import watching
 from dslsdp.engine.runner import Engine, compute_on, log
 from dslsdp.errors import InputError, printable
 from dslsdp.location import Location
+from dslsdp.passes.checks import check_device
 from dslsdp.passes.job import Job
 from dslsdp.results.workspace import Workspace
 from dslsdp.settings import one_of
@@ -27,9 +28,12 @@ class Output:
     overwrite: bool = False
     client: Any = None
     progress: bool | None = None
+    device: str | None = None
 
     def __post_init__(self) -> None:
         one_of("overwrite", self.overwrite, (True, False))
+        if self.device is not None:  # it may be one of torch's own objects
+            object.__setattr__(self, "device", str(self.device))
         if self.overwrite and self.out is None:
             raise InputError("overwrite does not apply without out. Give a path, or leave it out.")
 
@@ -58,6 +62,11 @@ def open_data(data: Any, reading: Reading) -> Source:
     return source
 
 
+def check_apart(out: Location, source: Source) -> None:
+    if any(place.contains(out) or out.contains(place) for place in source.locations):
+        raise InputError(f"{out} overlaps the input ({source.name}). Choose another path.")
+
+
 def files_of(source: Source) -> dict[str, str]:
     """There may be too many to keep every name."""
     named = {"files": source.files, "left out": source.other_files}
@@ -75,6 +84,7 @@ def started(
             workspace = stack.enter_context(Workspace(out, source, recorded, output.overwrite))
         download = bool(source.reader.location and not source.reader.location.local)
         engine = stack.enter_context(Engine(output.client, output.progress, download))
-        yield Job(
-            source, engine, workspace, reading.storage_options, hold or source.reader.computed
-        )
+        hold = hold or source.reader.computed
+        job = Job(source, engine, workspace, reading.storage_options, hold, device=output.device)
+        check_device(job)
+        yield job

@@ -9,11 +9,18 @@ from dslsdp.api.fitting import fit
 from dslsdp.api.jobs import open_data, started
 from dslsdp.api.running import checked_arguments
 from dslsdp.methods.fit.price import Price
-from dslsdp.methods.fit.pricing import price
-from dslsdp.settings import whole_number
+from dslsdp.methods.fit.pricing import Hardware, price
 
 
-def plan(data: Any, K: int, workers: int | None = None, **options: Any) -> Price:
+def plan(
+    data: Any,
+    K: int,
+    workers: int | None = None,
+    *,
+    bandwidth: float | str | None = None,
+    worker_memory: int | str | None = None,
+    **options: Any,
+) -> Price:
     """Estimate the time, reads and memory of ``fit(data, K, **options)``, without running it.
 
     It reads the metadata and a few chunks, and times the kernels where the fit would run. It writes
@@ -28,14 +35,19 @@ def plan(data: Any, K: int, workers: int | None = None, **options: Any) -> Price
     workers : int, optional
         Price it for so many Dask workers, and start none. They are like those of the current
         cluster. Without one, each has one thread and one core's share of this machine's memory.
+    bandwidth : float or str, optional
+        The bytes a second that the store can give in all, such as "20GB". By default it is taken to
+        keep up with the workers.
+    worker_memory : int or str, optional
+        The bytes that each worker has, such as "16GiB".
     **options
         Any keywords of `fit`.
 
     Returns
     -------
     Price
-        It has `seconds`, `passes`, `bytes_read`, `worker_bytes`, `driver_bytes`, `stages` and
-        `warnings`, and prints as a table.
+        It has `seconds`, `passes`, `bytes_read`, `worker_bytes`, `driver_bytes`, `core_hours`,
+        `chart_values`, `stages` and `warnings`, and prints as a table.
 
     Examples
     --------
@@ -46,10 +58,9 @@ def plan(data: Any, K: int, workers: int | None = None, **options: Any) -> Price
     given = signature(fit).bind(data, K, **options)
     given.apply_defaults()
     settings, reading, output = checked_arguments(given.arguments)
-    workers = None if workers is None else whole_number("workers", workers, 1)
-    output = output.unstored
+    hardware, output = Hardware(workers, bandwidth, worker_memory), output.unstored
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* were never written")  # the price says so
         source = open_data(data, replace(output.opening(reading), only_priced=True))
     with started(source, {}, reading, output) as job:
-        return price(job, settings, reading.scale, workers)
+        return price(job, settings, reading.scale, hardware)

@@ -33,7 +33,9 @@ def labels_for(model: Clustering, data: Any, asked: Asked, output: Output) -> "d
     """Those of `label_with`. If they are too many to keep, no pass is made until they are used."""
     source = open_like(model, data, reading := as_fitted(model, data, asked, Rows.ANY), output)
     if output.out is None and not can_keep_labels(source):
-        labels = lazy_labels(source, model.scales, labeller_of(model))
+        labels = lazy_labels(
+            source, model.scales, replace(labeller_of(model), device=output.device)
+        )
         return partitioned(labels, source.partitions)
     return _labelled(model, source, reading, output).labels
 

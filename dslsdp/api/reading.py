@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
-from typing import Any
+from typing import Any, Protocol
 
 from dslsdp.api.jobs import Output, open_data
 from dslsdp.errors import DslsdpError, InputError
@@ -16,6 +16,17 @@ from dslsdp.results.record import Clustering
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import Source
 from dslsdp.version import __version__
+
+
+class Described(Protocol):
+    """Any kind of result, made from rows of `_p` features."""
+
+    settings: dict[str, Any]
+    source: str
+    columns: tuple[str, ...] | None
+
+    @property
+    def _p(self) -> int: ...
 
 
 class Rows(Enum):
@@ -60,7 +71,7 @@ def how_read(source: Source, reading: Reading) -> dict[str, Any]:
     }
 
 
-def as_fitted(model: Clustering, data: Any, asked: Asked, rows: Rows) -> Reading:
+def as_fitted(model: Described, data: Any, asked: Asked, rows: Rows) -> Reading:
     """The fit's reading but for what was `asked`. `open_weighted` adds the fit's weights."""
     record, filters, axis = model.settings, asked.filters, asked.feature_axis
     if filters is None and rows is not Rows.ANY:
@@ -89,9 +100,9 @@ def as_fitted(model: Clustering, data: Any, asked: Asked, rows: Rows) -> Reading
     )
 
 
-def open_like(model: Clustering, data: Any, reading: Reading, output: Output) -> Source:
+def open_like(model: Described, data: Any, reading: Reading, output: Output) -> Source:
     """Open `data` with the features that the model was fitted on, matched by name if named."""
-    reading, p = output.opening(reading), model.centroids.shape[1]
+    reading, p = output.opening(reading), model._p
     try:
         source = open_data(data, reading)
     except InputError as error:
@@ -162,7 +173,7 @@ def check_fitted(model: Clustering, source: Source, reading: Reading, found: Evi
     raise _not_fitted(source, why)
 
 
-def _same_filters(model: Clustering, reading: Reading) -> bool:
+def _same_filters(model: Described, reading: Reading) -> bool:
     return str(reading.filters) == str(model.settings.get("filters"))
 
 

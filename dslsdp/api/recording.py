@@ -22,15 +22,21 @@ from dslsdp.passes.lift import Lifted
 from dslsdp.passes.survey import Findings
 from dslsdp.passes.variance import ColumnVariance
 from dslsdp.results.history import History
-from dslsdp.results.record import BlockCounts, Clustering, ClusterProfile, Later
-from dslsdp.results.store import read_result
+from dslsdp.results.record import (
+    BlockCounts,
+    Clustering,
+    ClusterProfile,
+    Later,
+    largest_and_smallest,
+)
+from dslsdp.results.store import arrays_of, as_clustering, attributes_of, read_result
 from dslsdp.sources.per_row import Aligned
 from dslsdp.sources.rows import Source
 
 if TYPE_CHECKING:
     import dask.array as da
 
-# A fit keeps the ids and text of this many of the largest clusters, which is a report's table. In a
+# A fit keeps the ids and text of this many clusters, which is a report's table. In a
 # table with few rows they lie so close together that it keeps those of many more, for a tree.
 _CAPTIONED, _FEW_ROWS, _CAPTIONED_IN_FEW_ROWS = 256, 2**21, 2**16
 
@@ -102,7 +108,7 @@ def _made_like(partitions: Any, make: Any) -> "da.Array":
 
 def _with_captions(profile: ClusterProfile, source: Source, sizes: Array) -> ClusterProfile:
     count = _CAPTIONED_IN_FEW_ROWS if source.n <= _FEW_ROWS else _CAPTIONED
-    rows = profile.rows(np.argsort(-sizes, kind="stable")[:count])
+    rows = profile.rows(largest_and_smallest(sizes, count))
     return replace(profile, captions=cheap_captions(source, rows))
 
 
@@ -110,7 +116,10 @@ def published(job: Job, lifted: Lifted, result: Clustering) -> Clustering:
     if job.workspace is None:
         return result
     log.info("store: writing %s", job.workspace.out)
-    return _as_partitioned(job.workspace.publish(lifted.name, result), job.source)
+    stored = job.workspace.publish(
+        lifted.name, attributes_of(result), arrays_of(result), ["labels"]
+    )
+    return _as_partitioned(as_clustering(stored), job.source)
 
 
 def _as_partitioned(stored: Clustering, source: Source) -> Clustering:
@@ -131,5 +140,5 @@ def earlier_result(job: Job, init: Aligned | None = None) -> Clustering | None:
     elif _with_captions(stored._profile, source, stored.sizes).captions != stored._profile.captions:
         job.workspace.reject_result("rows with other ids or text")
     else:
-        return _as_partitioned(job.workspace.accept_result(), source)
+        return _as_partitioned(as_clustering(job.workspace.accept_result()), source)
     return None

@@ -51,7 +51,7 @@ def answer_to_old_modules() -> None:
 def answer_to_old_names() -> None:
     """For those in modules that are still there. A pickle names its result before any of them."""
     from dslsdp.passes import job, lazy
-    from dslsdp.results import record
+    from dslsdp.results import record, store
     from dslsdp.sources import readers
 
     def shared_labels(labeller: Any, shape: tuple[int, ...], *reading: Any) -> Any:
@@ -59,6 +59,7 @@ def answer_to_old_names() -> None:
 
     vars(record).update(Portrait=record.ClusterProfile)
     vars(readers).update(_Held=vars(readers)["_Region"])
+    vars(store).update(LabelFolder=store.RowFolder, _read_labels=vars(store)["_read_chunk"])
     vars(job).update(_read_and_work=job.read_and_work)
     vars(lazy).update(_labels=lazy.chunk_labels, _shared_labels=shared_labels)
 

@@ -5,7 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-from dslsdp.api.examples import examples, profile_of
+import numpy as np
+
+from dslsdp.api.examples import examples, keywords, profile_of
 from dslsdp.api.jobs import Output
 from dslsdp.api.pickling import plain_state, restored
 from dslsdp.api.predicting import labels_for
@@ -13,10 +15,10 @@ from dslsdp.api.reading import Asked
 from dslsdp.core.arrays import Array
 from dslsdp.location import Location
 from dslsdp.results.record import Clustering
-from dslsdp.results.store import read_result
+from dslsdp.results.store import as_clustering, read_stored
 from dslsdp.results.tree import Tree
 from dslsdp.results.tree_store import place_for_tree, save_tree
-from dslsdp.settings import one_of
+from dslsdp.settings import one_of, whole_number
 from dslsdp.views.changes import Changes, changes_of
 from dslsdp.views.summary import as_html, as_text
 
@@ -24,6 +26,9 @@ if TYPE_CHECKING:
     import dask.array as da
     from matplotlib.figure import Figure
 
+    from dslsdp.api.coding import ResidualCodes
+    from dslsdp.api.found import Duplicates
+    from dslsdp.views.balance import Balance
     from dslsdp.views.drift import Drift
 
 
@@ -93,6 +98,7 @@ class Result(Clustering):
         overwrite: bool = False,
         client: Any = None,
         progress: bool | None = None,
+        device: str | None = None,
     ) -> "da.Array":
         """Give each row of `data` its nearest centroid.
 
@@ -110,7 +116,7 @@ class Result(Clustering):
             Where to store the labels, as a result.
         overwrite : bool, default=False
             Replace an earlier result at `out`.
-        client, progress : optional
+        client, progress, device : optional
             Where to run and what to show, as for `fit`.
 
         Returns
@@ -125,7 +131,7 @@ class Result(Clustering):
         [1]
         """
         asked = Asked(key, missing, feature_axis, storage_options, filters, encoding=encoding)
-        return labels_for(self, data, asked, Output(out, overwrite, client, progress))
+        return labels_for(self, data, asked, Output(out, overwrite, client, progress, device))
 
     def update(
         self,
@@ -149,6 +155,7 @@ class Result(Clustering):
         overwrite: bool = False,
         client: Any = None,
         progress: bool | None = None,
+        device: str | None = None,
     ) -> "Result":
         """Take in the rows of `new` without reading the old ones, and keep the cluster numbers.
 
@@ -168,7 +175,7 @@ class Result(Clustering):
             Which rows count. By default the fit's filters hold, and with ``[]`` none do.
         key, missing, feature_axis, encoding, storage_options : optional
             How to read the data, as for `fit`. By default `key` and `missing` are the fit's.
-        out, overwrite, client, progress : optional
+        out, overwrite, client, progress, device : optional
             Where to store the new result, where to run and what to show, as for `fit`.
 
         Returns
@@ -191,7 +198,7 @@ class Result(Clustering):
             self, add, effort=effort, max_passes=max_passes, seconds=seconds, seed=seed
         )
         asked = Asked(key, missing, feature_axis, storage_options, filters, weights, encoding)
-        output = Output(out, overwrite, client, progress)
+        output = Output(out, overwrite, client, progress, device)
         return Result(**vars(update(self, new, OldRows(old, old_weights), settings, asked, output)))
 
     @property
@@ -307,6 +314,50 @@ class Result(Clustering):
         output = Output(client=client, progress=progress)
         return examples(self, clusters, data, text, asked, output)
 
+    def keywords(
+        self,
+        data: Any,
+        count: int = 5,
+        *,
+        text: str | None = None,
+        filters: Any = None,
+        weights: Any = None,
+        key: str | None = None,
+        encoding: str | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+        client: Any = None,
+        progress: bool | None = None,
+    ) -> list[list[str]]:
+        """Give the words that set each cluster apart, by class-based TF-IDF on a sample.
+
+        English stop words are left out, and words must be parted by spaces or punctuation.
+
+        Parameters
+        ----------
+        data : path or data frame
+            What was fitted, with a column of text. It is read once, to check that.
+        count : int, default=5
+            The most words for a cluster.
+        text, filters, weights, key, encoding, storage_options, client, progress : optional
+            As for `examples`.
+
+        Returns
+        -------
+        list of list of str
+            Each cluster's words, the most telling first.
+
+        Examples
+        --------
+        >>> import dslsdp, pandas
+        >>> text = ["a red fox", "the fox", "a blue whale", "the whale"]
+        >>> pets = pandas.DataFrame({"text": text, "kg": [5, 6, 9e4, 1e5]})
+        >>> dslsdp.fit(pets, 2).keywords(pets, 1)
+        [['fox'], ['whale']]
+        """
+        asked = Asked(key, None, None, storage_options, filters, weights, encoding)
+        output, every = Output(client=client, progress=progress), np.arange(len(self.sizes))
+        return keywords(self, every, whole_number("count", count, 1), data, text, asked, output)[0]
+
     def tree(
         self,
         levels: Sequence[int] | None = None,
@@ -371,6 +422,7 @@ class Result(Clustering):
         sample: int | None = None,
         pick: str = "random",
         seed: int = 0,
+        without: Any = None,
         nearest: int = 1,
         boundary: float | None = None,
         weights: Any = None,
@@ -383,7 +435,7 @@ class Result(Clustering):
         overwrite: bool = False,
         client: Any = None,
         progress: bool | None = None,
-    ) -> None:
+    ) -> "Balance | None":
         """Write the ids and other columns of `data`, with each row's `cluster` and `distance`.
 
         Parameters
@@ -409,6 +461,8 @@ class Result(Clustering):
             Which of a cluster's rows go into the sample, by their distance to its centroid.
         seed : int, default=0
             The same seed gives the same sample for any scheduler, worker count and chunking.
+        without : Duplicates or path, optional
+            Take the sample only from the rows that `duplicates` kept.
         nearest : int, default=1
             Name this many clusters for each row, adding `cluster_2`, `distance_2` and so on. With
             `by_cluster` and no `sample`, the row is written to their folders too. There its `copy`
@@ -426,6 +480,11 @@ class Result(Clustering):
             Replace an earlier export at `out`.
         client, progress : optional
             Where to run and what to show, as for `fit`.
+
+        Returns
+        -------
+        Balance or None
+            For a sample, the shares of the clusters and groups `before` and `after`, to print.
 
         Notes
         -----
@@ -446,10 +505,12 @@ class Result(Clustering):
         """
         from dslsdp.api.exporting import Contents, export
 
-        export(
+        return export(
             self,
             data,
-            Contents(predict, by_cluster, features, tree, sample, pick, seed, nearest, boundary),
+            Contents(
+                predict, by_cluster, features, tree, sample, pick, seed, nearest, boundary, without
+            ),
             Asked(key, missing, feature_axis, storage_options, filters, weights, encoding),
             Output(out, overwrite, client, progress),
         )
@@ -514,8 +575,8 @@ class Result(Clustering):
 
 def load(
     out: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
-) -> Result:
-    """Open the result that ``fit(..., out=out)`` stored.
+) -> "Result | Duplicates | ResidualCodes":
+    """Open what `fit`, `duplicates` or `residual_codes` stored at `out`.
 
     Parameters
     ----------
@@ -526,8 +587,8 @@ def load(
 
     Returns
     -------
-    Result
-        Its labels are read only when they are asked for.
+    Result, Duplicates or ResidualCodes
+        The values for each row are read only when they are asked for.
 
     Examples
     --------
@@ -537,4 +598,13 @@ def load(
     ...     load(f"{folder}/result").inertia
     0.5
     """
-    return Result(**vars(read_result(Location.of(out, storage_options))))
+    stored = read_stored(Location.of(out, storage_options))
+    if stored.kind == "duplicates":
+        from dslsdp.api.found import Duplicates
+
+        return Duplicates(stored)
+    if stored.kind == "codes":
+        from dslsdp.api.coding import ResidualCodes
+
+        return ResidualCodes(stored)
+    return Result(**vars(as_clustering(stored)))

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, fields, replace
-from typing import Any
+from typing import Any, TypeVar
 
 from dslsdp.api.jobs import Output, open_data, started
 from dslsdp.api.labels import open_labels, open_start
@@ -24,16 +24,19 @@ from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import Source
 from dslsdp.views.diagnostics import about_one_read, count_blocks, diagnostics
 
+T = TypeVar("T")
+
+
+def of_keywords(kind: Any, given: Mapping[str, Any], **others: Any) -> Any:
+    """A dataclass of those arguments of a call that it has fields for."""
+    return kind(**{f.name: given[f.name] for f in fields(kind) if f.name in given} | others)
+
 
 def checked_arguments(given: Mapping[str, Any]) -> tuple[Settings, Reading, Output]:
     """From all the arguments of `fit`, by name."""
-
-    def of(kind: Any, **others: Any) -> Any:
-        return kind(**{f.name: given[f.name] for f in fields(kind) if f.name in given} | others)
-
-    settings = of(Settings, **{name: given[name] is not None for name in ("init", "start")})
-    output = of(Output)
-    return settings, of(Reading), output
+    starts = {name: given[name] is not None for name in ("init", "start")}
+    settings, output = of_keywords(Settings, given, **starts), of_keywords(Output, given)
+    return settings, of_keywords(Reading, given), output
 
 
 def fit_as_read(
@@ -86,17 +89,32 @@ def resuming(
     work: Callable[[Job, bytes | None], Clustering],
     init: Aligned | None = None,
 ) -> Clustering:
-    """Do the `work` from any saved state. If that is of other data, `overwrite` starts afresh."""
+    """Do the `work` from any saved state, unless `out` has its result already."""
+
+    def attempt(job: Job) -> Clustering:
+        return earlier_result(job, init) or work(
+            job, job.workspace.saved_state() if job.workspace else None
+        )
+
+    return resumed_or_afresh(source, recorded, reading, output, attempt)
+
+
+def resumed_or_afresh(
+    source: Source,
+    recorded: dict[str, Any],
+    reading: Reading,
+    output: Output,
+    work: Callable[[Job], T],
+) -> T:
+    """If the saved work turns out to be of other data, `overwrite` starts afresh."""
     for resume in (True, False):
         with started(source, recorded, reading, output) as job:
-            if earlier := earlier_result(job, init):
-                return earlier
             if not (workspace := job.workspace):
-                return work(job, None)
+                return work(job)
             if not resume:
                 workspace.forget_work()
             try:
-                return work(job, workspace.saved_state())
+                return work(job)
             except KeyboardInterrupt as stop:
                 stop.add_note(
                     f"The progress is in {workspace.out}. The same call resumes the job, and with "

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from dslsdp.core.arrays import Array, Values
+from dslsdp.core.scoring.routes import ROUTED_ROWS
 from dslsdp.engine.process import on_threads
 from dslsdp.passes.labeller import Labeller
 from dslsdp.passes.lazy import fill_distances
@@ -48,7 +49,8 @@ class Server:
     def _each_part(self, X: Values, work: Callable[[Chunk], None]) -> None:
         layout = Layout(1, None, self._skip, cosine=self._cosine, sparse=sparse.issparse(X))
         K, p = self._labeller.centroids.shape
-        step = max(_PART_WORK // ((K + 16) * (p + 16)), _LEAST_ROWS)
+        least = ROUTED_ROWS if self._labeller.device else _LEAST_ROWS
+        step = max(_PART_WORK // ((K + 16) * (p + 16)), least)
 
         def part(start: int) -> None:
             work(Chunk(start, layout, X[start : start + step]).for_pass(self._scales, None))

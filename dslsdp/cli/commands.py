@@ -17,6 +17,13 @@ from dslsdp.cli.wording import with_flags
 from dslsdp.errors import InputError, StorageError, printable
 from dslsdp.location import Location
 
+# The flags of export that only some kinds of result take, with their defaults.
+_EXPORT_FLAGS: dict[str, Any] = dict.fromkeys(
+    ["weights", "tree", "sample", "without", "boundary", "threshold"]
+)
+_EXPORT_FLAGS |= dict.fromkeys(["predict", "by_cluster", "features", "kept"], False) | {
+    "nearest": 1
+}
 _NOT_FOLDERS = (".csv", ".tsv", ".txt", ".parquet", ".pq", ".zip", ".npy", ".npz", ".json", ".xlsx")
 
 
@@ -41,7 +48,8 @@ def _print_result(result: Any, arguments: Namespace) -> None:
     else:
         print(result, *([f"stored in  {printable(repr(out))}"] if out else []), sep="\n")
     if not out:
-        _note("The labels were not kept. Pass --out to store them.")
+        what = "labels" if isinstance(result, dslsdp.Result) else arguments.command
+        _note(f"The {what} were not kept. Pass --out to store them.")
     elif set(out.suffixes[-1:]) & set(_NOT_FOLDERS):
         paths = [arguments.data] if isinstance(arguments.data, str) else arguments.data
         words = [
@@ -57,15 +65,43 @@ def _print_result(result: Any, arguments: Namespace) -> None:
         )
 
 
-def _load(arguments: Namespace) -> Any:
-    return dslsdp.load(arguments.result, storage_options=arguments.storage_options)
+def _load(arguments: Namespace, kinds: tuple[type, ...] = ()) -> Any:
+    """A fit's result, or any of the other `kinds`."""
+    found = dslsdp.load(arguments.result, storage_options=arguments.storage_options)
+    if not isinstance(found, (dslsdp.Result, *kinds)):
+        raise InputError(
+            f"{arguments.command} takes the --out of a fit, and this has {found._KIND}."
+        )
+    return found
 
 
 def _dry_run(arguments: Namespace) -> None:
     workers, arguments.workers = arguments.workers, None
+    sizes = {"bandwidth": arguments.bandwidth, "worker_memory": arguments.worker_memory}
     with scheduling(arguments) as arguments.client:
-        options = _keywords(arguments, dslsdp.fit)
-        _print(dslsdp.plan(arguments.data, arguments.K, workers, **options), arguments)
+        if arguments.command == "fit":
+            options = _keywords(arguments, dslsdp.fit) | sizes
+            return _print(dslsdp.plan(arguments.data, arguments.K, workers, **options), arguments)
+        from dslsdp.api.deduplicating import price_of
+        from dslsdp.methods.fit.pricing import Hardware
+
+        _print(price_of(vars(arguments), Hardware(workers, **sizes)), arguments)
+
+
+def duplicates(arguments: Namespace) -> None:
+    if arguments.dry_run:
+        return _dry_run(arguments)
+    with scheduling(arguments) as arguments.client:
+        options = _keywords(arguments, dslsdp.duplicates)
+        found = dslsdp.duplicates(arguments.data, arguments.threshold, **options)
+    _print_result(found, arguments)
+
+
+def codes(arguments: Namespace) -> None:
+    with scheduling(arguments) as arguments.client:
+        options = _keywords(arguments, dslsdp.residual_codes)
+        book = dslsdp.residual_codes(arguments.data, arguments.levels, **options)
+    _print_result(book, arguments)
 
 
 def fit(arguments: Namespace) -> None:
@@ -98,23 +134,28 @@ def _label(model: Any, arguments: Namespace, out: str | None, overwrite: bool) -
     from dslsdp.api.jobs import Output
     from dslsdp.api.predicting import label_with
 
-    output = Output(out, overwrite, arguments.client, arguments.progress)
+    output = Output(
+        out, overwrite, arguments.client, arguments.progress, vars(arguments).get("device")
+    )
     return dslsdp.Result(**vars(label_with(model, arguments.data, _asked(arguments), output)))
 
 
 def _asked(arguments: Namespace) -> Any:
     from dslsdp.api.reading import Asked
+    from dslsdp.api.running import of_keywords
 
-    given = vars(arguments)
-    return Asked(**{f.name: given[f.name] for f in fields(Asked) if f.name in given})
+    return of_keywords(Asked, vars(arguments))
 
 
 def predict(arguments: Namespace) -> None:
-    model = _load(arguments)
+    model = _load(arguments, (dslsdp.ResidualCodes,))
     if arguments.out and Location.of(arguments.out).contains(Location.of(arguments.result)):
         raise InputError("--out would replace the result that is being applied. Choose another.")
     with scheduling(arguments) as arguments.client:
-        result = _label(model, arguments, arguments.out, arguments.overwrite)
+        if isinstance(model, dslsdp.Result):
+            result = _label(model, arguments, arguments.out, arguments.overwrite)
+        else:
+            result = model._encoded(arguments.data, vars(arguments))
     _print_result(result, arguments)
 
 
@@ -150,11 +191,26 @@ def tree(arguments: Namespace) -> None:
 
 
 def export(arguments: Namespace) -> None:
-    model = _load(arguments)
+    model = _load(arguments, (dslsdp.Duplicates, dslsdp.ResidualCodes))
+    if arguments.without:
+        found = dslsdp.load(arguments.without, storage_options=arguments.storage_options)
+        arguments.without = (
+            found.at(arguments.threshold) if isinstance(found, dslsdp.Duplicates) else found
+        )
+    elif isinstance(model, dslsdp.Duplicates):
+        model = model.at(arguments.threshold)
+    takes = {*signature(model.export).parameters, *["threshold"] * bool(arguments.without)}
+    for name in sorted(
+        {name for name, usual in _EXPORT_FLAGS.items() if getattr(arguments, name) != usual} - takes
+    ):
+        raise InputError(f"--{name.replace('_', '-')} does not apply to this result. Leave it out.")
     with scheduling(arguments) as arguments.client:
-        model.export(arguments.out, arguments.data, **_keywords(arguments, model.export))
+        balance = model.export(arguments.out, arguments.data, **_keywords(arguments, model.export))
     out = repr(Location.of(arguments.out))
-    print(json.dumps({"out": out}) if arguments.json else f"Wrote {printable(out)}")
+    if arguments.json:
+        print(json.dumps({"out": out} | (balance.to_dict() if balance else {})))
+    else:
+        print(f"Wrote {printable(out)}", *[balance] * bool(balance), sep="\n")
 
 
 def certify(arguments: Namespace) -> None:
@@ -165,7 +221,8 @@ def certify(arguments: Namespace) -> None:
     if arguments.better and (place := Location.of(arguments.better, options)).exists():
         raise StorageError(f"{place} already exists. Choose another path for --better.")
     if arguments.save:
-        before, labels = read_root(store), dslsdp.load(labels, storage_options=options)
+        arguments.result = labels
+        before, labels = read_root(store), _load(arguments)
         saved = labels.certificate
     with scheduling(arguments) as arguments.client:
         certificate = dslsdp.certify(arguments.data, labels, **_keywords(arguments, dslsdp.certify))
@@ -196,22 +253,28 @@ def _report_file(path: str, flag: str, arguments: Namespace) -> Location:
     return file
 
 
-def report(arguments: Namespace) -> None:
-    from dslsdp.api.examples import captioned, profile_of
+def _page(result: Any, arguments: Namespace) -> str:
+    from dslsdp.api.examples import keywords
     from dslsdp.api.jobs import Output
-    from dslsdp.views.report import report as page
-    from dslsdp.views.report import shown_rows
+    from dslsdp.views import duplicates, report
+    from dslsdp.views.keywords import KEYWORDS
 
-    result, file = _load(arguments), _report_file(arguments.out, "--out", arguments)
-    if (arguments.data or arguments.text) and profile_of(result):
-        with scheduling(arguments) as client:
-            how = (
-                arguments.text,
-                _asked(arguments),
-                Output(client=client, progress=arguments.progress),
-            )
-            result._profile = captioned(result, shown_rows(result), arguments.data, *how)
-    file.write(page(result).encode(errors="replace"))
+    if isinstance(result, dslsdp.Duplicates):
+        return duplicates.report(result._stored)
+    if not (arguments.data or arguments.text):
+        return report.report(result)
+    with scheduling(arguments) as client:
+        how = arguments.text, _asked(arguments), Output(client=client, progress=arguments.progress)
+        words, result._profile = keywords(
+            result, report.shown_clusters(result), KEYWORDS, arguments.data, *how, report.shown_rows
+        )
+    return report.report(result, words=words)
+
+
+def report(arguments: Namespace) -> None:
+    result = _load(arguments, (dslsdp.Duplicates,))
+    file = _report_file(arguments.out, "--out", arguments)
+    file.write(_page(result, arguments).encode(errors="replace"))
     print(json.dumps({"out": repr(file)}) if arguments.json else f"Wrote {printable(repr(file))}")
 
 

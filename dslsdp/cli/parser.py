@@ -53,7 +53,7 @@ def _values(text: str) -> list[int]:
 
 def _levels(text: str) -> list[int]:
     if not re.fullmatch(r"\d+(, *\d+)*", text):
-        raise argparse.ArgumentTypeError("expected the groups at each level, like 3000,300")
+        raise argparse.ArgumentTypeError("expected a number for each level, like 3000,300")
     return [int(level) for level in text.split(",")]
 
 
@@ -85,6 +85,13 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _group(parser: Any, title: str) -> Any:
+    """The function that adds a flag under that heading of the help."""
+    if title not in (groups := vars(parser).setdefault("titled", {})):
+        groups[title] = parser.add_argument_group(title)
+    return groups[title].add_argument
+
+
 def _data(parser: argparse.ArgumentParser) -> None:
     kinds = "zarr, Parquet, Arrow, CSV, .h5ad, .npy and more: paths, URLs, or a quoted pattern"
     parser.add_argument("data", metavar="DATA", nargs="+", action=_OneOrSeveral, help=kinds)
@@ -98,7 +105,7 @@ class _Efforts(tuple[str, ...]):
 
 
 def _budgets(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("budgets").add_argument
+    add = _group(parser, "budgets")
     add("--max-passes", type=int, metavar="N", help="the most times to read the data")
     add("--seconds", type=float, help="the best in this time; 0 finishes a stopped job at once")
 
@@ -110,13 +117,23 @@ def _effort(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="default: 0")
 
 
-def _problem(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("the problem").add_argument
+def _columns(parser: argparse.ArgumentParser) -> None:
+    add = _group(parser, "reading")
     add("--columns", type=_names, metavar="A,B", help="the features (default: numbers, but no ids)")
     add("--dimensions", type=int, metavar="N", help="use the first N columns of each vector")
-    add("--weights", metavar="COLUMN_OR_PATH", help="how much each row counts")
+
+
+def _metric(parser: argparse.ArgumentParser) -> None:
+    add = _group(parser, "the problem")
     add("--metric", choices=METRICS, default="euclidean", help="cosine scales rows to unit length")
-    add("--scale", choices=SCALES[1:], help="give each column unit variance")
+    add("--weights", metavar="COLUMN_OR_PATH", help="how much each row counts")
+
+
+def _problem(parser: argparse.ArgumentParser) -> None:
+    _metric(parser)
+    _group(parser, "the problem")(
+        "--scale", choices=SCALES[1:], help="give each column unit variance"
+    )
 
 
 def _sweep(parser: argparse.ArgumentParser) -> None:
@@ -138,7 +155,9 @@ def _sweep(parser: argparse.ArgumentParser) -> None:
 def _export(parser: argparse.ArgumentParser) -> None:
     _predict(parser)
     add = parser.add_argument
-    add("-o", "--out", required=True, help="the table to write: .parquet, .csv or .tsv")
+    add(
+        "-o", "--out", required=True, help="the table to write: .parquet, .csv or .tsv; or a folder"
+    )
     add("--predict", action="store_true", help="DATA is not what was fitted: label it anew")
     add(
         "--by-cluster", action="store_true", help="--out is a folder, with Parquet for each cluster"
@@ -165,6 +184,11 @@ def _export(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="name N clusters for each row; --by-cluster copies it to their folders",
     )
+    add("--without", metavar="DUPLICATES", help="sample only from the rows that these keep")
+    add("--threshold", type=float, help="for duplicates: a higher one than the job's")
+    add(
+        "--kept", action="store_true", help="for duplicates: only the kept rows, with their vectors"
+    )
     add("--boundary", type=float, metavar="DISTANCE", help="copy only rows so near to a boundary")
 
 
@@ -182,11 +206,51 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _data(parser)
     add = parser.add_argument
     add("-k", "-K", "--clusters", dest="K", type=int, required=True, help="the number of clusters")
-    add("--dry-run", action="store_true", help="only print the price; starts no --workers")
     add("--start", metavar="CENTROIDS", help="a result, or a file of centroids, to go on from")
-    add("--probes", type=int, metavar="N", help="groups of centroids that a row visits, at large K")
     add("--size-min", type=int, metavar="ROWS", help="the fewest rows in any cluster")
     add("--size-max", type=int, metavar="ROWS", help="the most rows in any cluster")
+
+
+def _probes(parser: argparse.ArgumentParser) -> None:
+    add = _group(parser, "budgets")
+    add("--probes", type=int, metavar="N", help="groups of centroids that a row visits, at large K")
+
+
+def _pricing(parser: argparse.ArgumentParser) -> None:
+    add = _group(parser, "budgets")
+    add("--dry-run", action="store_true", help="only print the price; starts no --workers")
+    add("--bandwidth", metavar="BYTES", help="for the price: the store's total a second, like 20GB")
+    add("--worker-memory", metavar="BYTES", help="for the price: each worker's, like 16GiB")
+
+
+def _device(parser: argparse.ArgumentParser) -> None:
+    _group(parser, "running")("--device", help="score rows on one of torch's, such as cuda")
+
+
+def _duplicates(parser: argparse.ArgumentParser) -> None:
+    _data(parser)
+    add = parser.add_argument
+    add("--threshold", type=float, default=0.9, help="a duplicate's least cosine (default: 0.9)")
+    add("--keep", metavar="COLUMN", help="the higher value wins (default: the earlier row)")
+    add("--against", metavar="DATA", help="other rows, which always win and are never dropped")
+    add("--recall", type=float, default=0.99, help="the share to find (default: 0.99)")
+    add("--clusters", type=_number_or_word, metavar="K_OR_RESULT", help="to search in")
+    add("--seed", type=int, default=0, help="default: 0")
+
+
+def _codes(parser: argparse.ArgumentParser) -> None:
+    _data(parser)
+    add = parser.add_argument
+    add("--levels", type=_levels, required=True, help="the codes at each level, like 256,256,256")
+    add("--beam", type=int, default=1, help="the prefixes that go on; more give less error")
+    add("--balanced", action="store_true", help="use each level's codes about equally")
+    add(
+        "--unique", action="store_true", help="add a column that numbers the rows that share a code"
+    )
+    add("--seed", type=int, default=0, help="default: 0")
+
+
+def _methods(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the paper's methods").add_argument
     add("--method", choices=METHODS, default="auto", help="auto is me-sl up to K=16")
     add("--block-size", type=int, metavar="M", help="rows in each SDP (default: from K, p and n)")
@@ -285,7 +349,7 @@ def _convert(parser: argparse.ArgumentParser) -> None:
 
 
 def _reading(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("reading").add_argument
+    add = _group(parser, "reading")
     add("--filters", type=_filters, metavar="JSON", help='only rows like [["lang", "==", "en"]]')
     add("--encoding", help="of a text file, such as cp1252 from Excel (default: Unicode)")
     add("--key", help="the array to take from a group, such as obsm/X_pca")
@@ -294,7 +358,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
 
 
 def _storage(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
+    _group(parser, "reading")(
         "--storage-options",
         type=_json_object,
         metavar="JSON",
@@ -309,11 +373,10 @@ def _writing(parser: argparse.ArgumentParser) -> None:
 
 
 def _running(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("running")
-    where = group.add_mutually_exclusive_group().add_argument
+    add = _group(parser, "running")
+    where = add.__self__.add_mutually_exclusive_group().add_argument
     where("--scheduler", metavar="ADDRESS", help="a Dask scheduler's address, 'ray' or 'threads'")
     where("--workers", type=int, metavar="N", help="start N worker processes on this machine")
-    add = group.add_argument
     add("--wait", type=float, metavar="SECONDS", help="for a scheduler to answer and have workers")
     add("--hold", type=float, metavar="SHARE", help="of the free memory, for chunks (default: 0.4)")
     add("--scratch", metavar="PATH", help="storage that all workers share, for shuffles")
@@ -333,31 +396,59 @@ _COMMANDS: dict[str, Any] = {
         "cluster the rows of a table or an array",
         _fit,
         _effort,
-        _budgets,
         _problem,
         _writing,
-        *_ON_DATA,
+        _columns,
+        _reading,
+        _storage,
+        _budgets,
+        _probes,
+        _pricing,
+        _running,
+        _device,
+        _methods,
+    ),
+    "duplicates": (
+        "find the near-duplicates among some embeddings",
+        *(_duplicates, _writing, _columns, *_ON_DATA, _device, _pricing),
+    ),
+    "codes": (
+        "name each row by residual codes, as semantic ids",
+        *(_codes, _metric, _writing, _columns, *_ON_DATA, _device),
     ),
     "sweep": (
         "fit many numbers of clusters, and suggest one",
         _sweep,
         _effort,
         _problem,
+        _columns,
         *_ON_DATA,
     ),
-    "certify": ("bound how much better any clustering could be", _certify, _problem, *_ON_DATA),
-    "report": ("describe a stored result's clusters in one HTML file", _report, _storage, _running),
+    "certify": (
+        "bound how much better any clustering could be",
+        _certify,
+        _problem,
+        _columns,
+        *_ON_DATA,
+    ),
+    "report": (
+        "describe stored clusters or duplicates in one HTML file",
+        _report,
+        _storage,
+        _running,
+    ),
     "tree": ("group a stored result's clusters, level by level", _tree, _storage, _running),
-    "export": ("write the data's ids with a cluster column", _export, *_ON_DATA),
-    "predict": ("label new data by a stored result", _predict, _writing, *_ON_DATA),
+    "export": ("write the data's ids with their clusters, duplicates or codes", _export, *_ON_DATA),
+    "predict": ("label new data by a stored result", _predict, _writing, *_ON_DATA, _device),
     "update": (
         "take new rows into a stored result, and keep its cluster numbers",
         _new_rows,
         _update,
         _effort,
-        _budgets,
         _writing,
         *_ON_DATA,
+        _device,
+        _budgets,
     ),
     "drift": ("say whether new rows are like a stored result's", _new_rows, _drift, *_ON_DATA),
     "convert": ("turn a CSV, TSV or Parquet table into zarr", _convert, _storage),

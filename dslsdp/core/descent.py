@@ -84,11 +84,16 @@ class Candidates:
     """Finds where each row might go. `weight` is that of a usual row."""
 
     def __init__(
-        self, centroids: Array, masses: Array, weight: float, routes: Routes | None
+        self,
+        centroids: Array,
+        masses: Array,
+        weight: float,
+        routes: Routes | None,
+        device: str | None = None,
     ) -> None:
         self._masses, self._joining = masses, masses / (masses + weight)
         self._scorer, self._norms = (
-            Scorer(centroids, routes, self._joining),
+            Scorer(centroids, routes, self._joining, device),
             squared_norms(centroids),
         )
 

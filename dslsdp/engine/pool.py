@@ -17,11 +17,13 @@ Held: TypeAlias = Any
 class Pool:
     """If it is `here`, calls are made at once, on this process's threads and with no scheduler.
 
-    Otherwise they wait until a value is fetched, and then go to the workers as one graph.
+    Otherwise they wait until a value is fetched, and then go to the workers as one graph. They may
+    use a `device`.
     """
 
     engine: Engine
     here: bool
+    device: str | None = None
 
     def each(self, title: str, calls: list[Call]) -> list[Held]:
         if self.here:

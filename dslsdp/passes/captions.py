@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.randomness import uniform
 from dslsdp.engine.runner import Engine, log
 from dslsdp.engine.tasks import Pass
 from dslsdp.errors import DslsdpError, InputError
+from dslsdp.passes.job import Job
 from dslsdp.results.captions import Captions
 from dslsdp.sources.columns import Table, listing
+from dslsdp.sources.per_row import Aligned, unpacked
 from dslsdp.sources.rows import Source
 
 # A fit may fetch this share of the features' bytes for a column, and always these bytes: the first
@@ -58,6 +61,21 @@ def all_captions(source: Source, rows: Array, text: str | None, engine: Engine) 
         return [cell for part in engine.run(work) for cell in part]
 
     return _captions(source, rows, text, cells)
+
+
+def rows_to_read(job: Job, labels: Aligned, chances: Array) -> tuple[Array, Array]:
+    """Rows that are drawn with their clusters' `chances`, and their labels. No data is read."""
+    grid, shared = job.source.grid, job.engine.broadcast(chances)
+    work = Pass("draw", len(grid), lambda i: (_drawn, shared, grid.rows(i).start, labels.piece(i)))
+    rows, own = map(np.concatenate, zip(*job.engine.run(work), strict=True))
+    return rows, own
+
+
+def _drawn(chances: Array, start: int, piece: Any) -> tuple[Array, Array]:
+    labels = unpacked(None, piece)
+    rows = start + np.arange(len(labels))
+    drawn = (labels >= 0) & (uniform(rows, 0) < chances[labels])
+    return rows[drawn], labels[drawn]
 
 
 def _captions(source: Source, rows: Array, text: str | None, cells: Cells) -> Captions:

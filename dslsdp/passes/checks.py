@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from dask.utils import format_bytes
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.scoring.device import checked_device
 from dslsdp.engine.tasks import Pass
 from dslsdp.errors import ClusterError, InputError
 from dslsdp.location import Location
@@ -31,6 +33,21 @@ def check_job(job: Job, labels: Aligned | None = None, briefly: bool = False) ->
         _check_order(
             job, labels, min(COMPARED_CHUNKS, len(job.source.grid) // (16 if briefly else 1))
         )
+
+
+def check_device(job: Job) -> None:
+    """Wherever tasks run. The driver of a cluster scores nothing on it, so it needs none."""
+    if job.device is None:
+        return
+    if job.engine.backend.in_process:
+        checked_device(job.device)
+    elif complaints := job.engine.complaints(partial(_has_device, job.device)):
+        worker, complaint = min(complaints.items())
+        raise ClusterError(f"On {len(complaints):,} of the workers, such as {worker}: {complaint}")
+
+
+def _has_device(name: str) -> None:
+    checked_device(name)
 
 
 def check_block(job: Job, rows: int, solver: str, at_once: int, cure: str) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -13,9 +13,6 @@ from dslsdp.engine.tasks import Cached, Pass
 from dslsdp.errors import InputError
 from dslsdp.passes.fingerprint import Evidence
 from dslsdp.passes.job import Job
-from dslsdp.passes.picking import Histogram, Picks
-from dslsdp.passes.placing import Placed, Placer
-from dslsdp.results.tree import ancestors
 from dslsdp.sources.chunk import Chunk
 from dslsdp.sources.graphs import Call
 from dslsdp.sources.per_row import Aligned
@@ -23,7 +20,6 @@ from dslsdp.sources.rows import Source
 from dslsdp.sources.tables.arrow import in_type
 from dslsdp.sources.tables.writing import as_arrow, settled_cells, take_rows
 
-CLUSTER, DISTANCE, COPY = "cluster", "distance", "copy"
 # Columns of Python objects are looked through this many rows at a time. The types of the other
 # columns, and the bytes of a row, are those of fewer first rows, since each may be a long text.
 _RUN_ROWS, _FIRST_ROWS = 2**14, 2**10
@@ -41,32 +37,33 @@ class Exported:
     evidence: Evidence
 
 
+class Lines(Protocol):
+    """Our part of a table, whose columns have these `names`."""
+
+    @property
+    def names(self) -> list[str]: ...
+
+    def __call__(self, chunk: Chunk, given: Any, /) -> tuple[Array | None, list[Any], Evidence]:
+        """The chunk's rows to write, or None for all in order; and our columns for those."""
+
+
 class Export:
     """The table of a source's rows: where each is, its other columns, any features, and ours.
 
-    With `vectors`, features that have no names are one column of lists. `parents` are a tree's.
-    With `compared`, rows that come with labels are compared with the other centroids all the same.
+    With `vectors`, features that have no names are one column of lists.
     """
 
-    def __init__(
-        self,
-        source: Source,
-        placer: Placer,
-        parents: tuple[Array, ...],
-        features: bool,
-        vectors: bool,
-        compared: bool,
-    ) -> None:
+    def __init__(self, source: Source, lines: Lines, features: bool, vectors: bool) -> None:
         if features and source.layout.sparse:
             raise InputError(
                 f"{source.name} has wide sparse rows, which a table cannot hold. Leave out "
                 "features=True, and find the rows by their numbers."
             )
-        self._placer, self._compared, table = placer, compared, source.beside
+        self._lines, table = lines, source.beside
         self._cells = settled_cells(table, source.others, _RUN_ROWS) if table else None
         first = _cells_of(self._cells, slice(0, min(source.n, _FIRST_ROWS)))
         named = _feature_names(source, vectors) if features else ()
-        ours = _our_names(placer, len(parents))
+        ours = lines.names
         self._columns = _Columns(
             _unique([*_places(source), *source.other_columns, *named], ours),
             source.grid.shape[: len(_places(source))],
@@ -74,8 +71,6 @@ class Export:
             [j for _, j in source.spare],
             [*(source.layout.picked or range(source.p))] if features else [],
             vectors and not source.columns,
-            parents,
-            placer.boundary is not None,
         )
         columns = self._columns
         self.row_bytes = int(
@@ -84,22 +79,20 @@ class Export:
             + source.reader.bytes_per_value * len(columns.features)
         )
 
-    def counted(self, job: Job, labels: Aligned | None) -> Array:
-        """The lines for skipped rows, and then those for each cluster. It takes a pass."""
-        bins, work = len(self._placer.labeller.centroids) + 1, partial(_count, self._placer)
-        return job.reduce_chunks("count", work, Histogram.added, 32 * bins, labels).dense_counts(
-            bins
-        )
-
     def run(
-        self, job: Job, labels: Aligned | None, picks: Picks | None, finish: Finish, returned: bool
+        self,
+        job: Job,
+        labels: Aligned | None,
+        given: Callable[[int], Cached] | None,
+        finish: Finish,
+        returned: bool,
     ) -> Iterator[Exported]:
-        """Each chunk's table, of all its rows or its `picks`, by the `labels` if they are given.
+        """Each chunk's table, by the `labels` or by what is `given` for it, if either is.
 
         `returned` says that the rows then come to the driver.
         """
         source, table = job.source, job.source.beside
-        work = job.engine.broadcast(_Rows(self._columns, self._placer, self._compared))
+        work = job.engine.broadcast(partial(_exported, self._columns, self._lines))
         on_workers = table is not None and not table.travels
         read = job.engine.broadcast(self._cells) if on_workers else None
 
@@ -110,9 +103,9 @@ class Export:
             cells = (
                 Cached.of("cells", _cells_of, read, own, transient=True) if on_workers else cells
             )
-            parts = finish(number), cells, picks and picks(number)
+            parts = finish(number), cells, given and given(number)
             bound = Cached.of("bind", partial, work, *parts, transient=True)
-            return job.call_on(number, bound, None if picks else labels)
+            return job.call_on(number, bound, None if given else labels)
 
         carried = job.carried_bytes
         carried += len(source.grid.rows(0)) * self.row_bytes * (returned or not on_workers)
@@ -129,19 +122,13 @@ class _Columns:
     spare: list[int]
     features: list[int]
     as_vectors: bool
-    parents: tuple[Array, ...]
-    marks_copies: bool
 
-    def table(self, chunk: Chunk, cells: list[Any], lines: Placed, sampled: bool) -> pa.Table:
+    def table(
+        self, chunk: Chunk, cells: list[Any], rows: Array | None, ours: list[Any]
+    ) -> pa.Table:
         theirs = [*map(as_arrow, self._theirs(chunk, cells))]
         table = pa.table(theirs, names=self.names[: len(theirs)])
-        if sampled or self.marks_copies:
-            table = take_rows(table, lines.rows)
-        ours = [lines.clusters[:, 0], np.sqrt(lines.squares[:, 0])]
-        ours += ancestors(self.parents, lines.clusters[:, 0])
-        for place in range(1, lines.clusters.shape[1]):
-            ours += [lines.clusters[:, place], np.sqrt(lines.squares[:, place])]
-        ours += [lines.copies] * self.marks_copies
+        table = table if rows is None else take_rows(table, rows)
         return pa.table([*table.columns, *map(as_arrow, ours)], names=self.names)
 
     def _theirs(self, chunk: Chunk, cells: list[Any]) -> list[Any]:
@@ -158,30 +145,12 @@ class _Columns:
         return columns
 
 
-@dataclass(frozen=True)
-class _Rows:
-    columns: _Columns
-    placer: Placer
-    compared: bool
-
-    def __call__(
-        self,
-        finish: Callable[[pa.Table, int], Any],
-        cells: list[Any],
-        picks: tuple[Array, Array] | None,
-        chunk: Chunk,
-    ) -> Exported:
-        given, wanted = picks or (chunk.labels if len(chunk.labels) else None, None)
-        chunk = chunk.hashing()
-        own = self.placer.labelled(chunk, given, self.compared)
-        lines = self.placer.placed(chunk, own, wanted)
-        table = self.columns.table(chunk, cells, lines, picks is not None)
-        return Exported(finish(table, chunk.start), len(table), Evidence.of(chunk, own))
-
-
-def _count(placer: Placer, chunk: Chunk) -> Histogram:
-    lines = placer.placed(chunk, placer.trusting(chunk))
-    return Histogram.of(lines.clusters[:, 0] + 1, lines.rows)
+def _exported(
+    columns: _Columns, lines: Lines, finish: Any, cells: list[Any], given: Any, chunk: Chunk
+) -> Exported:
+    rows, ours, evidence = lines(chunk.hashing(), given)
+    table = columns.table(chunk, cells, rows, ours)
+    return Exported(finish(table, chunk.start), len(table), evidence)
 
 
 def _cells_of(read: Callable[[slice], list[Any]] | None, rows: slice) -> list[Any]:
@@ -200,13 +169,6 @@ def _feature_names(source: Source, vectors: bool) -> tuple[str, ...]:
         return source.columns
     name = source.selected[0] if source.selected and len(source.selected) == 1 else "features"
     return (name,) if vectors else tuple(f"{name}[{j}]" for j in range(source.p))
-
-
-def _our_names(placer: Placer, levels: int) -> list[str]:
-    names = [CLUSTER, DISTANCE, *(f"level_{level + 1}" for level in range(levels))]
-    for place in range(2, placer.nearest + 1):
-        names += [f"{CLUSTER}_{place}", f"{DISTANCE}_{place}"]
-    return names + [COPY] * (placer.boundary is not None)
 
 
 def _unique(given: list[str], ours: list[str]) -> list[str]:

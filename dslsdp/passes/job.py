@@ -46,7 +46,7 @@ class Job:
     With `runs`, a pass has a task for each of those, and reads no other row. With a
     `fingerprint`, a lift checks that the rows still have it. `reads` counts the rows that have been
     read from each chunk, and `visited` has the chunks that a reduction of this run has read whole.
-    Copies of a job share both.
+    Copies of a job share both. Tasks score dense rows on any `device`.
     """
 
     source: Source
@@ -58,12 +58,22 @@ class Job:
     hold_all: bool = False
     runs: list[range] | None = None
     fingerprint: Fingerprint | None = None
+    device: str | None = None
     visited: set[int] = field(default_factory=set, repr=False)
     reads: Counter[int] = field(default_factory=Counter, repr=False)
     _caching: dict[str, list[Cached]] = field(default_factory=dict, repr=False)
 
     def journal(self, name: str, record: Any) -> Journal | None:
         return self.workspace.journal(name, record) if self.workspace else None
+
+    def saved(self, name: str, record: Any, make: Callable[[], Any]) -> Any:
+        """The value of `make()`, which is a `record`, unless a stopped run has saved it."""
+        if (journal := self.journal(name, record)) and journal.done:
+            return next(journal.replay())
+        value = make()
+        if journal:
+            journal.append([value])
+        return value
 
     def on_runs(self, runs: list[range]) -> "Job":
         return replace(self, runs=within_cells(self.source, runs))

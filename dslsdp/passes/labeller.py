@@ -33,12 +33,13 @@ class Labeller:
     labels: Array = field(default_factory=no_rows)
     offsets: Offsets | None = None
     routes: Routes | None = None
+    device: str | None = None
 
     @property
     @once
     def scorer(self) -> Scorer:
         """A process prepares the centroids once, for all its chunks."""
-        return Scorer(self.centroids, self.routes)
+        return Scorer(self.centroids, self.routes, device=self.device)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
@@ -73,7 +74,7 @@ class Labeller:
         return self.nearest(rows, values, np.ones(len(rows))).labels
 
     def tiles(self, chunk: Chunk) -> Iterator[tuple[Array, Values]]:
-        return chunk.tiles(rows=ROUTED_ROWS if self.routes else None)
+        return chunk.tiles(rows=ROUTED_ROWS if self.routes or self.device else None)
 
     def in_chunk(self, chunk: Chunk, residual_sums: Array | None = None) -> tuple[Array, Nearest]:
         """The rows that are not skipped, and their centroids. Adds to any `residual_sums`."""

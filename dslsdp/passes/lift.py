@@ -21,7 +21,7 @@ from dslsdp.passes.job import Job
 from dslsdp.passes.labeller import Labeller
 from dslsdp.passes.sample.building import Drawn
 from dslsdp.passes.strata import DrawnRows, StratifiedDraw
-from dslsdp.results.store import LabelFolder
+from dslsdp.results.store import RowFolder
 from dslsdp.results.workspace import digest
 from dslsdp.sources.chunk import Chunk
 from dslsdp.sources.rows import Source
@@ -125,15 +125,16 @@ def lift_each(job: Job, requests: list[Request], step: str = "") -> list[Lifted]
     """
     name, folder = _name(requests, step) if job.workspace else "", None
     if job.workspace and requests[0].keep_labels:
-        folder = job.workspace.label_folder(name)
+        folder = job.workspace.row_folder(name, "labels")
     labelled = sum(request.keep_labels for request in requests)
     keep_labels = bool(labelled) and not job.workspace and can_keep_labels(job.source, labelled)
     keep_rows, Ks = bool(requests[0].draw), [len(own.labeller.centroids) for own in requests]
     labels, rows = dict[int, Cached](), dict[int, Cached]()
+    placed = [replace(own, labeller=replace(own.labeller, device=job.device)) for own in requests]
     job.engine.lifts += 1
     records = job.reduce_chunks(
         "lift",
-        _Lift(requests, folder, keep_labels, keep_rows),
+        _Lift(placed, folder, keep_labels, keep_rows),
         partial(_combined, Ks),
         sum(8 * SUMMED_NUMBERS + 128 * K for K in Ks),
         journal=None if keep_rows else job.journal(name, list[_Record]),
@@ -203,7 +204,7 @@ class _Lift:
     """The work on one chunk."""
 
     requests: list[Request]
-    folder: LabelFolder | None
+    folder: RowFolder | None
     keep_labels: bool
     keep_rows: bool
 

@@ -18,14 +18,14 @@ from dslsdp.core.arrays import Array
 from dslsdp.core.randomness import uniform
 from dslsdp.engine.tasks import Cached, Pass
 from dslsdp.location import Location
-from dslsdp.passes.exporting import CLUSTER
+from dslsdp.passes.cluster_lines import CLUSTER
 from dslsdp.passes.job import Job
 from dslsdp.passes.shuffle import Codec, Shuffle
 from dslsdp.sources.tables.writing import take_rows
 
 # Hadoop's mark of a complete folder, which readers pass over.
 COMPLETE = "_SUCCESS"
-OWN_FILE = re.compile(rf"{CLUSTER}=-?\d+/dslsdp-\d+\.parquet|{COMPLETE}")
+OWN_FILE = re.compile(rf"({CLUSTER}=-?\d+/)?dslsdp-\d+\.parquet|{COMPLETE}")
 # A bucket has about this many bytes. Small clusters are shared among at least this many buckets.
 _BUCKET_BYTES, _LEAST_BUCKETS = 2**26, 32
 # A task writes its files one by one, so more than this would leave the other workers idle.

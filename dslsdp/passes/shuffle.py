@@ -20,6 +20,7 @@ from dslsdp.engine.tasks import Pass
 from dslsdp.errors import StorageError
 from dslsdp.location import Location
 from dslsdp.passes.job import Job
+from dslsdp.results.journal import Journal
 from dslsdp.sources.graphs import Call
 
 # The most files that a bucket reads, and the most that a task joins.
@@ -90,13 +91,19 @@ class Shuffle:
         """Writes the sorted rows of one chunk, and returns where its sections start."""
         return self._writer(self._parts, self._folder / "0" / str(number))
 
-    def merge(self, job: Job, offsets: list[Array]) -> Callable[[int], Callable[[], Any]]:
-        """From what each chunk's writer returned, a reader for each bucket."""
+    def merge(
+        self, job: Job, offsets: list[Array], lasting: bool = False
+    ) -> Callable[[int], Callable[[], Any]]:
+        """From what each chunk's writer returned, a reader for each bucket.
+
+        If the files are `lasting`, a resumed job goes on from them.
+        """
         files = [(self._folder / "0" / str(number), own) for number, own in enumerate(offsets)]
         piles = [_Pile(self._parts, files)]
         for number, (fan, following) in enumerate(pairwise(self._rounds), 1):
             assert fan
-            piles = self._split(job, piles, fan, following, self._folder / str(number))
+            journal = job.journal(f"{self._folder.name}-{number}", Array) if lasting else None
+            piles = self._split(job, piles, fan, following, self._folder / str(number), journal)
             (self._folder / str(number - 1)).remove()
         places = [(pile, i) for pile in piles for i in range(len(pile.parts))]
         return lambda b: partial(_collect, self._codec, places[b][0].sections(places[b][1]))
@@ -105,7 +112,13 @@ class Shuffle:
         return partial(_write, self._codec, self._edges[[part.start for part in parts]], file)
 
     def _split(
-        self, job: Job, piles: list[_Pile], fan: int, following: int | None, folder: Location
+        self,
+        job: Job,
+        piles: list[_Pile],
+        fan: int,
+        following: int | None,
+        folder: Location,
+        journal: Journal | None,
     ) -> list[_Pile]:
         new, tasks = [], []
         for pile in piles:
@@ -119,7 +132,7 @@ class Shuffle:
             write = self._writer(target.parts, folder / str(number))
             return _join, write, self._codec, pile.sections(part, files)
 
-        for number, offsets in enumerate(job.engine.run(Pass("merge", len(tasks), call))):
+        for number, offsets in enumerate(job.engine.run(Pass("merge", len(tasks), call), journal)):
             tasks[number][-1].files.append((folder / str(number), offsets))
         return new
 

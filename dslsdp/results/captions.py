@@ -1,7 +1,7 @@
 """The ids and the text of the few rows by which clusters are shown."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -17,6 +17,13 @@ class Captions:
     ids: Mapping[int, str] = field(default_factory=dict)
     text_column: str | None = None
     texts: Mapping[int, str] = field(default_factory=dict)
+
+    def unrepeated(self, rows: Iterable[int]) -> list[int]:
+        """Without -1, or a row that has the same text as one before it."""
+        firsts: dict[str | int, int] = {}
+        for row in (int(row) for row in rows if row >= 0):
+            firsts.setdefault(self.texts.get(row) or row, row)
+        return list(firsts.values())
 
     def encoded(self) -> Array | None:
         """As the bytes of JSON. They are too many for the metadata, which is read often."""

@@ -147,6 +147,19 @@ class Clustering:
         return tuple(vars(self)["labels"].shape)
 
     @property
+    def _p(self) -> int:
+        return int(self.centroids.shape[1])
+
+    @property
     def _posed(self) -> Array:
         """The centroids in the units in which distances are measured."""
         return self.centroids if self.scales is None else self.centroids * self.scales
+
+
+def largest_and_smallest(sizes: Array, count: int) -> Array:
+    """Up to so many clusters, the largest first. A quarter are the smallest that have rows."""
+    order = np.argsort(-sizes, kind="stable")
+    if len(order) <= count:
+        return order
+    small = order[count - count // 4 : max(np.count_nonzero(sizes), count)][-(count // 4) :]
+    return np.append(order[: count - count // 4], small)

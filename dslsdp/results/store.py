@@ -1,7 +1,6 @@
 """The result store: a plain zarr v3 group. docs/results.md gives the format."""
 
 import json
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.core.fingerprint import Fingerprint
 from dslsdp.core.preview import Preview
-from dslsdp.errors import StorageError
+from dslsdp.errors import InputError, StorageError
 from dslsdp.location import Location
 from dslsdp.results.captions import Captions
 from dslsdp.results.certificate import Certificate
@@ -25,7 +24,13 @@ from dslsdp.storage.ranges import each
 
 FORMAT, FORMAT_VERSION = "dslsdp-result", 5
 METADATA = "zarr.json"
-LABEL_DTYPE = np.dtype("<i4")
+# The arrays that have an entry for each row, with their types and what a skipped row has.
+BY_ROW = {
+    "labels": ("<i4", -1),
+    "codes": ("<i4", -1),
+    "similarity": ("<f4", np.nan),
+    "duplicate_of": ("<i8", -1),
+}
 # The small arrays of a result, with the names of their dimensions.
 DIMENSIONS = {
     "centroids": ("cluster", "feature"),
@@ -45,10 +50,28 @@ DIMENSIONS = {
     "shifts": ("cluster", "feature"),
     "tree_centroids": ("tree_node", "feature"),
     "tree_parents": ("tree_child",),
+    "codebooks": ("codeword", "feature"),
+    "code_offsets": ("codeword",),
+    "code_counts": ("codeword",),
+    "examples": ("example_byte",),
 }
-ARRAYS = ("labels", *DIMENSIONS)
+ARRAYS = (*BY_ROW, *DIMENSIONS)
 # Version 1 always had just these. Later, the root lists the ones that are there.
-_VERSION_1_ARRAYS = ARRAYS[:6]
+_VERSION_1_ARRAYS = ("labels", *list(DIMENSIONS)[:5])
+
+
+@dataclass(frozen=True)
+class Stored:
+    """What a store has, or would have: its attributes, its small arrays and those `by_row`."""
+
+    root: dict[str, Any]
+    arrays: dict[str, Array]
+    by_row: dict[str, Later]
+    location: Location | None = None
+
+    @property
+    def kind(self) -> str:
+        return str(self.root.get("kind", "clusters"))
 
 
 def arrays_in(root: dict[str, Any]) -> tuple[str, ...]:
@@ -142,58 +165,63 @@ def zstd() -> Any:
 
 
 @dataclass(frozen=True)
-class LabelFolder:
-    """A `labels` array with one chunk for each cell of `grid`, so that no two tasks share one."""
+class RowFolder:
+    """An array `BY_ROW`, with one chunk for each cell of `grid`, so that no two tasks share one.
+
+    Each row's entry has the shape `entry`.
+    """
 
     location: Location
     grid: Grid
     result_id: str
+    entry: tuple[int, ...] = ()
 
     def create(self, dimensions: tuple[str, ...] | None, writer: str) -> None:
         import zarr.codecs
 
-        axes = len(self.grid.shape)
-        if not dimensions or {name for dims in DIMENSIONS.values() for name in dims} & {
-            *dimensions
-        }:
+        axes, (dtype, fill) = len(self.grid.shape), BY_ROW[self.location.name]
+        taken = {"level"}.union(*DIMENSIONS.values())
+        if not dimensions or taken.intersection(dimensions):
             dimensions = ("row",) if axes == 1 else tuple(f"axis_{a}" for a in range(axes))
         write_array(
             self.location,
-            shape=self.grid.shape,
-            chunks=self.grid.cell,
-            dtype=LABEL_DTYPE,
-            fill_value=-1,
+            shape=self.grid.shape + self.entry,
+            chunks=self.grid.cell + self.entry,
+            dtype=dtype,
+            fill_value=fill,
             compressors=zarr.codecs.ZstdCodec(level=1, checksum=True),
-            dimension_names=dimensions,
+            dimension_names=dimensions + ("level",) * len(self.entry),
             attributes={"result_id": self.result_id, "writer": writer},
         )
 
     def _file(self, number: int) -> Location:
-        return self.location / "/".join(["c", *map(str, self.grid.index(number))])
+        index = *self.grid.index(number), *[0] * len(self.entry)
+        return self.location / "/".join(["c", *map(str, index)])
 
-    def write(self, number: int, labels: Array) -> None:
-        padded = np.full(self.grid.cell, -1, dtype=LABEL_DTYPE)
-        padded.ravel()[: len(labels)] = labels
+    def write(self, number: int, values: Array) -> None:
+        dtype, fill = BY_ROW[self.location.name]
+        padded = np.full(self.grid.cell + self.entry, fill, dtype=dtype)
+        padded.ravel()[: values.size] = values.ravel()
         self._file(number).write(zstd().encode(padded))
 
     def read(self, number: int) -> Array | None:
-        """One chunk, or None if this folder no longer holds this result's labels."""
+        """One chunk, or None if this folder no longer holds this result's values."""
         file = self._file(number)
         content = file.read()
         # Checked after the read: a replacement removes the metadata before it touches a chunk.
         metadata = read_json(self.location / METADATA) or {}
         if content is None or metadata.get("attributes", {}).get("result_id") != self.result_id:
             return None
-        shape = region_shape(self.grid.region(number))
+        own = tuple(map(slice, region_shape(self.grid.region(number))))
         with file.explained("read the damaged chunk"):
-            labels = np.frombuffer(zstd().decode(content), LABEL_DTYPE)
-            return labels.reshape(self.grid.cell)[tuple(map(slice, shape))].astype(np.int32)
+            values = np.frombuffer(zstd().decode(content), BY_ROW[self.location.name][0])
+            return values.reshape(self.grid.cell + self.entry)[own].copy()
 
 
-def _read_labels(folders: list[LabelFolder], number: int) -> Array:
+def _read_chunk(folders: list[RowFolder], number: int) -> Array:
     for folder in folders:
-        if (labels := folder.read(number)) is not None:
-            return labels
+        if (values := folder.read(number)) is not None:
+            return values
     raise StorageError(
         f"Chunk {number} of {folders[-1].location} is gone: the result was replaced, moved or "
         "only partly copied. Load it again."
@@ -201,6 +229,18 @@ def _read_labels(folders: list[LabelFolder], number: int) -> Array:
 
 
 def read_result(out: Location) -> Clustering:
+    return as_clustering(read_stored(out))
+
+
+def as_clustering(stored: Stored) -> Clustering:
+    if stored.kind != "clusters":
+        raise InputError(f"{stored.location} holds {stored.kind}. Give the out of a fit.")
+    result = clustering_of(stored.root, stored.arrays, stored.by_row["labels"])
+    result._stored_at = stored.location
+    return result
+
+
+def read_stored(out: Location) -> Stored:
     """The complete result at `out`, even while a job is replacing it."""
     for _ in attempts(out, "read"):
         before = _finished_root(out)
@@ -261,26 +301,23 @@ def _profile(arrays: dict[str, Array], root: dict[str, Any]) -> ClusterProfile |
     return ClusterProfile(typical, arrays["spreads"], arrays.get("far_rows"), captions)
 
 
-def _contents(out: Location, root: dict[str, Any]) -> Clustering:
+def _contents(out: Location, root: dict[str, Any]) -> Stored:
     places = [out / root["pending"], out] if root.get("pending") else [out]
 
     def array(name: str) -> Any:
         folder = places[0] / name
-        if name == "labels":
-            return folder.attempt("read", lambda: _open_array(folder.store()))
-        return _read_array(folder)
+        if name not in BY_ROW:
+            return _read_array(folder)
+        opened = folder.attempt("read", lambda: _open_array(folder.store()))
+        axis, axes = root["label_axis"], opened.ndim - (name == "codes")
+        grid, entry = Grid(opened.shape[:axes], axis, opened.chunks[axis]), opened.shape[axes:]
+        folders = [RowFolder(place / name, grid, root["id"], entry) for place in places]
+        make = partial(grid_array, grid, opened.dtype, lambda i: (_read_chunk, folders, i), entry)
+        return Later(opened.shape, make)
 
     arrays = dict(zip(arrays_in(root), each(out, array, arrays_in(root)), strict=True))
-    labels = arrays.pop("labels")
-    axis = root["label_axis"]
-    grid = Grid(labels.shape, axis, labels.chunks[axis])
-    read: Callable[[int], Array] = partial(
-        _read_labels, [LabelFolder(place / "labels", grid, root["id"]) for place in places]
-    )
-    later = Later(grid.shape, partial(grid_array, grid, np.int32, lambda number: (read, number)))
-    result = clustering_of(root, arrays, later)
-    result._stored_at = out
-    return result
+    by_row = {name: arrays.pop(name) for name in BY_ROW if name in arrays}
+    return Stored(root, arrays, by_row, out)
 
 
 def clustering_of(root: dict[str, Any], arrays: dict[str, Array], labels: Any) -> Clustering:

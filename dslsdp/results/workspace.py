@@ -17,24 +17,23 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from dslsdp.core.arrays import Array
 from dslsdp.core.fingerprint import Fingerprint
 from dslsdp.errors import InputError, StorageError
 from dslsdp.location import PARTIAL, Location
 from dslsdp.results.conditional import attempts, change, versioned
 from dslsdp.results.journal import Journal
 from dslsdp.results.locking import lock_folder
-from dslsdp.results.record import Clustering
 from dslsdp.results.store import (
     ARRAYS,
     DIMENSIONS,
     METADATA,
-    LabelFolder,
+    RowFolder,
+    Stored,
     arrays_in,
-    arrays_of,
-    attributes_of,
     read_json,
-    read_result,
     read_root,
+    read_stored,
     root_content,
     tagged_root,
     write_array,
@@ -191,7 +190,7 @@ class Workspace:
         if not self._overwrite:
             raise self._occupied(what)
 
-    def accept_result(self) -> Clustering:
+    def accept_result(self) -> Stored:
         """The result, once whatever its job left undone has been done."""
         root, version, job = self._look()
         if not root or root.get("id") != self._found[0]["id"]:
@@ -200,7 +199,7 @@ class Workspace:
             files = self._claim(job, root, version)
             self._guard()
             self._clear(files)
-        return read_result(self.out)
+        return read_stored(self.out)
 
     def mismatch(self, what: str) -> StorageError:
         return StorageError(
@@ -321,13 +320,18 @@ class Workspace:
     def scratch(self) -> Location:
         return self._own / "scratch"
 
+    @property
+    def lasting_scratch(self) -> Location:
+        """For files that a resumed job goes on from."""
+        return self._own / "shuffle"
+
     def journal(self, name: str, record: Any) -> Journal:
         return Journal(self._own / "journal" / name, record, self._guard_now_and_then)
 
-    def label_folder(self, name: str) -> LabelFolder:
-        """Where the pass called `name` writes its labels."""
+    def row_folder(self, name: str, array: str, entry: tuple[int, ...] = ()) -> RowFolder:
+        """Where the pass called `name` writes that array."""
         self._guard_now_and_then()
-        folder = LabelFolder(self._own / name / "labels", self._source.grid, self.id)
+        folder = RowFolder(self._own / name / array, self._source.grid, self.id, entry)
         folder.create(self._source.dimensions, self._owner)
         return folder
 
@@ -336,22 +340,20 @@ class Workspace:
         self._guard()
         (self._own / name).remove()
 
-    def publish(self, name: str, result: Clustering) -> Clustering:
-        """Make `result`, with the labels of the pass called `name`, the result at `out`.
-
-        Returns it as `load` would.
-        """
+    def publish(
+        self, name: str, attributes: dict[str, Any], arrays: dict[str, Array], by_row: list[str]
+    ) -> Stored:
+        """Make these the result at `out`, with the arrays `by_row` of the pass called `name`."""
         staged, grid = self._own / name, self._source.grid
-        _, files, seen = self._together(
-            self._guard, (staged / "labels").files, (self.out / METADATA).stat
-        )
-        chunks = sum(file.startswith("c/") and PARTIAL not in file for file in files)
-        if chunks != len(grid):
-            raise StorageError(
-                f"Only {chunks} of {len(grid)} label chunks reached {self.out}. Check that every "
-                f"worker sees the same storage there, delete {self._own}, and run the job again."
-            )
-        arrays = arrays_of(result)
+        _, files, seen = self._together(self._guard, staged.files, (self.out / METADATA).stat)
+        for array in by_row:
+            chunks = sum(file.startswith(f"{array}/c/") and PARTIAL not in file for file in files)
+            if chunks != len(grid):
+                raise StorageError(
+                    f"Only {chunks} of {len(grid)} label chunks reached {self.out}. Check that "
+                    f"every worker sees the same storage there, delete {self._own}, and run the "
+                    "job again."
+                )
 
         def write(key: str) -> None:
             write_array(
@@ -363,12 +365,12 @@ class Workspace:
             )
 
         each(staged, write, arrays)
-        root = attributes_of(result) | {"complete": True, "id": self.id, "label_axis": grid.axis}
-        root |= {"arrays": ["labels", *arrays], "recipe": self._recipe}
+        root = attributes | {"complete": True, "id": self.id, "label_axis": grid.axis}
+        root |= {"arrays": [*by_row, *arrays], "recipe": self._recipe}
         root["pending"] = f"work/{self.id}/{name}"
         self._switch(root, seen)
         tidy = partial(self._clear, self._move_into_place(root))
-        return self._together(tidy, partial(read_result, self.out))[1]
+        return self._together(tidy, partial(read_stored, self.out))[1]
 
     def _move_into_place(self, root: dict[str, Any]) -> dict[str, Stat]:
         """Returns the files of `work`."""

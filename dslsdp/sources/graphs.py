@@ -92,10 +92,16 @@ def build_graph(calls: Mapping[Any, Call]) -> dict[Any, Any]:
     return graph
 
 
-def grid_array(grid: Grid, dtype: Any, call: Callable[[int], Call]) -> "da.Array":
-    """A lazy array whose block for each cell of `grid` is the value of `call(number)`."""
+def grid_array(
+    grid: Grid, dtype: Any, call: Callable[[int], Call], entry: tuple[int, ...] = ()
+) -> "da.Array":
+    """A lazy array whose block for each cell of `grid` is the value of `call(number)`.
+
+    Each row's entry has the shape `entry`.
+    """
     import dask.array as da
 
     name = f"dslsdp-{uuid.uuid4().hex}"
-    graph = build_graph({(name, *grid.index(number)): call(number) for number in range(len(grid))})
-    return da.Array(graph, name, da.core.normalize_chunks(grid.cell, grid.shape), dtype=dtype)
+    calls = {(name, *grid.index(i), *[0] * len(entry)): call(i) for i in range(len(grid))}
+    chunks = da.core.normalize_chunks(grid.cell + entry, grid.shape + entry)
+    return da.Array(build_graph(calls), name, chunks, dtype=dtype)

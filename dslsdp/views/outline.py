@@ -1,7 +1,6 @@
 """A result's clusters by their rows, and its tree as lists that open level by level.
 
-The lists are plain `details` elements. So the page runs no script, and a browser lays out only
-those that are open.
+The lists are plain `details` elements. So a browser lays out only those that are open.
 """
 
 from collections import defaultdict
@@ -34,7 +33,7 @@ def caption(result: Clustering, row: int) -> str:
 def captions_of(result: Clustering, rows: Iterable[int]) -> str:
     """A line for each row if there is text, and otherwise one for all."""
     assert result._profile
-    own = [caption(result, row) for row in rows if row >= 0]
+    own = [caption(result, row) for row in result._profile.captions.unrepeated(rows)]
     return ("<br>" if result._profile.captions.texts else ", ").join(own)
 
 

@@ -103,8 +103,11 @@ def _present(*facts: tuple[str, object]) -> list[tuple[str, str]]:
 
 
 def as_text(result: Clustering) -> str:
-    lines = [f"{name:<10} {printable(value)}" for name, value in _facts(result)]
-    return "\n".join([headline(result), *lines])
+    return facts_text(headline(result), _facts(result))
+
+
+def facts_text(title: str, facts: list[tuple[str, str]]) -> str:
+    return "\n".join([title, *(f"{name:<10} {printable(value)}" for name, value in facts)])
 
 
 def facts_table(facts: list[tuple[str, str]]) -> str:
@@ -114,7 +117,10 @@ def facts_table(facts: list[tuple[str, str]]) -> str:
 
 
 def as_html(result: Clustering) -> str:
-    table = facts_table([*_facts(result), *(("warning", message) for message in result.warnings)])
+    return facts_html(headline(result), _facts(result), result.warnings)
+
+
+def facts_html(title: str, facts: list[tuple[str, str]], warnings: tuple[str, ...]) -> str:
+    table = facts_table([*facts, *(("warning", message) for message in warnings)])
     # The class stops Jupyter from typesetting dollar signs in a path or a column name.
-    title = f"<strong>{headline(result)}</strong>"
-    return f'<div class="tex2jax_ignore mathjax_ignore">{title}{table}</div>'
+    return f'<div class="tex2jax_ignore mathjax_ignore"><strong>{title}</strong>{table}</div>'

@@ -55,7 +55,7 @@ def stop_at_the_labels(monkeypatch, *arguments, **options):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr("dslsdp.results.store.LabelFolder.write", stop)
+        patch.setattr("dslsdp.results.store.RowFolder.write", stop)
         with pytest.raises(KeyboardInterrupt):
             dslsdp.fit(*arguments, **options)
 

@@ -27,7 +27,7 @@ PHASES = {
     "shuffle": ("passes.shuffle._write", 5, 36),
     "solve": ("passes.buckets.Solver.ballot", 30, 29),
     "refine": ("methods.fit.moves.SampleMoves.proposed", 1, 0),
-    "lift": ("results.store.LabelFolder.write", 7, 0),
+    "lift": ("results.store.RowFolder.write", 7, 0),
     "store": ("results.workspace.write_array", 3, 0),
 }
 LATE_PHASES = {
@@ -131,7 +131,7 @@ def test_a_disk_that_fills_at_any_write_leaves_a_whole_result(job, monkeypatch):
 
 
 def test_on_a_disk_a_second_job_is_refused(job):
-    first = job.paused_at("results.store.LabelFolder.write", 5)
+    first = job.paused_at("results.store.RowFolder.write", 5)
     with pytest.raises(dslsdp.DslsdpError, match="Another job is writing"):
         job.fit(K=2, overwrite=True)
     assert job.release(first) == 0
@@ -139,7 +139,7 @@ def test_on_a_disk_a_second_job_is_refused(job):
 
 
 @pytest.mark.parametrize(
-    "moment", [("results.store.LabelFolder.write", 5), ("results.workspace.write_array", 2)]
+    "moment", [("results.store.RowFolder.write", 5), ("results.workspace.write_array", 2)]
 )
 def test_on_an_object_store_the_newer_job_takes_over(moment, job, s3, tmp_path):
     job.out, job.storage_options = f"s3://bucket/{tmp_path.name}", s3
@@ -203,14 +203,14 @@ def test_a_killed_job_with_size_limits_resumes(call, job):
     limits = {"size_min": 1330, "size_max": 1335, "out": None}
     expected = job.fit(**limits)
     flags = "--size-min=1330", "--size-max=1335"
-    kill(job.paused_at("results.store.LabelFolder.write", call, *flags))
+    kill(job.paused_at("results.store.RowFolder.write", call, *flags))
     resumed = job.fit(**limits | {"out": job.out})
     assert np.array_equal(resumed.labels, expected.labels)
     assert np.array_equal(job.load().offsets, expected.offsets)
 
 
 def test_a_job_with_scales_resumes_where_they_round_differently(job, monkeypatch):
-    kill(job.paused_at("results.store.LabelFolder.write", 5, "--scale=standard"))
+    kill(job.paused_at("results.store.RowFolder.write", 5, "--scale=standard"))
     scales = run.standard_scales
     monkeypatch.setattr(run, "standard_scales", lambda own: np.nextafter(scales(own), 9))
     assert job.fit(scale="standard").sizes.sum() == 4000

@@ -78,7 +78,7 @@ def test_a_worker_is_killed_during_each_search(problem, tmp_path, monkeypatch):
             2,
         ),
         ("normal", "methods.fit.stages.search.polish", 1, "survey polish label", 2),
-        ("quick", "results.store.LabelFolder.write", 3, "label", 1),
+        ("quick", "results.store.RowFolder.write", 3, "label", 1),
         ("thorough", "methods.fit.stages.search.polish", 2, "survey polish label", 2),
     ],
 )

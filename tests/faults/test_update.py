@@ -69,7 +69,7 @@ def test_routed_labels_stay_routed(problem):
     [
         ("passes.sample.sample.Sample.descend", 2, "survey search polish label"),
         ("methods.fit.stages.search.polish", 1, "survey polish label"),
-        ("results.store.LabelFolder.write", 3, "label"),
+        ("results.store.RowFolder.write", 3, "label"),
     ],
 )
 def test_a_killed_update_resumes(function, call, stages, problem, tmp_path, caplog):

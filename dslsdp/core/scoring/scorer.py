@@ -1,8 +1,9 @@
 """Each row's nearest centroids, by the quickest arithmetic that can tell them apart.
 
-That is products in 8 bits, then products by BLAS, and then differences. Each kind takes over the
-rows that the one before it has blurred. So an exact answer depends neither on the rows that came
-with a row, nor on how far they lie from the origin. Residuals and sums are always in float64.
+That is half precision on any device, then products in 8 bits, then products by BLAS, and then
+differences. Each kind takes over the rows that the one before it has blurred. So an exact answer
+depends neither on the rows that came with a row, nor on how far they lie from the origin. Residuals
+and sums are always in float64.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from dslsdp.core.arrays import Array, Values, rough_median
 from dslsdp.core.distances import group_means, residual_squares, squared_norms
 from dslsdp.core.kernels import routing, scoring
 from dslsdp.core.scoring import sparse_rows
+from dslsdp.core.scoring.device import DeviceTable, checked_device, multiplier
 from dslsdp.core.scoring.quantised import BLURRED, FLOAT32_LENGTHS, Quantised, quantised
 from dslsdp.core.scoring.routes import ROUTED_ROWS, Lists, Routes
 from dslsdp.core.threads import once, parallel_map
@@ -30,6 +32,9 @@ _FEW_CENTROIDS, _FEW_COLUMNS = 32, 16
 # A distance from a product is kept if it is above this share of its terms, which leaves it five
 # digits in float32 and twelve in float64.
 _CANCELLED = {"f": 2**-7, "d": 1e-4}
+
+# A device proposes so many more centroids than are wanted. If all are close, the CPU takes over.
+_SPARE_CANDIDATES = 7
 
 # One kind of arithmetic. It gives arrays with an entry for each row, and marks the rows in doubt.
 Way = Callable[..., tuple[tuple[Array, ...], Array]]
@@ -64,18 +69,24 @@ class Scorer:
     """With `routes`, a row meets only the centroids in the groups that it visits.
 
     In a ranking, distances to centroid k count `factors[k]` times. An exact tie goes to the lower
-    number. Tables are made when they are first needed, once in each process.
+    number. Tables are made when they are first needed, once in each process. A `device`
+    scores dense rows, unless their exact answer depends on the routes.
     """
 
     def __init__(
-        self, centroids: Array, routes: Routes | None = None, factors: Array | None = None
+        self,
+        centroids: Array,
+        routes: Routes | None = None,
+        factors: Array | None = None,
+        device: str | None = None,
     ) -> None:
         self.centroids, self.routes = np.ascontiguousarray(centroids, np.float64), routes
         self._factors = np.ones(len(centroids)) if factors is None else factors
+        self._device = device
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Its tables do not travel, since another worker may have another kind of CPU."""
-        return Scorer, (self.centroids, self.routes, self._factors)
+        return Scorer, (self.centroids, self.routes, self._factors, self._device)
 
     def __sizeof__(self) -> int:
         return int(self.centroids.nbytes)
@@ -90,6 +101,9 @@ class Scorer:
         skipped = np.full(n, -1) if labels is None else labels
         if sparse.issparse(X):
             ways.append(partial(self._top_of_all, count))
+        elif self._device and not (exact and self.routes):
+            ways = [partial(self._top_on_device, count), partial(self._top_unrouted, count)]
+            return Ranking(*_surest(ways, _floats(X), skipped))
         elif exact or count > 3 or self.routes:
             return self._top_in_groups(_floats(X), count, exact, labels)
         else:
@@ -109,6 +123,8 @@ class Scorer:
         X, ways = _floats(X), list[Way]([self._nearest_in_integers] if self._integers() else [])
         dtypes = [np.float32] * (X.dtype == np.float32 and self._suits_float32()) + [np.float64]
         ways += [partial(self._nearest_in_floats, np.dtype(dtype)) for dtype in dtypes]
+        if self._device:
+            return Nearest(*_surest([self._nearest_on_device, *ways, self._nearest_of_all], X))
         return Nearest(*self._in_parts([*ways, self._nearest_of_all], X))
 
     def distances(self, X: Values, labels: Array) -> Array:
@@ -124,7 +140,8 @@ class Scorer:
         narrow = X.dtype == np.float32 and self._suits_float32()
         X = np.ascontiguousarray(X, np.float32 if narrow else np.float64)
         table = self._centred(X.dtype)
-        scores = (moved := table.moved(X)) @ table.centroids.T
+        moved = table.moved(X)
+        scores = self._multiplier()(moved) if narrow and self._device else moved @ table.centroids.T
         cancelled = _CANCELLED[X.dtype.char]
         scoring.complete_distances(X, moved, self.centroids, table.bias, cancelled, scores)
         return scores
@@ -231,7 +248,58 @@ class Scorer:
         routing.in_floats(*(X, *self._grouped_floats(X.dtype), *problem, *found))
         return found, np.zeros(len(X), bool)
 
+    # Exactly, among the candidates that a device proposes.
+
+    def _measured(self, count: int, X: Array) -> tuple[Array, Array, Array]:
+        """The `count` least distances, their centroids, and a lower bound on any other distance."""
+        lower, which = self._on_device().least(X, count + _SPARE_CANDIDATES + 1)
+        beyond = lower[:, -1] if which.shape[1] < len(self.centroids) else np.full(len(X), np.inf)
+        known = lower.copy()  # a distance where that is needed, and otherwise its bound
+        for place, labels in enumerate(which.T.astype(np.int64)):
+            last = np.sort(known[:, :place])[:, count - 1] if place >= count else np.inf
+            at = np.flatnonzero(~(lower[:, place] > last))
+            known[at, place] = self._factors[labels[at]] * self.distances(X[at], labels[at])
+        order = np.lexsort((which, known))
+        known, which = (np.take_along_axis(each, order, 1) for each in (known, which))
+        rest = np.minimum(beyond, known[:, count:].min(axis=1, initial=np.inf))
+        sound = np.isfinite(lower).all(axis=1) & (beyond > known[:, :count][:, -1])
+        return known[:, :count], which[:, :count], np.where(sound, rest, np.nan)
+
+    def _nearest_on_device(self, X: Array) -> tuple[Nearest, Array]:
+        least, which, rest = self._measured(1, X)
+        return Nearest(which[:, 0].astype(np.int64), least[:, 0], rest - least[:, 0]), np.isnan(
+            rest
+        )
+
+    def _top_on_device(self, count: int, X: Array, skipped: Array) -> tuple[Ranking, Array]:
+        least, which, rest = self._measured(count + bool((skipped >= 0).any()), X)
+        return self._without_own(count, X, skipped, least, which), np.isnan(rest)
+
+    def _top_unrouted(self, count: int, X: Array, skipped: Array) -> tuple[Ranking, Array]:
+        least, which, _ = self._on_the_cpu().top(X, count + 1, exact=True)
+        return self._without_own(count, X, skipped, least, which), np.zeros(len(X), bool)
+
+    def _without_own(self, count: int, X: Array, skipped: Array, *found: Array) -> Ranking:
+        others = np.argsort(found[1] == skipped[:, None], kind="stable")
+        least, which = (np.take_along_axis(each, others, 1)[:, :count] for each in found)
+        own = (
+            self.distances(X, np.maximum(skipped, 0)) if (skipped >= 0).any() else np.empty(len(X))
+        )
+        return Ranking(least, which, own)
+
     # The tables.
+
+    @once
+    def _on_device(self) -> DeviceTable:
+        return DeviceTable(self.centroids, self._factors, checked_device(self._device))
+
+    @once
+    def _multiplier(self) -> Callable[[Array], Array]:
+        return multiplier(self._centred(np.dtype(np.float32)).centroids, str(self._device))
+
+    @once
+    def _on_the_cpu(self) -> "Scorer":
+        return Scorer(self.centroids, None, self._factors)
 
     @once
     def _integers(self) -> Quantised | None:

@@ -48,12 +48,12 @@ class Centres:
         return int(self.centroids.nbytes)
 
     @once
-    def scorer(self) -> Scorer:
-        return Scorer(self.centroids, self.routes)
+    def scorer(self, device: str | None = None) -> Scorer:
+        return Scorer(self.centroids, self.routes, device=device)
 
     @once
-    def candidates(self) -> Candidates:
-        return Candidates(self.centroids, self.held_masses(), self.weight, self.routes)
+    def candidates(self, device: str | None) -> Candidates:
+        return Candidates(self.centroids, self.held_masses(), self.weight, self.routes, device)
 
     def held_masses(self) -> Array:
         """An empty cluster counts as one usual row, or it would cost nothing to join."""
@@ -120,15 +120,20 @@ def labelled(shard: Shard, last: Change | None) -> Shard:
 # Each step is a function of a shard, its last step, the centres, and any further arguments.
 
 
-def assign(shard: Shard, _: Change | None, centres: Centres) -> Change:
+def assign(shard: Shard, _: Change | None, centres: Centres, device: str | None) -> Change:
     """For centres that have no rows yet. Each row goes to its nearest."""
     points = shard.points()
-    labels = shard.with_pins(centres.scorer().nearest(points.X).labels)
+    labels = shard.with_pins(centres.scorer(device).nearest(points.X).labels)
     return replace(_joining(points, labels, centres, 1), labels=labels.astype(np.int32))
 
 
 def descend(
-    shard: Shard, last: Change | None, centres: Centres, enough: float, heat: Heat
+    shard: Shard,
+    last: Change | None,
+    centres: Centres,
+    enough: float,
+    heat: Heat,
+    device: str | None,
 ) -> Change:
     """One iteration. A shard that has all the rows waits for no other, so it goes on to the end."""
     points, labels, masses = shard.points(), labels_of(shard, last), centres.held_masses()
@@ -136,7 +141,7 @@ def descend(
     if alone:
         met, before = np.arange(len(masses)), labels
     else:
-        candidates, slack = centres.candidates().of(points, labels, heat)
+        candidates, slack = centres.candidates(device).of(points, labels, heat)
         met, local = compacted(np.column_stack([labels, candidates]))
         before, candidates = local[:, 0], local[:, 1:].astype(np.int32)
     own = Partition(before.copy(), centres.centroids[met], masses[met], 0.0)

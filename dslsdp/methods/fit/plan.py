@@ -44,10 +44,10 @@ def plan(shape: Shape, settings: Settings, other_passes: int = 0) -> Plan:
         if one_read:
             rows = min(2 * rows, max(int(ONE_READ_SHARE * n), min(n, 2 * K)))
             searched = rows if rows < 2 * searched else searched
-        first, divided = not stages, max(searched // _THINNER, FEW_ROWS, ROWS_PER_CLUSTER * K)
+        first = not stages
         stages += [survey.planned(budget, rows, one_read)] * (first or not small)
         if first and not settings.start:
-            stages.append(start.planned(budget, min(divided, searched), blocks))
+            stages.append(start.planned(budget, start_rows(searched, K), blocks))
         if settings.refine:
             stages += search.planned(budget, rows, searched, settings.kept)
         stages.append(label.planned(budget, int(min(2, max(spare, 1)))))
@@ -69,6 +69,10 @@ def sample_rows(budget: Budget) -> tuple[int, int]:
     searched = max(min(rows, shape.n) / _THINNER, cheap / _THINNER**3)
     searched = max(min(searched, most), 2 * ROWS_PER_CLUSTER * shape.K)
     return held, held if held < 2 * searched else int(searched)
+
+
+def start_rows(searched: int, K: int) -> int:
+    return min(max(searched // _THINNER, FEW_ROWS, ROWS_PER_CLUSTER * K), searched)
 
 
 def plain_rows(shape: Shape) -> int:

@@ -1,5 +1,6 @@
 """What `dslsdp.plan` returns: the time, reads and memory of a fit that has not been run."""
 
+import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -45,6 +46,8 @@ class Price:
         The worker processes, which are 0 on threads, and the threads in all.
     cached : float
         The share of the data that stays in memory between passes.
+    notes : tuple of str
+        What the price takes for granted, and whether the labels will be approximate.
 
     Examples
     --------
@@ -63,6 +66,8 @@ class Price:
     workers: int
     threads: int
     cached: float
+    notes: tuple[str, ...] = ()
+    command: str = "fit"
 
     @property
     def seconds(self) -> float:
@@ -74,9 +79,29 @@ class Price:
         """The most times that the data is read, in all the stages. `passes` is this, rounded."""
         return sum(stage.reads for stage in self.stages)
 
+    @property
+    def core_hours(self) -> float:
+        """What the threads cost, whether they work or wait."""
+        return self.seconds * self.threads / 3600
+
+    @property
+    def chart_values(self) -> dict[str, Any]:
+        """The Helm chart's values for these workers, with a quarter of the memory to spare."""
+        worker, driver = (
+            f"{math.ceil(1.25 * own / 2**30)}Gi" for own in (self.worker_bytes, self.driver_bytes)
+        )
+        values = {"fit.command": self.command, "worker.replicas": self.workers}
+        values |= {"fit.k": self.shape[2]} if self.command == "fit" else {}
+        values["worker.resources.requests.cpu"] = -(-self.threads // max(self.workers, 1))
+        for part, size in (("worker", worker), ("fit", driver), ("scheduler", driver)):
+            values |= {f"{part}.resources.{kind}.memory": size for kind in ("requests", "limits")}
+        return values if self.workers else {}
+
     def to_dict(self) -> dict[str, Any]:
         """The same, as plain values for JSON."""
-        return {"seconds": self.seconds, "reads": self.reads, **asdict(self)}
+        return {
+            name: getattr(self, name) for name in ("seconds", "reads", "core_hours", "chart_values")
+        } | asdict(self)
 
     def __repr__(self) -> str:
         (n, p, K), total = self.shape, duration(self.seconds)
@@ -92,11 +117,17 @@ class Price:
         lines = [
             f"{n:,} rows of {p:,} columns into {K:,} clusters, on {where}: about {total}",
             "",
-            *(f"{row[0]:6}" + "".join(map(str.rjust, row[1:], widths[1:])) for row in table),
+            *(f"{row[0]:7}" + "".join(map(str.rjust, row[1:], widths[1:])) for row in table),
             "",
             f"reads    at most {self.reads:.2f} times the data ({format_bytes(self.bytes_read)}), "
             f"with {self.cached:.0%} of the data cached",
             f"memory   {memory}",
+            *[f"cost     {self.core_hours:,.1f} core-hours"] * (self.core_hours >= 0.1),
+            *(
+                f"{'chart' * (not i):9}--set {name}={value}"
+                for i, (name, value) in enumerate(self.chart_values.items())
+            ),
+            *(f"note     {note}" for note in self.notes),
             *(f"warning  {printable(warning)}" for warning in self.warnings),
         ]
         return "\n".join(lines)

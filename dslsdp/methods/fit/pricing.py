@@ -1,27 +1,31 @@
 """What a fit would take, on the workers that there are or on any number like them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import psutil
 from dask.system import CPU_COUNT
-from dask.utils import format_bytes
+from dask.utils import format_bytes, parse_bytes
 
 from dslsdp.engine.memory import hold_share, memory_limit
 from dslsdp.engine.progress import duration
+from dslsdp.errors import InputError
+from dslsdp.methods.fit.budget import Budget
 from dslsdp.methods.fit.machine import Machine
 from dslsdp.methods.fit.memory import Memory, stored_row_bytes
 from dslsdp.methods.fit.preparing import check_options, haste_for, plan_for
 from dslsdp.methods.fit.price import Price, StagePrice
-from dslsdp.methods.fit.stage import Plan
+from dslsdp.methods.fit.stage import Plan, Stage
 from dslsdp.methods.fit.stages.survey import coding_for, pilot_runs, read_pilot
 from dslsdp.methods.fit.trial import trial
 from dslsdp.methods.fit.work import Step
 from dslsdp.passes.checks import COMPARED_CHUNKS, check_job
 from dslsdp.passes.job import Job, cached_spans
 from dslsdp.passes.runs import stored_runs
-from dslsdp.settings import Settings
+from dslsdp.settings import Settings, whole_number
 
 # A process that has loaded the libraries and the kernels, and what each thread's allocator keeps.
 _LIBRARY_BYTES, _ALLOCATOR_BYTES = 400 * 2**20, 2**26
@@ -31,6 +35,29 @@ _SPILLS_AT = 0.6
 _TINY_BYTES, _MANY_CHUNKS = 2**17, 2**10
 # Nobody minds a bottleneck of fewer seconds.
 _NOTICED = 10.0
+
+
+@dataclass(frozen=True)
+class Hardware:
+    """What to price a job for, where that is not what there is. The sizes are in bytes."""
+
+    workers: int | None = None
+    bandwidth: Any = None
+    worker_memory: Any = None
+
+    def __post_init__(self) -> None:
+        if self.workers is not None:
+            object.__setattr__(self, "workers", whole_number("workers", self.workers, 1))
+        for name in ("bandwidth", "worker_memory"):
+            if (given := getattr(self, name)) is not None:
+                object.__setattr__(self, name, _bytes(name, given))
+
+
+def _bytes(name: str, given: Any) -> int:
+    with suppress(ValueError, TypeError, OverflowError):
+        if (count := parse_bytes(str(given).removesuffix("/s"))) > 0:
+            return count
+    raise InputError(f'{name} must be a number of bytes, such as "16GiB"; got {given!r:.40}.')
 
 
 @dataclass(frozen=True)
@@ -45,14 +72,23 @@ class _Workers:
         return -(-self.machine.threads // max(self.machine.workers, 1))
 
 
-def price(job: Job, settings: Settings, scale: str | None, workers: int | None) -> Price:
+def price(
+    job: Job,
+    settings: Settings,
+    scale: str | None,
+    hardware: Hardware,
+    ending: Callable[[Budget], list[Stage]] | None = None,
+) -> Price:
+    """Any stages of an `ending` take the place of the labelling."""
     source, resident = job.source, max(psutil.Process().memory_info().rss, _LIBRARY_BYTES)
     job, plan = plan_for(job, settings, scale)
     check_options(job, settings, plan)
-    job = replace(job, hold=job.hold and workers is None)
+    job = replace(job, hold=job.hold and hardware.workers is None)
     if job.engine.backend.remote:
         check_job(job, briefly=True)
-    pool, notes = _workers(job, trial(job, plan, capped=False), workers), list[str]()
+    pool, notes = _workers(job, trial(job, plan, capped=False), hardware), list[str]()
+    if ending:
+        plan = replace(plan, stages=(*plan.stages[:-1], *ending(plan.stages[-1].budget)))
     tried = job.reads.total() / source.n
     machine = pool.machine
     unhurried = sum(plan.seconds(machine))
@@ -77,19 +113,44 @@ def price(job: Job, settings: Settings, scale: str | None, workers: int | None) 
     where = machine.workers, machine.threads, machine.cached
     read_bytes = math.ceil(reads * source.n * stored_row_bytes(source))
     return Price(
-        tuple(stages), int(passes), read_bytes, worker, driver, tuple(notes), shape, *where
+        tuple(stages),
+        int(passes),
+        read_bytes,
+        worker,
+        driver,
+        tuple(notes),
+        shape,
+        *where,
+        tuple(_remarks(job, plan, machine, hardware)),
     )
 
 
-def _workers(job: Job, machine: Machine, count: int | None) -> _Workers:
+def _workers(job: Job, machine: Machine, hardware: Hardware) -> _Workers:
     """With no cluster to go by, a worker has one core's share of this machine."""
-    backend = job.engine.backend
-    memory = backend.total_memory() // (machine.workers or CPU_COUNT)
-    if count is None:
+    memory = hardware.worker_memory or job.engine.backend.total_memory() // (
+        machine.workers or CPU_COUNT
+    )
+    if hardware.bandwidth:
+        number_bytes = stored_row_bytes(job.source) / job.source.row_numbers
+        machine = replace(machine, store_seconds=number_bytes / hardware.bandwidth)
+    if (count := hardware.workers) is None:
         return _Workers(machine, memory)
     room = int(hold_share() * count * max(memory - _LIBRARY_BYTES, 0))
     cached = cached_spans(job.source, room, remote=True) / machine.spans
     return _Workers(machine.with_workers(count, cached), memory)
+
+
+def _remarks(job: Job, plan: Plan, machine: Machine, hardware: Hardware) -> Iterator[str]:
+    """What the price takes for granted, and what else a user should know."""
+    shape = plan.shape
+    reading = sum(machine.of_steps((Step(shape.reading(shape.n)),), 0.0))
+    if shape.probes:
+        yield f"The labels will be approximate: each row visits {shape.probes} groups of centroids."
+    if machine.workers and not hardware.bandwidth and reading > _NOTICED:
+        rate = format_bytes(int(shape.n * stored_row_bytes(job.source) / reading))
+        yield f"The store is taken to give {rate} a second in all. If it cannot, pass bandwidth=."
+    if job.device and 2 * reading > sum(machine.of_steps((shape.lift(),), 0.0)):
+        yield "Reading is the limit, so a quicker device would not help. More threads for each may."
 
 
 def _coded(job: Job, plan: Plan) -> bool:

@@ -77,6 +77,27 @@ def run(fit: Fit, state: State) -> State:
     return state
 
 
+def surveyed(job: Job, settings: Settings, beside: Aligned | None = None) -> tuple[Fit, State]:
+    """A fit that will label nothing, after its first read. Values `beside` the rows are hashed too.
+
+    It saves no state, since its caller has later work to resume.
+    """
+    fit, state = begun(job, settings, None, Clock(None), beside)
+    stages = tuple(stage for stage in fit.plan.stages if not stage.labels)
+    fit = replace(fit, plan=replace(fit.plan, stages=stages))
+    fit = _claimed(fit, state := run_stage(fit, state, 0))
+    return replace(fit, job=replace(fit.job, workspace=None), init=None), state
+
+
+def trained(fit: Fit, state: State) -> State:
+    """After the stages that work on the sample."""
+    for number, stage in enumerate(fit.plan.stages):
+        state = (
+            run_stage(fit, replace(state, stage=number), number) if stage.needs_sample else state
+        )
+    return state
+
+
 def run_stage(fit: Fit, state: State, number: int) -> State:
     stage = fit.plan.stages[number]
     with fit.job.engine.phase(stage.name) as bar:

@@ -76,8 +76,8 @@ class State:
         return self.latest if self.latest.size else self.centroids
 
     def cluster_count(self, settings: Settings) -> int:
-        """K; or fewer if only size limits, which can part equal rows, will make that many."""
-        return min(settings.K, self.findings[0].distinct) if settings.limited else settings.K
+        """K, or as many as there are distinct rows. Only size limits can part equal ones."""
+        return settings.K if settings.kept else min(settings.K, self.findings[0].distinct)
 
     def suits(self, settings: Settings) -> bool:
         """Whether a job may go on from it. What was done on a budget is no start for a full fit."""

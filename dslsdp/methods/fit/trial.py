@@ -49,7 +49,10 @@ def trial(job: Job, plan: Plan, capped: bool) -> Machine:
         work = shape.reading(part.share_read * shape.n / min(tasks.count, machine.threads))
         reading = max(seconds, 0) / work.seconds(REFERENCE)
     stage = max(plan.stages[:3], key=lambda own: (own.needs_sample, own.rows))
-    calls = [(_steps, stage, wanted, kept[i % len(kept)] if kept else None) for i in range(count)]
+    calls = [
+        (_steps, stage, wanted, job.device, kept[i % len(kept)] if kept else None)
+        for i in range(count)
+    ]
     speeds = list(job.engine.run(Pass.of("trial", calls)))
     return replace(machine, speed=Speed(reading, *np.median(speeds, axis=0).tolist()))
 
@@ -86,7 +89,7 @@ def _first_rows(count: int, chunk: Chunk) -> tuple[None, Batch]:
     return None, chunk.take(np.arange(min(count, len(chunk))))[1]
 
 
-def _steps(stage: Stage, count: int, rows: Batch | None) -> list[float]:
+def _steps(stage: Stage, count: int, device: str | None, rows: Batch | None) -> list[float]:
     """The speeds of labelling, of descent and of SDPs."""
     real, rng = stage.budget.shape, np.random.default_rng(0)
     if rows is None or len(rows) < count // 8 + 1:
@@ -98,11 +101,11 @@ def _steps(stage: Stage, count: int, rows: Batch | None) -> list[float]:
     labels, points = rows.assign(centroids), rows.points
     centroids = rows.means(labels, shape.K)
     labeller = Labeller(
-        centroids, routes=routes_to(centroids, real.probes) if real.probes else None
+        centroids, routes=routes_to(centroids, real.probes) if real.probes else None, device=device
     )
     start = points.partition(labels.astype(np.int64), shape.K)
     routes = search_routes(start.centroids)
-    finder = Candidates(start.centroids, start.masses, points.weights.mean(), routes)
+    finder = Candidates(start.centroids, start.masses, points.weights.mean(), routes, device)
     clusters = min(shape.K, NEIGHBOURS // 2)
     group = points[: max(clusters * stage.rows // real.K, clusters)]
     price = stage.budget.price(real.iteration(stage.rows))

@@ -11,8 +11,8 @@ from dslsdp.core.batch import Batch
 from dslsdp.core.shards.shard import Coding, Shard
 from dslsdp.core.shards.views import Projected, Shifted
 from dslsdp.engine.pool import Held, Pool
-from dslsdp.engine.runner import Engine
 from dslsdp.engine.tasks import Cached
+from dslsdp.passes.job import Job
 from dslsdp.passes.sample import sample as sampling
 from dslsdp.passes.sample.sample import Sample
 
@@ -45,15 +45,17 @@ class Drawn:
         return found
 
 
-def pool_for(engine: Engine, rows: int, columns: int, K: int) -> Pool:
-    """Rows whose descent makes very few products are not worth a round trip."""
-    return Pool(engine, engine.backend.in_process or rows * columns * K <= sampling.TASK_NUMBERS)
+def pool_for(job: Job, rows: int, columns: int, K: int) -> Pool:
+    """Rows whose descent makes very few products are worth neither a round trip nor a device."""
+    if rows * columns * K <= sampling.TASK_NUMBERS:
+        return Pool(job.engine, here=True)
+    return Pool(job.engine, job.engine.backend.in_process, job.device)
 
 
-def of_batch(engine: Engine, batch: Batch, K: int) -> Sample:
+def of_batch(job: Job, batch: Batch, K: int) -> Sample:
     """In one shard."""
     columns, weight = max(1, batch.values.size // len(batch)), batch.weights[batch.rows >= 0].mean()
-    pool = pool_for(engine, len(batch), columns, K)
+    pool = pool_for(job, len(batch), columns, K)
     return _whole(pool, pool.put(Projected(batch.in_order())), len(batch), columns, weight)
 
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from dslsdp.core.default.split_merge import SplitMergeCosts
 from dslsdp.core.descent import COLD, Heat
 from dslsdp.core.shards import rearranging, steps
 from dslsdp.core.shards.rearranging import Rearrangement
+from dslsdp.core.shards.views import Shifted
 from dslsdp.engine.pool import Held, Pool
 from dslsdp.passes.sample import tasks
 from dslsdp.passes.sample.exchange import gathered, inputs_for, owners_of
@@ -72,6 +74,10 @@ class Sample:
     weight: float
     view: Held
 
+    @property
+    def device(self) -> str | None:
+        return self.pool.device
+
     def centres_at(self, centroids: Array, groups: Array) -> Held:
         """From centroids in the data's units, and any groups that they are routed by."""
         call = tasks.centres_at, self.view, self.shards[0], centroids, groups, self.weight
@@ -97,7 +103,7 @@ class Sample:
     def assign(self, centres: Held) -> Clusters:
         """One of Lloyd's steps, after which no cluster is empty if the rows can fill them all."""
         nothing = Clusters(centres, [None] * len(self.shards), np.empty(0), 0.0, False)
-        return self._filled(self._step("assign", steps.assign, nothing))
+        return self._filled(self._step("assign", steps.assign, nothing, self.device))
 
     def reassigned(self, clusters: Clusters) -> Clusters:
         return self.assign(self.pool.one("centres", tasks.emptied, clusters.centres, self.weight))
@@ -109,7 +115,7 @@ class Sample:
         """An iteration of descent. Unless there is `heat`, it never raises the cost."""
         # Over many sweeps the shards can pull a centroid different ways. Then each makes only one.
         for least in (enough / len(self.shards), math.inf):
-            found = self._step("descend", steps.descend, clusters, least, heat)
+            found = self._step("descend", steps.descend, clusters, least, heat, self.device)
             if heat.temperature or found.cost <= clusters.cost + enough:
                 break
         if heat.temperature:
@@ -182,6 +188,31 @@ class Sample:
         runs = np.array_split(np.arange(len(drawn)), min(count, len(drawn)))
         shards = self.pool.each("join", [(tasks.joined, *(drawn[i] for i in run)) for run in runs])
         return replace(self, shards=shards, rows=rows, weight=self.weight / share)
+
+    def shifted(self) -> tuple["Sample", Array]:
+        """The same dense rows on the data's own axes, and the point that they are measured from."""
+        if isinstance(self.view, Shifted):
+            return self, self.view.origin
+        shard = self.pool.one("shard", tasks.shifted, self.view)
+        origin = self.pool.fetch(self.pool.one("origin", attrgetter("coding.origin"), shard))
+        return replace(self, shards=[shard], view=Shifted(origin)), origin
+
+    def mapped(self, title: str, work: Callable[..., Any], model: Any) -> "Sample":
+        """With `work(shard, model)` in the place of each shard."""
+        held = self.pool.put(model)
+        return replace(
+            self, shards=self.pool.each(title, [(work, own, held) for own in self.shards])
+        )
+
+    def summed(self, title: str, work: Any, combine: Any, model: Any, K: int) -> Any:
+        """`work(model, *shards)`, combined. A task has many more rows than its K sums."""
+        held, count = self.pool.put(model), len(self.shards)
+        step = math.ceil(8 * K * count / self.rows)
+        parts = self.pool.each(
+            title, [(work, held, *self.shards[at : at + step]) for at in range(0, count, step)]
+        )
+        parts = self.pool.few(combine, parts, 8 * K * self.columns)
+        return self.pool.fetch(self.pool.one("sums", combine, *parts))
 
     def coreset(self, clusters: Clusters, rows: int, key: int) -> tuple["Sample", Clusters]:
         """About so many of the rows, drawn by their cost. Their centres are not yet their means."""

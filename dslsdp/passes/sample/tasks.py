@@ -16,7 +16,7 @@ from dslsdp.core.routing import rerouted, routes_to, search_routes
 from dslsdp.core.sampling import coreset_chances
 from dslsdp.core.scoring import sparse_rows
 from dslsdp.core.scoring.routes import SEARCH_PROBES, Routes
-from dslsdp.core.shards.shard import Shard
+from dslsdp.core.shards.shard import Coding, Shard
 from dslsdp.core.shards.steps import Centres, Change, labelled, labels_of
 from dslsdp.core.shards.views import Projected, View
 from dslsdp.passes.buckets import this_worker
@@ -93,6 +93,10 @@ def as_labelled(centres: Centres, probes: int | None) -> Centres:
 
 def regions_of(centres: Centres, count: int) -> Array:
     return regions(centres.centroids, centres.sizes, count)[None]
+
+
+def shifted(view: Projected) -> Shard:
+    return Shard.of(view.batch, Coding.of(view.batch, in_8_bits=False))
 
 
 def joined(*shards: Shard) -> Shard:

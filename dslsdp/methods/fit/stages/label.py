@@ -140,7 +140,7 @@ def _improved(fit: Fit, stage: Stage, lifted: Lifted, enough: float) -> tuple[Ar
 
 
 def _searched(fit: Fit, stage: Stage, points: Batch, centroids: Array) -> Array:
-    sample = of_batch(fit.job.engine, points, len(centroids))
+    sample = of_batch(fit.job, points, len(centroids))
     moves = SampleMoves(fit, stage, sample)
     best = moves.descended(sample.centres_at(centroids, np.empty(0)))
     for found, _, _ in rounds(fit, stage.budget, moves, best, Progress(), -1):

@@ -56,7 +56,8 @@ def survey(state: State, fit: Fit, stage: Stage) -> State:
         raise OtherDataError(f"{job.source.name} has changed since it was surveyed.")
     if not fit.plan.one_read:
         settings.check_limits(findings.valid + findings.weightless, exact=True)
-    if not (settings.limited or fit.old):  # limits can part equal rows
+    # Limits can part equal rows, and with no labels to give, fewer centroids will do.
+    if fit.plan.stages[-1].labels and not (settings.limited or fit.old):
         name = job.source.name + " (the part that was read)" * fit.plan.one_read
         check_distinct(name, findings.distinct, K)
     sample = _sample(fit, found, draw) if settings.refine else None
@@ -77,11 +78,11 @@ def _surveyed(fit: Fit, job: Job, draw: Draw | None) -> tuple[Survey, Draw | Non
 
 
 def _sample(fit: Fit, found: Survey, draw: Draw | None) -> Sample:
-    engine, shape, old = fit.job.engine, fit.plan.shape, _old_rows(fit)
+    job, shape, old = fit.job, fit.plan.shape, _old_rows(fit)
     if not (draw and found.drawn):
-        return building.of_batch(engine, Batch.joined([*old, found.batch]), shape.K)
+        return building.of_batch(job, Batch.joined([*old, found.batch]), shape.K)
     rows, extra = len(found.drawn), Batch.joined([*old, found.costly])
-    pool = building.pool_for(engine, rows, shape.p, shape.K)
+    pool = building.pool_for(job, rows, shape.p, shape.K)
     how = None
     if (count := shape.shards(rows)) > 1 or draw.coding:
         how = draw.coding or Coding.of(found.findings.few, in_8_bits=False), count

@@ -45,7 +45,7 @@ class HeldRows:
         assert lifted.values
         assert lifted.drawn
         shape, drawn, n = fit.plan.shape, lifted.drawn, len(lifted.values)
-        pool = pool_for(fit.job.engine, n, shape.p, shape.K)
+        pool = pool_for(fit.job, n, shape.p, shape.K)
         runs = lifted.values.runs(pool, min(shape.shards(n), n))
         parts = pool.each("gather", [(_joined, *run) for run in runs])
         starts = np.cumsum([0, *(len(run[0]) for run in runs)])

@@ -1,0 +1,1 @@
+"""Find each row's most similar row of a higher rank, in three reads of the data."""

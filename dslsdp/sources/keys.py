@@ -1,0 +1,63 @@
+"""A value for each row as an integer that sorts in the same way, with a missing one lowest."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dslsdp.core.arrays import Array
+from dslsdp.errors import InputError
+from dslsdp.sources.columns import Table, listing
+from dslsdp.sources.per_row import Aligned, line_up
+from dslsdp.sources.protocol import Opened
+from dslsdp.sources.readers import InMemoryReader
+from dslsdp.sources.rows import Source
+
+_LOWEST, _HIGHEST = np.iinfo(np.int64).min, np.iinfo(np.int64).max - 1
+
+
+def open_keys(source: Source, keep: Any) -> Aligned:
+    """`keep` names a column beside the features, or else has the values."""
+    table = source.beside
+    if not isinstance(keep, str):
+        reader: Any = InMemoryReader(_keys(np.asarray(keep), "keep"))
+    elif table is None or keep not in source.other_columns:
+        raise InputError(
+            f"keep is {keep!r}, which is not among the columns beside the features of "
+            f"{source.name}: {listing(source.other_columns) or 'it has none'}. Name the features "
+            "with columns= (--columns), or give keep an array."
+        )
+    else:
+        make = partial(_of_cells, source.others[source.other_columns.index(keep)])
+        reader = table.derived(make, 1, np.int64)
+        reader.read((slice(0, min(source.n, 16)), slice(0, 1)))  # a wrong type shows at once
+    return line_up(Opened(reader, "keep"), source.grid, None, "keep value")
+
+
+def _of_cells(j: int, table: Table, rows: slice) -> Array:
+    import pyarrow as pa
+
+    from dslsdp.sources.tables.writing import as_arrow
+
+    cells, column = as_arrow(table.cells(j, rows)), table.columns[j]
+    if pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type):
+        cells = cells.cast(pa.timestamp("us", getattr(cells.type, "tz", None)), safe=False)
+        cells = cells.cast(pa.int64())
+    elif column.dtype is not None and not pa.types.is_integer(cells.type) and not column.width:
+        return _keys(table.numbers(j, rows), f"The column {column.name!r}")
+    if not pa.types.is_integer(cells.type):
+        return _keys(np.asarray(cells), f"The column {column.name!r}")[:, None]
+    keys = _keys(np.asarray(cells.fill_null(0)), column.name)
+    return np.where(np.asarray(cells.is_null()), _LOWEST, keys)[:, None]
+
+
+def _keys(values: Array, what: str) -> Array:
+    if values.dtype.kind in "Mm":  # NaT is the lowest already
+        return values.view(np.int64)
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"{what} must hold numbers or dates to rank rows by. Convert it.")
+    if values.dtype.kind != "f":
+        keys = (values ^ np.uint64(2**63)).view(np.int64) if values.dtype == np.uint64 else values
+        return np.minimum(keys.astype(np.int64), _HIGHEST)
+    bits = (values.astype(np.float64) + 0.0).view(np.int64)
+    return np.where(np.isnan(values), _LOWEST, np.where(bits < 0, _LOWEST - bits, bits))
