@@ -30,12 +30,14 @@ def print_table(title, header, rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
 
 
-def plain_cluster(workers, **options):
-    """Single-thread workers on loopback, with Dask's default settings."""
+def plain_cluster(workers, threads_per_worker=1, **options):
+    """Workers on loopback, with Dask's default settings."""
     from distributed import LocalCluster
 
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    return LocalCluster(n_workers=workers, threads_per_worker=1, **loopback, **options)
+    return LocalCluster(
+        n_workers=workers, threads_per_worker=threads_per_worker, **loopback, **options
+    )
 
 
 def warm_client(cluster):

@@ -4,7 +4,6 @@ import ctypes
 import itertools
 import os
 import sys
-import tempfile
 import threading
 from contextlib import contextmanager, suppress
 
@@ -103,15 +102,5 @@ def limits(_):
     print_table("Time limits, on threads", header, rows)
 
 
-def ten_billion(_):
-    """An estimate that no run has checked."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = os.path.join(folder, "empty.zarr")
-        zarr.create_array(path, shape=(10**10, 768), chunks=(2**14, 768), dtype="float32")
-        for effort in ("normal", "quick"):
-            plan, seconds = timed(dslsdp.plan, path, 10**6, workers=1000, effort=effort)
-            print(f"\n{effort}, planned in {seconds:.1f} s\n\n{plan}")
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, [limits, threads, workers, ten_billion])
+    run_parts(__doc__, [limits, threads, workers])

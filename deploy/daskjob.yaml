@@ -17,7 +17,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: job
-          image: &image dslsdp:0.4.0
+          image: &image dslsdp:0.5.0
           # The operator sets DASK_SCHEDULER_ADDRESS, which dslsdp follows.
           command: [dslsdp, fit]
           args: [/data/points.zarr, --clusters=8, --out=/data/clusters.zarr, --wait=600, --verbose]

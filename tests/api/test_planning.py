@@ -189,5 +189,6 @@ def test_the_bars_have_them_too(data, monkeypatch, notebook):
     dslsdp.fit(data, K, effort="quick")
     for stage in ("search", "label"):
         assert re.search(
-            rf"{stage}: .*cost of the sample [\d.e+]+, about \S+ s left", screen.getvalue()
+            rf"{stage}: .*(cost of the sample|inertia) [\d.e+]+, about \S+ s left",
+            screen.getvalue(),
         )

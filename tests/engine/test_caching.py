@@ -118,7 +118,7 @@ def test_the_search_shows_progress_and_stops_for_ctrl_c(tmp_path):
     with Processes(tmp_path) as processes:
         flags = ["-k1000", "--progress"]
         job = processes.start(sys.executable, "-c", script, "fit", tmp_path / "x.npy", *flags)
-        wait_until(lambda: re.search("search: .* inertia .* left", job.log.read_text()))
+        wait_until(lambda: re.search("search: .* left", job.log.read_text()))
         job.send_signal(signal.SIGINT)
         assert job.wait(30) == 130
 

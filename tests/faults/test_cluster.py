@@ -38,8 +38,9 @@ def test_workers_that_die_and_join_in_every_pass_change_nothing(job, empty, monk
         kill(empty.workers[-1])
         empty.add_worker()
 
-    # The job starts with no worker. Then 10 survey, 4 solve, 10 shuffle, 36 solve and 10 lift.
-    actions = dict.fromkeys([3, 12, 20, 45, 65], replace_the_worker)
+    # The job starts with no worker. Then come the survey, 4 solve, 10 shuffle, 36 solve and the
+    # lift.
+    actions = dict.fromkeys([1, 3, 10, 30, 45], replace_the_worker)
     during_fetches(monkeypatch, actions)
     empty.add_worker()
     result = job.fit(client=empty.client)

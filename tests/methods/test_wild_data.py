@@ -59,6 +59,7 @@ def as_sparse(X):
 @settings(max_examples=25)
 @given(seed=seeds, n=st.sampled_from([400, 9000, 60_000]))
 @example(seed=362881, n=60_000)  # a whole group that lies with a very heavy row
+@example(seed=0, n=60_000)  # a heavy row, beside which the sample's cost cancels to 0
 @example(seed=994, n=60_000)  # a glitch of 1e17 beside one of 1e8
 @example(seed=2734, n=9000)  # weights so uneven that rounding misleads the descent
 def test_the_planted_cost_is_reached_or_a_warning_says_why_not(form, effort, excess, seed, n):

@@ -36,7 +36,7 @@ SHARDED = {
     "dslsdp.methods.fit.plan.FEW_ROWS": 500,
     "dslsdp.passes.sample.sample.TASK_NUMBERS": 2**14,
     "dslsdp.methods.fit.pace.SAVE_EVERY": 0,
-    "dslsdp.methods.fit.search.FIRST_GAIN": 1e-3,
+    "dslsdp.methods.fit.search.FIRST_GAIN": 0.04,
 }
 ON_RAY = SHARDED | {
     "dslsdp.sources.grid.TASK_BYTES": 2**19,

@@ -8,8 +8,8 @@ image:
 fit:
   # False starts the cluster alone.
   enabled: true
-  # fit, or sweep, which logs its table. certify, tree, export, report and drift take the result at
-  # `out`. update and predict take the result at `start`, and write a new one at `out`.
+  # fit, duplicates or codes; or sweep, which logs its table. certify, tree, export, report and drift
+  # take the result at `out`. update and predict take that at `start`, and write a new one at `out`.
   command: fit
   # Paths below volume.mountPath, or URLs such as s3://bucket/points.zarr.
   data: /data/points.zarr
@@ -30,6 +30,9 @@ fit:
   maxPasses: 0
   probes: 0
   dimensions: 0
+  encoding: ""
+  # Such as cuda. Give each worker one GPU, by worker.resources.limits: {nvidia.com/gpu: 1}.
+  device: ""
   # Only the rows that meet these conditions, such as [[lang, "==", en]].
   filters: []
   # A time limit, or "" for none. 0 finishes a stopped job at once.
@@ -44,6 +47,18 @@ fit:
   sample: 0
   pick: ""
   nearest: 0
+  # For duplicates. An export takes a higher threshold, `kept`, and for a sample `without`.
+  threshold: 0
+  recall: 0
+  keep: ""
+  against: ""
+  kept: false
+  without: ""
+  # For codes, with the codes at each level, such as [256, 256, 256].
+  levels: []
+  beam: 0
+  balanced: false
+  unique: false
   # For update: the number of new clusters.
   add: 0
   # Needed to replace what an earlier release left at `out`.
@@ -82,6 +97,7 @@ scheduler:
   tolerations: []
   affinity: {}
 
+# The sizes here suit a trial. `dslsdp fit --dry-run --workers N` prints those for a real job.
 worker:
   replicas: 2
   # Scale the workers and the scheduler to zero once the Job has completed or failed. This adds a

@@ -24,7 +24,8 @@ from dslsdp.core.threads import once
 class Centres:
     """The clusters of a sample, as every shard sees them. A usual row has this `weight`.
 
-    They are `settled` if descent has nothing more to gain.
+    They are `settled` if descent has nothing more to gain. Their `cost` was found by subtracting
+    from numbers up to `highest`.
     """
 
     centroids: Array
@@ -34,6 +35,7 @@ class Centres:
     sizes: Array
     cost: float = 0.0
     settled: bool = False
+    highest: float = 0.0
 
     @classmethod
     def at(cls, centroids: Array, routes: Routes | None, weight: float) -> "Centres":
@@ -103,7 +105,8 @@ def changed(old: Centres, *changes: Change) -> Centres:
     shifts = change.sums / np.where(masses[at] > 0, masses[at], np.inf)[:, None]
     centroids[at] += shifts
     cost = max(old.cost + change.cost - float(masses[at] @ squared_norms(shifts)), 0.0)
-    return Centres(centroids, old.routes, old.weight, masses, sizes, cost, change.settled)
+    highest = max(old.highest, old.cost + abs(change.cost))
+    return Centres(centroids, old.routes, old.weight, masses, sizes, cost, change.settled, highest)
 
 
 def labels_of(shard: Shard, last: Change | None) -> Array:

@@ -80,7 +80,7 @@ class Budget:
         fine = self.effort.solver
         options = SolverOptions(steps=(fine.options.steps or 0) // 2)
         rough = LocalSolver(options, fine.cells_per_cluster // 2, 2 * fine.polished)
-        return replace(self.effort, tries=3 * self.effort.tries, solver=rough)
+        return replace(self.effort, tries=4 * self.effort.tries, solver=rough)
 
     def best_rows(self, iteration_of_a_row: Work, tasks: int) -> float:
         """The size of a sample at which one more row gains just its price, if `tasks` share it.

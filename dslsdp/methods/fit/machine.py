@@ -57,7 +57,9 @@ class Machine:
     def reference(cls, shape: Shape) -> "Machine":
         """That by which decisions are made. Nobody waits for one worker but itself."""
         count, others = shape.workers, 1 - 1 / shape.workers
-        task, trip = (others * seconds for seconds in _ON_A_CLUSTER)
+        task, trip = (
+            max(others * far, near) for far, near in zip(_ON_A_CLUSTER, _IN_PROCESS, strict=True)
+        )
         return cls(Speed(), count, count * (count > 1), count, count, 0.0, task, trip)
 
     @classmethod

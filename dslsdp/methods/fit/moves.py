@@ -13,7 +13,7 @@ from dslsdp.core.points import Points
 from dslsdp.core.scoring.routes import search_probes
 from dslsdp.core.shards.rearranging import Rearrangement
 from dslsdp.engine.pool import Held
-from dslsdp.methods.fit.budget import Budget
+from dslsdp.methods.fit.budget import ROWS_PER_CLUSTER, Budget
 from dslsdp.methods.fit.context import Fit
 from dslsdp.methods.fit.search import (
     SAME_COST,
@@ -39,7 +39,12 @@ def annealing_iterations(budget: Budget, rows: int) -> int:
     N of them leave about 1 / N of what there is to gain by chance.
     """
     shape = budget.shape
-    gain = _BY_CHANCE * shape.K / shape.n * shape.p / (shape.p + _MANY_COLUMNS)
+    gain = (
+        _BY_CHANCE
+        * min(shape.K / shape.n, 1 / ROWS_PER_CLUSTER)
+        * shape.p
+        / (shape.p + _MANY_COLUMNS)
+    )
     count = int(math.sqrt(gain / budget.price(shape.iteration(rows) * 2)))
     return count if count > 3 else 0
 
@@ -71,9 +76,10 @@ class SampleMoves:
     def settled(self, best: Clusters) -> Clusters:
         """After as much descent as pays."""
         price = self._budget.price(self._iteration)
-        while best.cost and best.K > 1 and self._fit.pace.allows(self._iteration):
-            if (best := self._sample.descend(best, price * best.cost)).settled:
-                break
+        while (
+            best.cost and best.K > 1 and not best.settled and self._fit.pace.allows(self._iteration)
+        ):
+            best = self._sample.descend(best, price * best.cost)
         return best
 
     def annealed(self, first: Clusters, rng: np.random.Generator) -> Clusters:

@@ -26,9 +26,7 @@ from dslsdp.passes.sample.exchange import gathered, inputs_for, owners_of
 
 # A task of the search decodes about this many numbers, unless that would make very many tasks.
 TASK_NUMBERS = 2**23
-# A cost that has fallen to this share of what it was has lost too many digits to go on with.
-_CANCELLED = 1e-6
-# Filling a cluster can empty another, so it is tried this many times.
+# Filling a cluster can empty another, and a long move spoils the cost. Each is mended this often.
 _REPAIRS = 4
 
 
@@ -41,6 +39,7 @@ class Clusters:
     sizes: Array
     cost: float
     settled: bool
+    vague: bool = False  # whether rounding has spoilt the cost
 
     @property
     def K(self) -> int:
@@ -102,8 +101,13 @@ class Sample:
 
     def assign(self, centres: Held) -> Clusters:
         """One of Lloyd's steps, after which no cluster is empty if the rows can fill them all."""
-        nothing = Clusters(centres, [None] * len(self.shards), np.empty(0), 0.0, False)
-        return self._filled(self._step("assign", steps.assign, nothing, self.device))
+        for _ in range(_REPAIRS):
+            nothing = Clusters(centres, [None] * len(self.shards), np.empty(0), 0.0, False)
+            found = self._filled(self._step("assign", steps.assign, nothing, self.device))
+            if not found.vague:
+                break
+            centres = self.pool.one("centres", tasks.emptied, found.centres, self.weight)
+        return found
 
     def reassigned(self, clusters: Clusters) -> Clusters:
         return self.assign(self.pool.one("centres", tasks.emptied, clusters.centres, self.weight))
@@ -120,8 +124,8 @@ class Sample:
                 break
         if heat.temperature:
             return found
-        if found.cost < _CANCELLED * clusters.cost:
-            return self.reassigned(found)
+        if found.vague:
+            found = self.reassigned(found)
         settled = found.settled or clusters.cost - found.cost <= enough
         return replace(found if found.cost <= clusters.cost else clusters, settled=settled)
 

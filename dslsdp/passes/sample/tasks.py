@@ -26,6 +26,9 @@ from dslsdp.passes.sample.exchange import gathered
 # the driver and any centroids.
 Work = Callable[[Points, Array, Any, np.random.Generator], tuple[Any, Array | None]]
 
+# A cost that has fallen to this share of what it was has lost too many digits to go on with.
+_CANCELLED = 1e-6
+
 
 class Group(NamedTuple):
     """Some `clusters`, what the work needs to know of them, and the seed of its random stream."""
@@ -74,8 +77,8 @@ def descended_as_stored(view: Projected, shard: Shard, centroids: Array, toleran
     return moved + origin, cost - gain
 
 
-def facts(centres: Centres) -> tuple[Array, float, bool]:
-    return centres.sizes, centres.cost, centres.settled
+def facts(centres: Centres) -> tuple[Array, float, bool, bool]:
+    return centres.sizes, centres.cost, centres.settled, centres.cost < _CANCELLED * centres.highest
 
 
 def emptied(centres: Centres, weight: float) -> Centres:

@@ -93,7 +93,7 @@ def test_a_search_goes_on_from_its_last_step(path, monkeypatch, tmp_path):
     proposed, last, steps = SampleMoves.proposed, None, count()
 
     def counted(*arguments):
-        if next(steps) == last:
+        if arguments[2] and next(steps) == last:  # a round with SDPs
             raise Stopped
         return proposed(*arguments)
 

@@ -7,16 +7,28 @@
 fit:
   flags: {k: clusters, out: out}
   options: [effort, columns, weights, metric, scale, start, sizeMin, sizeMax, overwrite,
-    maxPasses, seconds, probes, filters, dimensions]
+    maxPasses, seconds, probes, filters, dimensions, encoding, device]
+  operands: [data]
+  writes: out
+duplicates:
+  flags: {out: out}
+  options: [threshold, recall, keep, against, columns, overwrite, filters, dimensions, encoding,
+    device]
+  operands: [data]
+  writes: out
+codes:
+  flags: {levels: levels, out: out}
+  options: [beam, balanced, unique, columns, weights, metric, overwrite, filters, dimensions,
+    encoding, device]
   operands: [data]
   writes: out
 sweep:
   flags: {sweep: clusters}
-  options: [effort, columns, weights, metric, scale, filters, dimensions]
+  options: [effort, columns, weights, metric, scale, filters, dimensions, encoding]
   operands: [data]
 certify:
   always: [--save]
-  options: [weights, seconds, filters, dimensions]
+  options: [weights, seconds, filters, dimensions, encoding]
   operands: [data, out]
   writes: out
 tree:
@@ -26,20 +38,21 @@ tree:
   writes: out
 export:
   flags: {table: out}
-  options: [overwrite, tree, sample, pick, nearest, filters]
+  options: [overwrite, tree, sample, pick, nearest, filters, weights, encoding, threshold, kept,
+    without]
   operands: [out, data]
   writes: table
 drift:
-  options: [weights, filters]
+  options: [weights, filters, encoding]
   operands: [out, data]
 update:
   flags: {out: out}
-  options: [overwrite, effort, weights, add, maxPasses, seconds, filters]
+  options: [overwrite, effort, weights, add, maxPasses, seconds, filters, encoding, device]
   operands: [start, data]
   writes: out
 predict:
   flags: {out: out}
-  options: [overwrite, filters]
+  options: [overwrite, filters, encoding, device]
   operands: [start, data]
   writes: out
 report:

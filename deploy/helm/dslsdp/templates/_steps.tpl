@@ -26,6 +26,14 @@ command line of each, and `writes` the paths that they write.
       {{- include "dslsdp.checkPath" (list $ (printf "%s.%s" $where $field) (get $step $field)) -}}
     {{- end -}}
   {{- end -}}
+  {{- range $field := list "against" "without" -}}
+    {{- with get $step $field -}}
+      {{- include "dslsdp.checkPath" (list $ (printf "%s.%s" $where $field) .) -}}
+    {{- end -}}
+  {{- end -}}
+  {{- if and (has "levels" $needs) (not $step.levels) -}}
+    {{- fail (printf "%s.levels must list the codes at each level, such as [256, 256]" $where) -}}
+  {{- end -}}
   {{- if and (has "tree" $needs) (not (and (kindIs "slice" $step.tree) $step.tree)) -}}
     {{- fail (printf "%s.tree must list the groups at each level, such as [3000, 300]" $where) -}}
   {{- end -}}

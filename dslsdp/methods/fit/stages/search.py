@@ -114,6 +114,11 @@ def _resized(
             f"{fit.job.source.name} has too few distinct rows, apart from the centroids, to fill "
             f"{K - kept:,} more clusters. Choose add={best.K - kept} or fewer."
         )
+    # However late it is, a cut that went wrong must not leave an old centroid on a new topic.
+    while kept and (swaps := moves.proposed(best, False, 0, rng)) and swaps.start:
+        if (found := moves.descended(swaps.start)).cost >= best.cost:
+            break
+        best = found
     return best
 
 

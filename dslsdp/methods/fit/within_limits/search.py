@@ -65,7 +65,7 @@ class _LimitedMoves:
         )
         self.solving: tuple[Step, ...] = sdps * shape.limits_factor, self._iteration
         self.swapping: tuple[Step, ...] = ()
-        self.error = 0.0
+        self.error, self._tries = 0.0, stage.budget.effort_on(rows).tries
 
     def descended(self, start: Assignment) -> Assignment:
         allowed = partial(self._fit.pace.allows, self._iteration)
@@ -107,7 +107,7 @@ class _LimitedMoves:
         scorer = Scorer(best.centroids - np.median(best.centroids, axis=0))
         costs = SplitMergeCosts(best.costs, *cheapest_merges(scorer, np.ones(K), np.arange(K)))
         size = K if K <= MOST_ARRANGED else NEIGHBOURS // 2
-        while len(groups) < self._stage.budget.effort.tries:
+        while len(groups) < self._tries:
             groups += costs.neighbourhoods(size, False, 0, rng)
         return groups
 
