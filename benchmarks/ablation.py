@@ -14,40 +14,16 @@ from benchmarks.stores import Real, uneven_plane
 from dslsdp.core.default.split_merge import NEIGHBOURS, SplitMergeCosts
 from dslsdp.core.sampling import Importance
 from dslsdp.methods.fit.budget import EFFORTS
-from dslsdp.methods.fit.search import rounds
-
-
-def _with_neighbourhoods(change):
-    real = SplitMergeCosts.neighbourhoods
-
-    def changed(costs, size, paired, rng):
-        return real(costs, *change(size, paired), rng)
-
-    return patch.object(SplitMergeCosts, "neighbourhoods", changed)
-
-
-def _without_confirmations():
-    real = rounds._rearranged
-    return patch.object(rounds, "_rearranged", lambda *given: (real(*given)[0], 0))
-
-
-def _with_one_rounding():
-    usual = EFFORTS["normal"]
-    return patch.dict(EFFORTS, normal=replace(usual, solver=replace(usual.solver, polished=1)))
+from dslsdp.methods.fit.moves import SampleMoves
 
 
 LEFT_OUT = {
     "the SDPs": without_sdps(),
-    "neighbourhoods": patch.object(rounds, "_neighbourhoods", lambda *_: []),
-    "their far halves": _with_neighbourhoods(lambda size, _: (size, False)),
-    "the larger of them": _with_neighbourhoods(
-        lambda size, paired: (size // 2 if size == NEIGHBOURS else size, paired)
-    ),
-    "the smaller of them": _with_neighbourhoods(lambda _, paired: (NEIGHBOURS, paired)),
-    "sure swaps": patch.object(SplitMergeCosts, "swaps", lambda *_: ([], 0.0)),
-    "a second rounding": _with_one_rounding(),
-    "patience": patch.object(rounds, "DOUBT", 1e9),
-    "the stop when SDPs agree": _without_confirmations(),
+    "neighbourhoods": patch.object(SampleMoves, "_neighbourhoods", lambda *_: []),
+    "annealing": patch("dslsdp.methods.fit.moves._BY_CHANCE", 0),
+    "sure swaps": patch.object(SplitMergeCosts, "swaps", lambda *_: (np.empty((0, 3), int), np.empty(0))),
+    "many rough tries on small data": patch("dslsdp.methods.fit.budget._FEW_NUMBERS", 0),
+    "the stop when SDPs agree": patch("dslsdp.methods.fit.search._CONFIRMING", 0),
     "the stop at clear gaps": patch.object(SplitMergeCosts, "separated", lambda *_: False),
     "drawing by cost": patch.object(
         Importance, "of", lambda pilot, K, share, rng: Importance.even(share, len(pilot.origin))

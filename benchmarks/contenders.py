@@ -1,7 +1,7 @@
 """Each way to get from a zarr store to labels in memory, timed in a process of its own.
 
 A contender does its imports, which are not timed, and returns the function that is. That gives
-the labels, or our whole result with them.
+the labels and the centroids, or for ours the whole result.
 """
 
 import multiprocessing
@@ -68,14 +68,19 @@ def stored(path, K, seed):
     import dslsdp
 
     dslsdp.fit([[0.0], [1.0], [3.0]], 2).labels.compute()
-    return lambda: dslsdp.fit(path, K, seed=seed, out=f"{path}.out", overwrite=True).labels
+
+    def run():
+        result = dslsdp.fit(path, K, seed=seed, out=f"{path}.out", overwrite=True)
+        return result.labels, result
+
+    return run
 
 
 def scikit_learn(path, K, seed, name="KMeans", **options):
     from sklearn import cluster
 
     model = getattr(cluster, name)(K, random_state=seed, **options)
-    return lambda: model.fit(loaded(path)).labels_
+    return lambda: (model.fit(loaded(path)).labels_, model.cluster_centers_)
 
 
 def faiss_kmeans(path, K, seed, name="Kmeans"):
@@ -85,7 +90,7 @@ def faiss_kmeans(path, K, seed, name="Kmeans"):
         X = loaded(path)
         model = getattr(faiss, name)(X.shape[1], K, seed=seed)
         model.train(X)
-        return model.assign(X)[1]
+        return model.assign(X)[1], model.centroids
 
     return run
 
@@ -96,7 +101,8 @@ def super_kmeans(path, K, seed, **options):
     def run():
         X = loaded(path)
         model = SuperKMeans(K, X.shape[1], seed=seed, **options)
-        return model.assign_training_points(X, model.train(X))
+        centroids = model.train(X)
+        return model.assign_training_points(X, centroids), centroids
 
     return run
 
@@ -108,7 +114,7 @@ def graph_kmeans(path, K, seed):
         X = loaded(path)
         model = QGKMeans(X.shape[1], K, seed=seed)
         model.train(X)
-        return model.assignments
+        return model.assignments, model.centroids
 
     return run
 
@@ -118,7 +124,8 @@ def dask_ml(path, K, seed):
 
     def run():
         X = da.from_zarr(path).rechunk({1: -1})  # it needs whole rows in a chunk
-        return KMeans(K, random_state=seed).fit(X).labels_.compute()
+        model = KMeans(K, random_state=seed).fit(X)
+        return model.labels_.compute(), model.cluster_centers_
 
     return run
 
@@ -126,7 +133,8 @@ def dask_ml(path, K, seed):
 def intelex(path, K, seed):
     from sklearnex.cluster import KMeans
 
-    return lambda: KMeans(K, random_state=seed).fit(loaded(path)).labels_
+    model = KMeans(K, random_state=seed)
+    return lambda: (model.fit(loaded(path)).labels_, model.cluster_centers_)
 
 
 def breathing(path, K, seed):
@@ -135,7 +143,7 @@ def breathing(path, K, seed):
     def run():
         X, model = loaded(path), BKMeans(n_clusters=K, random_state=seed)
         model.fit(X)
-        return model.predict(X)
+        return model.predict(X), model.cluster_centers_
 
     return run
 
@@ -160,6 +168,7 @@ CONTENDERS = {
     "faiss": faiss_kmeans,
     "faiss SuperKMeans": partial(faiss_kmeans, name="SuperKmeans"),
     "superkmeans": super_kmeans,
+    "superkmeans, fastest": partial(super_kmeans, quantizer="rabitq"),
     "superkmeans, flat": partial(super_kmeans, hierarchical=False, sampling_fraction=1.0),
     "QGKMeans": graph_kmeans,
     "MiniBatchKMeans": partial(scikit_learn, name="MiniBatchKMeans"),
@@ -192,22 +201,22 @@ def in_new_process(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
-def labels_file(name, store):
-    """Where the contender's last labels are kept."""
-    return WORK / f"labels of {store.path.stem} at {store.K} by {name}.npy"
+def centroids_file(name, store):
+    """Where the contender's last centroids are kept."""
+    return WORK / f"centroids of {store.path.stem} at {store.K} by {name}.npy"
 
 
-def measure(name, store, seed, with_inertia):
+def measure(name, store, seed, with_inertia, options):
     path = str(store.path)
-    run = CONTENDERS[name](path, store.K, seed)
+    run = CONTENDERS[name](path, store.K, seed, **options)
     start = time.perf_counter()
-    labels = run()
+    given = run()
     seconds, megabytes = time.perf_counter() - start, peak_megabytes()
-    if labels is None:
+    if given is None:
         return Measurement(seconds, megabytes)
-    found = Measurement(seconds, megabytes)
-    if isinstance(labels, tuple):
-        labels, result = labels
+    found, (labels, centroids) = Measurement(seconds, megabytes), given
+    if not isinstance(result := centroids, np.ndarray):
+        centroids = result.centroids
         found = replace(found, reads=result.passes, exact=result.exact_share or np.nan)
     if store.truth is not None:
         from dslsdp.metrics import misclassification_rate
@@ -216,18 +225,17 @@ def measure(name, store, seed, with_inertia):
     if not with_inertia:
         return found
     X, labels = zarr.open_array(Path(path).with_suffix(".zarr"))[:], np.asarray(labels)
-    np.save(labels_file(name, store), labels)
-    return replace(found, inertia=inertia(X, labels), empty=store.K - len(np.unique(labels)))
+    np.save(centroids_file(name, store), centroids)
+    return replace(found, inertia=inertia(X, labels, centroids), empty=store.K - len(np.unique(labels)))
 
 
-def inertia(X, labels):
-    """About each cluster's mean, in float64. The peers each define it their own way."""
-    order = np.argsort(labels, kind="stable")
-    clusters = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-    return sum(X[rows].var(axis=0, dtype=np.float64).sum() * len(rows) for rows in clusters)
+def inertia(X, labels, centroids):
+    """In float64, about the centroids that a tool returns, which are what its user gets."""
+    parts = (slice(at, at + 2**14) for at in range(0, len(X), 2**14))
+    return sum(((X[at] - centroids[labels[at]].astype(np.float64)) ** 2).sum() for at in parts)
 
 
-def compare(title, store, names, repeats, with_inertia=True):
+def compare(title, store, names, repeats, with_inertia=True, options=None):
     """Contenders take turns, so that a change in the machine's speed falls on them all.
 
     The first is the one that the others are measured against.
@@ -237,7 +245,7 @@ def compare(title, store, names, repeats, with_inertia=True):
     for seed in range(repeats):
         for name in names:
             if not runs[name] or runs[name][0].seconds < ONCE_BEYOND:
-                runs[name].append(in_new_process(measure, name, store, seed, with_inertia))
+                runs[name].append(in_new_process(measure, name, store, seed, with_inertia, options or {}))
 
     def median(name, field):
         return np.median([getattr(run, field) for run in runs[name]])

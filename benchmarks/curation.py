@@ -1,4 +1,4 @@
-"""Curation: how even a tree is, what a balanced sample has, duplicates found, and memory."""
+"""Curation: how even a tree is, what a balanced sample has, and memory."""
 
 import math
 import os
@@ -17,10 +17,9 @@ import dslsdp
 from benchmarks import embeddings
 from benchmarks.harness import WORK, plain_cluster, print_table, run_parts
 from benchmarks.stores import Real, vector_table
-from examples.curation import SIMILAR, near_duplicates
 
 FOLDER = WORK / "curation"
-SAMPLE_ROWS, BLOCK_ROWS = 20_000, 1024
+SAMPLE_ROWS = 20_000
 
 
 def _fitted(name, data, K, **options):
@@ -103,38 +102,6 @@ def _glosses(copies=1):
     return folder
 
 
-def _pairs_by_brute_force():
-    """It takes a minute, so it is done once."""
-    if not (file := FOLDER / f"pairs-{SIMILAR}.npy").exists():
-        X, pairs = zarr.open_array(Real("glosses", 1024).path)[:], []
-        for start in range(0, len(X), BLOCK_ROWS):
-            found = np.argwhere(X[start : start + BLOCK_ROWS] @ X[start:].T > SIMILAR)
-            pairs.append(start + found[found[:, 0] < found[:, 1]])
-        np.save(file, np.concatenate(pairs))
-    return set(map(tuple, np.load(file).tolist()))
-
-
-def duplicates(_):
-    data, truth = _glosses(), _pairs_by_brute_force()
-    rows, folders = [], FOLDER / "clusters"
-    for K in (512, 1024):
-        shutil.rmtree(folders, ignore_errors=True)
-        result = _fitted("glosses", data, K, metric="cosine")
-        pairs = near_duplicates(result, data, folders).compute()
-        found = truth & set(zip(pairs.original, pairs.id, strict=True))
-        sizes = pd.read_parquet(folders, columns=["cluster"]).cluster.value_counts().to_numpy()
-        labels = np.asarray(result.labels)
-        for name, count, own in (
-            ("its own cluster", sum(labels[a] == labels[b] for a, b in truth), result.sizes),
-            ("its two nearest", len(found), sizes),
-        ):
-            # As the example makes them: in a small folder, every row with every row.
-            products = (own**2).sum() / math.comb(len(labels), 2)
-            rows.append([K, name, f"{count / len(truth):.2%}", f"{products:.2%}"])
-    header = ["K", "a row is compared in", "pairs found", "share of all comparisons"]
-    print_table(f"The {len(truth):,} pairs of glosses above a cosine of {SIMILAR}", header, rows)
-
-
 def _peak_megabytes(*words):
     """The process gives its own peak, since the one that `wait4` gives starts at its parent's."""
     script = (
@@ -167,4 +134,4 @@ def memory(_):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [simulation, tokens, duplicates, memory])
+    run_parts(__doc__, [simulation, tokens, memory])

@@ -1,6 +1,6 @@
 """What an index of embeddings needs: exact labels for given centroids, and good recall.
 
-The centroids are the means of the labels that `benchmarks.real` leaves.
+The centroids are those that `benchmarks.real` leaves.
 """
 
 import faiss
@@ -8,30 +8,24 @@ import numpy as np
 from faiss.contrib.ivf_tools import add_preassigned
 
 import dslsdp
-from benchmarks.contenders import labels_file, loaded
+from benchmarks.contenders import centroids_file, loaded
 from benchmarks.harness import print_table, run_parts, timed
 from benchmarks.real import EMBEDDINGS, MANY
 from benchmarks.stores import Real
-from dslsdp.core.points import group_sums
 from dslsdp.core.scoring.scorer import Scorer
 
 QUERIES, NEIGHBOURS, SHARES_SCANNED = 1000, 10, (0.0005, 0.002, 0.01, 0.05)
 
 
-def centroids_of(name, store, X):
-    labels = np.load(labels_file(name, store)).astype(np.int64)
-    sums, sizes = (
-        group_sums(X, np.ones(len(X)), labels, store.K),
-        np.bincount(labels, None, store.K),
-    )
-    return (sums[sizes > 0] / sizes[sizes > 0, None]).astype(np.float32)
+def centroids_of(name, store):
+    return np.load(centroids_file(name, store)).astype(np.float32)
 
 
 def labelling(seeds):
     store = Real("words", 4096)
     X = loaded(store.path)
     model = dslsdp.KMeans(store.K)
-    model.cluster_centers_ = centroids = centroids_of("dslsdp", store, X)
+    model.cluster_centers_ = centroids = centroids_of("dslsdp", store)
     model.predict(X[:9])
     ways = {"dslsdp": lambda: model.predict(X), "faiss.knn": lambda: faiss.knn(X, centroids, 1)[1]}
     runs = [[timed(way) for way in ways.values()] for _ in range(seeds)]
@@ -65,7 +59,7 @@ def _compare_recalls(store, names):
     X = loaded(store.path)
     queries = X[np.random.default_rng(0).choice(len(X), QUERIES, replace=False)]
     truth = faiss.knn(queries, X, NEIGHBOURS + 1)[1][:, 1:]  # less the query itself
-    found = {name: _recall(X, centroids_of(name, store, X), queries, truth) for name in names}
+    found = {name: _recall(X, centroids_of(name, store), queries, truth) for name in names}
     rows = [[name, *(f"{r:.1%}" for r in recalls)] for name, recalls in found.items()]
     header = ["", *(f"{share:.2%} scanned" for share in SHARES_SCANNED)]
     print_table(f"Recall of {NEIGHBOURS} neighbours: {store.title}", header, rows)

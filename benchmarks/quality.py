@@ -32,7 +32,7 @@ def real(seeds):
         for seed in range(seeds):
             ours, our_time = timed(dslsdp.fit, X, K, seed=seed)
             theirs, their_time = timed(KMeans(K, n_init=10, random_state=seed).fit, X)
-            costs = inertia(X, np.asarray(ours.labels)), inertia(X, theirs.labels_)
+            costs = ours.inertia, inertia(X, theirs.labels_, theirs.cluster_centers_)
             runs.append((*costs, our_time, their_time))
         our_cost, their_cost, our_time, their_time = np.array(runs).T
         costs = [f"{our_cost.mean():.7g}", f"{our_cost.mean() / their_cost.mean() - 1:+.3%}"]

@@ -6,17 +6,21 @@ import sys
 import tempfile
 import time
 from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from benchmarks.contenders import compare
 from benchmarks.harness import print_table, run_parts
 from benchmarks.stores import Real
 
+FASTEST = "superkmeans, fastest"
 OURS = ["dslsdp quick", "dslsdp", "dslsdp thorough"]
 GENERAL = ["KMeans", "MiniBatchKMeans", "scikit-learn-intelex", "faiss", "superkmeans"]
 SLOW_AND_GOOD = ["KMeans, n_init=10", "bkmeans"]
-FOR_EMBEDDINGS = ["superkmeans", "superkmeans, flat", "faiss SuperKMeans", "QGKMeans"]
+FOR_EMBEDDINGS = ["superkmeans", FASTEST, "superkmeans, flat", "faiss SuperKMeans", "QGKMeans"]
 QUICK, ROUTED = ["dslsdp quick", "dslsdp quick, caching off"], "dslsdp quick, probes=8"
 EMBEDDINGS = {
     Real("glosses", 1024): [*FOR_EMBEDDINGS, "faiss", *OURS[:2]],
@@ -24,7 +28,12 @@ EMBEDDINGS = {
     Real("contexts", 256): ["superkmeans", "faiss SuperKMeans", "faiss", *QUICK, "dslsdp"],
 }
 # faiss's SuperKMeans has nearly 200 times the products here that it has on the glosses.
-MANY = {Real("contexts", 16_384): ["superkmeans", ROUTED]}
+MANY = {Real("contexts", 16_384): [FASTEST, ROUTED]}
+PLOTTED = {
+    Real("glosses", 1024): ["superkmeans", FASTEST, "superkmeans, flat", "faiss", *OURS],
+    Real("words", 4096): ["superkmeans", FASTEST, *OURS[:2]],
+    Real("contexts", 256): ["superkmeans", FASTEST, "faiss", *OURS[:2]],
+}
 
 
 def general(seeds):
@@ -38,6 +47,28 @@ def general(seeds):
 def embeddings(seeds):
     for store, names in EMBEDDINGS.items():
         compare(store.title, store, names, seeds)
+
+
+def frontier(seeds):
+    """It draws docs/frontier.png. Ours is also given the time of superkmeans' fastest mode."""
+    figure = Figure(figsize=(11, 3.4), layout="constrained")
+    for axes, (store, names) in zip(figure.subplots(1, 3), PLOTTED.items(), strict=True):
+        found = compare(store.title, store, names, seeds)
+        limit = {"seconds": found[FASTEST][0]}
+        found["dslsdp, time limit"] = compare(str(limit), store, ["dslsdp"], seeds, True, limit)["dslsdp"]
+        least = min(cost for _, cost in found.values())
+        for name, (seconds, cost) in found.items():
+            colour, place = "C3" if "dslsdp" in name else "0.35", (seconds, 100 * (cost / least - 1))
+            axes.scatter(*place, color=colour)
+            axes.annotate(name, place, (4, 4), textcoords="offset points", color=colour, size=8)
+        axes.set(title=store.title, xscale="log", xlabel="seconds", ylabel="% above the least inertia")
+        axes.margins(0.3, 0.1)
+        axes.xaxis.set(major_formatter="{x:g}", major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+    figure.savefig(Path(__file__).parents[1] / "docs/frontier.png", dpi=90)
+
+
+def raw_patches(_):
+    compare("patches of 12 x 12, K=16,384", Real("large patches", 16_384), ["superkmeans", ROUTED], 1)
 
 
 def pixels(seeds):
@@ -65,8 +96,8 @@ def starting(seeds):
 
     fit = [
         "-c",
-        "import dslsdp, numpy, time; dslsdp.fit(numpy.random.default_rng(0).random((300, 4)), 3); "
-        "print(time.time())",
+        "import dslsdp, time; from sklearn.datasets import load_digits; "
+        "dslsdp.fit(load_digits().data, 10); print(time.time())",
     ]
     with tempfile.TemporaryDirectory() as cache:
         # An installed cache would be copied, so the first run has to be that of a new copy.
@@ -80,10 +111,10 @@ def starting(seeds):
     )
     print_table(
         "A new process, in seconds until it has its answer",
-        ["first small fit ever", "a later one", "--help"],
+        ["first fit of the digits", "a later one", "--help"],
         [[f"{s:.2f}" for s in (first, warm, helped)]],
     )
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [general, embeddings, pixels, many_clusters, a_million, starting])
+    run_parts(__doc__, [frontier, general, embeddings, raw_patches, pixels, many_clusters, a_million, starting])

@@ -51,10 +51,9 @@ def _traffic(store, options):
         result, seconds = timed(dslsdp.fit, store.path, store.K, out=OUT, **options)
     after = psutil.Process().io_counters()
     moved = after.read_chars - before.read_chars, after.write_chars - before.write_chars
-    cost = inertia(zarr.open_array(store.path)[:], result.labels.compute())
     asked = ", ".join(f"{name}={value}" for name, value in options.items())
     shares = (f"{count / stored:.3f}" for count in moved)
-    return [store.title, asked, f"{seconds:.1f}", result.passes, *shares, f"{cost:,.0f}"]
+    return [store.title, asked, f"{seconds:.1f}", result.passes, *shares, f"{result.inertia:,.0f}"]
 
 
 def traffic(_):

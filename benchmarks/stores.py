@@ -137,8 +137,9 @@ def real_rows(name):
     if name == "tokens":
         X = public_set(name)["X"].astype(np.float32)
         return X / np.linalg.norm(X, axis=1, keepdims=True)
-    windows = (sliding_window_view(image, (6, 6, 3)) for image in load_sample_images().images)
-    return np.concatenate([w.reshape(-1, 108) for w in windows]).astype(np.float32) / 255
+    shape = (12, 12, 3) if name == "large patches" else (6, 6, 3)
+    windows = (sliding_window_view(image, shape) for image in load_sample_images().images)
+    return np.concatenate([w.reshape(-1, np.prod(shape)) for w in windows]).astype(np.float32) / 255
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ numpydoc_validation_overrides = {
         r"^A clustering, as",
         r"^An estimate of",
         r"^How far some",
-        r"(returns|gives) them",
+        r"(returns?|gives) them",
         r"a row for each cluster",
     ]
 }

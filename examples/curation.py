@@ -18,62 +18,14 @@ from distributed import Client
 
 import dslsdp
 
-SIMILAR = 0.95  # the cosine above which two rows are duplicates
-BLOCK_ROWS, FOLDERS_PER_TASK = 4096, 32
-
-
-def pairs_in(folder):
-    """The duplicates among one cluster's rows and the copies in its folder, lower id first."""
-    rows = pq.read_table(folder, columns=["id", "vector"]).sort_by("id")
-    ids = rows["id"].to_numpy()
-    vectors = rows["vector"].combine_chunks().flatten().to_numpy().reshape(len(rows), -1)
-    vectors = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
-    found = []
-    for start in range(0, len(rows), BLOCK_ROWS):
-        cosines = vectors[start : start + BLOCK_ROWS] @ vectors[start:].T
-        first, second = np.nonzero(np.triu(cosines > SIMILAR, 1))
-        found.append(pd.DataFrame({"original": ids[start + first], "id": ids[start + second]}))
-    return pd.concat(found)
-
-
-def near_duplicates(result, data, folders):
-    """Compare rows only within a cluster. Each is in its two nearest, so few pairs are parted.
-
-    A pair that shares both clusters is listed twice.
-    """
-    result.export(folders, data, by_cluster=True, features=True, nearest=2)
-    each = sorted(folders.glob("cluster=*"))
-    tasks = [each[at : at + FOLDERS_PER_TASK] for at in range(0, len(each), FOLDERS_PER_TASK)]
-    return dd.from_map(lambda own: pd.concat(map(pairs_in, own)), tasks)
-
-
-def ids_in(file):
-    return pq.read_table(file, columns=["id"]).to_pandas().assign(file=str(file))
-
-
-def copy_rows(ids, out):
-    """`ids` is one group of a `groupby`, so it has the name of its file."""
-    rows = pq.read_table(ids.name)
-    rows = rows.filter(pc.is_in(rows["id"], pa.array(ids, rows["id"].type)))
-    pq.write_table(rows, out / Path(ids.name).name)
-    return len(rows)
-
-
-def write_without(duplicates, data, out):
-    """Of each pair, the row with the lower id stays. Only ids pass between the workers."""
-    ids = dd.from_map(ids_in, sorted(data.glob("*.parquet")))
-    ids = ids.merge(duplicates, on="id", how="left")
-    kept = ids[ids.original.isna()]
-    out.mkdir()
-    kept.groupby("file").id.apply(copy_rows, out, meta=("rows", int)).compute()
-
 
 def curate(data, work, K, levels, size):
-    """Returns the path of the sample."""
+    """Writes the kept rows to `work/unique`, and returns the path of a sample of them."""
     result = dslsdp.fit(data, K, metric="cosine", effort="quick", out=work / "result")
-    write_without(near_duplicates(result, data, work / "clusters"), data, work / "unique")
+    found = dslsdp.duplicates(data, 0.95, clusters=result, out=work / "duplicates")
+    found.export(work / "unique", data, kept=True)
     tree = result.tree(levels, resamples=3, save=True)
-    result.export(work / "sample.parquet", work / "unique", predict=True, tree=tree, sample=size)
+    print(result.export(work / "sample.parquet", data, tree=tree, sample=size, without=found))
     return work / "sample.parquet"
 
 

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import dslsdp
+from tests.support import reference
 from tests.support.processes import BIN, ROOT, run
 
 README = ROOT / "README.md"
@@ -72,6 +74,20 @@ def check_curation(folder, said):
     assert len(pd.read_parquet(folder / "clusters")) == 2 * 2000
 
 
+def check_duplicates(folder, said):
+    verdicts, sample = (pd.read_parquet(folder / f"{name}.parquet") for name in ("verdicts", "sample"))
+    assert verdicts.reason.value_counts().to_dict() == {"duplicate": 100, "against": 20}
+    assert pd.read_parquet(folder / "unique").id.tolist() == verdicts.id[verdicts.keep].tolist()
+    assert verdicts.keep[sample.id].sum() == 500
+    assert pd.read_csv(folder / "verdicts.csv").keep.equals(verdicts.keep)
+
+
+def check_codes(folder, said):
+    ids = pd.read_parquet(folder / "ids.parquet").set_index("item_id")
+    assert (ids.shape, ids.duplicated().any()) == ((3000, 4), False)
+    assert said.endswith("True\n")
+
+
 def check_index(folder, said):
     with np.load(folder / "found.npz") as arrays:
         found = dict(arrays)
@@ -114,6 +130,8 @@ CHECKS = {
     "README": check_readme,
     "bucket": check_bucket,
     "cluster": check_cluster,
+    "codes": check_codes,
+    "duplicates": check_duplicates,
     "curation": check_curation,
     "equal-sizes": check_equal_sizes,
     "index": check_index,
@@ -135,6 +153,11 @@ def test_a_job_runs_in_an_empty_folder(page, tmp_path):
     assert said
     if page.stem in CHECKS:
         CHECKS[page.stem](tmp_path, said)
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    assert reference.PAGE.read_text() == reference.reference(), reference.__doc__
+    assert all(f"`{name}" in reference.reference() for name in dslsdp.__all__ if name[0].islower() and name != "theory")
 
 
 def test_links_lead_somewhere():

@@ -184,7 +184,36 @@ def rerun(case, how):
         assert np.array_equal(again.labels, dslsdp.load(case.folder / "fit").labels)
 
 
+def read_alike(case, *names):
+    """The keywords that read a frame as the fit did."""
+    names = "filters", "dimensions", "missing", *names
+    return {"columns": NAMES} | {k: v for k, v in case.options.items() if k in names}
+
+
+def deduplicate(case, how):
+    found = dslsdp.duplicates(case.frame, 0.99, keep="w", clusters=case.result, **read_alike(case))
+    frame, file = changed(case.frame, how), case.path(".csv")
+    if how:
+        with pytest.raises(DslsdpError, match="not the data"):
+            found.export(file, frame)
+        return
+    found.export(file, frame)
+    verdicts = pd.read_csv(file)
+    assert np.array_equal(verdicts.reason != "skipped", case.posed(frame)[1])
+    case.result.export(file := case.path(".csv"), frame, sample=9, without=found)
+    assert verdicts.keep[pd.read_csv(file).id].all()
+
+
+def code(case, _):
+    book = dslsdp.residual_codes(case.frame, [3, 3], out=case.path(), **read_alike(case, "weights", "metric"))
+    (X, kept, weights), codes = case.posed(case.frame), np.asarray(book.codes)
+    assert np.array_equal(codes[:, 0] >= 0, kept)
+    squares = ((X - book.decode(codes))[kept] ** 2).sum(axis=1)
+    assert book.error == pytest.approx(np.average(squares, weights=weights[kept]))
+
+
 OPERATIONS = [load, pickled, predict, export, sample, update, drift, certify, rerun]
+OPERATIONS += [deduplicate, code]
 STEP = st.tuples(st.sampled_from(OPERATIONS), st.sampled_from(["", "", "value", "order", "name"]))
 
 

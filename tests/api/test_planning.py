@@ -108,6 +108,18 @@ def test_it_warns_of_what_will_hurt(tmp_path):
     assert "will be idle" in warnings((10**11, 64), 2**21, 100, 10_000)
 
 
+def test_the_store_and_the_workers_memory_count(tmp_path):
+    zarr.create_array(path := tmp_path / "x", shape=(10**9, 250), chunks=(2**15, 250), dtype="f4")
+    slow = dslsdp.plan(path, 10**5, 100, bandwidth="10MB/s", worker_memory="1GiB", effort="quick")
+    assert slow.seconds > 2 * 10**12 / 10**7
+    assert slow.core_hours == pytest.approx(slow.seconds * 100 / 3600)
+    assert "approximate" in slow.notes[0]
+    assert "and has 1.00 GiB" in " ".join(slow.warnings)
+    assert int(slow.chart_values["worker.resources.limits.memory"][:-2]) * 2**30 > slow.worker_bytes
+    with pytest.raises(dslsdp.DslsdpError, match="bandwidth must be a number of bytes"):
+        dslsdp.plan(path, 5, bandwidth="fast")
+
+
 def test_bad_options_are_refused_as_a_fit_would():
     with pytest.raises(dslsdp.DslsdpError, match="workers must be a whole number"):
         dslsdp.plan(X, K, workers=0)

@@ -115,6 +115,25 @@ def test_the_coreset_never_reaches_the_driver(cluster, traffic, tmp_path, monkey
     assert 0 < traffic["in"] < X[: 2**15].nbytes / 2
 
 
+def test_nothing_on_the_driver_has_an_entry_for_each_sampled_row(cluster, tmp_path, monkeypatch):
+    """The largest array that it sends or fetches is of the few rows that it keeps for previews."""
+    monkeypatch.setattr("dslsdp.passes.sample.sample.TASK_NUMBERS", 2**19)
+    X, sizes = np.random.default_rng(0).standard_normal((300_000, 16), np.float32), []
+    start, fetch = ClusterBackend.start, ClusterBackend._fetch
+
+    def weighed(value):
+        sizes.append(len(pickle.dumps(value)))
+        return value
+
+    monkeypatch.setattr(ClusterBackend, "start", lambda own, graph, *others: start(own, weighed(graph), *others))
+    monkeypatch.setattr(ClusterBackend, "_fetch", lambda *given: weighed(fetch(*given)))
+    monkeypatch.setattr("dslsdp.methods.fit.plan.FEW_ROWS", 256)
+    monkeypatch.setattr("dslsdp.methods.fit.stages.survey.FEW_ROWS", 256)
+    monkeypatch.setattr("dslsdp.methods.fit.plan.sample_rows", lambda budget: (300_000, 100_000))
+    dslsdp.fit(store(tmp_path / "x", X), 30, effort="quick", client=cluster.client, out=tmp_path / "o")
+    assert 0 < max(sizes) < len(X) / 2
+
+
 def test_one_slow_task_does_not_idle_the_rest():
     finished = []
 

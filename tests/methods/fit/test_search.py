@@ -138,6 +138,21 @@ def test_the_sample_is_in_eight_bits_unless_they_would_blur_it(gap, coded, after
     assert result.inertia <= 1.005 * cost(X, truth)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("effort", ["quick", "normal"])
+@pytest.mark.parametrize("seed", range(10))
+def test_rare_clusters_are_found_at_any_scale_in_any_order(seed, effort, monkeypatch):
+    monkeypatch.setattr("dslsdp.passes.sample.sample.TASK_NUMBERS", 2**18)
+    monkeypatch.setattr("dslsdp.methods.fit.plan.sample_rows", lambda budget: (40_000, 10_000))
+    rng, p, rare = np.random.default_rng(seed), [4, 32][seed // 2 % 2], 3 + 4 * seed
+    far = 300 * 10.0**seed * rng.standard_normal(p) + 300 * rng.standard_normal((rare, p))
+    centres = np.vstack([30 * rng.standard_normal((8, p)), far])
+    truth = np.repeat(np.arange(len(centres)), [15_000] * 8 + [*rng.integers(3, 30, rare)])
+    truth = rng.permutation(truth) if seed % 2 else truth
+    X = centres[truth] + rng.standard_normal((len(truth), p))
+    assert dslsdp.fit(X, len(centres), effort=effort, seed=seed).inertia < 1.02 * cost(X, truth)
+
+
 @pytest.mark.usefixtures("sharded")
 @pytest.mark.parametrize("options", [{"K": 5}, {"K": 100, "probes": 2}], ids=str)
 @pytest.mark.parametrize(
