@@ -1,7 +1,6 @@
 """What each part of a fit gains: the same fits with that part left out, beside the whole."""
 
 from contextlib import nullcontext
-from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
@@ -11,17 +10,17 @@ from benchmarks.contenders import without_sdps
 from benchmarks.harness import cpu_timed, print_table, run_parts
 from benchmarks.quality import SAME, published_instances, real_sets
 from benchmarks.stores import Real, uneven_plane
-from dslsdp.core.default.split_merge import NEIGHBOURS, SplitMergeCosts
+from dslsdp.core.default.split_merge import SplitMergeCosts
 from dslsdp.core.sampling import Importance
-from dslsdp.methods.fit.budget import EFFORTS
 from dslsdp.methods.fit.moves import SampleMoves
-
 
 LEFT_OUT = {
     "the SDPs": without_sdps(),
     "neighbourhoods": patch.object(SampleMoves, "_neighbourhoods", lambda *_: []),
     "annealing": patch("dslsdp.methods.fit.moves._BY_CHANCE", 0),
-    "sure swaps": patch.object(SplitMergeCosts, "swaps", lambda *_: (np.empty((0, 3), int), np.empty(0))),
+    "sure swaps": patch.object(
+        SplitMergeCosts, "swaps", lambda *_: (np.empty((0, 3), int), np.empty(0))
+    ),
     "many rough tries on small data": patch("dslsdp.methods.fit.budget._FEW_NUMBERS", 0),
     "the stop when SDPs agree": patch("dslsdp.methods.fit.search._CONFIRMING", 0),
     "the stop at clear gaps": patch.object(SplitMergeCosts, "separated", lambda *_: False),

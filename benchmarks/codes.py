@@ -44,7 +44,10 @@ def _on_contexts(name, levels, **options):
         path = Real("contexts", 0, chunk_rows=16_384).path
         book, seconds = timed(dslsdp.residual_codes, path, levels, unique=True, **options)
     codes, shares = np.asarray(book.codes), [own / own.mean() for own in book.counts]
-    facts = [f"{np.min(shares):.2f} to {np.max(shares):.2f}", len(codes) - len(np.unique(codes, axis=0))]
+    facts = [
+        f"{np.min(shares):.2f} to {np.max(shares):.2f}",
+        len(codes) - len(np.unique(codes, axis=0)),
+    ]
     return codes, [name, f"{seconds:.0f}", book.passes, f"{book.error:.4f}", *facts]
 
 
@@ -52,13 +55,17 @@ _HEADER = ["", "seconds", "reads", "error", "of an even share", "repeated ids"]
 
 
 def balanced(_):
-    print_table("Contexts", _HEADER, [_on_contexts("3 x 256, balanced", [256] * 3, balanced=True)[1]])
+    print_table(
+        "Contexts", _HEADER, [_on_contexts("3 x 256, balanced", [256] * 3, balanced=True)[1]]
+    )
 
 
 def large(_):
     here, first = _on_contexts("3 x 8,192, on threads", [8192] * 3)
     there, second = _on_contexts("on two workers", [8192] * 3, client=warm_client(plain_cluster(2)))
-    print_table(f"Contexts; the same codes: {np.array_equal(here, there)}", _HEADER, [first, second])
+    print_table(
+        f"Contexts; the same codes: {np.array_equal(here, there)}", _HEADER, [first, second]
+    )
 
 
 if __name__ == "__main__":

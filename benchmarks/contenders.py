@@ -226,7 +226,9 @@ def measure(name, store, seed, with_inertia, options):
         return found
     X, labels = zarr.open_array(Path(path).with_suffix(".zarr"))[:], np.asarray(labels)
     np.save(centroids_file(name, store), centroids)
-    return replace(found, inertia=inertia(X, labels, centroids), empty=store.K - len(np.unique(labels)))
+    return replace(
+        found, inertia=inertia(X, labels, centroids), empty=store.K - len(np.unique(labels))
+    )
 
 
 def inertia(X, labels, centroids):
@@ -245,7 +247,9 @@ def compare(title, store, names, repeats, with_inertia=True, options=None):
     for seed in range(repeats):
         for name in names:
             if not runs[name] or runs[name][0].seconds < ONCE_BEYOND:
-                runs[name].append(in_new_process(measure, name, store, seed, with_inertia, options or {}))
+                runs[name].append(
+                    in_new_process(measure, name, store, seed, with_inertia, options or {})
+                )
 
     def median(name, field):
         return np.median([getattr(run, field) for run in runs[name]])

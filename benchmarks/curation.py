@@ -1,6 +1,5 @@
 """Curation: how even a tree is, what a balanced sample has, and memory."""
 
-import math
 import os
 import re
 import shutil

@@ -50,9 +50,14 @@ def main():
     for name, (way, peak) in ways.items():
         way(X[:4096])
         labels, seconds = timed(way, X)
-        exact, rate = labels if exact is None else exact, 2 * len(X) * centroids.size / seconds / 1e12
+        exact, rate = (
+            labels if exact is None else exact,
+            2 * len(X) * centroids.size / seconds / 1e12,
+        )
         share = f"{rate / peak:.0%}".replace("nan%", "")
-        rows.append([name, f"{len(X) / seconds:,.0f}", f"{rate:.2f}", share, np.sum(labels != exact)])
+        rows.append(
+            [name, f"{len(X) / seconds:,.0f}", f"{rate:.2f}", share, np.sum(labels != exact)]
+        )
     header = ["", "rows a second", "10¹² operations a second", "of the peak", "rows wrong"]
     print_table(f"K={given.clusters:,}, with {given.columns} columns", header, rows)
 

@@ -41,7 +41,9 @@ def recall(_):
             false = np.sum((X[at] * X[partners[at]]).sum(axis=1) < threshold - 0.002)
             true, stated = best >= threshold, f"{found.recall:.1%} ± {found.recall_error:.1%}"
             reached = f"{np.mean(partners[true] >= 0):.2%}"
-            rows.append([store.name, threshold, true.sum(), false, reached, stated, f"{seconds:.1f}"])
+            rows.append(
+                [store.name, threshold, true.sum(), false, reached, stated, f"{seconds:.1f}"]
+            )
     header = ["data", "threshold", "duplicates", "false", "recall", "stated", "seconds"]
     print_table("Beside brute force, with recall=0.99", header, rows)
 
@@ -77,11 +79,15 @@ def peers(_):
     dslsdp.duplicates(np.random.default_rng(0).random((9000, 384), np.float32), 0.99)
     rows = [measured("dslsdp", _ours)]
     for probes in 2 ** np.arange(8):
-        rows.append(measured(f"faiss, 1,024 lists, {probes} probed", _range_search, 1024, int(probes)))
+        rows.append(
+            measured(f"faiss, 1,024 lists, {probes} probed", _range_search, 1024, int(probes))
+        )
         if rows[-1][2] >= rows[0][2]:
             break
     rows = [[name, f"{seconds:.1f}", f"{share:.2%}"] for name, seconds, share in rows]
-    print_table(f"From Parquet to an export, glosses at {threshold}", ["", "seconds", "recall"], rows)
+    print_table(
+        f"From Parquet to an export, glosses at {threshold}", ["", "seconds", "recall"], rows
+    )
 
 
 def _half_equal():

@@ -55,20 +55,33 @@ def frontier(seeds):
     for axes, (store, names) in zip(figure.subplots(1, 3), PLOTTED.items(), strict=True):
         found = compare(store.title, store, names, seeds)
         limit = {"seconds": found[FASTEST][0]}
-        found["dslsdp, time limit"] = compare(str(limit), store, ["dslsdp"], seeds, True, limit)["dslsdp"]
+        found["dslsdp, time limit"] = compare(str(limit), store, ["dslsdp"], seeds, True, limit)[
+            "dslsdp"
+        ]
         least = min(cost for _, cost in found.values())
         for name, (seconds, cost) in found.items():
-            colour, place = "C3" if "dslsdp" in name else "0.35", (seconds, 100 * (cost / least - 1))
+            colour, place = (
+                "C3" if "dslsdp" in name else "0.35",
+                (seconds, 100 * (cost / least - 1)),
+            )
             axes.scatter(*place, color=colour)
             axes.annotate(name, place, (4, 4), textcoords="offset points", color=colour, size=8)
-        axes.set(title=store.title, xscale="log", xlabel="seconds", ylabel="% above the least inertia")
+        axes.set(
+            title=store.title, xscale="log", xlabel="seconds", ylabel="% above the least inertia"
+        )
         axes.margins(0.3, 0.1)
-        axes.xaxis.set(major_formatter="{x:g}", major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+        axes.xaxis.set(
+            major_formatter="{x:g}",
+            major_locator=LogLocator(subs=(1, 2, 5)),
+            minor_formatter=NullFormatter(),
+        )
     figure.savefig(Path(__file__).parents[1] / "docs/frontier.png", dpi=90)
 
 
 def raw_patches(_):
-    compare("patches of 12 x 12, K=16,384", Real("large patches", 16_384), ["superkmeans", ROUTED], 1)
+    compare(
+        "patches of 12 x 12, K=16,384", Real("large patches", 16_384), ["superkmeans", ROUTED], 1
+    )
 
 
 def pixels(seeds):
@@ -117,4 +130,7 @@ def starting(seeds):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [frontier, general, embeddings, raw_patches, pixels, many_clusters, a_million, starting])
+    run_parts(
+        __doc__,
+        [frontier, general, embeddings, raw_patches, pixels, many_clusters, a_million, starting],
+    )

@@ -6,10 +6,9 @@ from pathlib import Path
 
 import dask
 import psutil
-import zarr
 
 import dslsdp
-from benchmarks.contenders import in_new_process, inertia
+from benchmarks.contenders import in_new_process
 from benchmarks.harness import WORK, plain_cluster, print_table, run_parts, timed, warm_client
 from benchmarks.stores import Real
 

@@ -75,7 +75,9 @@ def check_curation(folder, said):
 
 
 def check_duplicates(folder, said):
-    verdicts, sample = (pd.read_parquet(folder / f"{name}.parquet") for name in ("verdicts", "sample"))
+    verdicts, sample = (
+        pd.read_parquet(folder / f"{name}.parquet") for name in ("verdicts", "sample")
+    )
     assert verdicts.reason.value_counts().to_dict() == {"duplicate": 100, "against": 20}
     assert pd.read_parquet(folder / "unique").id.tolist() == verdicts.id[verdicts.keep].tolist()
     assert verdicts.keep[sample.id].sum() == 500
@@ -157,7 +159,11 @@ def test_a_job_runs_in_an_empty_folder(page, tmp_path):
 
 def test_the_reference_is_that_of_the_docstrings():
     assert reference.PAGE.read_text() == reference.reference(), reference.__doc__
-    assert all(f"`{name}" in reference.reference() for name in dslsdp.__all__ if name[0].islower() and name != "theory")
+    assert all(
+        f"`{name}" in reference.reference()
+        for name in dslsdp.__all__
+        if name[0].islower() and name != "theory"
+    )
 
 
 def test_links_lead_somewhere():

@@ -205,7 +205,9 @@ def deduplicate(case, how):
 
 
 def code(case, _):
-    book = dslsdp.residual_codes(case.frame, [3, 3], out=case.path(), **read_alike(case, "weights", "metric"))
+    book = dslsdp.residual_codes(
+        case.frame, [3, 3], out=case.path(), **read_alike(case, "weights", "metric")
+    )
     (X, kept, weights), codes = case.posed(case.frame), np.asarray(book.codes)
     assert np.array_equal(codes[:, 0] >= 0, kept)
     squares = ((X - book.decode(codes))[kept] ** 2).sum(axis=1)

@@ -2,7 +2,6 @@
 
 from itertools import product
 
-from dslsdp.views.report import report
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -17,6 +16,7 @@ from scipy.spatial.distance import cdist
 import dslsdp
 from dslsdp.cli.main import main
 from dslsdp.core.quotas import quotas
+from dslsdp.views.report import report
 from tests.support.data import nearest, same_partition, store
 
 # Three regions of two blobs each. The first region has nearly all the rows.
@@ -311,11 +311,17 @@ def test_the_command_line_takes_the_same_steps(tmp_path, monkeypatch, capsys, ex
 def test_keywords_and_the_report_show_the_smallest_clusters_and_no_text_twice(tmp_path):
     sizes = np.arange(300, 0, -1) // 30 + 2
     names = np.array(["".join(letters) for letters in product("xyz", repeat=6)])[:300].repeat(sizes)
-    table = pd.DataFrame({"x": np.arange(300.0).repeat(sizes), "text": [f"a page on {n}" for n in names]})
+    table = pd.DataFrame(
+        {"x": np.arange(300.0).repeat(sizes), "text": [f"a page on {n}" for n in names]}
+    )
     result = dslsdp.fit(table, 300, effort="quick")
     assert [words[0] for words in result.keywords(table)] == sorted(set(names))
     assert [row["text"] for row in result.examples(0)] == ["a page on xxxxxx"]
     page = report(result)
-    assert (page.count("a page on xxxxxx"), names[-1] in page, names[sizes[:200].sum()] in page) == (1, True, False)
-    with pytest.raises(dslsdp.DslsdpError, match="no columns but its features|column of text"):
+    assert (
+        page.count("a page on xxxxxx"),
+        names[-1] in page,
+        names[sizes[:200].sum()] in page,
+    ) == (1, True, False)
+    with pytest.raises(dslsdp.DslsdpError, match=r"no columns but its features|column of text"):
         dslsdp.fit(table[["x"]], 2).keywords(table[["x"]])

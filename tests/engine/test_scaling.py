@@ -125,12 +125,16 @@ def test_nothing_on_the_driver_has_an_entry_for_each_sampled_row(cluster, tmp_pa
         sizes.append(len(pickle.dumps(value)))
         return value
 
-    monkeypatch.setattr(ClusterBackend, "start", lambda own, graph, *others: start(own, weighed(graph), *others))
+    monkeypatch.setattr(
+        ClusterBackend, "start", lambda own, graph, *others: start(own, weighed(graph), *others)
+    )
     monkeypatch.setattr(ClusterBackend, "_fetch", lambda *given: weighed(fetch(*given)))
     monkeypatch.setattr("dslsdp.methods.fit.plan.FEW_ROWS", 256)
     monkeypatch.setattr("dslsdp.methods.fit.stages.survey.FEW_ROWS", 256)
     monkeypatch.setattr("dslsdp.methods.fit.plan.sample_rows", lambda budget: (300_000, 100_000))
-    dslsdp.fit(store(tmp_path / "x", X), 30, effort="quick", client=cluster.client, out=tmp_path / "o")
+    dslsdp.fit(
+        store(tmp_path / "x", X), 30, effort="quick", client=cluster.client, out=tmp_path / "o"
+    )
     assert 0 < max(sizes) < len(X) / 2
 
 

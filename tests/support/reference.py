@@ -10,9 +10,9 @@ from tests.support.processes import ROOT
 
 PAGE = ROOT / "REFERENCE.md"
 SECTIONS = {
-    "Fitting": "fit plan sweep load Result Result.predict Result.update Result.drift Result.examples "
-    "Result.keywords Result.tree Result.export Result.plot Result.to_dict methods.fit.price.Price "
-    "Tree api.sweeping.Sweep views.changes.Changes views.drift.Drift",
+    "Fitting": "fit plan sweep load Result Result.predict Result.update Result.drift "
+    "Result.examples Result.keywords Result.tree Result.export Result.plot Result.to_dict "
+    "methods.fit.price.Price Tree api.sweeping.Sweep views.changes.Changes views.drift.Drift",
     "Duplicates": "duplicates Duplicates Duplicates.at Duplicates.examples Duplicates.export",
     "Residual codes": "residual_codes ResidualCodes ResidualCodes.encode ResidualCodes.decode "
     "ResidualCodes.export",
@@ -23,12 +23,19 @@ SECTIONS = {
 }
 OPENING = """# Reference
 
-This page is made from the docstrings, which `help()` shows with examples. Everything that is not here or in `dslsdp.theory` is internal. Every error that a user can cause is a `dslsdp.DslsdpError`, and every warning is a `dslsdp.DslsdpWarning`.
+This page is made from the docstrings, which `help()` shows with examples. Everything that is not
+here or in `dslsdp.theory` is internal. Every error that a user can cause is a `dslsdp.DslsdpError`,
+and every warning is a `dslsdp.DslsdpWarning`.
 """
 
 
 def _text(lines):
     return " ".join(" ".join(lines).replace("``", "`").split())
+
+
+def _item(entry):
+    name = f"`{entry.name}`" if entry.name else "Returns"
+    return f"- {name} ({entry.type}): {_text(entry.desc)}"
 
 
 def _entry(path):
@@ -37,11 +44,7 @@ def _entry(path):
     yield f"### `{name}`"
     yield _text([*doc["Summary"], *doc["Extended Summary"]])
     for kind in ("Parameters", "Other Parameters", "Attributes", "Returns"):
-        items = (
-            f"- {f'`{own.name}`' if own.name else 'Returns'} ({own.type or 'as above'}): {_text(own.desc)}"
-            for own in doc[kind]
-        )
-        yield "\n".join(items)
+        yield "\n".join(map(_item, doc[kind]))
     yield _text(doc["Notes"])
 
 

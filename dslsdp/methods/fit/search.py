@@ -8,7 +8,6 @@ from typing import Any, Protocol
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.default.split_merge import NEIGHBOURS
 from dslsdp.core.randomness import generator
 from dslsdp.methods.fit.budget import FIRST_GAIN, Budget
 from dslsdp.methods.fit.context import Fit
@@ -44,9 +43,7 @@ class Moves(Protocol):
     swapping: tuple[Step, ...]
     error: float
 
-    def proposed(
-        self, best: Any, solve: bool, rounds: int, rng: np.random.Generator
-    ) -> Proposal | None:
+    def proposed(self, best: Any, solve: bool, rng: np.random.Generator) -> Proposal | None:
         """None if there is nothing to try."""
 
     def descended(self, start: Any) -> Any: ...
@@ -69,7 +66,7 @@ def rounds(
         to_come = (step * math.log2(max(odds, 1)) for step in moves.solving)
         fit.pace.report(f"cost of the sample {best.costs.sum():.6g}", *to_come)
         rng = generator(fit.settings.seed, f"search {key}", at.rounds)
-        if (proposal := moves.proposed(best, odds > 1, at.rounds, rng)) is None:
+        if (proposal := moves.proposed(best, odds > 1, rng)) is None:
             return
         new = best if proposal.start is None else moves.descended(proposal.start)
         gained = share_gained(best.costs, new.costs)
@@ -90,7 +87,7 @@ def solving_step(budget: Budget, rows: float, clusters: int) -> Step:
     tries = budget.effort_on(rows).tries
     cover = max(1, tries * min(clusters, MOST_ARRANGED) / clusters)
     work = budget.shape.arranging(rows * clusters / budget.shape.K, clusters) * cover
-    return Step(work, max(tries, 3 * clusters // (2 * NEIGHBOURS)))
+    return Step(work, max(tries, clusters // MOST_ARRANGED))
 
 
 def gain(before: Array, after: Array) -> float:

@@ -9,7 +9,6 @@ import numpy as np
 
 from dslsdp.core.arrays import dense
 from dslsdp.core.batch import Batch
-from dslsdp.core.default.split_merge import NEIGHBOURS
 from dslsdp.core.descent import Candidates, Descent
 from dslsdp.core.routing import routes_to, search_routes
 from dslsdp.core.totals import Totals
@@ -22,6 +21,7 @@ from dslsdp.passes.job import Job
 from dslsdp.passes.labeller import Labeller
 from dslsdp.passes.runs import stored_rows
 from dslsdp.passes.sample.sample import TASK_NUMBERS
+from dslsdp.sdp.local_solver import MOST_ARRANGED
 from dslsdp.sources.chunk import Chunk, Layout
 
 # So many tasks work at once, which shows how much they slow each other.
@@ -106,7 +106,7 @@ def _steps(stage: Stage, count: int, device: str | None, rows: Batch | None) -> 
     start = points.partition(labels.astype(np.int64), shape.K)
     routes = search_routes(start.centroids)
     finder = Candidates(start.centroids, start.masses, points.weights.mean(), routes, device)
-    clusters = min(shape.K, NEIGHBOURS // 2)
+    clusters = min(shape.K, MOST_ARRANGED)
     group = points[: max(clusters * stage.rows // real.K, clusters)]
     price = stage.budget.price(real.iteration(stage.rows))
     solver = replace(stage.budget.effort.solver, tolerance=price)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.default.split_merge import NEIGHBOURS, SplitMergeCosts, cheapest_merges
+from dslsdp.core.default.split_merge import SplitMergeCosts, cheapest_merges
 from dslsdp.core.distances import residual_squares
 from dslsdp.core.limits.allotment import allot, slices
 from dslsdp.core.limits.assignment import Assignment, assign
@@ -72,9 +72,7 @@ class _LimitedMoves:
         tolerance = self._stage.budget.price(self._iteration)
         return descend_within(self._held.rows, self.problem, start, tolerance, allowed)
 
-    def proposed(
-        self, best: Assignment, solve: bool, rounds: int, rng: np.random.Generator
-    ) -> Proposal | None:
+    def proposed(self, best: Assignment, solve: bool, rng: np.random.Generator) -> Proposal | None:
         """Solve neighbourhoods afresh, and take the best gains that have no cluster in common."""
         fit, K, arcs, values = self._fit, len(best.costs), best.arcs, best.offsets.values.copy()
         if K == 1 or not best.usual_cost:
@@ -106,9 +104,8 @@ class _LimitedMoves:
         K, groups = len(best.costs), list[Array]()
         scorer = Scorer(best.centroids - np.median(best.centroids, axis=0))
         costs = SplitMergeCosts(best.costs, *cheapest_merges(scorer, np.ones(K), np.arange(K)))
-        size = K if K <= MOST_ARRANGED else NEIGHBOURS // 2
         while len(groups) < self._tries:
-            groups += costs.neighbourhoods(size, False, 0, rng)
+            groups += costs.neighbourhoods(MOST_ARRANGED, 0, rng)
         return groups
 
 
