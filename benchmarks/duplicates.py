@@ -15,20 +15,19 @@ from benchmarks.harness import WORK, print_table, run_parts, timed
 from benchmarks.stores import Real
 from dslsdp.methods.duplicates.finding import cluster_count
 
-OUT, TABLE, BLOCK_ROWS = WORK / "duplicates.out", WORK / "duplicates.parquet", 2048
+OUT, TABLE, BLOCK_ROWS = WORK / "duplicates.out", WORK / "duplicates.parquet", 4096
 THRESHOLDS = (0.7, 0.9, 0.98)
 
 
 def brute_force(store):
-    """Each row's greatest cosine with an earlier one. It takes minutes, so it is done once."""
-    if not (file := WORK / f"similarities of {store.name}.npy").exists():
-        X, best = loaded(store.path), []
-        for start in range(0, len(X), BLOCK_ROWS):
-            cosines = X[start : start + BLOCK_ROWS] @ X[: start + BLOCK_ROWS].T
-            cosines[:, start:][np.triu_indices(len(cosines))] = -1
-            best.append(cosines.max(axis=1))
-        np.save(file, np.concatenate(best))
-    return np.load(file)
+    """The greatest cosine with an earlier row, for every tenth row, and -1 for the others."""
+    X = loaded(store.path)
+    best = np.full(len(X), -1.0)
+    for rows in np.array_split(np.arange(0, len(X), 10), len(X) // BLOCK_ROWS):
+        cosines = X[rows] @ X[: rows[-1] + 1].T
+        cosines[:, rows[0] :][np.arange(rows[0], rows[-1] + 1) >= rows[:, None]] = -1
+        best[rows] = cosines.max(axis=1)
+    return best
 
 
 def recall(_):
@@ -44,7 +43,7 @@ def recall(_):
             rows.append(
                 [store.name, threshold, true.sum(), false, reached, stated, f"{seconds:.1f}"]
             )
-    header = ["data", "threshold", "duplicates", "false", "recall", "stated", "seconds"]
+    header = ["data", "threshold", "duplicates checked", "false", "recall", "stated", "seconds"]
     print_table("Beside brute force, with recall=0.99", header, rows)
 
 

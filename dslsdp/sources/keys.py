@@ -43,10 +43,10 @@ def _of_cells(j: int, table: Table, rows: slice) -> Array:
     if pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type):
         cells = cells.cast(pa.timestamp("us", getattr(cells.type, "tz", None)), safe=False)
         cells = cells.cast(pa.int64())
-    elif column.dtype is not None and not pa.types.is_integer(cells.type) and not column.width:
-        return _keys(table.numbers(j, rows), f"The column {column.name!r}")
     if not pa.types.is_integer(cells.type):
-        return _keys(np.asarray(cells), f"The column {column.name!r}")[:, None]
+        numeric = column.dtype is not None and not column.width
+        values = cells.cast(pa.float64()) if numeric else cells
+        return _keys(np.asarray(values), f"The column {column.name!r}")[:, None]
     keys = _keys(np.asarray(cells.fill_null(0)), column.name)
     return np.where(np.asarray(cells.is_null()), _LOWEST, keys)[:, None]
 

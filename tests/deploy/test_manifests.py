@@ -173,18 +173,18 @@ def test_every_command_and_option_reaches_the_command_line(render):
         "filters": [["lang", "in", ["en", "$(POD_IP)"]], ["year", ">", 20000000]],
     }
     assert parsed(start="/data/s", **options).items() >= (options | {"start": "/data/s"}).items()
-    options = {"threshold": 0.925, "keep": "day", "against": "/data/t", "device": "cuda"}
-    assert parsed(command="duplicates", **options).items() >= options.items()
-    options = {
+    own = {"threshold": 0.925, "keep": "day", "against": "/data/t", "device": "cuda"}
+    assert parsed(command="duplicates", **own).items() >= own.items()
+    own = {
         "levels": [256, 64],
         "beam": 2,
         "balanced": True,
         "unique": True,
         "encoding": "cp1252",
     }
-    assert parsed(command="codes", **options).items() >= options.items()
-    options = {"threshold": 1, "kept": True, "without": "/data/d"}
-    assert parsed(command="export", **options).items() >= options.items()
+    assert parsed(command="codes", **own).items() >= own.items()
+    own = {"threshold": 1, "kept": True, "without": "/data/d"}
+    assert parsed(command="export", **own).items() >= own.items()
     assert parsed(command="sweep", sweep="2-4,9", metric="cosine")["K"] == [2, 3, 4, 9]
     assert (
         parsed(command="certify")["labels"]

@@ -214,8 +214,7 @@ def test_iris_in_three_groups_of_fifty():
     assert "exactly" not in dslsdp.certify(X, result.labels).verdict
 
 
-@settings(max_examples=25)
-@given(st.integers(0, 10**6))
+@pytest.mark.parametrize("seed", range(25))
 def test_a_bound_within_limits_is_never_above_brute_force(seed):
     rng = np.random.default_rng(seed)
     X, K = rng.lognormal(size=(8, 2)), int(rng.integers(2, 4))

@@ -121,7 +121,7 @@ def test_with_very_many_clusters_none_is_empty_and_each_row_has_its_nearest(tmp_
     assert result.sizes.min() >= 1
     assert np.array_equal(result.labels, nearest(X, result.centroids))
     assert "Blocks are left out" in dslsdp.certify(X, result).advice
-    assert "largest 256 of the 1,200" in report(result)
+    assert "largest 192 and the smallest 64 of the 1,200" in report(result)
     with pytest.raises(dslsdp.DslsdpError, match="at most 512"):
         dslsdp.certify(X, result, seconds=5)
 

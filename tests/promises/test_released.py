@@ -107,7 +107,7 @@ def test_signatures_only_gain_optional_parameters(interface):
         if name == "Result":  # only `fit` and `load` make one
             continue
         old = [[*p[:2], NEW_DEFAULTS.get((name, p[0]), p[2])] for p in old]
-        positional = [p for p in old if p[1] != "KEYWORD_ONLY"]
+        positional = [p for p in old if "POSITIONAL" in p[1]]
         assert today[name][: len(positional)] == positional, name
         assert all(p in today[name] for p in old), name
         assert all(p in old or p[2] is not None for p in today[name]), name

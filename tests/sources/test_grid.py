@@ -5,7 +5,6 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dslsdp.core.scoring.scorer import Scorer
 from dslsdp.passes.labeller import Labeller
 from dslsdp.sources.chunk import Chunk, Layout
 from dslsdp.sources.grid import Grid
@@ -31,7 +30,7 @@ def test_row_numbers_past_two_to_the_31():
     assert last.stop == 10**10
     labeller = Labeller(np.array([[0.0], [9.0]]), np.array([last.start + 1]), np.array([1]))
     chunk = Chunk(last.start, Layout(1, None, False), np.zeros((3, 1)))
-    assert labeller.in_chunk(Scorer(labeller.centroids), chunk)[1].labels.tolist() == [0, 1, 0]
+    assert labeller.in_chunk(chunk)[1].labels.tolist() == [0, 1, 0]
 
 
 def test_tasks_share_the_stored_chunks_evenly():

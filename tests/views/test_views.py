@@ -7,6 +7,7 @@ import pytest
 from matplotlib import pyplot
 
 import dslsdp
+from dslsdp.views.page import _SCRIPT
 from dslsdp.views.report import report
 from tests.support.data import blobs, nearest, same_partition, store
 
@@ -23,7 +24,7 @@ class Page(HTMLParser):
     def __init__(self, html):
         super().__init__()
         self.tags, self.links, self.text = set(), [], ""
-        self.feed(html)
+        self.feed(html.replace(f"<script>{_SCRIPT}</script>", "", 1))  # its own, which is fixed
 
     def handle_starttag(self, tag, attrs):
         self.tags.add(tag)

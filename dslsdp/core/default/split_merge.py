@@ -63,15 +63,39 @@ class SplitMergeCosts:
                 free[swaps[-1]] = False
         return np.array(swaps, np.int64).reshape(-1, 3), np.array(gains)
 
-    def neighbourhoods(self, size: int, fixed: int, rng: np.random.Generator) -> list[Array]:
-        """Disjoint groups of up to `size` nearby clusters, leaving out the first `fixed`."""
+    def neighbourhoods(
+        self, size: int, paired: bool, fixed: int, rng: np.random.Generator
+    ) -> list[Array]:
+        """Disjoint groups of up to `size` nearby clusters, leaving out the first `fixed`.
+
+        If `paired`, half of each group lies around a cluster that could spare its centroid, and
+        half around one that could use another, so that a centroid can move any distance.
+        """
         K = len(self.split_gains)
         if size >= K - fixed:
             return [np.arange(fixed, K)]
-        free, groups = np.arange(K) >= fixed, []
-        for seed in rng.permutation(K).tolist():
-            if free[seed]:
-                near = np.array(list(dict.fromkeys(self.near[seed].tolist())))
-                free[group := np.append(seed, near[free[near]][: size - 1])] = False
-                groups += [group] * (2 * len(group) >= size * (1 - fixed / K))
+        free = np.arange(K) >= fixed
+
+        def around(seeds: list[int], count: int) -> list[int]:
+            while seeds and not free[seeds[-1]]:
+                seeds.pop()
+            if not seeds:
+                return []
+            near = np.array(list(dict.fromkeys(self.near[seeds[-1]].tolist())))
+            group = [seeds[-1], *near[free[near]][: count - 1]]
+            free[group] = False
+            return group
+
+        jitter = rng.lognormal(0, 0.5, (2, K))
+        spare = (
+            np.argsort(-self.merge_costs * jitter[0]).tolist()
+            if paired
+            else rng.permutation(K).tolist()
+        )
+        needy = np.argsort(self.split_gains * jitter[1]).tolist()
+        groups = []
+        while group := around(spare, (size + 1) // 2 if paired else size):
+            group += around(needy, size - len(group)) if paired else []
+            if 2 * len(group) >= size * (1 - fixed / K):
+                groups.append(np.array(group))
         return groups

@@ -6,7 +6,7 @@ Bases are rows of float32. The first is always e, and the others lie in its comp
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.kernels.compiling import SinglesOut, inner
+from dslsdp.core.kernels.compiling import SinglesOut, routine
 
 # A unit row is dropped if the square of what it adds to the rows before it is below this.
 _DEPENDENT = 1e-5
@@ -14,14 +14,14 @@ _DEPENDENT = 1e-5
 _WHOLE_SPACE = 0.7
 
 
-@inner
+@routine
 def product(A: Array, B: Array) -> Array:
     found = np.empty((A.shape[0], B.shape[1]), np.float32)
     np.dot(A, B, found)
     return found
 
 
-@inner
+@routine
 def _whitening(gram: SinglesOut) -> Array:
     """W such that W A is orthonormal, from the `gram` of A, by Cholesky's method.
 
@@ -50,7 +50,7 @@ def _whitening(gram: SinglesOut) -> Array:
     return inverse[:kept]
 
 
-@inner
+@routine
 def complement(Q: SinglesOut, rows: SinglesOut) -> Array:
     """An orthonormal basis for what `rows` add to the orthonormal Q."""
     for again in range(2):  # the second time mends what cancellation has cost the first
@@ -70,7 +70,7 @@ def complement(Q: SinglesOut, rows: SinglesOut) -> Array:
     return rows
 
 
-@inner
+@routine
 def _stacked(top: SinglesOut, bottom: SinglesOut) -> Array:
     found = np.empty((len(top) + len(bottom), top.shape[1]), np.float32)
     for i in range(len(found)):
@@ -80,7 +80,7 @@ def _stacked(top: SinglesOut, bottom: SinglesOut) -> Array:
     return found
 
 
-@inner
+@routine
 def ritz(W: SinglesOut, Q: SinglesOut) -> tuple[Array, Array, Array]:
     """One Rayleigh-Ritz step on the span of Q and Q W, inside the complement of e.
 
@@ -110,7 +110,7 @@ def ritz(W: SinglesOut, Q: SinglesOut) -> tuple[Array, Array, Array]:
     return values[0 if len(span) else 1 :], vectors, span
 
 
-@inner
+@routine
 def leading(e: SinglesOut, vectors: Array, span: SinglesOut, count: int, mend: bool) -> Array:
     """The basis of e and the `count` leading vectors of `ritz`. `mend` clears rounding error."""
     size = len(vectors)

@@ -25,6 +25,8 @@ from dslsdp.core.threads import once, parallel_map
 # A thread takes rows until it has about this many products to make, which is about a millisecond.
 # Sparse rows are scored against every centroid, in a table of the second size.
 _PART_WORK, _SPARSE_SCORES = 2**25, 2**19
+# So few differences take NumPy no time, and spare a first fit the compiling of a large kernel.
+_TINY_WORK = 2**16
 # Fewer rows would not repay the making of an 8-bit table for a rough ranking.
 _QUANTISED_ROWS = 1024
 # With no more centroids, or no more columns, BLAS spends too long on arranging its operands.
@@ -99,7 +101,8 @@ class Scorer:
         """
         n, ways = X.shape[0], list[Way]()
         skipped = np.full(n, -1) if labels is None else labels
-        if sparse.issparse(X):
+        tiny = count > 3 and not self.routes and n * self.centroids.size <= _TINY_WORK
+        if sparse.issparse(X) or (tiny and count <= len(self.centroids)):
             ways.append(partial(self._top_of_all, count))
         elif self._device and not (exact and self.routes):
             ways = [partial(self._top_on_device, count), partial(self._top_unrouted, count)]

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.default.cells import halve
+from dslsdp.core.default.cells import Cuts, halve
 from dslsdp.core.default.split_merge import SplitMergeCosts, cheapest_merges
-from dslsdp.core.points import Partition, compacted
+from dslsdp.core.distances import squared_norms
+from dslsdp.core.points import Partition, Points, compacted
 from dslsdp.core.routing import rerouted, search_routes
 from dslsdp.core.scoring.routes import Routes
+from dslsdp.core.scoring.scorer import Scorer
 from dslsdp.core.shards.shard import Shard
 from dslsdp.core.shards.steps import Centres, Change, labels_of
 
@@ -42,7 +44,8 @@ def options(
     masses, routes, free = centres.held_masses(), centres.routes, ~shard.pinned
     present, local = compacted(labels_of(shard, last)[free])
     own = Partition(local, centres.centroids[present], masses[present], 0.0)
-    cuts = halve(shard.where(free).points(), own, np.random.default_rng([seed, number]))
+    cuts = halve(points := shard.where(free).points(), own, np.random.default_rng([seed, number]))
+    cuts = cuts if free.all() else _or_all_from_the_pinned(cuts, points, own)
     # Centroids of one group visit much the same groups, so they share a task.
     order = np.argsort(routes.groups, kind="stable") if routes else np.arange(len(masses))
     share = np.array_split(order, count)[number]
@@ -50,6 +53,20 @@ def options(
         [(share, *cheapest_merges(centres.scorer(), masses, share))] if len(order) > 1 else []
     )
     return Options(present, cuts.gains, cuts.sums, cuts.masses, merges)
+
+
+def _or_all_from_the_pinned(cuts: Cuts, points: Points, own: Partition) -> Cuts:
+    """Beside many new rows, a few old ones hardly move the centroid, so halving overlooks them."""
+    sums, masses = np.zeros_like(own.centroids), np.bincount(own.labels, points.weights)
+    Scorer(own.centroids).add_residuals(points.X, points.weights, own.labels, sums)
+    rest = np.where(own.masses > (1 + 1e-9) * masses, own.masses - masses, np.nan)
+    better = (gains := squared_norms(sums) * (1 / masses + 1 / rest)) > cuts.gains
+    cuts.gains[better], cuts.sums[better], cuts.masses[better] = (
+        gains[better],
+        sums[better],
+        masses[better],
+    )
+    return cuts
 
 
 def best_options(*parts: Options) -> Options:

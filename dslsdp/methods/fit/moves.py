@@ -7,7 +7,7 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.default.cells import best_cuts
-from dslsdp.core.default.split_merge import SplitMergeCosts
+from dslsdp.core.default.split_merge import NEIGHBOURS, SplitMergeCosts
 from dslsdp.core.descent import Heat
 from dslsdp.core.points import Points
 from dslsdp.core.scoring.routes import search_probes
@@ -92,7 +92,7 @@ class SampleMoves:
             # There must be time to cool down.
             if not self._fit.pace.allows(self._iteration * 3):
                 break
-            swaps = self.proposed(best, False, rng) if left % 2 == 0 else None
+            swaps = self.proposed(best, False, 0, rng) if left % 2 == 0 else None
             best = self._sample.assign(swaps.start) if swaps and swaps.start else best
             heat = Heat(TEMPERATURE * left / count, int(rng.integers(2**62)))
             best = self._sample.descend(best, 0.0, heat)
@@ -118,7 +118,9 @@ class SampleMoves:
             best = self.descended(self._sample.moved(best, change, cuts))
         return best
 
-    def proposed(self, best: Clusters, solve: bool, rng: np.random.Generator) -> Proposal | None:
+    def proposed(
+        self, best: Clusters, solve: bool, rounds: int, rng: np.random.Generator
+    ) -> Proposal | None:
         """Swaps that are sure to pay: merges, each with a split that gains more.
 
         To `solve`, also SDPs on neighbourhoods that cover the clusters.
@@ -130,7 +132,7 @@ class SampleMoves:
         swaps, gains = costs.swaps(SAME_COST * best.cost, fixed)
         groups, solved, confirmed = list[Array](), None, 0.0
         if solve and fixed + 1 < K and not costs.separated(sample.columns):
-            groups = self._neighbourhoods(costs, rng)
+            groups = self._neighbourhoods(costs, rounds, rng)
         elif not self._budget.worth(gains.sum() / best.cost, *self.swapping):
             return None
         if groups:
@@ -149,12 +151,21 @@ class SampleMoves:
         change = Rearrangement(swaps[:, :2], swaps[:, 1:], {i: groups[i] for i in numbers.tolist()})
         return Proposal(sample.moved(best, change, cuts, solved) if change else None, confirmed)
 
-    def _neighbourhoods(self, costs: SplitMergeCosts, rng: np.random.Generator) -> list[Array]:
-        """Groups that cover the clusters, as many times over as makes the effort's tries."""
-        groups = list[Array]()
+    def _neighbourhoods(
+        self, costs: SplitMergeCosts, rounds: int, rng: np.random.Generator
+    ) -> list[Array]:
+        """Groups that cover the clusters, as many times over as makes the effort's tries.
+
+        Rounds take two sizes in turn. Skewed values need the larger and the paired ones, since a
+        centroid may have to pass many others.
+        """
+        K, groups = len(costs.split_gains) - self._fixed, list[Array]()
+        size = K if K <= MOST_ARRANGED else NEIGHBOURS // (2 - rounds % 2)
+        paired = rounds % 4 in (0, 3)
         for _ in range(self._effort.tries):
             if len(groups) < self._effort.tries:
-                groups += costs.neighbourhoods(MOST_ARRANGED, self._fixed, rng)
+                groups += costs.neighbourhoods(size, paired, self._fixed, rng)
+                paired = not paired
         return groups
 
 

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.default.split_merge import NEIGHBOURS
 from dslsdp.core.randomness import generator
 from dslsdp.methods.fit.budget import FIRST_GAIN, Budget
 from dslsdp.methods.fit.context import Fit
@@ -43,7 +44,9 @@ class Moves(Protocol):
     swapping: tuple[Step, ...]
     error: float
 
-    def proposed(self, best: Any, solve: bool, rng: np.random.Generator) -> Proposal | None:
+    def proposed(
+        self, best: Any, solve: bool, rounds: int, rng: np.random.Generator
+    ) -> Proposal | None:
         """None if there is nothing to try."""
 
     def descended(self, start: Any) -> Any: ...
@@ -56,6 +59,7 @@ def rounds(
 
     SDPs are expected to gain `FIRST_GAIN`, and half as much after each round that did not pay. But
     a round that gained much shows a poor arrangement, in which half as much may be left.
+    One unlucky round does not disprove that.
     """
     while best.costs.any():
         expected = max(FIRST_GAIN / 2**at.doubts, at.gained / 2)
@@ -66,13 +70,16 @@ def rounds(
         to_come = (step * math.log2(max(odds, 1)) for step in moves.solving)
         fit.pace.report(f"cost of the sample {best.costs.sum():.6g}", *to_come)
         rng = generator(fit.settings.seed, f"search {key}", at.rounds)
-        if (proposal := moves.proposed(best, odds > 1, rng)) is None:
+        if (proposal := moves.proposed(best, odds > 1, at.rounds, rng)) is None:
             return
         new = best if proposal.start is None else moves.descended(proposal.start)
         gained = share_gained(best.costs, new.costs)
         paid, better = budget.worth(gained - moves.error, *steps), gain(best.costs, new.costs) > 0
         doubts = (0 if paid else at.doubts + 1) + _CONFIRMING * proposal.confirmed
-        best, at = new if better else best, Progress(at.rounds + 1, gained, paid, doubts)
+        best, at = (
+            new if better else best,
+            Progress(at.rounds + 1, max(gained, at.gained / 4), paid, doubts),
+        )
         yield best, proposal.start if better else None, at
 
 
@@ -87,7 +94,7 @@ def solving_step(budget: Budget, rows: float, clusters: int) -> Step:
     tries = budget.effort_on(rows).tries
     cover = max(1, tries * min(clusters, MOST_ARRANGED) / clusters)
     work = budget.shape.arranging(rows * clusters / budget.shape.K, clusters) * cover
-    return Step(work, max(tries, clusters // MOST_ARRANGED))
+    return Step(work, max(tries, 3 * clusters // (2 * NEIGHBOURS)))
 
 
 def gain(before: Array, after: Array) -> float:

@@ -18,7 +18,7 @@ _NOTHING = partial(np.empty, 0)
 
 @dataclass(frozen=True)
 class Progress:
-    """How far a search has come: the share of the cost that its last round `gained`, and so on.
+    """How far a search has come: the share of the cost that its last rounds `gained`, and so on.
 
     `doubts` counts the signs that a further round would find nothing. The best clusters descend
     from the centroids `start`, in the sample's coordinates, if any round has found better ones.

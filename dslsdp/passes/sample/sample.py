@@ -229,7 +229,8 @@ class Sample:
 
         Most moves are then within a shard, and a shard touches few clusters.
         """
-        if count == len(self.shards) == 1:
+        # Centroids leave other axes through the labels of the one shard, so that must stay whole.
+        if count == len(self.shards) == 1 or not isinstance(self.view, Shifted):
             return self, clusters
         owners = self.pool.one("regions", tasks.regions_of, clusters.centres, count)
         inputs = self._exchanged(clusters, owners, [range(i, i + 1) for i in range(count)])

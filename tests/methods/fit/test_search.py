@@ -94,6 +94,13 @@ def test_descent_in_shards_reports_its_true_cost_and_does_as_well_as_in_one(coun
     assert found.cost <= 1.005 * descend(Points.centred(X)[0], nearest(X, X[:50]), 50).cost
 
 
+def test_data_that_the_driver_holds_keeps_its_centroids_however_much_work_it_is(monkeypatch):
+    monkeypatch.setattr("dslsdp.methods.fit.work._SHARD_PRODUCTS", 2**16)
+    X, truth = blobs(3000, 8, 20, spread=30)
+    result = dslsdp.fit(X, 20, effort="quick")
+    assert (same_partition(result.labels, truth), result.blocks.passes) == (True, 1)
+
+
 def test_a_draw_is_unbiased_keeps_costly_rows_and_ignores_the_chunks(monkeypatch):
     rng, n = np.random.default_rng(0), 5000
     X, weights = rng.standard_t(2, (n, 1)), rng.lognormal(0, 1, n)

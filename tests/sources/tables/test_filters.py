@@ -158,7 +158,7 @@ def test_workers_apply_them(cluster, tmp_path):
     [
         (FRAME, "lang == 'en'", "must be conditions"),
         (FRAME, ("lang", "==", "en"), "must be conditions"),
-        (FRAME, [], "must be conditions"),
+        (FRAME, [[]], "must be conditions"),
         (FRAME, [("lang", "like", "e%")], "must be conditions"),
         (FRAME, [("lang", "in", "en")], "must be conditions"),
         (FRAME, [("language", "==", "en")], "no column 'language'"),

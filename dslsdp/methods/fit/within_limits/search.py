@@ -72,7 +72,9 @@ class _LimitedMoves:
         tolerance = self._stage.budget.price(self._iteration)
         return descend_within(self._held.rows, self.problem, start, tolerance, allowed)
 
-    def proposed(self, best: Assignment, solve: bool, rng: np.random.Generator) -> Proposal | None:
+    def proposed(
+        self, best: Assignment, solve: bool, rounds: int, rng: np.random.Generator
+    ) -> Proposal | None:
         """Solve neighbourhoods afresh, and take the best gains that have no cluster in common."""
         fit, K, arcs, values = self._fit, len(best.costs), best.arcs, best.offsets.values.copy()
         if K == 1 or not best.usual_cost:
@@ -105,7 +107,7 @@ class _LimitedMoves:
         scorer = Scorer(best.centroids - np.median(best.centroids, axis=0))
         costs = SplitMergeCosts(best.costs, *cheapest_merges(scorer, np.ones(K), np.arange(K)))
         while len(groups) < self._tries:
-            groups += costs.neighbourhoods(MOST_ARRANGED, 0, rng)
+            groups += costs.neighbourhoods(MOST_ARRANGED, False, 0, rng)
         return groups
 
 
