@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from dslsdp.methods.fit.work import REFERENCE, TASK_SECONDS, Shape, Step
+from dslsdp.methods.fit.work import REFERENCE, Shape, Step
 from dslsdp.passes.job import Job, span_count
 
 # The driver's seconds for a task and for a round trip, until they are measured.
-_IN_PROCESS, _ON_A_CLUSTER = (2e-4, 1e-3), (TASK_SECONDS, 2e-2)
+_IN_PROCESS, _ON_A_CLUSTER = (2e-4, 1e-3), (1.5e-3, 2e-2)
 # A task of a pass counts as so many, with those that pick its result apart. Each of its chunks
 # takes the driver the second many seconds more.
 _TASKS_OF_A_SPAN, _CHUNK_SECONDS = 3, 1e-4

@@ -14,8 +14,6 @@ _ROW_OVERHEAD = 32
 _TRANSPORT = 400
 # A job is taken to get a worker for each so many seconds of its two passes, up to so many workers.
 _SECONDS_PER_WORKER, _MOST_WORKERS = 3.0, 1000
-# The driver's time for a task on a cluster.
-TASK_SECONDS = 1.5e-3
 # A shard makes at most about this many products in a step: a few hundredths of a second.
 _SHARD_PRODUCTS = 2**33
 # Beyond this many, shards grow with the sample, so that the driver can keep up with their tasks.
@@ -94,9 +92,7 @@ class Shape:
             return 1
         tasks = rows * self.p / sample.TASK_NUMBERS
         products = rows * self.p * centroids_met(self.K, search_probes(self.K))
-        # More would take longer to send than they save.
-        quickest = math.sqrt(self.sweeping(rows).seconds(REFERENCE) / TASK_SECONDS)
-        count = max(tasks, products / _SHARD_PRODUCTS, min(self.workers, quickest), 1)
+        count = max(tasks, products / _SHARD_PRODUCTS, min(self.workers, 4 * tasks), 1)
         return 2 ** round(math.log2(min(count, math.sqrt(_MANY_SHARDS * count))))
 
     @property
