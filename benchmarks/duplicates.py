@@ -67,7 +67,7 @@ def _range_search(path, threshold, K, probes):
 
 
 def peers(_):
-    """faiss doubles its probes until it finds as many as we do."""
+    """faiss takes four times the probes until it finds as many as we do."""
     store, threshold = Real("glosses", 0, ".parquet"), 0.8
     true = brute_force(Real("glosses", 0)) >= threshold
 
@@ -77,7 +77,7 @@ def peers(_):
 
     dslsdp.duplicates(np.random.default_rng(0).random((9000, 384), np.float32), 0.99)
     rows = [measured("dslsdp", _ours)]
-    for probes in 2 ** np.arange(8):
+    for probes in 4 ** np.arange(4):
         rows.append(
             measured(f"faiss, 1,024 lists, {probes} probed", _range_search, 1024, int(probes))
         )

@@ -50,31 +50,34 @@ def embeddings(seeds):
 
 
 def frontier(seeds):
-    """It draws docs/frontier.png. Ours is also given the time of superkmeans' fastest mode."""
+    """Ours is also given the time of superkmeans' fastest mode."""
+    tables = {}
+    for store, names in PLOTTED.items():
+        tables[store.title] = found = compare(store.title, store, names, seeds)
+        limit = {"seconds": float(found[FASTEST][0])}
+        found["time limit"] = compare(str(limit), store, ["dslsdp"], seeds, True, limit)["dslsdp"]
+    draw_frontier(tables)
+
+
+def draw_frontier(tables):
+    """Each table has the seconds and the inertia of each contender."""
     figure = Figure(figsize=(11, 3.4), layout="constrained")
-    for axes, (store, names) in zip(figure.subplots(1, 3), PLOTTED.items(), strict=True):
-        found = compare(store.title, store, names, seeds)
-        limit = {"seconds": found[FASTEST][0]}
-        found["dslsdp, time limit"] = compare(str(limit), store, ["dslsdp"], seeds, True, limit)[
-            "dslsdp"
-        ]
+    for axes, (title, found) in zip(figure.subplots(1, 3), tables.items(), strict=True):
         least = min(cost for _, cost in found.values())
         for name, (seconds, cost) in found.items():
-            colour, place = (
-                "C3" if "dslsdp" in name else "0.35",
-                (seconds, 100 * (cost / least - 1)),
-            )
+            ours, place = name in (*OURS, "time limit"), (seconds, 100 * (cost / least - 1))
+            colour, text = "C3" if ours else "0.35", name.removeprefix("dslsdp ")
             axes.scatter(*place, color=colour)
-            axes.annotate(name, place, (4, 4), textcoords="offset points", color=colour, size=8)
-        axes.set(
-            title=store.title, xscale="log", xlabel="seconds", ylabel="% above the least inertia"
-        )
-        axes.margins(0.3, 0.1)
-        axes.xaxis.set(
-            major_formatter="{x:g}",
-            major_locator=LogLocator(subs=(1, 2, 5)),
-            minor_formatter=NullFormatter(),
-        )
+            where = {
+                "xytext": (0, -13 if ours else 6),
+                "textcoords": "offset points",
+                "ha": "center",
+            }
+            axes.annotate(text, place, **where, color=colour, size=8)
+        axes.set(title=title, xscale="log", xlabel="seconds", ylabel="% above the least inertia")
+        axes.margins(0.3, 0.13)
+        axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     figure.savefig(Path(__file__).parents[1] / "docs/frontier.png", dpi=90)
 
 
