@@ -42,13 +42,6 @@ def real(seeds):
     print_table(f"Real data, {seeds} seeds", header, rows)
 
 
-def _instance(X, K, best):
-    fits = [dslsdp.fit(X, K, effort=effort) for effort in ("normal", "thorough")]
-    proof = dslsdp.certify(X, fits[1], gap=0.001, seconds=20)
-    assert proof.lower_bound <= min(best, fits[1].inertia) * (1 + 1e-9)
-    return [*(fit.inertia / best - 1 for fit in fits), proof.gap]
-
-
 def published_instances():
     data = public_set("optima")
     for name in (name for name in data if f"{name}_K" in data):
@@ -56,18 +49,24 @@ def published_instances():
             yield data[name], K, best
 
 
-def optima(_):
-    normal, thorough, gaps = np.array(
-        [_instance(*instance) for instance in published_instances()]
-    ).T
-    rows = [
-        [name, np.sum(excess <= SAME), f"{excess.max():.3%}"]
-        for name, excess in (("normal", normal), ("thorough", thorough))
-    ]
-    print_table(f"{len(gaps)} published optima", ["effort", "found", "worst miss"], rows)
-    print(
-        f"\nWith `gap=0.001, seconds=20`: median {np.median(gaps):.3%}, largest {gaps.max():.2%}."
-    )
+def optima(seeds):
+    rows = []
+    for effort in ("normal", "thorough"):
+        cases = [(*instance, seed) for instance in published_instances() for seed in range(seeds)]
+        excess = np.array(
+            [dslsdp.fit(X, K, effort=effort, seed=s).inertia / best - 1 for X, K, best, s in cases]
+        )
+        rows.append([effort, f"{np.sum(excess <= SAME)} of {len(excess)}", f"{excess.max():.3%}"])
+    print_table("Published optima", ["effort", "found", "worst miss"], rows)
+
+
+def gaps(_):
+    found = []
+    for X, K, best in published_instances():
+        proof = dslsdp.certify(X, dslsdp.fit(X, K, effort="thorough"), gap=0.001, seconds=20)
+        assert proof.lower_bound <= best * (1 + 1e-9)
+        found.append(proof.gap)
+    print(f"With `gap=0.001, seconds=20`: median {np.median(found):.3%}, most {max(found):.2%}.")
 
 
 def sweeps(seeds):
@@ -83,4 +82,4 @@ def sweeps(seeds):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [real, optima, sweeps])
+    run_parts(__doc__, [real, optima, gaps, sweeps])
