@@ -11,7 +11,7 @@ import zarr
 
 import dslsdp
 from benchmarks.contenders import in_new_process, loaded, peak_megabytes
-from benchmarks.harness import WORK, print_table, run_parts, timed
+from benchmarks.harness import WORK, plain_cluster, print_table, run_parts, timed, warm_client
 from benchmarks.stores import Real
 from dslsdp.methods.duplicates.finding import cluster_count
 
@@ -67,7 +67,7 @@ def _range_search(path, threshold, K, probes):
 
 
 def peers(_):
-    """faiss takes four times the probes until it finds as many as we do."""
+    """faiss takes more probes until it finds as many as we do."""
     store, threshold = Real("glosses", 0, ".parquet"), 0.8
     true = brute_force(Real("glosses", 0)) >= threshold
 
@@ -77,10 +77,8 @@ def peers(_):
 
     dslsdp.duplicates(np.random.default_rng(0).random((9000, 384), np.float32), 0.99)
     rows = [measured("dslsdp", _ours)]
-    for probes in 4 ** np.arange(4):
-        rows.append(
-            measured(f"faiss, 1,024 lists, {probes} probed", _range_search, 1024, int(probes))
-        )
+    for probes in (1, 4, 5, 6, 8, 12, 16, 32):
+        rows.append(measured(f"faiss, 1,024 lists, {probes} probed", _range_search, 1024, probes))
         if rows[-1][2] >= rows[0][2]:
             break
     rows = [[name, f"{seconds:.1f}", f"{share:.2%}"] for name, seconds, share in rows]
@@ -105,11 +103,13 @@ def _tenth():
 
 
 def _beside_a_fit(name, path):
+    """The driver's process has the scheduler too."""
     shutil.rmtree(OUT, ignore_errors=True)
     K = cluster_count(zarr.open_array(path).shape[0], 0)
-    with dask.config.set({"dslsdp.hold": 0}):
-        found, seconds = timed(dslsdp.duplicates, path, 0.95, out=OUT)
-        megabytes, fit = peak_megabytes(), timed(dslsdp.fit, path, K, effort="quick")[1]
+    dask.config.set({"dslsdp.hold": 0})
+    warm_client(plain_cluster(2))
+    found, seconds = timed(dslsdp.duplicates, path, 0.95, out=OUT)
+    megabytes, fit = peak_megabytes(), timed(dslsdp.fit, path, K, effort="quick")[1]
     return [name, K, f"{seconds:.1f}", f"{seconds / fit:.1f}", found.passes, f"{megabytes:.0f}"]
 
 
@@ -120,8 +120,8 @@ def large(_):
         "a million equal rows and a million others": _half_equal(),
     }
     rows = [in_new_process(_beside_a_fit, *case) for case in paths.items()]
-    header = ["data", "K", "seconds", "x a quick fit", "reads", "peak MB"]
-    print_table("At 0.95, on threads with no cache", header, rows)
+    header = ["data", "K", "seconds", "x a quick fit", "reads", "the driver's peak, MB"]
+    print_table("At 0.95, on two workers with no cache", header, rows)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,6 @@
 
 from typing import Any, TypeAlias
 
-import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -16,4 +15,6 @@ def dense(values: Values) -> Array:
 
 def rough_median(X: Array) -> Array:
     """A point among the rows. One wild value would drag their mean far enough to erase the rest."""
-    return np.median(X[:: -(-len(X) // 63)], axis=0)
+    columns = X[:: -(-len(X) // 63)].T.copy()
+    columns.sort()  # far quicker than np.median
+    return columns[:, columns.shape[1] // 2]

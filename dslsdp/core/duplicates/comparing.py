@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.distances import squared_norms
 from dslsdp.core.fingerprint import row_hashes
 from dslsdp.core.kernels import pairs
 from dslsdp.core.scoring.scorer import Scorer
@@ -20,6 +19,8 @@ HIGHEST_KEY = np.iinfo(np.int64).max
 # The row at this `position` has that `similarity` to its `partner`.
 MATCH = np.dtype([("position", "<i8"), ("partner", "<i8"), ("similarity", "<f4")])
 _UNIT, _TILE_ROWS = np.float32(2**15 - 1), 1024
+# The squared distance, in those units, of rows whose cosine is 0.99999.
+_ALL_BUT_EQUAL = 2e-5 * float(_UNIT) ** 2
 
 
 def record_type(p: int, visits: int) -> np.dtype[Any]:
@@ -64,27 +65,40 @@ def matches(rows: Array, partners: Array, similarities: Array | float) -> Array:
 class Comparison:
     """Of `records` in the order of rank. Each gets the place of its nearest partner so far, or -1.
 
-    Pairs that are clearly less similar than `least` are passed over.
+    Only those that are `seeking` one do. Pairs that are less similar than `least` are passed over.
     """
 
-    def __init__(self, records: Array, least: float, device: str | None) -> None:
-        self._X, self._device = vectors_of(records), device
-        self._squares = np.full(len(records), 2 - 2 * least + 1e-4)
+    def __init__(self, records: Array, least: float, seeking: Array, device: str | None) -> None:
+        self._X, self._device = np.ascontiguousarray(records["values"]), device
+        self._squares = np.where(seeking, (2 - 2 * least + 1e-4) * float(_UNIT) ** 2, -np.inf)
         self.partners = np.full(len(records), -1)
 
-    def meet(self, visitors: Array, members: Array, mutual: bool = True) -> None:
-        """Both are sorted places. Unless it is `mutual`, only the visitors need their partners."""
+    def meet(self, visitors: Array, members: Array) -> None:
+        """Both are sorted places.
+
+        A row that all but equals its partner meets no further rows, since that stands for it. So a
+        million such rows are not compared pair by pair.
+        """
         for start in range(0, len(members), _TILE_ROWS):
             columns = members[start : start + _TILE_ROWS]
-            scorer = Scorer(self._X[columns], device=self._device)
-            able = visitors if mutual else visitors[visitors > columns[0]]
-            for first in range(0, len(able), _TILE_ROWS):
+            if not len(columns := columns[self._unsettled(columns)]):
+                continue
+            scorer, visitors = (
+                Scorer(self._X[columns], device=self._device),
+                visitors[self._unsettled(visitors)],
+            )
+            last = columns[self._squares[columns] >= 0].max(initial=-1)
+            able = visitors[(visitors < last) | (self._squares[visitors] >= 0)]
+            for first in range(0, len(able), _TILE_ROWS // 2):
                 check_cancelled()
-                lines = able[first : first + _TILE_ROWS]
-                table = scorer.distance_table(self._X[lines])
-                pairs.keep_nearest(table, lines, columns, self._squares, self.partners)
+                lines = able[first : first + _TILE_ROWS // 2]
+                bounds = scorer.lower_bounds(self._X[lines].astype(np.float32))
+                pairs.keep_nearest(self._X, bounds, lines, columns, self._squares, self.partners)
+
+    def _unsettled(self, places: Array) -> Array:
+        return (self.partners[places] < 0) | (self._squares[places] > _ALL_BUT_EQUAL)
 
     def similarities(self, places: Array) -> Array:
-        """With their partners, by differences, so that equal rows give exactly 1."""
-        apart = squared_norms((self._X[places] - self._X[self.partners[places]]).astype(float))
-        return np.where(self.partners[places] < 0, -np.inf, 1 - apart / 2).astype(np.float32)
+        """With their partners. Equal rows give exactly 1."""
+        cosines = 1 - self._squares[places] / (2 * float(_UNIT) ** 2)
+        return np.where(self.partners[places] < 0, -np.inf, cosines).astype(np.float32)

@@ -5,8 +5,8 @@ import numpy as np
 from dslsdp.core.kernels.compiling import (
     Codes,
     CodesOut,
-    HalfBits,
     Rows,
+    Shorts,
     SinglesOut,
     Vector,
     kernel,
@@ -51,7 +51,7 @@ def decode_rows(codes: Codes, X: SinglesOut) -> None:
 
 
 @kernel
-def widen_halves(halves: HalfBits, X: SinglesOut) -> None:
+def widen_halves(halves: Shorts, X: SinglesOut) -> None:
     """From float16 to float32, in vector instructions, which NumPy's own cast does not use."""
     for i in range(len(X)):
         row, own = X[i], halves[i]

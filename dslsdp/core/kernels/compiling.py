@@ -40,7 +40,7 @@ SingleVector: TypeAlias = Annotated[Array, "float32", 1, True]
 SingleVectorOut: TypeAlias = Annotated[Array, "float32", 1, False]
 Codes: TypeAlias = Annotated[Array, "int8", 2, True]
 CodesOut: TypeAlias = Annotated[Array, "int8", 2, False]
-HalfBits: TypeAlias = Annotated[Array, "int16", 2, True]
+Shorts: TypeAlias = Annotated[Array, "int16", 2, True]
 Counts: TypeAlias = Annotated[Array, "int64", 2, True]
 CountsOut: TypeAlias = Annotated[Array, "int64", 2, False]
 

@@ -164,6 +164,15 @@ def _score_strip(
     return sizes, lanes
 
 
+@kernel
+def bounds(
+    kind: int, X: Singles, centre: SingleVector, table: Table, terms: Singles, scores: SinglesOut
+) -> None:
+    """A lower bound on every squared distance."""
+    for start in range(0, len(X), STRIP):
+        _score_strip(kind, X[start : start + STRIP], centre, table, terms, index(1), scores[start:])
+
+
 @inner
 def _term(terms: Singles, start: int, k: int) -> float:
     return terms[k // BLOCK, start + k % BLOCK]

@@ -1,20 +1,43 @@
 """Each row's nearest among the rows of a higher rank."""
 
-from dslsdp.core.kernels.compiling import Indices, IndicesOut, Rows, VectorOut, kernel
+import numpy as np
+
+from dslsdp.core.kernels.compiling import Indices, IndicesOut, Shorts, Singles, VectorOut, kernel
+
+# So many bounds are looked at together, in vector instructions.
+_RUN = 64
 
 
 @kernel
 def keep_nearest(
-    table: Rows, lines: Indices, columns: Indices, squares: VectorOut, partners: IndicesOut
+    X: Shorts,
+    bounds: Singles,
+    lines: Indices,
+    columns: Indices,
+    squares: VectorOut,
+    partners: IndicesOut,
 ) -> None:
-    """`table[i, j]` is the squared distance between the rows of ranks `lines[i]` and `columns[j]`.
+    """Rows `lines[i]` and `columns[j]` of X are at a squared distance of `bounds[i, j]` or more.
 
-    Of each pair, the one with the higher number keeps the other, if it has no nearer one yet.
+    Of each pair, the later row keeps the earlier, if it has none as near yet. The distances
+    that it goes by are exact.
     """
+    bars = np.empty(len(columns), np.float32)
+    for j in range(len(columns)):
+        bars[j] = squares[columns[j]]
     for i in range(len(lines)):
-        for j in range(len(columns)):
-            square, later = table[i, j], max(lines[i], columns[j])
-            if square <= squares[later]:
-                earlier = min(lines[i], columns[j])
-                if earlier != later and (square < squares[later] or earlier < partners[later]):
+        line = lines[i]
+        for first in range(0, len(columns), _RUN):
+            run, theirs, own, close = bounds[i, first:], bars[first:], np.float32(squares[line]), 0
+            for j in range(min(_RUN, len(theirs))):
+                close += run[j] <= max(own, theirs[j])
+            for j in range(min(_RUN, len(theirs)) if close else 0):
+                earlier, later = min(line, columns[first + j]), max(line, columns[first + j])
+                if run[j] > squares[later] or earlier == later:
+                    continue
+                square = 0.0
+                for column in range(X.shape[1]):
+                    square += np.float64(np.int32(X[earlier, column]) - X[later, column]) ** 2
+                if (square, earlier) < (squares[later], partners[later]):
                     squares[later], partners[later] = square, earlier
+                    theirs[j] = squares[columns[first + j]]

@@ -80,6 +80,12 @@ class Quantised:
         self._kernels.rank(self.kind, X, *self.table, skipped, least, which, own, noise)
         return noise
 
+    def bounds(self, X: Array) -> Array:
+        """As `Scorer.lower_bounds`."""
+        scores = np.empty((len(X), len(self.table[2]) * self._kernels.BLOCK), np.float32)
+        self._kernels.bounds(self.kind, X, *self.table, scores)
+        return scores
+
     def nearest(self, X: Array, centroids: Array, *found: Any) -> None:
         """Fill `found` as `scoring.settle` does."""
         self._kernels.nearest(self.kind, X, *self.table, centroids, *found)

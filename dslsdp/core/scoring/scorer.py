@@ -149,6 +149,13 @@ class Scorer:
         scoring.complete_distances(X, moved, self.centroids, table.bias, cancelled, scores)
         return scores
 
+    def lower_bounds(self, X: Array) -> Array:
+        """No more than that table, for float32 rows, and sooner. It may have further columns."""
+        if not self._device and self._integers():
+            return self._integers().bounds(X)
+        table = self.distance_table(X).astype(np.float32, copy=False)
+        return np.multiply(table, 1 - self.blur(X.dtype), out=table)
+
     def blur(self, dtype: Any) -> float:
         """The most that a distance in such a table is off by, as a share of it."""
         return self._centred(dtype).noise * (3 / _CANCELLED[dtype.char] + 2)

@@ -13,6 +13,7 @@ from dslsdp.core.duplicates.comparing import record_type, vectors_of
 from dslsdp.core.duplicates.recall import interval, visits_for
 from dslsdp.core.neighbours import regions
 from dslsdp.core.routing import routes_to
+from dslsdp.core.scoring.routes import search_probes
 from dslsdp.core.scoring.scorer import Scorer
 from dslsdp.engine.runner import log
 from dslsdp.errors import InputError, OtherDataError
@@ -27,15 +28,14 @@ from dslsdp.passes.round_trip import Sender, round_trip, shared_scratch
 from dslsdp.passes.sink import Sink
 from dslsdp.passes.survey import FEW_ROWS, Survey
 from dslsdp.results.store import Stored
-from dslsdp.settings import DEFAULT_PROBES, LARGEST_EXACT_K, LARGEST_K, Settings, whole_number
+from dslsdp.settings import DEFAULT_PROBES, LARGEST_K, Settings, whole_number
 
 # Smaller clusters would save fewer comparisons than it costs to find them.
 _ROWS_PER_CLUSTER = 256
 # A bucket has about this many bytes. There are at least a few, for the threads of one machine.
 _BUCKET_BYTES, _LEAST_BUCKETS = 2**26, 4
-# A price cannot know the visits, so it takes this many. A product in float32 costs as much as the
-# second number of them in 8 bits.
-PRICED_VISITS, _IN_FLOATS = 8, 4
+# A price cannot know the visits, so it takes this many.
+PRICED_VISITS = 8
 
 
 @dataclass(frozen=True)
@@ -77,11 +77,12 @@ def planned(budget: Budget, others: int) -> list[Stage]:
     """The stages after the clustering, for a price."""
     shape, rows = budget.shape, budget.shape.n + others
     read, numbers = shape.reading(rows), rows * shape.p
-    probing = read + Work(products=_IN_FLOATS * numbers * FEW_ROWS / 2, handled=2 * numbers)
+    probing = read + Work(products=numbers * FEW_ROWS / 2, handled=4 * numbers)
     sent = Work(read=numbers * math.sqrt(PRICED_VISITS) / 2, handled=PRICED_VISITS * numbers)
-    pairs = Work(products=2 * _IN_FLOATS * numbers * PRICED_VISITS * rows / shape.K)
+    pairs = Work(products=4 * numbers * PRICED_VISITS * rows / shape.K)
     buckets = _bucket_count(rows, shape.p, PRICED_VISITS, shape.K)
-    sending = Step(read + shape.labelling(rows, shape.probes) + sent, None, shape.K * shape.p)
+    probes = DEFAULT_PROBES if search_probes(shape.K) else None
+    sending = Step(read + shape.labelling(rows, probes) + sent, None, shape.K * shape.p)
     return [
         Stage("probe", find, budget, rows, (Step(probing),), passes=1),
         Stage("send", find, budget, rows, (sending,), passes=1),
@@ -104,7 +105,7 @@ def find(
     with shared_scratch(job) as folder:
         survey, centroids = _clustered(sides[0], settings, centroids)
         K, p = centroids.shape
-        routes = routes_to(centroids, DEFAULT_PROBES) if K > LARGEST_EXACT_K else None
+        routes = routes_to(centroids, DEFAULT_PROBES) if search_probes(K) else None
         scorer, probes = (
             Scorer(centroids, routes, device=device),
             probes_of(sides[0], survey.batch[:FEW_ROWS]),

@@ -36,10 +36,14 @@ class Side:
 def chunk_records(chunk: Chunk, first: int, visits: int = 1) -> Array:
     """Of the rows that are not skipped. `first` is that of their `Side`."""
     keys = chunk.labels if len(chunk.labels) else np.full(len(chunk), HIGHEST_KEY if first else 0)
+    none = records_of(np.empty(0), keys[:0], chunk.take(np.empty(0, int))[1].values, visits)
     parts = [records_of(first + chunk.start + at, keys[at], X, visits) for at, X in chunk.tiles()]
-    if not parts:
-        return records_of(np.empty(0), keys[:0], chunk.take(np.empty(0, int))[1].values, visits)
-    return np.frombuffer(b"".join(part.tobytes() for part in parts), parts[0].dtype)
+    return _joined(none, *parts)
+
+
+def _joined(*records: Array) -> Array:
+    """As bytes, since NumPy would copy them a field at a time."""
+    return np.frombuffer(b"".join(own.data for own in records), records[0].dtype)
 
 
 @dataclass(frozen=True)
@@ -80,11 +84,11 @@ def partners_of(probes: Array, sides: list[Side], device: str | None) -> Partner
 
 def _in_chunk(probes: Array, first: int, device: str | None, chunk: Chunk) -> Partners:
     # A probe comes before its own row, which therefore does not outrank it.
-    both = np.frombuffer(probes.tobytes() + chunk_records(chunk, first).tobytes(), probes.dtype)
+    both = _joined(probes, chunk_records(chunk, first))
     order = rank_order(both)
     ranked, places = both.take(order), np.argsort(order)[: len(probes)]
-    comparison = Comparison(ranked, -1.0, device)
-    comparison.meet(np.sort(places), np.flatnonzero(order >= len(probes)), mutual=False)
+    comparison = Comparison(ranked, -1.0, order < len(probes), device)
+    comparison.meet(np.flatnonzero(order >= len(probes)), np.sort(places))
     return Partners(
         comparison.similarities(places), vectors_of(ranked.take(comparison.partners[places]))
     )

@@ -99,7 +99,7 @@ class Meeting:
             (visited >= 0) & (self.regions[visited] == records["position"][0])
         )
         clusters, local = np.unique(visited[rows, places], return_inverse=True)
-        comparison = Comparison(records, float(self.steps[0]), self.device)
+        comparison = Comparison(records, float(self.steps[0]), numbers < self.n, self.device)
         for own in members(local, len(clusters)):
             comparison.meet(rows[own], rows[own][places[own] == 0])
         at = np.flatnonzero(comparison.partners >= 0)
