@@ -3,7 +3,7 @@
 import os
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 _filters = [threading.RLock()]
@@ -51,6 +51,12 @@ class ClusterError(DslsdpError, RuntimeError):
 
 class DslsdpWarning(UserWarning):
     """The job ran, but something about the data or the answer deserves a look."""
+
+
+def warn_of(messages: Iterable[str]) -> None:
+    """From a function that a public one calls, so that the warnings point at the user's line."""
+    for message in messages:
+        warnings.warn(message, DslsdpWarning, stacklevel=4)
 
 
 def missing_extra(purpose: str, extra: str) -> InputError:

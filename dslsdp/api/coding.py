@@ -1,7 +1,6 @@
 """`residual_codes`, and the model that it returns."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
@@ -14,7 +13,7 @@ from dslsdp.api.row_results import RowLines, RowResult, row_job
 from dslsdp.api.running import of_keywords
 from dslsdp.core.arrays import Array
 from dslsdp.core.codebooks import Codebooks
-from dslsdp.errors import DslsdpWarning, InputError, OtherDataError
+from dslsdp.errors import InputError, OtherDataError
 from dslsdp.location import Location
 from dslsdp.methods.codes.encoding import encode
 from dslsdp.methods.codes.training import train
@@ -105,10 +104,8 @@ def residual_codes(
         raise InputError(f"beam is {beam:,}, and the limit is {_WIDEST_BEAM}. Lower it.")
     one_of("balanced", balanced, (True, False))
     one_of("unique", unique, (True, False))
-    settings, source = (
-        Settings(max(sizes), seed=seed),
-        open_data(data, reading := output.opening(reading)),
-    )
+    settings, reading = Settings(max(sizes), seed=seed), output.opening(reading)
+    source = open_data(data, reading)
     recorded = {"levels": sizes, "beam": beam, "balanced": bool(balanced), "unique": bool(unique)}
 
     def work(job: Job, root: dict[str, Any]) -> Stored:
@@ -116,13 +113,10 @@ def residual_codes(
             fit, state = surveyed(job, settings)
             check_distinct(source.name, state.findings[0].distinct, settings.K)
             book = train(job, fit, state, sizes, beam, balanced)
-            return _encoded(job, book, root, folder(), state.findings[0].fingerprint, True)
+            return _encoded(job, book, root, folder(), state.findings[0].fingerprint)
 
     recorded |= {"seed": settings.seed} | how_read(source, reading)
-    found = ResidualCodes(row_job("codes", source, recorded, reading, output, work))
-    for message in found.warnings:
-        warnings.warn(message, DslsdpWarning, stacklevel=2)
-    return found
+    return ResidualCodes(row_job("codes", source, recorded, reading, output, work))
 
 
 def _checked_levels(levels: Any) -> list[int]:
@@ -130,19 +124,12 @@ def _checked_levels(levels: Any) -> list[int]:
         raise InputError(f"levels must be a list such as [256, 256, 256]; got {levels!r:.40}.")
     sizes = [whole_number("Each of levels", size, 2) for size in levels]
     if max(sizes) > LARGEST_EXACT_K:
-        raise InputError(
-            f"A level has at most {LARGEST_EXACT_K:,} codes. Use more and smaller levels."
-        )
+        raise InputError(f"A level has at most {LARGEST_EXACT_K:,} codes. Use more levels.")
     return sizes
 
 
 def _encoded(
-    job: Job,
-    book: Codebooks,
-    root: dict[str, Any],
-    scratch: Location | None,
-    surveyed: Any,
-    trained: bool,
+    job: Job, book: Codebooks, root: dict[str, Any], scratch: Location | None, surveyed: Any
 ) -> Stored:
     sink = Sink.of(job, codes=(len(book.levels) + bool(scratch),))
     found = encode(job, book, sink, scratch)
@@ -154,11 +141,9 @@ def _encoded(
         "residuals. Choose fewer or smaller levels."
     )
     root = root | {"fingerprint": str(found.fingerprint), "passes": job.passes, "valid": rows}
-    root |= {
-        "errors": (found.costs / (found.weight or 1)).tolist(),
-        "colliding": found.colliding(rows or 1),
-    }
-    root["warnings"] = [warning] * bool(unused and trained)
+    root["errors"] = (found.costs / (found.weight or 1)).tolist()
+    root["colliding"] = found.colliding(rows or 1)
+    root["warnings"] = [warning] * bool(unused and "model" not in root["settings"])
     arrays = {"codebooks": np.vstack(book.levels), "code_offsets": np.concatenate(book.offsets)}
     return sink.closed(job, root, arrays | {"code_counts": found.counts}, found.by_row)
 
@@ -187,15 +172,14 @@ class ResidualCodes(RowResult):
     0.25
     """
 
-    _KIND = "codes"
+    _KIND, _PLAIN = "codes", ("errors", "colliding", "counts")
 
     def __init__(self, stored: Stored) -> None:
         super().__init__(stored)
         ends = np.cumsum(self.settings["levels"])[:-1]
-        self.codebooks, self.offsets, self.counts = (
-            np.split(stored.arrays[name], ends)
-            for name in ("codebooks", "code_offsets", "code_counts")
-        )
+        self.codebooks = np.split(stored.arrays["codebooks"], ends)
+        self.offsets = np.split(stored.arrays["code_offsets"], ends)
+        self.counts = np.split(stored.arrays["code_counts"], ends)
         self.errors: list[float] = stored.root["errors"]
         self.error, self.colliding = self.errors[-1], float(stored.root["colliding"])
 
@@ -254,7 +238,7 @@ class ResidualCodes(RowResult):
             check_job(job)
             if job.workspace:
                 job.workspace.begin(rows := fingerprint(job))
-            return _encoded(job, book, root, None, job.workspace and rows, False)
+            return _encoded(job, book, root, None, job.workspace and rows)
 
         return ResidualCodes(row_job("codes", source, recorded, reading, output, work))
 
@@ -279,9 +263,8 @@ class ResidualCodes(RowResult):
         """
         given, sizes = np.atleast_1d(np.asarray(codes)), np.array(self.settings["levels"])
         used = given[..., : len(sizes)]
-        fits = (
-            given.dtype.kind in "iu" and 0 < given.shape[-1] <= len(sizes) + self.settings["unique"]
-        )
+        most = len(sizes) + self.settings["unique"]
+        fits = given.dtype.kind in "iu" and 0 < given.shape[-1] <= most
         if not fits or (used < -1).any() or (used >= sizes[: used.shape[-1]]).any():
             raise InputError(
                 f"codes must be whole numbers below {sizes.tolist()}, a column for each level."
@@ -326,26 +309,9 @@ class ResidualCodes(RowResult):
         ['row', 'code_1', 'code_2']
         """
         output, asked = of_keywords(Output, given := locals()), of_keywords(Asked, given)
-        columns = [self.codes[..., level] for level in range(self.codes.shape[-1])]
-        names = [f"code_{level + 1}" for level in range(len(columns))]
+        levels = range((codes := self.codes).shape[-1])
+        names, columns = [f"code_{i + 1}" for i in levels], [codes[..., i] for i in levels]
         self._export(data, asked, output, RowLines(names, _as_they_are), columns)
-
-    def to_dict(self) -> dict[str, Any]:
-        """Give the summary as plain values.
-
-        Returns
-        -------
-        dict
-            Values that `json.dumps` takes.
-
-        Examples
-        --------
-        >>> residual_codes([[0.0], [1.0], [10.0], [11.0]], [2, 2]).to_dict()["colliding"]
-        0.0
-        """
-        names = "source", "errors", "colliding", "passes", "warnings", "settings"
-        counts = [own.tolist() for own in self.counts]
-        return {name: getattr(self, name) for name in names} | {"counts": counts}
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         facts, rows = [("data", self.source)], self._stored.root["valid"]

@@ -1,7 +1,6 @@
 """`duplicates`: check the arguments, open both sets of rows, and run the job or price it."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from numbers import Integral
@@ -16,7 +15,7 @@ from dslsdp.api.reading import how_read
 from dslsdp.api.row_results import row_job
 from dslsdp.api.running import of_keywords
 from dslsdp.core.arrays import Array
-from dslsdp.errors import DslsdpWarning, InputError
+from dslsdp.errors import InputError
 from dslsdp.location import Location
 from dslsdp.methods.duplicates.finding import PRICED_VISITS, Wanted, cluster_count, find, planned
 from dslsdp.methods.duplicates.probing import Side
@@ -115,10 +114,7 @@ def duplicates(
         sides += [Side(Job(other, job.engine), None, source.n)] if other else []
         return find(sides, asked.wanted, asked.settings, asked.centroids, root)
 
-    found = Duplicates(row_job("duplicates", source, recorded, reading, output, work, asked.keys))
-    for message in found.warnings:
-        warnings.warn(message, DslsdpWarning, stacklevel=2)
-    return found
+    return Duplicates(row_job("duplicates", source, recorded, reading, output, work, asked.keys))
 
 
 def price_of(given: Mapping[str, Any], hardware: Hardware) -> Price:

@@ -53,7 +53,7 @@ class Duplicates(RowResult):
     (1, [-1, -1, 0])
     """
 
-    _KIND = "duplicates"
+    _KIND, _PLAIN = "duplicates", ("threshold", "dropped", "curve", "recall", "recall_error")
 
     @property
     def threshold(self) -> float:
@@ -196,23 +196,6 @@ class Duplicates(RowResult):
             RowLines([] if kept else names, columns, features=kept),
             [self.similarity, self.duplicate_of],
         )
-
-    def to_dict(self) -> dict[str, Any]:
-        """Give everything but the arrays for each row as plain values.
-
-        Returns
-        -------
-        dict
-            Values that `json.dumps` takes.
-
-        Examples
-        --------
-        >>> import dslsdp
-        >>> dslsdp.duplicates([[1.0, 0.0], [2.0, 0.0]]).to_dict()["dropped"]
-        1
-        """
-        names = "source threshold dropped curve recall recall_error passes warnings settings"
-        return {name: getattr(self, name) for name in names.split()}
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         return summary(self._stored)

@@ -14,6 +14,7 @@ from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError, StorageError
 from dslsdp.location import Location
 from dslsdp.passes.lift import CACHED_LABELS
+from dslsdp.passes.sink import in_memory
 from dslsdp.results.record import Clustering, Later
 from dslsdp.results.store import (
     FORMAT_VERSION,
@@ -65,14 +66,8 @@ def restored(state: dict[str, Any]) -> Clustering:
 def _later(labels: Any, store: Location | None, centroids: Array) -> Any:
     """From their values, or from only their shape."""
     if isinstance(labels, np.ndarray):
-        return Later(labels.shape, partial(_in_memory, labels))
+        return in_memory(labels, np.int32)
     return Later(tuple(labels), partial(_left_out, tuple(labels), store, centroids))
-
-
-def _in_memory(labels: Array) -> "da.Array":
-    import dask.array as da
-
-    return da.from_array(labels, name=False).astype(np.int32)
 
 
 def _left_out(shape: tuple[int, ...], store: Location | None, centroids: Array) -> "da.Array":

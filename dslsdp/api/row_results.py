@@ -14,7 +14,7 @@ from dslsdp.api.running import resumed_or_afresh
 from dslsdp.core.arrays import Array
 from dslsdp.core.fingerprint import Fingerprint
 from dslsdp.engine.tasks import Cached
-from dslsdp.errors import InputError
+from dslsdp.errors import InputError, warn_of
 from dslsdp.location import Location
 from dslsdp.passes.checks import check_job, check_shared
 from dslsdp.passes.fingerprint import Evidence, fingerprint
@@ -41,7 +41,9 @@ Columns = Callable[..., tuple[Array | None, list[Any]]]
 class RowResult:
     """Its `settings`, `source`, `columns`, `passes` and `warnings` are as those of a `Result`."""
 
+    # What it is called, and its own attributes that `to_dict` gives.
     _KIND: ClassVar[str]
+    _PLAIN: ClassVar[tuple[str, ...]]
 
     def __init__(self, stored: Stored) -> None:
         self._stored, root = stored, stored.root
@@ -57,6 +59,25 @@ class RowResult:
 
     def _by_row(self, name: str) -> "da.Array":
         return self._stored.by_row[name].make()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give the summary as plain values.
+
+        Returns
+        -------
+        dict
+            Values that `json.dumps` takes.
+
+        Examples
+        --------
+        >>> import dslsdp
+        >>> dslsdp.duplicates([[1.0, 0.0], [2.0, 0.0]]).to_dict()["dropped"]
+        1
+        """
+        names = "source", *self._PLAIN, "passes", "warnings", "settings"
+        found = {name: getattr(self, name) for name in names}
+        lists = {name: own for name, own in found.items() if isinstance(own, list)}
+        return found | {name: [np.asarray(x).tolist() for x in own] for name, own in lists.items()}
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         """A headline and some facts."""
@@ -154,11 +175,9 @@ def _unpacked(*pieces: Any) -> list[Array]:
 
 
 def _write_part(file: Location, table: Any, _: int) -> None:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
+    from dslsdp.passes.partitioning import write_parquet
 
-    pq.write_table(table, sink := pa.BufferOutputStream())
-    file.write(memoryview(sink.getvalue()))
+    write_parquet(file, table)
 
 
 def _left_in_store(place: str, identity: str, name: str) -> "da.Array":
@@ -198,4 +217,6 @@ def row_job(
             job.workspace.reject_result("other rows")
         return work(job, root)
 
-    return resumed_or_afresh(source, settings | {"kind": kind}, reading, output, attempt)
+    stored = resumed_or_afresh(source, settings | {"kind": kind}, reading, output, attempt)
+    warn_of(stored.root["warnings"])
+    return stored

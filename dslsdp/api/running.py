@@ -1,6 +1,5 @@
 """Run a fit or an update: resume from its `out`, and make its result."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, fields, replace
 from typing import Any, TypeVar
@@ -10,7 +9,7 @@ from dslsdp.api.labels import open_labels, open_start
 from dslsdp.api.reading import how_read
 from dslsdp.api.recording import earlier_result, published, record
 from dslsdp.api.warm_start import start_warnings
-from dslsdp.errors import DslsdpWarning, OtherDataError
+from dslsdp.errors import OtherDataError, warn_of
 from dslsdp.methods.fit.budget import Clock
 from dslsdp.methods.fit.context import Fit
 from dslsdp.methods.fit.run import begun, run
@@ -46,8 +45,7 @@ def fit_as_read(
     clock, reading = Clock(settings.seconds, settings.steps), output.opening(reading)
     source = open_data(data, reading)
     result = _fit(source, init, start, settings, reading, output, clock)
-    for message in result.warnings:
-        warnings.warn(message, DslsdpWarning, stacklevel=3)
+    warn_of(result.warnings)
     return result, source
 
 

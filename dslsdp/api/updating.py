@@ -1,6 +1,5 @@
 """`Result.update` and `Result.drift`: new rows, against what a result keeps of the old."""
 
-import warnings
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -10,7 +9,7 @@ from dslsdp.api.jobs import Output, started
 from dslsdp.api.reading import Asked, Rows, how_read, open_weighted
 from dslsdp.api.recording import labeller_of
 from dslsdp.api.running import result_of, resuming
-from dslsdp.errors import DslsdpWarning, InputError
+from dslsdp.errors import InputError, warn_of
 from dslsdp.location import Location
 from dslsdp.methods.drift import compare
 from dslsdp.methods.fit.budget import Clock
@@ -83,8 +82,7 @@ def update(
         return result_of(fit, run(fit, state), recorded, amend)
 
     result = resuming(source, recorded, reading, output, work)
-    for message in result.warnings:
-        warnings.warn(message, DslsdpWarning, stacklevel=3)
+    warn_of(result.warnings)
     return result
 
 

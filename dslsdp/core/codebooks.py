@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.distances import squared_norms
+from dslsdp.core.batch import Batch
 from dslsdp.core.kernels import scoring
 from dslsdp.core.scoring.scorer import Scorer
 from dslsdp.core.shards.shard import Shard
@@ -32,35 +32,26 @@ class Codebooks:
     def __sizeof__(self) -> int:
         return sum(level.nbytes for level in self.levels)
 
-    def encode(self, X: Array) -> Array:
-        """The (rows, levels) codes. Residuals have the precision of X."""
-        n, costs, codes = len(X), np.zeros((len(X), 1)), np.empty((len(X), 1, 0), np.int32)
+    def encode(self, X: Array) -> tuple[Array, Array, Array]:
+        """The codes, the squared error after each level, and the residuals, which are like X."""
+        n, paid, rows = len(X), np.zeros((len(X), 1)), np.arange(len(X))[:, None]
+        codes, errors = np.empty((n, 1, 0), np.int32), np.empty((n, 1, 0))
         for level, offsets in enumerate(self.offsets):
             least, which = self._nearest(level, X)
-            totals = (costs.reshape(-1, 1) + least).reshape(n, -1)
-            best = np.argsort(totals, kind="stable")[:, : self.beam]
-            parents, chosen = (
-                best // least.shape[1],
-                np.take_along_axis(which.reshape(n, -1), best, 1),
-            )
-            rows = np.arange(n)[:, None]
+            best = np.argsort((paid.reshape(-1, 1) + least).reshape(n, -1), kind="stable")
+            best, words = best[:, : self.beam], self._as(X.dtype)[level]
+            parents, chosen = best // least.shape[1], which.reshape(n, -1)[rows, best]
+            left, squares = np.empty((best.size, X.shape[1]), X.dtype), np.empty(best.shape)
+            sources, labels = (rows * paid.shape[1] + parents).ravel(), chosen.astype(int).ravel()
+            scoring.subtract(X, sources, words, labels, left, squares.ravel())
             codes = np.dstack([codes[rows, parents], chosen.astype(np.int32)])
-            costs = costs[rows, parents] + (offsets - offsets.min())[chosen]
-            X = X.reshape(n, -1, X.shape[1])[rows, parents].reshape(-1, X.shape[1])
-            X -= self._as(X.dtype)[level][chosen.ravel()]
-        return codes[:, 0]
-
-    def left_over(self, X: Array, codes: Array) -> tuple[Array, Array]:
-        """What the codes leave of the rows, and its squared length after each level."""
-        X, squares = X.copy(), np.empty(codes.shape)
-        for level, words in enumerate(self._as(X.dtype)):
-            X -= words[codes[:, level]]
-            squares[:, level] = squared_norms(X)
-        return X, squares
+            errors = np.dstack([errors[rows, parents], squares])
+            X, paid = left, paid[rows, parents] + (offsets - offsets.min())[chosen]
+        return codes[:, 0], errors[:, 0], np.ascontiguousarray(X[:: paid.shape[1]])
 
     def _nearest(self, level: int, X: Array) -> tuple[Array, Array]:
         scorer = self._scorer(level)
-        X = np.pad(X, ((0, 0), (0, 1))) if self.offsets[level].any() else X
+        X = np.hstack([X, 0 * X[:, :1]]) if self.offsets[level].any() else X
         if self.beam > 1:
             return scorer.top(X, min(self.beam, len(scorer.centroids)), exact=True)[:2]
         labels, distances, _ = scorer.nearest(X)
@@ -75,7 +66,7 @@ class Codebooks:
 
     @once
     def _as(self, dtype: Any) -> list[Array]:
-        return [words.astype(dtype, copy=False) for words in self.levels]
+        return [np.ascontiguousarray(words, dtype) for words in self.levels]
 
 
 @dataclass(frozen=True)
@@ -100,11 +91,8 @@ class Usage:
 
 def residuals(shard: Shard, book: Codebooks) -> Shard:
     X = shard.points().X
-    tiles = np.split(X, range(TILE_ROWS, len(X), TILE_ROWS)) if len(X) else []
-    left = np.concatenate([X[:0], *(book.left_over(own, book.encode(own))[0] for own in tiles)])
-    return replace(
-        shard, coded=np.zeros(len(X), bool), codes=shard.codes[:0], values=left, coding=None
-    )
+    left = [book.encode(X[at : at + TILE_ROWS])[2] for at in range(0, len(X), TILE_ROWS)]
+    return Shard.of(Batch(shard.rows, np.concatenate([X[:0], *left]), shard.weights))
 
 
 def usage(book: Codebooks, *shards: Shard) -> Usage:
@@ -113,7 +101,7 @@ def usage(book: Codebooks, *shards: Shard) -> Usage:
     for points in (shard.points() for shard in shards):
         for tile in (points[at : at + TILE_ROWS] for at in range(0, len(points), TILE_ROWS)):
             check_cancelled()
-            left, squares = book.left_over(tile.X, codes := book.encode(tile.X))
+            codes, squares, left = book.encode(tile.X)
             for own, origin, total in zip(codes.T, origins, sums, strict=True):
                 scoring.add_residuals(left, tile.weights, own.astype(np.int64), origin, total)
             found.append((codes, squares, tile.weights))
@@ -135,10 +123,8 @@ def total_usage(*parts: Usage) -> Usage:
 
 def refitted(book: Codebooks, used: Usage) -> Codebooks:
     """Level by level, each codeword moves by the mean of what its rows then leave."""
-    shifts, shared = (
-        list[Array](),
-        dict(zip(combinations(range(len(book.levels)), 2), used.shared, strict=True)),
-    )
+    shifts, pairs = list[Array](), combinations(range(len(book.levels)), 2)
+    shared = dict(zip(pairs, used.shared, strict=True))
     for j, (sums, masses) in enumerate(zip(used.sums, used.masses, strict=True)):
         left = sums - sum(shared[i, j] @ shift for i, shift in enumerate(shifts))
         shifts.append(left / np.where(masses > 0, masses, np.inf)[:, None])

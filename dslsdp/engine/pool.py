@@ -50,7 +50,7 @@ class Pool:
         return parts
 
     def fetch(self, held: Held) -> Any:
-        return held if self.here else self.engine.fetch([held])[0]
+        return self.fetch_each([held])[0]
 
     def fetch_each(self, held: list[Held]) -> list[Any]:
         return held if self.here else self.engine.fetch(held)

@@ -109,9 +109,12 @@ def _write(read: Callable[[], pa.Table | None], folder: Location, bucket: int) -
     table = _in_order(table.remove_column(0), table[CLUSTER].to_numpy())
     clusters, starts = np.unique(table[CLUSTER].to_numpy(), return_index=True)
     table = table.drop_columns(CLUSTER)
+    for k, (start, stop) in zip(clusters, pairwise([*starts, len(table)]), strict=True):
+        write_parquet(folder / f"{CLUSTER}={k}/dslsdp-{bucket:08}.parquet", table[start:stop])
+
+
+def write_parquet(file: Location, table: pa.Table) -> None:
     # Vectors hardly ever repeat a value, so a dictionary of them would only take time.
     coded = [field.name for field in table.schema if not pa.types.is_nested(field.type)]
-    for k, (start, stop) in zip(clusters, pairwise([*starts, len(table)]), strict=True):
-        sink = pa.BufferOutputStream()
-        pq.write_table(table[start:stop], sink, use_dictionary=coded)
-        (folder / f"{CLUSTER}={k}/dslsdp-{bucket:08}.parquet").write(memoryview(sink.getvalue()))
+    pq.write_table(table, sink := pa.BufferOutputStream(), use_dictionary=coded)
+    file.write(memoryview(sink.getvalue()))

@@ -61,11 +61,11 @@ class Sink:
         return Stored(root, arrays, by_row)
 
 
-def in_memory(values: Array) -> Later:
-    return Later(values.shape, partial(_lazy, values))
+def in_memory(values: Array, dtype: Any = None) -> Later:
+    return Later(values.shape, partial(_lazy, values, dtype or values.dtype))
 
 
-def _lazy(values: Array) -> "da.Array":
+def _lazy(values: Array, dtype: Any) -> "da.Array":
     import dask.array as da
 
-    return da.from_array(values, ("auto",) + (-1,) * (values.ndim - 1), name=False)
+    return da.from_array(values, ("auto",) + (-1,) * (values.ndim - 1), name=False).astype(dtype)

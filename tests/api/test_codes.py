@@ -14,6 +14,7 @@ from sklearn.datasets import load_digits
 import dslsdp
 from dslsdp.cli.main import main
 from dslsdp.core.codebooks import Codebooks
+from dslsdp.sources.zarrs.decoding import ZarrReader
 from tests.support.data import store
 from tests.support.driver import SHARDED
 
@@ -41,7 +42,7 @@ def test_codes_are_those_of_a_plain_search(seed, beam, offset, p):
     offsets = [offset * rng.standard_normal(len(words)) for words in codebooks]
     rows = rng.standard_normal((12, p))
     expected = [searched(row, codebooks, offsets, beam) for row in rows]
-    assert np.array_equal(Codebooks(codebooks, offsets, beam).encode(rows), expected)
+    assert np.array_equal(Codebooks(codebooks, offsets, beam).encode(rows)[0], expected)
 
 
 @pytest.mark.usefixtures("small_tasks")
@@ -105,7 +106,19 @@ def test_a_large_job_depends_only_on_the_seed(change, request, tmp_path, monkeyp
     with dask.config.set({"dslsdp.hold": 0}):
         book = dslsdp.residual_codes(path, client=client, **options)
     assert np.array_equal(book.codes, expected.codes)
-    assert book.passes <= 3  # the pilot's runs are most of so few rows
+
+
+def test_it_reads_twice(tmp_path, monkeypatch):
+    """The pilot reads a few runs besides, which is little of so many chunks."""
+    for name, value in SHARDED.items():
+        monkeypatch.setattr(name, value)
+    rows, read, counts = np.tile(X, (8, 1)), ZarrReader._read, []
+    path = store(tmp_path / "x", rows, chunks=(250, 16))
+    monkeypatch.setattr(ZarrReader, "_read", lambda *a: counts.append(len(x := read(*a))) or x)
+    with dask.config.set({"dslsdp.hold": 0}):
+        book = dslsdp.residual_codes(path, [9, 9], balanced=True, unique=True)
+    assert book.passes == 2
+    assert 2 <= sum(counts) / len(rows) < 2.1
 
 
 class Stopped(BaseException):

@@ -13,6 +13,7 @@ from scipy import sparse
 
 import dslsdp
 from dslsdp.cli.main import main
+from dslsdp.core.kernels import pairs
 from dslsdp.methods.duplicates import finding, visiting
 from dslsdp.sources.zarrs.decoding import ZarrReader
 from tests.support.data import store
@@ -96,6 +97,16 @@ def test_many_equal_rows_are_not_compared_and_all_name_the_first(monkeypatch, sm
     assert not np.asarray(found.duplicate_of)[1::2].any()
     assert sum(sizes) < 3100
     assert dslsdp.duplicates(np.ones((5000, 3))).dropped == 4999
+
+
+def test_many_nearly_equal_rows_are_not_compared_pair_by_pair(monkeypatch):
+    rows, keep, counts = np.tile(X, (4, 1)), pairs.keep_nearest, []
+    rows[6000:] = X[0] + 1e-3 * np.random.default_rng(0).standard_normal((18_000, 16))
+    monkeypatch.setattr(pairs, "keep_nearest", lambda *a: counts.append(a[1].size) or keep(*a))
+    monkeypatch.setattr("dslsdp.methods.duplicates.finding.FEW_ROWS", 500)
+    found = dslsdp.duplicates(rows, 0.95)
+    assert (np.asarray(found.similarity)[6000:] > 0.9999).all()
+    assert sum(counts) < 18_000**2 / 5
 
 
 @pytest.mark.parametrize("change", ["chunks", "threads", "out", "workers"])

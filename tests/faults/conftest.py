@@ -17,7 +17,7 @@ class Scenario:
         self.X = blobs(4000, spread=2.5)[0]
         self.data = store(folder / "x.zarr", self.X, chunks=(400, 5))
         self.out, self.flag, self.storage_options = folder / "out", folder / "paused", None
-        self._processes = processes
+        self._processes, self.command = processes, ["fit", "-k3", "--block-size=100", "--epochs=all"]
         self.expected = np.asarray(self.fit(out=None).labels)
 
     def fit(self, K=3, **options):
@@ -30,7 +30,7 @@ class Scenario:
     def paused_at(self, function, call, *flags):
         """A driver process that has stopped on entering that call."""
         self.flag.unlink(missing_ok=True)
-        arguments = ["fit", self.data, "-k3", "--block-size=100", "--epochs=all", "--out", self.out]
+        arguments = [*self.command, self.data, "--out", self.out]
         if self.storage_options:
             arguments += ["--storage-options", json.dumps(self.storage_options)]
         command = [sys.executable, "-m", "tests.support.driver", function, call, self.flag]

@@ -64,6 +64,32 @@ def test_a_killed_driver_resumes(phase, job, solved):
     assert not (job.out / "work").exists()
 
 
+@pytest.mark.parametrize(
+    "moment", [("passes.round_trip._answer", 3), ("results.store.RowFolder.write", 9)]
+)
+def test_a_killed_search_for_duplicates_resumes(moment, job, monkeypatch):
+    expected = dslsdp.duplicates(job.data, 0.995, clusters=20)
+    job.command = ["duplicates", "--threshold=0.995", "--clusters=20"]
+    kill(job.paused_at(*moment))
+    monkeypatch.setattr("dslsdp.passes.round_trip._send", pytest.fail)
+    found = dslsdp.duplicates(job.data, 0.995, clusters=20, out=job.out)
+    assert np.array_equal(found.duplicate_of, expected.duplicate_of)
+    assert found.curve == expected.curve
+    assert found.dropped > 100
+
+
+@pytest.mark.parametrize(
+    "moment", [("methods.codes.training._refit", 1), ("results.store.RowFolder.write", 9)]
+)
+def test_a_killed_job_for_codes_resumes(moment, job, monkeypatch):
+    expected = dslsdp.residual_codes(job.data, [9, 9], unique=True)
+    job.command = ["codes", "--levels=9,9", "--unique"]
+    kill(job.paused_at(*moment))
+    monkeypatch.setattr("dslsdp.methods.codes.training._level", pytest.fail)
+    book = dslsdp.residual_codes(job.data, [9, 9], unique=True, out=job.out)
+    assert np.array_equal(book.codes, expected.codes)
+
+
 @pytest.mark.parametrize("phase", LATE_PHASES)
 def test_a_driver_killed_while_moving_its_result_into_place(phase, stored_job, solved):
     job = stored_job

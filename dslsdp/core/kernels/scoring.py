@@ -221,3 +221,15 @@ def keep_closest(labels: Indices, distances: Vector, rows: Indices, closest: Mat
                 closest[k, at], closest[k, at + 1] = closest[k, at - 2], closest[k, at - 1]
                 at -= 2
             closest[k, at], closest[k, at + 1] = distances[i], rows[i]
+
+
+@kernel
+def subtract(
+    X: Rows, rows: Indices, centroids: Rows, labels: Indices, left: RowsOut, squares: VectorOut
+) -> None:
+    """What centroid `labels[i]` leaves of row `rows[i]`, and the squared length of that."""
+    for i in range(len(left)):
+        row, centroid, own = X[rows[i]], centroids[labels[i]], left[i]
+        for j in range(len(own)):
+            own[j] = row[j] - centroid[j]
+        squares[i] = _square(own)

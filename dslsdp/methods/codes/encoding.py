@@ -49,9 +49,8 @@ def encode(job: Job, book: Codebooks, sink: Sink, scratch: Location | None) -> E
     book, levels = replace(book, device=job.device), len(book.levels)
     if scratch is None:
         work = partial(_into_sink, book, sink, job.source.grid)
-        return job.reduce_chunks(
-            "encode", work, _added, 2**20, None, job.journal("encode", Encoded)
-        )
+        journal = job.journal("encode", Encoded)
+        return job.reduce_chunks("encode", work, _added, 2**20, None, journal)
     sent = np.dtype([("position", "<i8"), ("row", "<i8"), ("code", "<i4", (levels,))])
     trip = _Numbering(sent, math.ceil(job.source.n / _BUCKET_ROWS), sink)
     return round_trip([Sender(job, partial(_send, book, trip))], trip, scratch)
@@ -62,13 +61,10 @@ def _encoded(book: Codebooks, chunk: Chunk) -> Encoded:
     chunk, weights = chunk.hashing(), chunk.weights
     codes, costs = np.full((len(chunk), len(book.levels)), -1, np.int32), np.zeros(len(book.levels))
     for at, tile in chunk.tiles(rows=TILE_ROWS):
-        codes[at] = book.encode(X := tile.astype(np.float64))
-        costs += weights[at] @ book.left_over(X, codes[at])[1]
+        codes[at], errors, _ = book.encode(tile.astype(np.float64))
+        costs += weights[at] @ errors
     used = codes[valid := codes[:, 0] >= 0]
-    counts = [
-        np.bincount(own, minlength=len(words))
-        for own, words in zip(used.T, book.levels, strict=True)
-    ]
+    counts = [np.bincount(used[:, i], minlength=len(words)) for i, words in enumerate(book.levels)]
     sums = float(weights[valid].sum()), costs, np.concatenate(counts), chunk.fingerprint()
     return _added(Encoded(*sums, _hashes(used), np.ones(len(used)), [codes]))
 
@@ -111,15 +107,10 @@ class _Numbering:
     def answered(self, records: Array) -> Array:
         """For each row but the first of its code, how many come before it."""
         records = records.take(np.lexsort((records["row"], *records["code"].T)))
-        new, order = (
-            np.diff(records["code"], axis=0, prepend=-1).any(axis=1),
-            np.arange(len(records)),
-        )
-        answers = np.empty(len(records), self.answer)
-        answers["position"], answers["place"] = (
-            records["row"],
-            order - np.maximum.accumulate(order * new),
-        )
+        new = np.diff(records["code"], axis=0, prepend=-1).any(axis=1)
+        answers, order = np.empty(len(records), self.answer), np.arange(len(records))
+        answers["position"] = records["row"]
+        answers["place"] = order - np.maximum.accumulate(order * new)
         return answers[~new]
 
     def finished(self, number: int, rows: range, note: Encoded, answers: Array) -> Encoded:

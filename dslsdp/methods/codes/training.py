@@ -5,16 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from dslsdp.core import codebooks
 from dslsdp.core.arrays import Array
-from dslsdp.core.codebooks import (
-    Codebooks,
-    Usage,
-    refitted,
-    residuals,
-    revived,
-    total_usage,
-    usage,
-)
+from dslsdp.core.codebooks import Codebooks, Usage, refitted, revived, total_usage, usage
 from dslsdp.core.randomness import generator
 from dslsdp.core.shards.views import Shifted
 from dslsdp.engine.runner import log
@@ -24,7 +17,7 @@ from dslsdp.methods.fit.plan import sample_rows, start_rows
 from dslsdp.methods.fit.run import trained
 from dslsdp.methods.fit.stages import search, start
 from dslsdp.methods.fit.state import State
-from dslsdp.methods.fit.work import Step
+from dslsdp.methods.fit.work import Step, Work
 from dslsdp.passes.job import Job
 from dslsdp.passes.sample.sample import Sample
 
@@ -56,15 +49,10 @@ def _level(fit: Fit, state: State, sample: Sample, book: Codebooks, K: int) -> A
     budget = Budget(EFFORTS["quick"], shape := replace(fit.plan.shape, K=K))
     rows, seed = sample_rows(budget)[0], fit.settings.seed + len(book.levels)
     sample = sample.thinned(rows, seed, shape.shards(rows))
-    sample = sample.mapped("residuals", residuals, book) if book.levels else sample
-    stages = (
-        start.planned(budget, start_rows(rows, K), False),
-        *search.planned(budget, rows, rows, 0),
-    )
-    plan, settings = (
-        replace(fit.plan, shape=shape, stages=stages),
-        replace(fit.settings, K=K, seed=seed),
-    )
+    sample = sample.mapped("residuals", codebooks.residuals, book) if book.levels else sample
+    first = start.planned(budget, start_rows(rows, K), False)
+    plan = replace(fit.plan, shape=shape, stages=(first, *search.planned(budget, rows, rows, 0)))
+    settings = replace(fit.settings, K=K, seed=seed)
     state = replace(state, sample=replace(sample, view=Shifted(np.zeros(shape.p))))
     return trained(replace(fit, plan=plan, settings=settings), state).centroids
 
@@ -77,7 +65,8 @@ def _refit(
     Codewords that moved along with the offsets would chase them without end.
     """
     shape, before, pays = budget.shape, np.inf, True
-    work = shape.labelling(sample.rows * book.beam, None)
+    rows = sample.rows * book.beam
+    work = shape.labelling(rows, None) + Work(handled=2 * len(book.levels) * rows * shape.p)
     price = _OVERRATED * budget.price(Step(work, len(sample.shards), shape.K * shape.p))
 
     def measured() -> Usage:
@@ -96,9 +85,8 @@ def _refit(
     for _ in range(_MOST_ROUNDS * balanced):
         if all(map(_Balancer.even, balancers, used.masses)):
             break
-        book = replace(
-            book, offsets=[*map(_Balancer.moved, balancers, book.offsets, used.masses, used.costs)]
-        )
+        offsets = map(_Balancer.moved, balancers, book.offsets, used.masses, used.costs)
+        book = replace(book, offsets=list(offsets))
         used = measured()
     return [book.levels, book.offsets]
 
@@ -118,8 +106,6 @@ class _Balancer:
 
     def moved(self, offsets: Array, masses: Array, costs: Array) -> Array:
         excess = np.log(np.clip(masses / masses.mean(), 1 / 2, 2))
-        self._gains = np.clip(
-            self._gains * np.where(excess * self._last < 0, 0.5, 1.15), 0.005, 0.5
-        )
-        self._last = excess
+        change = np.where(excess * self._last < 0, 0.5, 1.15)
+        self._gains, self._last = np.clip(self._gains * change, 0.005, 0.5), excess
         return offsets + excess * self._gains * costs.sum() / masses.sum()
