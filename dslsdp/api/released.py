@@ -3,13 +3,19 @@
 Those pickles name private modules, classes and functions. Today's hold only plain values.
 """
 
+import copy
 import importlib
+import math
+import os
 import sys
+from contextlib import suppress
 from functools import partial
 from importlib.abc import Loader
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
+
+from dslsdp.errors import OtherDataError, StorageError
 
 if TYPE_CHECKING:
     from dslsdp.results.record import Clustering
@@ -67,7 +73,7 @@ def answer_to_old_names() -> None:
 def from_old_pickle(state: dict[str, Any]) -> "Clustering":
     """`state` is the fields that a result had."""
     from dslsdp.results.captions import Captions
-    from dslsdp.results.record import Clustering, ClusterProfile
+    from dslsdp.results.record import Clustering, ClusterProfile, Later
 
     state = dict(state)
     if profile := state.pop("_portrait", None):
@@ -78,7 +84,35 @@ def from_old_pickle(state: dict[str, Any]) -> "Clustering":
         state["_profile"] = ClusterProfile(
             old["typical"], deviations, old.get("far"), old["captions"]
         )
-    return Clustering(**state)
+    result = Clustering(**state)
+    graph, on_file = state["labels"], os.path.isabs(result.source) or "://" in result.source
+    if on_file and hasattr(graph, "dask") and not result._stored_at:
+        result.labels = Later(graph.shape, partial(_labels_of_files, graph, copy.copy(result)))  # type: ignore[assignment]
+    return result
+
+
+def _labels_of_files(graph: Any, result: "Clustering") -> Any:
+    """A `graph` that reads the files again names the readers of its time, which may be gone.
+
+    Then today's label the rows, and must find the sizes and the inertia of the fit.
+    """
+    from dslsdp.api.jobs import Output
+    from dslsdp.api.predicting import label_with
+    from dslsdp.api.reading import Asked
+
+    with suppress(AttributeError, ImportError, StorageError):
+        graph.partitions[(0,) * graph.ndim].compute()
+        return graph
+    found = label_with(
+        result, result.source, Asked(filters=result.settings.get("filters")), Output()
+    )
+    same_cost = result.settings.get("weights") or math.isclose(found.inertia, result.inertia)
+    if not same_cost or found.sizes.tolist() != result.sizes.tolist():
+        raise OtherDataError(
+            f"{result.source} has changed since the fit, whose labels were too many to keep, or "
+            "size limits moved some of its rows. Label them anew with predict."
+        )
+    return found.labels
 
 
 def from_old_estimator(state: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:

@@ -171,10 +171,10 @@ class Engine:
             while done < work.count:
                 affordable = max(window.size, CARRIED_BYTES // max(work.task_bytes, 1))
                 limit = min(work.count, done + min(affordable, _WINDOWS_AHEAD * window.size))
-                numbers = range(begun, min(begun + window.room, limit))
-                tasks = {number: work.task(number, kept) for number in numbers}
-                window.start(tasks, [values[number] for values in kept for number in numbers])
-                begun += len(numbers)
+                while numbers := range(begun, min(begun + window.room, limit)):
+                    tasks = {number: work.task(number, kept) for number in numbers}
+                    window.start(tasks, [values[number] for values in kept for number in numbers])
+                    begun += len(numbers)
                 early.update([window.next_finished()])
                 count()
                 ready = []
@@ -215,6 +215,9 @@ class Engine:
                     tasks[node] = tree.saved(node) if level else work.task(number, kept)
                     also += [] if level else [values[number] for values in kept]
                 window.start(tasks, also)
+                if upcoming and window.room:
+                    parents = {}
+                    continue
                 node, task = window.next_finished()
                 if node == tree.root:
                     return self.backend.fetch([task.future])[0]

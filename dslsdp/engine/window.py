@@ -56,9 +56,13 @@ class Window:
 
     @property
     def room(self) -> int:
-        """How many tasks to start now. They go in batches, since each graph has a price."""
-        size = self.size
-        return size - len(self) if len(self) <= max(size // 2, self._backend.threads) else 0
+        """How many tasks to start now.
+
+        Each graph has a price, so they go in batches. But no thread starts before its batch is
+        sent.
+        """
+        size, threads = self.size, self._backend.threads
+        return min(size - len(self), threads) if len(self) <= max(size - threads, threads) else 0
 
     def start(self, tasks: dict[Any, Cached], also: list[Cached]) -> None:
         """Nothing waits for those in `also`."""

@@ -22,7 +22,7 @@ MOST_ARRANGED = 16
 # again. Smaller SDPs would spend most of their time in Python, where threads cannot share it.
 _USUAL_SHARE = 20
 # Cells are cut from, and roundings descend on, a coreset of this many rows a cluster.
-_ROWS_PER_CLUSTER = 256
+_ROWS_PER_CLUSTER = 128
 
 
 def parts(K: int) -> int:

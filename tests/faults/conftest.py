@@ -17,7 +17,10 @@ class Scenario:
         self.X = blobs(4000, spread=2.5)[0]
         self.data = store(folder / "x.zarr", self.X, chunks=(400, 5))
         self.out, self.flag, self.storage_options = folder / "out", folder / "paused", None
-        self._processes, self.command = processes, ["fit", "-k3", "--block-size=100", "--epochs=all"]
+        self._processes, self.command = (
+            processes,
+            ["fit", "-k3", "--block-size=100", "--epochs=all"],
+        )
         self.expected = np.asarray(self.fit(out=None).labels)
 
     def fit(self, K=3, **options):

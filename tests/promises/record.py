@@ -73,6 +73,16 @@ def config_keys():
     return sorted(set(re.findall(r'config\.get\(\s*"(dslsdp\.\w+)"', source)))
 
 
+def files(data):
+    """The path of a file of each kind, written anew."""
+    paths = {ending: f"{STORE}-rows.{ending}" for ending in ("npy", "parquet", "feather")}
+    with fsspec.open(paths["npy"], "wb") as file:
+        np.save(file, data.to_numpy())
+    data.to_parquet(paths["parquet"])
+    data.to_feather(paths["feather"])
+    return paths
+
+
 def main(folder):
     folder.mkdir()
     data = frame()
@@ -88,6 +98,8 @@ def main(folder):
     # As for data with too many rows: the labels are a graph that reads it again.
     with patch("dslsdp.passes.lift.CACHED_LABELS", 0):
         things["lazy_result"] = dslsdp.fit(data.to_numpy(), 3)
+        for ending, path in files(data).items():
+            things[f"lazy_{ending}_result"] = dslsdp.fit(path, 3)
     for name, thing in things.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(thing))
     interface = {

@@ -81,6 +81,16 @@ def test_labels_that_were_pickled_as_a_graph():
         assert np.array_equal(pickle.loads(file.read_bytes()).labels, TRUTH)
 
 
+@pytest.mark.parametrize("ending", ["npy", "parquet", "feather"])
+def test_labels_that_were_pickled_as_a_graph_over_a_file(ending):
+    content = (Path(__file__).parent / f"eb44b03/lazy_{ending}_result.pickle").read_bytes()
+    record.files(DATA)
+    assert np.array_equal(pickle.loads(content).labels, TRUTH)
+    record.files(DATA + 0.01)
+    with pytest.raises(dslsdp.DslsdpError, match="has changed since the fit"):
+        np.asarray(pickle.loads(content).labels)
+
+
 # scikit-learn warns of any pickle from another of its own versions.
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 def test_the_estimator(unpickled):

@@ -233,3 +233,12 @@ def subtract(
         for j in range(len(own)):
             own[j] = row[j] - centroid[j]
         squares[i] = _square(own)
+
+
+@kernel
+def add_rows(values: Matrix, divisors: Vector, places: Indices, sums: MatrixOut) -> None:
+    """`sums[places] += values / divisors`, with none of the copies that NumPy would make."""
+    for i in range(len(values)):
+        row, total, divisor = values[i], sums[places[i]], divisors[i]
+        for j in range(len(row)):
+            total[j] += row[j] / divisor

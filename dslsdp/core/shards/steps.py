@@ -12,6 +12,7 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.core.descent import Candidates, Descent, Heat
 from dslsdp.core.distances import residual_squares, squared_norms
+from dslsdp.core.kernels import scoring
 from dslsdp.core.points import Partition, Points, by_cost, compacted
 from dslsdp.core.scoring.routes import Routes
 from dslsdp.core.scoring.scorer import Scorer
@@ -89,7 +90,7 @@ def added(*changes: Change) -> Change:
     masses, sizes = np.zeros(len(touched)), np.zeros(len(touched), np.int64)
     for change in changes:
         at = np.searchsorted(touched, change.touched)
-        sums[at] += change.sums
+        scoring.add_rows(change.sums, np.ones(len(at)), at, sums)
         masses[at] += change.masses
         sizes[at] += change.sizes
     return Change(touched, sums, masses, sizes, sum(change.cost for change in changes))
@@ -102,9 +103,9 @@ def changed(old: Centres, *changes: Change) -> Centres:
     sizes[at] += change.sizes
     # Beside a weight that has left, what rounding leaves of a far lighter rest means nothing.
     masses[at] = np.maximum(masses[at] + change.masses, 1e-12 * masses[at]) * (sizes[at] > 0)
-    shifts = change.sums / np.where(masses[at] > 0, masses[at], np.inf)[:, None]
-    centroids[at] += shifts
-    cost = max(old.cost + change.cost - float(masses[at] @ squared_norms(shifts)), 0.0)
+    divisors = np.where(masses[at] > 0, masses[at], np.inf)
+    scoring.add_rows(change.sums, divisors, at, centroids)
+    cost = max(old.cost + change.cost - float(np.sum(squared_norms(change.sums) / divisors)), 0.0)
     highest = max(old.highest, old.cost + abs(change.cost))
     return Centres(centroids, old.routes, old.weight, masses, sizes, cost, change.settled, highest)
 

@@ -65,8 +65,10 @@ class SampleMoves:
         self._fit, self._budget, self._sample, self._fixed = fit, stage.budget, sample, fixed
         self._iteration = stage.budget.shape.iteration(sample.rows)
         self._effort = stage.budget.effort_on(sample.rows)
-        self._solver = fit.solver(self._effort, stage.budget.price(self._iteration))
         self.error = stage.budget.shape.K * max(1 / sample.rows - 1 / stage.budget.shape.n, 0) / 2
+        # A gain that is small beside the sample's own error is not worth an iteration.
+        self._tolerance = stage.budget.price(self._iteration) + self.error / 4
+        self._solver = fit.solver(self._effort, self._tolerance)
         movable = max(stage.budget.shape.K - fixed, 1)
         self.solving, self.swapping = round_steps(stage.budget, sample.rows, movable)
 
@@ -75,11 +77,9 @@ class SampleMoves:
 
     def settled(self, best: Clusters) -> Clusters:
         """After as much descent as pays."""
-        price = self._budget.price(self._iteration)
-        while (
-            best.cost and best.K > 1 and not best.settled and self._fit.pace.allows(self._iteration)
-        ):
-            best = self._sample.descend(best, price * best.cost)
+        allowed = partial(self._fit.pace.allows, self._iteration)
+        while best.cost and best.K > 1 and not best.settled and allowed():
+            best = self._sample.descend(best, self._tolerance * best.cost)
         return best
 
     def annealed(self, first: Clusters, rng: np.random.Generator) -> Clusters:

@@ -17,7 +17,7 @@ from dslsdp.passes.survey import FEW_ROWS
 from dslsdp.sdp.local_solver import MOST_ARRANGED
 from dslsdp.settings import HASTES, Settings
 
-# The search has this many times fewer rows than the polish, and the start than the search.
+# The search has this many times fewer rows than the polish.
 _THINNER = 3
 # With one read, at most this share of the rows is read besides, to train on.
 ONE_READ_SHARE = 1 / 6
@@ -72,7 +72,7 @@ def sample_rows(budget: Budget) -> tuple[int, int]:
 
 
 def start_rows(searched: int, K: int) -> int:
-    return min(max(searched // _THINNER, FEW_ROWS, ROWS_PER_CLUSTER * K), searched)
+    return min(max(searched // _THINNER**2, FEW_ROWS, ROWS_PER_CLUSTER // 2 * K), searched)
 
 
 def plain_rows(shape: Shape) -> int:

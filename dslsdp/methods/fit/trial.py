@@ -38,7 +38,7 @@ def trial(job: Job, plan: Plan, capped: bool) -> Machine:
     """Data that was never written, or that a cap on the reads spares, is made up."""
     machine, shape = _with_delays(job, Machine.assumed(job)), plan.shape
     count = min(machine.threads, _AT_ONCE)
-    wanted = max(TASK_NUMBERS // (4 * max(shape.p, 64)), 2 * min(shape.K, _CLUSTERS))
+    wanted = max(TASK_NUMBERS // (8 * max(shape.p, 64)), 2 * min(shape.K, _CLUSTERS))
     wanted = min(wanted, max(TASK_NUMBERS // shape.p, 2), shape.n)
     part, kept, reading = job.on_runs(_runs(job, count, wanted)), dict[int, Cached](), 1.0
     absent, files = job.source.reader.unwritten
@@ -123,8 +123,8 @@ def _steps(stage: Stage, count: int, device: str | None, rows: Batch | None) -> 
             Descent(points, own).sweep(*finder.of(points, own.labels), price * own.cost)
 
     def slower(step: Callable[[], Any], work: Work) -> float:
-        """The middle of three, since the first loads the kernels."""
-        return float(np.median([_timed(step) for _ in range(3)])) / work.seconds(REFERENCE)
+        """The better of two, since the first makes the tables."""
+        return min(_timed(step), _timed(step)) / work.seconds(REFERENCE)
 
     return [
         slower(label, shape.labelling(n, shape.probes)),
