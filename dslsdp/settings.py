@@ -15,9 +15,9 @@ from dslsdp.theory import default_block_size
 SOLVERS = ("auto", "admm", "scs")
 # Labels are exact up to the first K, and routed through this many groups of centroids above it.
 LARGEST_EXACT_K, LARGEST_K, DEFAULT_PROBES = 2**16, 2**22, 8
-# A time limit picks one of this many hastes, each of which takes a smaller sample than the last.
+# A time limit picks one of this many budgets, each with a smaller sample than the last.
 # As many more have the same samples, from only a part of the data.
-HASTES = 12
+HALVINGS = 12
 EFFORTS = ("quick", "normal", "thorough")
 METRICS, SCALES = ("euclidean", "cosine"), (None, "standard")
 PICKS = ("random", "nearest", "farthest")
@@ -38,7 +38,7 @@ _APPLIES = {
 _LEAST = {"block_size": 1, "size_min": 0, "size_max": 1, "max_passes": 1, "probes": 1}
 
 
-# What a fit under a time limit records: its effort, its haste, and the steps of each stage.
+# What a fit under a time limit records: its effort, its halvings, and the steps of each stage.
 _RECORDED_EFFORT = re.compile(rf"({'|'.join(EFFORTS)}):(\d{{1,2}}):(\d+(?:,\d+)*)?")
 
 
@@ -226,8 +226,8 @@ class Settings:
         return self.effort.partition(":")[0]
 
     @property
-    def haste(self) -> int:
-        return min(int(self.effort.split(":")[1]), 2 * HASTES - 1) if ":" in self.effort else 0
+    def halvings(self) -> int:
+        return min(int(self.effort.split(":")[1]), 2 * HALVINGS - 1) if ":" in self.effort else 0
 
     @property
     def steps(self) -> tuple[int, ...] | None:
@@ -238,8 +238,8 @@ class Settings:
     def timed(self) -> bool:
         return self.seconds is not None or ":" in self.effort
 
-    def hastened(self, haste: int, steps: Sequence[int] = ()) -> "Settings":
-        return replace(self, effort=f"{self.level}:{haste}:{','.join(map(str, steps))}")
+    def with_halvings(self, halvings: int, steps: Sequence[int] = ()) -> "Settings":
+        return replace(self, effort=f"{self.level}:{halvings}:{','.join(map(str, steps))}")
 
     @property
     def final_probes(self) -> int | None:

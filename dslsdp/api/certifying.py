@@ -205,22 +205,22 @@ def _check_problem(model: Clustering, **given: Any) -> None:
 def _open_as_fitted(
     model: Clustering, data: Any, asked: Asked, columns: Sequence[str] | None, output: Output
 ) -> tuple[Source, Reading]:
-    """The data, posed as the problem that the model was fitted to. Its features may be others."""
+    """The data, with the weights, metric and scales of the fit. Its features may be others."""
     if asked.weights is None and (weights := model.settings.get("weights")):
         if weights is True:
             raise InputError(
                 "The result was fitted with weights. Pass the same ones as weights= (--weights)."
             )
         asked = replace(asked, weights=weights)
-    posed = output.opening(as_fitted(model, data, asked, Rows.FITTED))
+    reading = output.opening(as_fitted(model, data, asked, Rows.FITTED))
     if columns is not None:
-        posed = replace(posed, columns=columns, fitted=False)
+        reading = replace(reading, columns=columns, fitted=False)
     try:
-        source = open_data(data, posed)
+        source = open_data(data, reading)
     except InputError:
         if model.scales is not None or model.other_columns or columns is not None:
             raise
-        source = open_data(data, replace(posed, columns=None))  # labels for other features
+        source = open_data(data, replace(reading, columns=None))  # labels for other features
     if model.scales is not None and (source.p, source.columns or model.columns) != (
         len(model.scales),
         model.columns or source.columns,
@@ -228,7 +228,7 @@ def _open_as_fitted(
         raise InputError(
             f"{source.name} does not have the columns that the result scaled. Pass those."
         )
-    return source, posed
+    return source, reading
 
 
 def _same_data(result: Clustering, proof: Proof) -> bool:
@@ -238,7 +238,7 @@ def _same_data(result: Clustering, proof: Proof) -> bool:
     clusters = proof.clusters
     if clusters.anchors.shape != result.centroids.shape:
         return False
-    apart = squared_norms(clusters.anchors - result._posed + clusters.offsets)
+    apart = squared_norms(clusters.anchors - result._scaled_centroids + clusters.offsets)
     cost = proof.inertia + float(clusters.masses @ apart)
     rounding = 1e-12 * clusters.unit
     if result.settings.get("metric") == "cosine":  # the fit may have had its unit rows in float32

@@ -365,7 +365,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         model = self._model()
         reading = as_fitted(model, X, self._asked(), Rows.ANY)
         source = open_like(model, X, reading, Output(client=self.client, device=self.device))
-        return _like(X, distance_array(source, model.scales, model._posed))
+        return _like(X, distance_array(source, model.scales, model._scaled_centroids))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Measure how well the centres fit some rows.

@@ -43,7 +43,7 @@ _CAPTIONED, _FEW_ROWS, _CAPTIONED_IN_FEW_ROWS = 256, 2**21, 2**16
 
 def labeller_of(model: Clustering) -> Labeller:
     routes = None if model._groups is None else Routes(model._groups, model.settings["probes"])
-    return Labeller(model._posed, offsets=_rule(model.offsets), routes=routes)
+    return Labeller(model._scaled_centroids, offsets=_rule(model.offsets), routes=routes)
 
 
 def _rule(offsets: Array | None) -> Offsets | None:

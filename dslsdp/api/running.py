@@ -134,7 +134,7 @@ def result_of(
     job, lifted, settings = fit.job, state.lifted, fit.settings
     assert lifted
     if settings.seconds is not None and not fit.resumed:  # earlier steps were not counted
-        effort = settings.hastened(max(state.haste, 0), fit.pace.clock.steps).effort
+        effort = settings.with_halvings(max(state.halvings, 0), fit.pace.clock.steps).effort
         recorded = recorded | {"effort": effort}
     recorded = recorded | {"max_passes": settings.max_passes or state.max_passes or None}
     result = record(job, lifted, state.findings[0], recorded)

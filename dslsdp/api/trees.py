@@ -55,7 +55,9 @@ def build_tree(
 
     with watching("tree", output.progress), warnings.catch_warnings():
         warnings.simplefilter("ignore", DslsdpWarning)  # the result has warned of its columns
-        grown = list(grow(model._posed, levels, resamples, _has_unit_rows(model), cluster, rng))
+        grown = list(
+            grow(model._scaled_centroids, levels, resamples, _has_unit_rows(model), cluster, rng)
+        )
     units = 1 if model.scales is None else model.scales
     centroids, parents = tuple(c / units for c, _ in grown), tuple(p for _, p in grown)
     return Tree(centroids, parents, settings, fingerprint(model.centroids))
@@ -103,7 +105,7 @@ def _has_unit_rows(model: Clustering) -> bool:
     """Without reading them: their squared lengths add up to the inertia and the centroids'."""
     if model.settings.get("metric") == "cosine":
         return True
-    lengths, seen = squared_norms(model._posed), model._history
+    lengths, seen = squared_norms(model._scaled_centroids), model._history
     inertia, masses = (seen.inertia, seen.masses) if seen else (model.inertia, model.sizes)
     mean = (inertia + masses @ lengths) / masses.sum()
     inside = bool(np.all(lengths <= 1 + _UNIT_TOLERANCE))

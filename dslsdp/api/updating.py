@@ -59,7 +59,9 @@ def update(
             f"add is {settings.added:,}, but {source.name} has only {source.n:,} rows."
         )
     history, groups = _history(model, old, asked, output), model._groups
-    before = OldClusters(model._posed, history, np.empty(0) if groups is None else groups)
+    before = OldClusters(
+        model._scaled_centroids, history, np.empty(0) if groups is None else groups
+    )
     recorded = asdict(settings) | how_read(source, reading)
     recorded |= {
         "probes": settings.final_probes,
@@ -68,7 +70,9 @@ def update(
 
     def amend(result: Clustering) -> None:
         assert result._history
-        result._history = history.updated(before.centroids, result._posed, result._history)
+        result._history = history.updated(
+            before.centroids, result._scaled_centroids, result._history
+        )
         result.columns = result.columns or model.columns
         empty = np.count_nonzero(result.sizes[settings.kept :] == 0)
         said = f"No row is nearest to {empty:,} of the added centroids. Choose a smaller add=."

@@ -20,8 +20,9 @@ from dslsdp.core.subspace import compact, leading_scores
 _AXES = 64
 # A value below this share of a median would keep few digits if that were subtracted.
 _SWAMPED = 2**-30
-# Rows with fewer columns gain nothing from float32.
-_NARROW = 8
+# Rows with fewer columns gain nothing from float32. Fewer numbers would not repay the compiling of
+# every kernel for it, since the SDPs need them in float64 too.
+_NARROW, _FEW_NUMBERS = 8, 2**18
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Batch:
         """A copy to search on: near the origin, and with no more columns than it needs."""
         if not self.sparse:
             (n, p), blur = self.values.shape, 0.0
-            if _NARROW <= p <= n:
+            if _NARROW <= p <= n and n * p > _FEW_NUMBERS:
                 blur = BLURRED * np.median(neighbour_squares(self.values, self.origin)[1])
             return Points(compact(centred(self.values, self.origin, blur)), self.weights)
         values, _ = sparse_rows.centred(self.values)

@@ -15,7 +15,7 @@ from dslsdp.errors import DslsdpError
 
 
 @dataclass(frozen=True)
-class Stored:
+class ValueRef:
     """A reference to a task's `value`. Only its `error`, or None, comes to the driver unasked."""
 
     value: Any
@@ -44,7 +44,7 @@ class RayBackend(LocalBackend):
     def start(
         self, graph: dict[Any, Any], keys: list[str], earlier: dict[str, Any], homes: dict[str, str]
     ) -> list[Any]:
-        started, wanted = dict[str, Stored](), set(keys)
+        started, wanted = dict[str, ValueRef](), set(keys)
         options = dask.get_annotations().get("ray_remote_args", {})
 
         def submit(task: Any, key: Any, arguments: dict[Any, Any]) -> Any:
@@ -53,7 +53,7 @@ class RayBackend(LocalBackend):
                 return None
             named: Any = _remote.options(**{"name": f"dask:{key}"} | options)
             value, error = named.remote(task, list(arguments), *arguments.values())
-            started[key] = Stored(value, error.future())
+            started[key] = ValueRef(value, error.future())
             return value
 
         known = {key: DataNode(key, stored.value) for key, stored in earlier.items()}
@@ -61,15 +61,15 @@ class RayBackend(LocalBackend):
         self.scheduler(graph | known, keys, ray_persist=True, ray_callbacks=callbacks)
         return [started[key] for key in keys]
 
-    def check(self, future: Stored) -> None:
+    def check(self, future: ValueRef) -> None:
         if error := future.error.result():
             raise error
 
-    def fetch(self, futures: list[Stored]) -> list[Any]:
+    def fetch(self, futures: list[ValueRef]) -> list[Any]:
         for future in futures:
             self.check(future)
         return ray.get([future.value for future in futures])
 
-    def release(self, future: Stored) -> None:
+    def release(self, future: ValueRef) -> None:
         if not future.error.done():
             ray.cancel(future.value)

@@ -34,7 +34,7 @@ _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
-class Comparison:
+class OldAndNew:
     """The `old` rows and the `new` ones, each at the same centroids.
 
     New rows like the old would have about the `expected` mean squared distance. Cluster k has
@@ -53,7 +53,7 @@ class Comparison:
     findings: tuple[str, ...]
 
 
-def compare(job: Job, labeller: Labeller, old: History) -> Comparison:
+def compare(job: Job, labeller: Labeller, old: History) -> OldAndNew:
     """It takes one pass."""
     (K, p), n = labeller.centroids.shape, int(old.rows.sum())
     rounding = p * (_ROUNDING * float(np.abs(labeller.centroids).max())) ** 2
@@ -83,7 +83,7 @@ def compare(job: Job, labeller: Labeller, old: History) -> Comparison:
         "outliers": _too_many(int(sums.beyond.sum()), count, beyond, sampled),
     }
     distances, rows = measured.farthest.T
-    return Comparison(
+    return OldAndNew(
         old,
         new,
         fitted * optimism,

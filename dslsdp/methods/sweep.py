@@ -20,7 +20,7 @@ from dslsdp.passes.lift import Lifted, lift_each
 from dslsdp.passes.survey import Findings
 
 # Its neighbours in K do much of each fit's search, so each step must gain this many times as much.
-_HASTE = 6
+_LIGHTER = 6
 _SILHOUETTE_ROWS = 2000
 # A K is suggested if its silhouette is this far above that of data with no clusters.
 MARGIN = 0.1
@@ -65,7 +65,7 @@ def _for(fit: Fit, K: int) -> Fit:
     shape, settings = replace(fit.plan.shape, K=K), replace(fit.settings, K=K)
     _, first, *others = plan(shape, settings).stages
     effort = first.budget.effort
-    light = Budget(replace(effort, tries=max(effort.tries // 2, 1)), shape).hastened(_HASTE)
+    light = Budget(replace(effort, tries=max(effort.tries // 2, 1)), shape).divided(_LIGHTER)
     own = replace(fit.plan, shape=shape, stages=(replace(first, budget=light), *others))
     return replace(fit, settings=replace(settings, start=False), plan=own)
 

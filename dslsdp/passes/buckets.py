@@ -38,7 +38,7 @@ class Ballot(Tally):
 
 
 @dataclass(frozen=True)
-class Labelled(Tally):
+class BlockLabels(Tally):
     labels: Array
     centroids: Array
 
@@ -71,9 +71,9 @@ class Solver:
         votes = reference.vote(np.array([solution.centroids for solution in solutions]))
         return Ballot(*_tally(solutions), votes)
 
-    def labelled(self, number: int, rows: Batch) -> Labelled:
+    def labelled(self, number: int, rows: Batch) -> BlockLabels:
         solutions = self._solve([(number, rows)])
-        return Labelled(*_tally(solutions), solutions[0].labels, solutions[0].centroids)
+        return BlockLabels(*_tally(solutions), solutions[0].labels, solutions[0].centroids)
 
 
 def _tally(solutions: list[SdpSolution]) -> tuple[int, int, int, int]:

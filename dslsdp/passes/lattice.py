@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from dslsdp.core.proofs.lattice import Corners
-from dslsdp.core.proofs.moments import Clusters
+from dslsdp.core.proofs.moments import ClusterMeans
 from dslsdp.passes.job import Job
 from dslsdp.sources.chunk import Chunk
 
@@ -17,7 +17,7 @@ MOST_CORNERS = 2**17
 _FINEST = 0.25
 
 
-def lattice_corners(job: Job, clusters: Clusters, inertia: float) -> Corners:
+def lattice_corners(job: Job, clusters: ClusterMeans, inertia: float) -> Corners:
     p = job.source.p
     residual = math.sqrt(inertia / (p * clusters.masses.sum()))
     # A row divided by the spacing must not overflow.

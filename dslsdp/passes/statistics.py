@@ -9,7 +9,7 @@ import numpy as np
 
 from dslsdp.core.arrays import Array, Values
 from dslsdp.core.fingerprint import Fingerprint
-from dslsdp.core.proofs.moments import Clusters, ClusterStatistics, Moments
+from dslsdp.core.proofs.moments import ClusterMeans, ClusterStatistics, Moments
 from dslsdp.errors import InputError
 from dslsdp.passes.job import Job
 from dslsdp.settings import LARGEST_K
@@ -32,7 +32,7 @@ def _labelled_tiles(chunk: Chunk, K: int = 1) -> Iterator[tuple[Values, Array, A
             yield tile, weights[at], whole_numbers(chunk.labels[at], at + chunk.start)
 
 
-def cluster_statistics(job: Job, labels: Aligned) -> tuple[Clusters, Fingerprint]:
+def cluster_statistics(job: Job, labels: Aligned) -> tuple[ClusterMeans, Fingerprint]:
     total, rows = job.reduce_chunks("means", _statistics, _merged_with_fingerprints, 0, labels)
     _check_count(total)
     if not total.clusters:
@@ -67,13 +67,13 @@ def _check_count(found: ClusterStatistics) -> None:
         )
 
 
-def moments(job: Job, labels: Aligned, clusters: Clusters) -> Moments:
+def moments(job: Job, labels: Aligned, clusters: ClusterMeans) -> Moments:
     work = partial(_moments, clusters, job.source.layout.sparse)
     part_bytes = Moments(clusters, job.source.layout.sparse).nbytes
     return job.reduce_chunks("moments", work, _merged, part_bytes, labels)
 
 
-def _moments(clusters: Clusters, only_inertia: bool, chunk: Chunk) -> Moments:
+def _moments(clusters: ClusterMeans, only_inertia: bool, chunk: Chunk) -> Moments:
     part = Moments(clusters, only_inertia)
     for labelled in _labelled_tiles(chunk, len(clusters.sizes)):
         part.add(clusters, *labelled)

@@ -6,7 +6,7 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
-from dslsdp.core.proofs.moments import Clusters
+from dslsdp.core.proofs.moments import ClusterMeans
 from dslsdp.core.proofs.stratification import share_counts, stratify
 from dslsdp.core.randomness import generator
 from dslsdp.core.scoring.scorer import Scorer
@@ -20,7 +20,7 @@ class Stratified:
     See `core/proofs/stratification.py`.
     """
 
-    clusters: Clusters
+    clusters: ClusterMeans
     inertia: float
     blocks: int
     order: Array | None = None

@@ -151,7 +151,7 @@ class Clustering:
         return int(self.centroids.shape[1])
 
     @property
-    def _posed(self) -> Array:
+    def _scaled_centroids(self) -> Array:
         """The centroids in the units in which distances are measured."""
         return self.centroids if self.scales is None else self.centroids * self.scales
 

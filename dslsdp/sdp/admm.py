@@ -13,12 +13,11 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.distances import squared_norms
-from dslsdp.core.kernels import iterations
-from dslsdp.core.kernels.iterations import SPARE
 from dslsdp.core.points import Partition
 from dslsdp.core.subspace import orthonormal
 from dslsdp.core.threads import check_cancelled
 from dslsdp.sdp.cuts import Cuts
+from dslsdp.sdp.eigenspace import SPARE, projected
 from dslsdp.sdp.problem import Problem, Relaxed
 
 # The penalty starts at this multiple of what splitting one cluster could gain. The total
@@ -31,20 +30,19 @@ _IMBALANCE = 10.0
 # true cost would use up the digits of float32.
 _FAR = 30.0
 _CUTS_PER_ROW = 15
-# The multiplications between two checks for cancellation: about a tenth of a second.
-_STEP_WORK = 2**30
+_OVER_RELAXATION = 1.6
 
 
 def iterate(problem: Problem, start: Partition, rng: np.random.Generator) -> Iterator[Relaxed]:
     """Run for ever, and report at intervals that grow with the work already done."""
-    state, done = State(problem, start, rng), 0
+    state, done = Iterate(problem, start, rng), 0
     while True:
         steps = min(50, max(10, done // 3))
         yield state.advance(steps)
         done += steps
 
 
-class State:
+class Iterate:
     def __init__(self, problem: Problem, start: Partition, rng: np.random.Generator) -> None:
         labels, roots, m = start.labels, problem.roots, len(problem.roots)
         R = problem.points.X - start.centroids[labels]
@@ -71,21 +69,22 @@ class State:
 
     def advance(self, steps: int) -> Relaxed:
         """Take some steps, and then rebalance the penalty."""
-        cuts, at_once = self.cuts, max(1, _STEP_WORK // (len(self.V) ** 2 * len(self._basis)))
-        for done in range(0, steps, at_once):
+        V, work, positive = self.V, np.empty_like(self.V), np.empty_like(self.V)
+        for step in range(1, steps + 1):
             check_cancelled()
-            self._basis, factor, primal, dual = iterations.iterate(
-                self.V,
-                self.gain,
-                self._basis,
-                self.K,
-                min(at_once, steps - done),
-                cuts.triples,
-                cuts.scales,
-                cuts.multipliers,
-                cuts.diagonal,
-                cuts.diagonal_multipliers,
-            )
+            np.abs(V, out=work)
+            work += self.gain
+            self.cuts.add_to(work)
+            self._basis, factor = projected(work, self._basis, self.K)
+            np.maximum(V, 0, out=positive)
+            np.matmul(factor.T, factor.copy(), out=work)  # without a copy, NumPy mirrors a half
+            work -= positive
+            work *= _OVER_RELAXATION
+            V += work
+            if step == steps:
+                primal = float(np.linalg.norm(work)) / _OVER_RELAXATION
+                dual = float(np.linalg.norm(np.maximum(V, 0) - positive))
+            self.cuts.project(V)
         if primal > _IMBALANCE * dual:
             self._scale_penalty(2.0)
         elif dual > _IMBALANCE * primal:

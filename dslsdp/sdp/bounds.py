@@ -8,7 +8,7 @@ from scipy import linalg
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.distances import squared_norms
-from dslsdp.core.proofs.moments import Clusters, Moments
+from dslsdp.core.proofs.moments import ClusterMeans, Moments
 from dslsdp.sdp.deadline import eigenvalue_seconds, now
 from dslsdp.sdp.dual import BACK_OFF, coupling, separations, trace_multiplier
 from dslsdp.sdp.problem import EPS
@@ -21,7 +21,7 @@ class Bounds:
     Eigenvalues that could not be found by the `deadline` are done without, which weakens a bound.
     """
 
-    clusters: Clusters
+    clusters: ClusterMeans
     moments: Moments
     tile_rows: int
     deadline: float = np.inf

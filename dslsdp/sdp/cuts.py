@@ -8,11 +8,12 @@ Size limits add bounds on the diagonal.
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.kernels import iterations
+from dslsdp.core.kernels import cuts
 from dslsdp.sdp.problem import Problem
 
 # A cut is worth its place if it is violated by this share of Y_ii.
 _VIOLATED = 0.002
+_HILDRETH_SWEEPS = 2
 
 
 class Cuts:
@@ -26,12 +27,29 @@ class Cuts:
         self.diagonal, self.diagonal_multipliers = problem.diagonal, np.zeros(len(problem.diagonal))
         self.triples, self.multipliers = np.empty((0, 3), dtype=np.int32), np.empty(0)
 
+    def add_to(self, M: Array) -> None:
+        """Each inequality's matrix, times its multiplier."""
+        if len(self.triples):
+            cuts.add_cuts(M, self.triples, self.scales, self.multipliers)
+        if len(self.diagonal):
+            M.flat[:: len(M) + 1] += self.diagonal_multipliers
+
+    def project(self, V: Array) -> None:
+        """Move V and the multipliers towards the projection onto the inequalities."""
+        for _ in range(_HILDRETH_SWEEPS):
+            if len(self.triples):
+                cuts.hildreth(V, self.triples, self.scales, self.multipliers)
+            if len(self.diagonal):
+                free = V.diagonal() - self.diagonal_multipliers
+                np.fill_diagonal(V, free.clip(*self.diagonal.T))
+                self.diagonal_multipliers = V.diagonal() - free
+
     def renew(self, V: Array, most: int, rng: np.random.Generator) -> None:
         """Drop the cuts that no longer bind, and add up to `most` that the iterate V violates."""
         m, scales = len(V), self.scales.astype(np.float32)
         Y = np.maximum(V, 0) * scales * scales[:, None]
         thirds, violations = np.empty((m, m), dtype=np.int32), np.empty((m, m), dtype=np.float32)
-        iterations.worst_cuts(Y, thirds, violations)
+        cuts.worst_cuts(Y, thirds, violations)
         i, j = np.nonzero(violations > _VIOLATED * Y.diagonal()[:, None] + 1e-12)
         h = thirds[i, j]
         if len(i) > most:

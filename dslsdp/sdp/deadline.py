@@ -19,7 +19,7 @@ def eigenvalue_seconds(side: int) -> float:
     return 1e-10 * side**3
 
 
-class Pace:
+class StepTimes:
     """How long each kind of step takes here.
 
     That is what it took last. Until it has been taken, it is its `usual` time on one core, or more

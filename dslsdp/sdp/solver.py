@@ -153,7 +153,7 @@ class Run:
         return False
 
     def _step(self, start: Partition, steps: int) -> bool:
-        state = admm.State(self._problem, start, self._rng)
+        state = admm.Iterate(self._problem, start, self._rng)
         self._round(relaxed := state.advance(steps))
         if self._options.cuts:
             for _ in range(_CUT_ROUNDS):

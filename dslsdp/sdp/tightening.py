@@ -11,7 +11,7 @@ from dslsdp.core.limits.descent import descend_points
 from dslsdp.core.points import Partition
 from dslsdp.core.randomness import generator
 from dslsdp.sdp import admm
-from dslsdp.sdp.deadline import Pace, eigenvalue_seconds, now
+from dslsdp.sdp.deadline import StepTimes, eigenvalue_seconds, now
 from dslsdp.sdp.dual import proves
 from dslsdp.sdp.guess import guess
 from dslsdp.sdp.problem import EPS, Problem, Relaxed
@@ -32,10 +32,10 @@ def least_seconds(m: int, K: int, columns: int) -> float:
     return _pace(np.full(K, m / K), columns).seconds("guess", "start", "step", "bound")
 
 
-def _pace(sizes: Array, columns: int) -> Pace:
+def _pace(sizes: Array, columns: int) -> StepTimes:
     """For a block whose clusters have these sizes, as measured from 100 to 2,000 rows."""
     m, K = int(sizes.sum()), len(sizes)
-    return Pace(
+    return StepTimes(
         guess=1e-3 + m * m * (6e-8 + 1e-10 * columns),
         start=1e-3 + m * m * (1e-7 + 1e-10 * min(columns, m)),
         step=2e-4 + m * m * (5e-9 + 5e-10 * K) + 1.5e-8 * K**3,
@@ -61,7 +61,7 @@ class Tightening:
         self.finished = self.certified
         self.labels = block.assign(centroids) if not self.certified else np.arange(len(block))
         self.hurried = False
-        self._state: admm.State | None = None
+        self._state: admm.Iterate | None = None
         columns = block.values.size // max(len(block), 1)
         self._pace = _pace(np.bincount(self.labels, minlength=self._K), columns)
 
@@ -126,10 +126,10 @@ class Tightening:
             self.bound = max(0.0, best.cost - problem.allowance) * problem.scale
         elif self._has_time(deadline, "start", "step"):
             with self._pace.timing("start"):
-                self._state = admm.State(problem, best, self._rng)
+                self._state = admm.Iterate(problem, best, self._rng)
         return best
 
-    def _round(self, state: admm.State, deadline: float) -> Relaxed:
+    def _round(self, state: admm.Iterate, deadline: float) -> Relaxed:
         """Near the deadline it adds no cuts, and then takes fewer steps."""
         pace = self._pace
         if self.rounds >= _PLAIN_ROUNDS and self._has_time(deadline, "cuts", *["step"] * _STEPS):

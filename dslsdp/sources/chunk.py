@@ -146,7 +146,7 @@ class Chunk:
         """
         every = len(indices) == len(self) and (np.diff(indices) == 1).all()
         stored = self._values if every else self._values[indices]
-        usable, values = self._posed(*self._floats(stored, indices))
+        usable, values = self._transformed(*self._floats(stored, indices))
         kept = np.ones(len(indices), bool) if usable is indices else np.isin(indices, usable)
         indices = usable
         if self._weights is None:
@@ -170,7 +170,7 @@ class Chunk:
             usable, tile = self._floats(stored, indices)
             clean = clean and usable is indices
             total += hash_rows(usable + self.start, tile) if self._hashing else 0
-            usable, tile = self._posed(usable, tile)
+            usable, tile = self._transformed(usable, tile)
             if len(usable):
                 yield usable, tile
         self._clean[0] = clean
@@ -199,7 +199,7 @@ class Chunk:
         kept = None if self._clean[0] else self._usable(tile, indices)
         return (indices, tile) if kept is None else (indices[kept], tile[kept].astype(np.float64))
 
-    def _posed(self, indices: Array, tile: Values) -> tuple[Array, Values]:
+    def _transformed(self, indices: Array, tile: Values) -> tuple[Array, Values]:
         """With the scales and the metric applied."""
         if self._scales is not None:
             tile = _times(tile, self._scales, 1)

@@ -65,7 +65,7 @@ def diagnostics(source: Source, found: Findings, result: Clustering) -> tuple[st
 
 
 def _about_precision(source: Source, found: Findings, result: Clustering) -> Iterator[str]:
-    centroids, rows = result._posed, found.few
+    centroids, rows = result._scaled_centroids, found.few
     # A centroid is rounded, and so is each row when the search moves it to its origin.
     sparse = source.layout.sparse
     origin = sparse_rows.centred(rows.values)[1] if sparse else rows.origin

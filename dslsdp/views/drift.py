@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.methods.drift import TAIL, Comparison
+from dslsdp.methods.drift import TAIL, OldAndNew
 from dslsdp.views.cluster_table import ClusterTable
 
 _NAMED_ROWS = 5
@@ -91,7 +91,7 @@ class Drift(ClusterTable):
         return [distances, far]
 
 
-def drift_of(found: Comparison) -> Drift:
+def drift_of(found: OldAndNew) -> Drift:
     old, new = found.old, found.new
     rows, mean = int(new.rows.sum()), float(new.inertia / new.masses.sum())
     counted = f"{rows:,} row{'s' * (rows > 1)}"

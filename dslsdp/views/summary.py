@@ -25,7 +25,7 @@ def headline(result: Clustering) -> str:
 def about_data(result: Clustering) -> list[tuple[str, str]]:
     settings = result.settings
     skipped, weights = math.prod(result._shape) - result.sizes.sum(), settings.get("weights")
-    posed: list[Any] = [
+    problem: list[Any] = [
         settings.get("dimensions") and f"the first {settings['dimensions']:,} dimensions",
         settings.get("metric") == "cosine" and "rows scaled to unit length",
         settings.get("scale") and "columns scaled to unit variance",
@@ -42,7 +42,7 @@ def about_data(result: Clustering) -> list[tuple[str, str]]:
         *(result._files or {}).items(),
         ("columns", _listing(list(result.columns or settings.get("columns") or ()))),
         ("not used", _listing(list(result.other_columns))),
-        ("problem", ", ".join(filter(None, posed))),
+        ("problem", ", ".join(filter(None, problem))),
         ("limits", limits and f"{limits} in each cluster"),
         ("filters", filters and _conditions(filters)),
         ("skipped", skipped and f"{skipped:,} rows {' or '.join(filter(None, causes))}"),

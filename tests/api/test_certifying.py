@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dslsdp
-from dslsdp.core.proofs.moments import Clusters, Moments
+from dslsdp.core.proofs.moments import Moments
+from dslsdp.passes.sample.sample import Clusters
 from tests.support.data import blobs, cost, optimum, partitions, store, tiny_problems
 
 X, TRUTH = blobs(900)

@@ -60,7 +60,7 @@ class Case:
     folder: Path
     updated: bool = False
 
-    def posed(self, frame, filtered=True):
+    def as_clustered(self, frame, filtered=True):
         """The rows as distances see them, which of them are kept, and their weights."""
         options = self.options
         X = frame[NAMES[: options.get("dimensions", 5)]].to_numpy()
@@ -77,12 +77,12 @@ class Case:
         return (((X[:, None] - result.centroids) * scales) ** 2).sum(axis=2)
 
     def nearest(self, frame, filtered=True):
-        X, kept, _ = self.posed(frame, filtered)
+        X, kept, _ = self.as_clustered(frame, filtered)
         offsets = 0 if self.result.offsets is None else self.result.offsets
         return np.where(kept, np.argmin(self.squares(X) + offsets, axis=1), -1)
 
     def check(self):
-        (X, kept, weights), labels = self.posed(self.frame), np.asarray(self.result.labels)
+        (X, kept, weights), labels = self.as_clustered(self.frame), np.asarray(self.result.labels)
         assert np.array_equal(labels >= 0, kept)
         assert np.array_equal(self.result.sizes, np.bincount(labels[kept], minlength=K))
         own = self.squares(X)[np.arange(N), labels]
@@ -120,7 +120,7 @@ def export(case, how, **options):
         assert not file.exists()
         return
     case.result.export(file, frame, **options)
-    written, (X, _, weights) = pd.read_parquet(file), case.posed(frame)
+    written, (X, _, weights) = pd.read_parquet(file), case.as_clustered(frame)
     assert np.array_equal(written.cluster, np.asarray(case.result.labels)[written.id])
     own = written[written.cluster >= 0]
     assert np.allclose(own.distance**2, case.squares(X)[own.id, own.cluster])
@@ -140,7 +140,7 @@ def update(case, how):
         return None
     later = case.result.update(frame, effort="quick", out=case.path())
     added = later.changes.rows_now - later.changes.rows_before
-    assert added.sum() == np.count_nonzero(case.posed(frame)[2])
+    assert added.sum() == np.count_nonzero(case.as_clustered(frame)[2])
     return replace(case, frame=frame, result=later, updated=True)
 
 
@@ -148,7 +148,7 @@ def drift(case, how):
     frame = changed(case.frame, how)
     found, (X, _, weights), labels = (
         case.result.drift(frame),
-        case.posed(frame),
+        case.as_clustered(frame),
         case.nearest(frame),
     )
     labels, X, weights = (each[weights > 0] for each in (labels, X, weights))
@@ -160,7 +160,7 @@ def drift(case, how):
 
 def certify(case, how):
     frame, labels = changed(case.frame, how), np.asarray(case.result.labels)
-    X, _, weights = case.posed(frame)
+    X, _, weights = case.as_clustered(frame)
     if (labels[weights > 0] < 0).any():
         with pytest.raises(DslsdpError, match="label"):
             dslsdp.certify(frame, case.result, blocks="none")
@@ -199,7 +199,7 @@ def deduplicate(case, how):
         return
     found.export(file, frame)
     verdicts = pd.read_csv(file)
-    assert np.array_equal(verdicts.reason != "skipped", case.posed(frame)[1])
+    assert np.array_equal(verdicts.reason != "skipped", case.as_clustered(frame)[1])
     case.result.export(file := case.path(".csv"), frame, sample=9, without=found)
     assert verdicts.keep[pd.read_csv(file).id].all()
 
@@ -208,7 +208,7 @@ def code(case, _):
     book = dslsdp.residual_codes(
         case.frame, [3, 3], out=case.path(), **read_alike(case, "weights", "metric")
     )
-    (X, kept, weights), codes = case.posed(case.frame), np.asarray(book.codes)
+    (X, kept, weights), codes = case.as_clustered(case.frame), np.asarray(book.codes)
     assert np.array_equal(codes[:, 0] >= 0, kept)
     squares = ((X - book.decode(codes))[kept] ** 2).sum(axis=1)
     assert book.error == pytest.approx(np.average(squares, weights=weights[kept]))

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import dslsdp
-from dslsdp.core.kernels import iterations
 from dslsdp.core.threads import check_cancelled
 from dslsdp.sdp import admm, bounds, deadline, tightening
 from dslsdp.sdp.cuts import Cuts
@@ -34,8 +33,8 @@ def clock(monkeypatch):
         monkeypatch.setattr(owner, name, charged)
 
     charge(tightening, "guess", lambda problem, _: 3e-7 * len(problem.e) ** 2)
-    charge(admm, "State", lambda problem, *_: 4e-7 * len(problem.e) ** 2)
-    charge(iterations, "iterate", lambda V, _, __, K, steps, *___: 2e-9 * V.size * (10 + K) * steps)
+    charge(admm, "Iterate", lambda problem, *_: 4e-7 * len(problem.e) ** 2)
+    charge(admm, "projected", lambda W, _, K: 2e-9 * W.size * (10 + K))
     charge(Cuts, "renew", lambda _, V, *__: 1e-9 * len(V) ** 3)
     charge(Problem, "lower_bound", lambda problem, *_: 6e-10 * len(problem.e) ** 3)
     charge(bounds.linalg, "eigvalsh", lambda matrix: 1e-10 * len(matrix) ** 3)

@@ -53,7 +53,7 @@ def coreset(points: Points, centroids: Array, size: int, rng: np.random.Generato
     return Points(points.X[kept], weights)
 
 
-class Cuts(NamedTuple):
+class Splits(NamedTuple):
     """A cut of cluster k takes rows that weigh `masses[k]`, and gains `gains[k]`.
 
     Their w (x - c) add up to `sums[k]`, and their `sides` are 1.
@@ -65,7 +65,7 @@ class Cuts(NamedTuple):
     masses: Array
 
 
-def halve(points: Points, partition: Partition, rng: np.random.Generator) -> Cuts:
+def halve(points: Points, partition: Partition, rng: np.random.Generator) -> Splits:
     """Cut every cluster in two by a few Lloyd steps. Any further rows that it has stay behind.
 
     The first cut is across the line from the centroid to a row drawn in proportion to what
@@ -97,7 +97,7 @@ def halve(points: Points, partition: Partition, rng: np.random.Generator) -> Cut
     sides[lone := costliest[cut_off]] = 1
     masses[cut_off], gains[cut_off] = weights[lone], alone[lone]
     sums[cut_off] = weights[lone, None] * (X[lone] - centroids[cut_off])
-    return Cuts(sides, gains, sums, masses)
+    return Splits(sides, gains, sums, masses)
 
 
 def _highest(keys: Array, labels: Array, K: int) -> Array:

@@ -64,13 +64,6 @@ def inner(function: F) -> F:
     return compiled
 
 
-def routine(function: F) -> F:
-    """A large part of a kernel, which would take far longer to compile if it were copied in."""
-    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
-    compiled: Any = numba.njit(**options)(function)
-    return compiled
-
-
 def kernel(function: F) -> F:
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function

@@ -61,16 +61,16 @@ class ClusterStatistics:
             size, mass, anchor = rows + size, before + mass, first
         self.clusters[label] = (size, mass, anchor, offset)
 
-    def result(self) -> "Clusters":
+    def result(self) -> "ClusterMeans":
         values = sorted(self.clusters)
         sizes, masses, anchors, offsets = zip(
             *(self.clusters[value] for value in values), strict=True
         )
-        return Clusters(*map(np.array, (values, sizes, masses, anchors, offsets)))
+        return ClusterMeans(*map(np.array, (values, sizes, masses, anchors, offsets)))
 
 
 @dataclass(frozen=True)
-class Clusters:
+class ClusterMeans:
     """Label values in rising order, with each cluster's rows, its weight, and its mean in parts."""
 
     values: Array
@@ -117,7 +117,7 @@ class Moments:
     cross[a]      sum of (r_i, h_i) h_i^T over the rows of a, where it is small enough to keep
     """
 
-    def __init__(self, clusters: Clusters, only_inertia: bool = False) -> None:
+    def __init__(self, clusters: ClusterMeans, only_inertia: bool = False) -> None:
         K, p = clusters.anchors.shape
         groups = [] if only_inertia else clusters.column_groups
         side = K if K <= _COARSE_SIDE and groups else 0
@@ -134,7 +134,7 @@ class Moments:
     def nbytes(self) -> int:
         return sum(part.nbytes for part in (*self.scatter, self.lowest, self.energy, self.cross))
 
-    def add(self, clusters: Clusters, tile: Values, weights: Array, labels: Array) -> None:
+    def add(self, clusters: ClusterMeans, tile: Values, weights: Array, labels: Array) -> None:
         self.additions += 1
         if sparse.issparse(tile):
             own = np.searchsorted(clusters.values, labels)

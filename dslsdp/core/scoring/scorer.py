@@ -6,7 +6,7 @@ depends neither on the rows that came with a row, nor on how far they lie from t
 and sums are always in float64.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -112,7 +112,7 @@ class Scorer:
         else:
             large = X.dtype == np.float32 and n >= _QUANTISED_ROWS
             ways += [self._three_in_integers] if large and self._integers() else []
-            ways += [partial(way, *self._as(X.dtype)) for way in self._ways_in_floats]
+            ways += [partial(way, *self._as(X.dtype)) for way in self._ways_in_floats(n)]
         least, which, own = self._in_parts(ways, X, skipped)
         return Ranking(least[:, :count], which[:, :count], own)
 
@@ -175,10 +175,9 @@ class Scorer:
 
     # The three nearest of all the centroids, roughly.
 
-    @property
-    def _ways_in_floats(self) -> list[Way]:
+    def _ways_in_floats(self, rows: int) -> list[Way]:
         K, p = self.centroids.shape
-        few = K <= _FEW_CENTROIDS or p <= _FEW_COLUMNS
+        few = K <= _FEW_CENTROIDS or p <= _FEW_COLUMNS or rows * K * p <= _PART_WORK // 4
         return [_by_differences] if few else [_by_products, _by_differences]
 
     def _three_in_integers(self, X: Array, skipped: Array) -> tuple[Ranking, Array]:
@@ -193,9 +192,7 @@ class Scorer:
 
     def _nearest_in_floats(self, dtype: Any, X: Array) -> tuple[Nearest, Array]:
         X, table, found = X.astype(dtype, copy=False), self._centred(dtype), Nearest.empty(len(X))
-        ways: list[Way] = [
-            partial(way, table.centroids, table.ones) for way in self._ways_in_floats
-        ]
+        ways = [partial(way, table.centroids, table.ones) for way in self._ways_in_floats(len(X))]
         least, which, _ = _surest(ways, table.moved(X), np.full(len(X), -1))
         scoring.settle(X, self.centroids, least, which, table.reach, table.noise, *found)
         return found, found.labels < 0
@@ -277,9 +274,8 @@ class Scorer:
 
     def _nearest_on_device(self, X: Array) -> tuple[Nearest, Array]:
         least, which, rest = self._measured(1, X)
-        return Nearest(which[:, 0].astype(np.int64), least[:, 0], rest - least[:, 0]), np.isnan(
-            rest
-        )
+        found = Nearest(which[:, 0].astype(np.int64), least[:, 0], rest - least[:, 0])
+        return found, np.isnan(rest)
 
     def _top_on_device(self, count: int, X: Array, skipped: Array) -> tuple[Ranking, Array]:
         least, which, rest = self._measured(count + bool((skipped >= 0).any()), X)
@@ -380,7 +376,7 @@ class _Centred:
         return X if self._centre is None else X - self._centre
 
 
-def _surest(ways: list[Way], X: Values, *by_row: Array) -> tuple[Array, ...]:
+def _surest(ways: Sequence[Way], X: Values, *by_row: Array) -> tuple[Array, ...]:
     """The one fallback: each row gets the answer of the first way that is sure of it."""
     found, doubtful = ways[0](X, *by_row)
     if len(ways) > 1 and doubtful.any():

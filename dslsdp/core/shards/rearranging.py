@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.default.cells import Cuts, halve
+from dslsdp.core.default.cells import Splits, halve
 from dslsdp.core.default.split_merge import SplitMergeCosts, cheapest_merges
 from dslsdp.core.distances import squared_norms
 from dslsdp.core.points import Partition, Points, compacted
@@ -22,7 +22,7 @@ _NO_PAIRS = partial(np.empty, (0, 2), np.int64)
 
 @dataclass(frozen=True)
 class Options:
-    """What some shards found: a cut of each of the `clusters`, as in `Cuts`, and some `merges`.
+    """What some shards found: a cut of each of the `clusters`, as in `Splits`, and some `merges`.
 
     A cluster whose rows are in several shards is cut in the one where that gains most.
     """
@@ -55,7 +55,7 @@ def options(
     return Options(present, cuts.gains, cuts.sums, cuts.masses, merges)
 
 
-def _or_all_from_the_pinned(cuts: Cuts, points: Points, own: Partition) -> Cuts:
+def _or_all_from_the_pinned(cuts: Splits, points: Points, own: Partition) -> Splits:
     """Beside many new rows, a few old ones hardly move the centroid, so halving overlooks them."""
     sums, masses = np.zeros_like(own.centroids), np.bincount(own.labels, points.weights)
     Scorer(own.centroids).add_residuals(points.X, points.weights, own.labels, sums)

@@ -111,7 +111,7 @@ def find(
             probes_of(sides[0], survey.batch[:FEW_ROWS]),
         )
         best = partners_of(probes, sides, device)
-        visits, hoped = visits_for(
+        visits, expected = visits_for(
             scorer,
             vectors_of(probes),
             best.vectors,
@@ -134,11 +134,11 @@ def find(
         report: Report = round_trip(senders, meeting, folder())
     if job.workspace and report.fingerprint != survey.findings.fingerprint:
         raise OtherDataError(f"{job.source.name} has changed since it was surveyed.")
-    recall = report.found / len(known) if len(known) else hoped
+    recall = report.found / len(known) if len(known) else expected
     exact = visits == K or len(probes) == report.valid
     error = 0.0 if exact else max(abs(end - recall) for end in interval(report.found, len(known)))
     short = (
-        f"Even with {visits} of the {K:,} clusters visited, about {hoped:.1%} of the duplicates "
+        f"Even with {visits} of the {K:,} clusters visited, about {expected:.1%} of the duplicates "
         f"are found, and not {wanted.recall:.1%}. Raise the threshold, or choose fewer clusters."
     )
     root = root | {
@@ -149,7 +149,7 @@ def find(
         "recall": [recall, error, len(known)],
         "search": [K, visits],
         "passes": job.passes,
-        "warnings": [short] * (hoped < wanted.recall),
+        "warnings": [short] * (expected < wanted.recall),
     }
     examples = np.frombuffer(json.dumps(_examples(sides, report)).encode(), np.uint8)
     return sink.closed(job, root, {"examples": examples}, report.by_row)

@@ -78,8 +78,8 @@ class Budget:
         if rows * self.shape.p >= _FEW_NUMBERS:
             return self.effort
         fine = self.effort.solver
-        options = SolverOptions(steps=(fine.options.steps or 0) // 2)
-        rough = LocalSolver(options, fine.cells_per_cluster // 2, 2 * fine.polished)
+        options = SolverOptions(steps=(fine.options.steps or 0) // 3)
+        rough = replace(fine, options=options, polished=2 * fine.polished)
         return replace(self.effort, tries=4 * self.effort.tries, solver=rough)
 
     def best_rows(self, iteration_of_a_row: Work, tasks: int) -> float:
@@ -90,12 +90,10 @@ class Budget:
         seconds = _ITERATIONS * iteration_of_a_row.seconds(REFERENCE) / tasks
         return math.sqrt(self.shape.K / (self._price_of_a_second * seconds))
 
-    def hastened(self, times: float) -> "Budget":
-        effort = self.effort
-        hasty = replace(
-            effort, rate=effort.rate * times, least_numbers=int(effort.least_numbers / times)
-        )
-        return Budget(hasty, self.shape)
+    def divided(self, times: float) -> "Budget":
+        """One in which time is worth so many times as much."""
+        rate, least = self.effort.rate * times, int(self.effort.least_numbers / times)
+        return Budget(replace(self.effort, rate=rate, least_numbers=least), self.shape)
 
 
 class Clock:

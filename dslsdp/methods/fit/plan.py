@@ -15,7 +15,7 @@ from dslsdp.methods.fit.work import Shape
 from dslsdp.passes.sample import sample
 from dslsdp.passes.survey import FEW_ROWS
 from dslsdp.sdp.local_solver import MOST_ARRANGED
-from dslsdp.settings import HASTES, Settings
+from dslsdp.settings import HALVINGS, Settings
 
 # The search has this many times fewer rows than the polish.
 _THINNER = 3
@@ -28,16 +28,16 @@ _HELD_TASKS = 3
 def plan(shape: Shape, settings: Settings, other_passes: int = 0) -> Plan:
     """`other_passes` come before the stages, as for the scales of the columns."""
     n, K, blocks = shape.n, shape.K, _by_blocks(settings, shape.sparse)
-    haste, own = 2 ** (settings.haste % HASTES), Budget(EFFORTS[settings.level], shape)
-    final = (limits.planned(own.hastened(haste)),) if settings.limited else ()
+    times, own = 2 ** (settings.halvings % HALVINGS), Budget(EFFORTS[settings.level], shape)
+    final = (limits.planned(own.divided(times)),) if settings.limited else ()
     spare = _spare_passes(settings, other_passes + sum(stage.passes for stage in final))
-    one_read = spare == 0 or settings.haste >= HASTES
+    one_read = spare == 0 or settings.halvings >= HALVINGS
     held = settings.max_passes is not None and n * shape.p <= _HELD_TASKS * sample.TASK_NUMBERS
     # The thorough effort goes on from the normal one's answer, so that it is never worse.
     twice = settings.level == "thorough" and settings.automatic and spare > 4
     twice &= not (settings.start or settings.timed)
     budgets = [Budget(EFFORTS["normal"], shape)] * twice + [own]
-    sizes = [sample_rows(budget.hastened(haste)) for budget in budgets]
+    sizes = [sample_rows(budget.divided(times)) for budget in budgets]
     small = n * shape.p <= sample.TASK_NUMBERS and sizes[0][1] == n
     one_read, stages = one_read and not (small or held), list[Stage]()
     for budget, (rows, searched) in zip(budgets, sizes, strict=True):

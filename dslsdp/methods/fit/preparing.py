@@ -20,13 +20,13 @@ from dslsdp.methods.fit.trial import trial
 from dslsdp.methods.fit.work import Shape, Step
 from dslsdp.passes.checks import check_job
 from dslsdp.passes.job import Job
-from dslsdp.settings import HASTES, Settings
+from dslsdp.settings import HALVINGS, Settings
 from dslsdp.sources.per_row import Aligned
 
 # A fit that is watched, and would take longer than this, is worth a trial for the time left.
 _WORTH_A_TRIAL = 60.0
-# A sample of whole chunks loses about as much as this much more haste does.
-_HASTE_OF_ONE_READ = 5.5
+# A sample of whole chunks loses about as much as so many more halvings of the budget do.
+_HALVINGS_OF_ONE_READ = 5.5
 
 
 def plan_for(job: Job, settings: Settings, scale: str | None) -> tuple[Job, Plan]:
@@ -56,10 +56,10 @@ def _with_pilot(job: Job, found: Plan, settings: Settings) -> Plan:
 
 
 def _hurried(found: Plan, settings: Settings) -> Plan:
-    """Haste expects fewer steps, as it does fewer rows. A fit takes more if there is time."""
-    share = 2 ** -(settings.haste % HASTES / 2)
+    """A smaller budget is planned with fewer steps. The fit takes more if there is time."""
+    share = 2 ** -(settings.halvings % HALVINGS / 2)
     # The least of samples would only spoil the centroids that a user starts from.
-    as_given = settings.start and not settings.kept and settings.haste % HASTES == HASTES - 1
+    as_given = settings.start and not settings.kept and settings.halvings % HALVINGS == HALVINGS - 1
     stages = [
         replace(stage, steps=tuple(step * share for step in stage.steps))
         if stage.needs_sample
@@ -113,36 +113,38 @@ def _check_memory(job: Job, settings: Settings, memory: Memory) -> None:
 def paced(
     job: Job, settings: Settings, scale: str | None, clock: Clock, choose: bool
 ) -> tuple[Machine, int]:
-    """The machine, and the least haste at which the plan fits in the time limit."""
+    """The machine, and how often the budget must be halved for the plan to end in time."""
     machine, found = Machine.assumed(job), plan_for(job, settings, scale)[1]
     watched = job.engine.watched and sum(found.seconds(machine)) > _WORTH_A_TRIAL
     if settings.seconds or (watched and clock.deadline is None):
         machine = trial(job, found, settings.max_passes is not None)
     if clock.deadline is None or not choose:
-        return machine, settings.haste
-    haste, warning = haste_for(job, settings, scale, machine, clock.deadline - budget.now())
+        return machine, settings.halvings
+    halvings, warning = halvings_for(job, settings, scale, machine, clock.deadline - budget.now())
     if warning:
         warnings.warn(warning, DslsdpWarning, stacklevel=2)
-    return machine, haste
+    return machine, halvings
 
 
-def haste_for(
+def halvings_for(
     job: Job, settings: Settings, scale: str | None, machine: Machine, seconds: float
 ) -> tuple[int, str]:
-    """That which loses least among those that end in time; and a warning if none does."""
+    """The number that loses least among those that end in time; and a warning if none does."""
     # Training on a part of the chunks saves a read only if that would not come from the cache.
-    hastes = range(HASTES if machine.cached == 1 else 2 * HASTES)
-    for haste in sorted(hastes, key=lambda h: h % HASTES + _HASTE_OF_ONE_READ * (h >= HASTES)):
-        found = plan_for(job, settings.hastened(haste), scale)[1]
+    choices = range(HALVINGS if machine.cached == 1 else 2 * HALVINGS)
+    for halvings in sorted(
+        choices, key=lambda h: h % HALVINGS + _HALVINGS_OF_ONE_READ * (h >= HALVINGS)
+    ):
+        found = plan_for(job, settings.with_halvings(halvings), scale)[1]
         times = found.seconds(machine)
         before = sum(machine.of_steps((Step(found.shape.reading(found.shape.n)),), 0)) * bool(scale)
         if before + sum(times) <= seconds:
-            return haste, ""
+            return halvings, ""
     stages = zip(found.stages, times, strict=True)
     least = before + sum(own for stage, own in stages if not stage.needs_sample)
     if not settings.seconds or least <= settings.seconds:
-        return haste, ""
-    return haste, (
+        return halvings, ""
+    return halvings, (
         f"Reading and labelling the rows will take about {duration(least)}, and the limit is "
         f"{duration(settings.seconds)}. The fit will end as soon as it can, with rough centroids. "
         "Allow more seconds, add workers, or lower K."

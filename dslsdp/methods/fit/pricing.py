@@ -16,7 +16,7 @@ from dslsdp.errors import InputError
 from dslsdp.methods.fit.budget import Budget
 from dslsdp.methods.fit.machine import Machine
 from dslsdp.methods.fit.memory import Memory, stored_row_bytes
-from dslsdp.methods.fit.preparing import check_options, haste_for, plan_for
+from dslsdp.methods.fit.preparing import check_options, halvings_for, plan_for
 from dslsdp.methods.fit.price import Price, StagePrice
 from dslsdp.methods.fit.stage import Plan, Stage
 from dslsdp.methods.fit.stages.survey import coding_for, pilot_runs, read_pilot
@@ -93,8 +93,11 @@ def price(
     machine = pool.machine
     unhurried = sum(plan.seconds(machine))
     if settings.seconds is not None:
-        haste, warning = haste_for(job, settings, scale, machine, settings.seconds)
-        plan, notes = plan_for(job, settings.hastened(haste), scale)[1], [warning] * bool(warning)
+        halvings, warning = halvings_for(job, settings, scale, machine, settings.seconds)
+        plan, notes = (
+            plan_for(job, settings.with_halvings(halvings), scale)[1],
+            [warning] * bool(warning),
+        )
     stages = list(_stages(job, settings, scale, plan, machine))
     # The search goes on for as long as a time limit lets it.
     spare = min(settings.seconds or 0, unhurried) - sum(stage.seconds for stage in stages)

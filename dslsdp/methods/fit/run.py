@@ -32,10 +32,10 @@ def begun(
         job.workspace.forget_work()
     job, plan = plan_for(job, settings, scale)
     check_fit(job, settings, plan, init)
-    machine, haste = paced(job, settings, scale, clock, choose=state is None)
-    state = state or State(haste if settings.timed else -1, settings.max_passes or 0)
+    machine, halvings = paced(job, settings, scale, clock, choose=state is None)
+    state = state or State(halvings if settings.timed else -1, settings.max_passes or 0)
     as_begun = replace(settings, seconds=None, max_passes=state.max_passes or None)
-    as_begun = as_begun.hastened(state.haste) if state.haste >= 0 else as_begun
+    as_begun = as_begun.with_halvings(state.halvings) if state.halvings >= 0 else as_begun
     job, plan = plan_for(job, as_begun, scale)
     job.engine.lifts = state.lifts
     if scale and not state.scales.size:

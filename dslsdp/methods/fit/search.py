@@ -62,7 +62,7 @@ def rounds(
     One unlucky round does not disprove that.
     """
     while best.costs.any():
-        expected = max(FIRST_GAIN / 2**at.doubts, at.gained / 2)
+        expected = max(FIRST_GAIN / 2**at.failures, at.gained / 2)
         odds = expected / (budget.price(*moves.solving) + moves.error)
         steps = moves.solving if odds > 1 else moves.swapping
         if not ((odds > 1 or at.paid) and steps and fit.pace.allows(*steps)):
@@ -75,16 +75,16 @@ def rounds(
         new = best if proposal.start is None else moves.descended(proposal.start)
         gained = share_gained(best.costs, new.costs)
         paid, better = budget.worth(gained - moves.error, *steps), gain(best.costs, new.costs) > 0
-        doubts = (0 if paid else at.doubts + 1) + _CONFIRMING * proposal.confirmed
+        failures = (0 if paid else at.failures + 1) + _CONFIRMING * proposal.confirmed
         best, at = (
             new if better else best,
-            Progress(at.rounds + 1, max(gained, at.gained / 4), paid, doubts),
+            Progress(at.rounds + 1, max(gained, at.gained / 4), paid, failures),
         )
         yield best, proposal.start if better else None, at
 
 
 def expected_rounds(budget: Budget, solving: tuple[Step, ...]) -> float:
-    """Round i gains about 1 / i^2 of the first. Those that do not pay then halve the hope."""
+    """Round i gains about 1 / i^2 of the first. Each that does not pay halves the expected gain."""
     odds = FIRST_GAIN / budget.price(*solving)
     return math.sqrt(odds) + math.log2(odds) if odds > 1 else 0.0
 

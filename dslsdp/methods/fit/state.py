@@ -20,14 +20,14 @@ _NOTHING = partial(np.empty, 0)
 class Progress:
     """How far a search has come: the share of the cost that its last rounds `gained`, and so on.
 
-    `doubts` counts the signs that a further round would find nothing. The best clusters descend
+    `failures` counts the rounds since one last paid. The best clusters descend
     from the centroids `start`, in the sample's coordinates, if any round has found better ones.
     """
 
     rounds: int = 0
     gained: float = 0.0
     paid: bool = True
-    doubts: float = 0.0
+    failures: float = 0.0
     start: Array = field(default_factory=_NOTHING)
     groups: Array = field(default_factory=_NOTHING)
 
@@ -41,7 +41,7 @@ class State:
     """
 
     # The budget that the plan was made for: -1 and 0 stand for no time limit and no cap.
-    haste: int
+    halvings: int
     max_passes: int
     scales: Array = field(default_factory=_NOTHING)
     stage: int = 0

@@ -15,7 +15,7 @@ from dslsdp.engine.tasks import Pass
 from dslsdp.errors import InputError
 from dslsdp.methods.paper.kmeans_plus_plus import kmeans_plus_plus
 from dslsdp.methods.paper.setup import Estimate, Setup
-from dslsdp.passes.buckets import Labelled
+from dslsdp.passes.buckets import BlockLabels
 from dslsdp.passes.labeller import Labeller
 from dslsdp.passes.lift import Request, lift
 from dslsdp.passes.sketch import Given, Weights, bernoulli_sketch
@@ -101,7 +101,7 @@ def _solve(setup: Setup, sketch: Sketch) -> Estimate:
     """Solve and round the SDP, and take the centroids of its partition."""
     work = Pass("solve", 1, lambda _: (setup.solver.labelled, sketch.round, sketch.batch))
     name = f"sketch-{sketch.round}-{digest(sketch.batch.rows.tobytes())}"
-    (solved,) = setup.job.engine.run(work, setup.job.journal(name, Labelled))
+    (solved,) = setup.job.engine.run(work, setup.job.journal(name, BlockLabels))
     return Estimate(Labeller(solved.centroids, sketch.batch.rows, solved.labels), [solved])
 
 

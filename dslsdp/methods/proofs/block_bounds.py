@@ -12,7 +12,7 @@ from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
 from dslsdp.core.descent import descend
 from dslsdp.core.points import Partition
-from dslsdp.core.proofs.moments import Clusters
+from dslsdp.core.proofs.moments import ClusterMeans
 from dslsdp.core.scoring.scorer import Scorer
 from dslsdp.errors import DslsdpWarning
 from dslsdp.passes.blocks import numbered_blocks
@@ -67,7 +67,7 @@ class Labelled:
 
     job: Job
     labels: Aligned
-    clusters: Clusters
+    clusters: ClusterMeans
     inertia: float
     read_seconds: float = 0.0
 

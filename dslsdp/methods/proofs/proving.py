@@ -9,7 +9,7 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.core.distances import squared_norms
 from dslsdp.core.fingerprint import Fingerprint
-from dslsdp.core.proofs.moments import Clusters
+from dslsdp.core.proofs.moments import ClusterMeans
 from dslsdp.errors import InputError
 from dslsdp.methods.proofs.block_bounds import MOST_BOUNDED, BlockBounds, Goal, Labelled
 from dslsdp.methods.proofs.planning import plan
@@ -44,7 +44,7 @@ class Proof:
     inertia: float
     bounds: dict[str, float]
     optimal: bool
-    clusters: Clusters
+    clusters: ClusterMeans
     work: BlockBounds
     fingerprint: Fingerprint
     better: Lifted | None = None
@@ -81,7 +81,7 @@ def _rounding_in_reading(job: Job, proof: Proof) -> float:
     return error * math.sqrt(proof.inertia + float(clusters.masses @ squared_norms(sizes)))
 
 
-def _rounding_in_centring(clusters: Clusters) -> float:
+def _rounding_in_centring(clusters: ClusterMeans) -> float:
     """The same, for measuring rows from their cluster's anchor, which may be a far, light row."""
     longest_sum = min(int(clusters.sizes.max()), _LONGEST_SUM)
     apart = math.sqrt(float(clusters.masses @ squared_norms(clusters.offsets)))

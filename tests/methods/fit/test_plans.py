@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import dslsdp
 from dslsdp.methods.fit.plan import plan
 from dslsdp.methods.fit.work import REFERENCE, Shape
-from dslsdp.settings import EFFORTS, HASTES, LARGEST_K, Settings
+from dslsdp.settings import EFFORTS, HALVINGS, LARGEST_K, Settings
 
 efforts = st.sampled_from(EFFORTS)
 
@@ -40,9 +40,11 @@ def names(found):
     return [stage.name for stage in found.stages]
 
 
-@given(sizes(), efforts, st.none() | st.integers(1, 8), st.none() | st.integers(0, 2 * HASTES - 1))
-def test_any_plan_can_be_run(size, effort, max_passes, haste):
-    (n, _, K), effort = size, effort if haste is None else f"{effort}:{haste}:"
+@given(
+    sizes(), efforts, st.none() | st.integers(1, 8), st.none() | st.integers(0, 2 * HALVINGS - 1)
+)
+def test_any_plan_can_be_run(size, effort, max_passes, halvings):
+    (n, _, K), effort = size, effort if halvings is None else f"{effort}:{halvings}:"
     found = plan_of(size, effort=effort, max_passes=max_passes)
     assert (names(found)[:2], names(found)[-1]) == (["survey", "start"], "label")
     assert [stage.last for stage in found.stages if stage.name == "label"][::-1] in ([1], [1, 0])
