@@ -232,7 +232,7 @@ class ResidualCodes(RowResult):
         source = open_like(self, data, reading := as_fitted(self, data, asked, Rows.ANY), output)
         book = Codebooks(self.codebooks, self.offsets, self.settings["beam"])
         recorded = self.settings | how_read(source, reading) | {"unique": False}
-        recorded["model"] = digest(*(own.tobytes() for own in (*self.codebooks, *self.offsets)))
+        recorded["model"] = digest(*self.codebooks, *self.offsets)
 
         def work(job: Job, root: dict[str, Any]) -> Stored:
             check_job(job)

@@ -102,7 +102,7 @@ def duplicates(
     source, other, reading, output = asked.source, asked.against, asked.reading, asked.output
     recorded = asdict(asked.wanted) | how_read(source, reading) | {"K": asked.settings.K}
     recorded["keep"] = keep if isinstance(keep, str) or keep is None else "value"
-    recorded["clusters"] = None if asked.centroids is None else digest(asked.centroids.tobytes())
+    recorded["clusters"] = None if asked.centroids is None else digest(asked.centroids)
     recorded["against"] = None
     if other:
         with started(other, {}, reading, output.unstored, hold=False) as job:

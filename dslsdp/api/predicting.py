@@ -49,7 +49,7 @@ def label_with(model: Clustering, data: Any, asked: Asked, output: Output) -> Cl
 def _labelled(model: Clustering, source: Source, reading: Reading, output: Output) -> Clustering:
     recorded = {"K": len(model.centroids), "method": "predict", **how_read(source, reading)}
     rule = (model.centroids, model.offsets, model.scales, model._groups)
-    recorded["centroids"] = digest(*(b"" if part is None else part.tobytes() for part in rule))
+    recorded["centroids"] = digest(*(b"" if part is None else part for part in rule))
     recorded["probes"] = model.settings.get("probes")
     with started(source, recorded, reading, output, hold=output.out is not None) as job:
         if earlier := earlier_result(job := replace(job, scales=model.scales)):

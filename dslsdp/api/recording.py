@@ -78,9 +78,10 @@ def record(
         if lifted.fetch_labels is None
         else partial(cached_labels, source.grid, lifted.fetch_labels())
     )
+    stored_as_they_are = job.workspace and scales is None  # so the user gets a copy anyway
     return Clustering(
         labels=Later(source.grid.shape, partial(_made_like, source.partitions, make)),  # type: ignore[arg-type]
-        centroids=labeller.centroids / units,
+        centroids=labeller.centroids if stored_as_they_are else labeller.centroids / units,
         sizes=lifted.totals.sizes,
         inertia=lifted.totals.inertia,
         blocks=BlockCounts(),

@@ -64,7 +64,7 @@ def _fit(
     )
     recorded = asdict(settings) | how_read(source, reading) | {"probes": settings.final_probes}
     if centroids is not None:
-        recorded["start"] = digest(centroids.tobytes())
+        recorded["start"] = digest(centroids)
 
     def amend(result: Clustering) -> None:
         if earlier and centroids is not None:

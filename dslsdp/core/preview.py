@@ -31,4 +31,4 @@ class Preview:
         shrunk = own - origin + _WITHIN * (dense(X[:rows]) - own)
         axes = principal_axes(shrunk / (np.abs(shrunk).max() or 1), 2, np.random.default_rng(0))
         axes = np.pad(axes, ((0, 0), (0, 2 - axes.shape[1])))
-        return cls(X @ axes - origin @ axes, labels, (centroids - origin) @ axes)
+        return cls(X @ axes - origin @ axes, labels, centroids @ axes - origin @ axes)

@@ -9,6 +9,7 @@ import math
 import zlib
 from collections.abc import Iterator
 from dataclasses import fields, is_dataclass
+from functools import reduce
 from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
@@ -24,8 +25,8 @@ def to_bytes(record: Any) -> bytes:
     arrays = {name: np.asarray(value) for name, value in _flatten(record, "record")}
     listing = [(name, array.dtype.str, array.shape) for name, array in arrays.items()]
     values = (np.ascontiguousarray(array).data for array in arrays.values() if array.size)
-    body = b"".join([json.dumps(listing).encode(), b"\n", *values])
-    return _checksum(body) + body
+    parts: list[Any] = [json.dumps(listing).encode(), b"\n", *values]
+    return b"".join([_checksum(*parts), *parts])
 
 
 def from_bytes(kind: Any, content: bytes) -> Any:
@@ -43,8 +44,8 @@ def _saved_fields(kind: Any) -> list[Any]:
     return [field for field in fields(kind) if field.metadata != UNSAVED]
 
 
-def _checksum(body: bytes | memoryview) -> bytes:
-    return zlib.crc32(body).to_bytes(4)
+def _checksum(*parts: bytes | memoryview) -> bytes:
+    return reduce(lambda total, part: zlib.crc32(part, total), parts, 0).to_bytes(4)
 
 
 def _flatten(record: Any, name: str) -> Iterator[tuple[str, Any]]:

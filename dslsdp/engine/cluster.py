@@ -106,6 +106,8 @@ class ClusterBackend:
     def __init__(self, client: distributed.Client, owned: bool) -> None:
         self._client, self._owned, self.scheduler = client, owned, client.get
         self._wait = float(parse_timedelta(dask.config.get("dslsdp.wait", DEFAULT_WAIT)))
+        scheduler = getattr(client.cluster, "scheduler", None)
+        self.has_scheduler = isinstance(scheduler, distributed.Scheduler)  # in this very process
         self._workers: list[Capacity] = []
         self._threads, self._counted_at = dict[str, int](), 0.0
         try:

@@ -16,7 +16,7 @@ from dslsdp.errors import DslsdpError
 
 
 class LocalBackend:
-    remote = False
+    remote = has_scheduler = False
 
     def __init__(self, pool: Executor, threads: int, scheduler: Any) -> None:
         self.scheduler = scheduler

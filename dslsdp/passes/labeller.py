@@ -52,6 +52,8 @@ class Labeller:
         order = np.argsort(self.centroids[:, 0])
         if not np.diff(self.centroids[order, 0]).all():
             order = np.lexsort(self.centroids.T[:_SORTING_COLUMNS][::-1])
+        if (np.diff(order) == 1).all():
+            return self
         offsets = self.offsets and self.offsets.moved_to(self.offsets.values[order])
         routes = self.routes and replace(self.routes, groups=self.routes.groups[order])
         pinned = self.rows, np.argsort(order)[self.labels]

@@ -180,7 +180,7 @@ def _name(requests: list[Request], step: str) -> str:
         rule, offsets = request.labeller, request.labeller.offsets
         parts += [(rule.centroids, rule.rows, rule.labels, offsets.values if offsets else 0.0)]
         parts += [(request.keep_labels, request.above)]
-    return "lift-" + digest(step.encode(), *(np.asarray(x).tobytes() for x in chain(*parts)))
+    return "lift-" + digest(step.encode(), *chain(*parts))
 
 
 def _fetch_labels(job: Job, kept: dict[int, Cached], slot: int) -> Array:

@@ -182,7 +182,8 @@ class _Survey:
 
 
 def _distinct(K: int, *hashes: Array) -> Array:
-    return np.unique(np.concatenate(hashes))[:K]
+    every = np.sort(np.concatenate(hashes))  # np.unique would hash them, which is far slower
+    return np.append(every[:1], every[1:][every[1:] != every[:-1]])[:K]
 
 
 def _combined(K: int, *parts: _Found) -> _Found:

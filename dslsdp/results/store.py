@@ -58,6 +58,8 @@ DIMENSIONS = {
 ARRAYS = (*BY_ROW, *DIMENSIONS)
 # Version 1 always had just these. Later, the root lists the ones that are there.
 _VERSION_1_ARRAYS = ("labels", *list(DIMENSIONS)[:5])
+# An array that is not by row has chunks of about this many numbers.
+_CHUNK_NUMBERS = 2**20
 
 
 @dataclass(frozen=True)
@@ -149,13 +151,31 @@ def save_certificate(out: Location, before: dict[str, Any], certificate: Certifi
     return read_root(out) == before and change(out / METADATA, version, root_content(out, root))
 
 
-def write_array(folder: Location, **definition: Any) -> None:
-    """Create an array as `zarr.create_array` would, through writes that are retried."""
+def write_array(folder: Location, values: Array | None = None, **definition: Any) -> None:
+    """Create an array as `zarr.create_array` would, through writes that are retried.
+
+    Any `values` are chunked by rows, and only a few chunks are in memory at once.
+    """
     import zarr  # slower to import than a small fit is
 
-    files: dict[str, Any] = {}
-    zarr.create_array(files, zarr_format=3, config={"write_empty_chunks": True}, **definition)
-    each(folder, lambda name: (folder / name).write(files[name].to_bytes()), files)
+    files = dict[str, Any]()
+
+    def flush() -> None:
+        each(folder, lambda name: (folder / name).write(files[name].to_bytes()), files)
+        files.clear()
+
+    if values is not None:
+        rows = min(max(_CHUNK_NUMBERS * len(values) // max(values.size, 1), 1), len(values))
+        chunks = rows, *values.shape[1:]
+        definition |= {"shape": values.shape, "dtype": values.dtype, "chunks": chunks}
+    array = zarr.create_array(
+        files, zarr_format=3, config={"write_empty_chunks": True}, **definition
+    )
+    for start in range(0, len(values), rows) if values is not None and values.size else ():
+        if start:
+            flush()
+        array[start : start + rows] = values[start : start + rows]  # type: ignore[index]
+    flush()
 
 
 def zstd() -> Any:
@@ -274,17 +294,27 @@ def _finished_root(out: Location) -> dict[str, Any]:
 
 
 def _read_array(folder: Location) -> Array:
-    """One of a single chunk. zarr would read it as zeros if that were missing."""
+    """One that is chunked by rows. zarr would read a missing chunk as zeros."""
     import zarr.core.buffer
 
-    chunk = "/".join(["c", *"0" * len(DIMENSIONS[folder.name])])
-    contents = each(folder, Location.read, [folder / METADATA, folder / chunk])
-    found = [own for own in contents if own is not None]
-    if len(found) < len(contents):
-        raise StorageError(f"{folder} has lost its values. Copy the result again.")
-    buffers = map(zarr.core.buffer.default_buffer_prototype().buffer.from_bytes, found)
+    def fetched(name: str) -> Any:
+        if (content := (folder / name).read()) is None:
+            raise StorageError(f"{folder} has lost its values. Copy the result again.")
+        return zarr.core.buffer.default_buffer_prototype().buffer.from_bytes(content)
+
+    def chunk(number: int) -> str:
+        return f"c/{number}" + "/0" * (len(DIMENSIONS[folder.name]) - 1)
+
+    names = [METADATA, chunk(0)]
+    files = dict(zip(names, each(folder, fetched, names), strict=True))
     with folder.explained("read"):
-        return np.asarray(_open_array(dict(zip([METADATA, chunk], buffers, strict=True))))
+        array = _open_array(files)
+        values, rows = np.empty(array.shape, array.dtype), array.chunks[0]
+        for number, start in enumerate(range(0, len(values), rows)):
+            files[chunk(number)] = files.get(chunk(number)) or fetched(chunk(number))
+            values[start : start + rows] = array[start : start + rows]
+            del files[chunk(number)]
+    return values
 
 
 def _open_array(store: Any) -> Any:

@@ -17,6 +17,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from dslsdp.core.arrays import Array
 from dslsdp.core.fingerprint import Fingerprint
 from dslsdp.errors import InputError, StorageError
@@ -49,8 +51,13 @@ _COPY_BATCH = 512
 _GUARD_EVERY = 2
 
 
-def digest(*parts: bytes) -> str:
-    return hashlib.sha256(b"\0".join(parts)).hexdigest()[:20]
+def digest(*parts: Any) -> str:
+    """Of some bytes or arrays, which are not copied."""
+    found = hashlib.sha256()
+    for number, part in enumerate(parts):
+        found.update(b"\0" * bool(number))
+        found.update(part if isinstance(part, bytes) else np.ascontiguousarray(part).ravel().data)
+    return found.hexdigest()[:20]
 
 
 def stopped_state(out: Location) -> bytes | None:
@@ -356,13 +363,8 @@ class Workspace:
                 )
 
         def write(key: str) -> None:
-            write_array(
-                staged / key,
-                data=arrays[key],
-                chunks=arrays[key].shape,
-                dimension_names=DIMENSIONS[key],
-                attributes={"writer": self._owner},
-            )
+            described = {"dimension_names": DIMENSIONS[key], "attributes": {"writer": self._owner}}
+            write_array(staged / key, arrays[key], **described)
 
         each(staged, write, arrays)
         root = attributes | {"complete": True, "id": self.id, "label_axis": grid.axis}

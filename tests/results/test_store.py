@@ -138,3 +138,16 @@ def test_out_may_not_hold_the_files_of_a_dask_array(out):
     with pytest.raises(dslsdp.DslsdpError, match="overlaps the input"):
         dslsdp.fit(da.from_zarr(inside) * 2, 3, out=out, overwrite=True)
     assert np.array_equal(zarr.open_array(inside)[:], X)
+
+
+def test_many_centroids_are_stored_in_chunks_and_none_can_be_lost(tmp_path, monkeypatch):
+    """A codec takes at most 2 GB at once, and a million centroids have more."""
+    monkeypatch.setattr("dslsdp.results.store._CHUNK_NUMBERS", 30)
+    rows, out = np.random.default_rng(0).random((200, 4)), tmp_path / "out"
+    expected = dslsdp.fit(rows, 20).centroids
+    assert np.array_equal(dslsdp.fit(rows, 20, out=out).centroids, expected)
+    stored = zarr.open_array(out / "centroids")
+    assert (stored.chunks, stored[:].tolist()) == ((7, 4), expected.tolist())
+    (out / "centroids/c/2/0").unlink()
+    with pytest.raises(dslsdp.DslsdpError, match="lost its values"):
+        dslsdp.load(out)

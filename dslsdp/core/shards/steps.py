@@ -85,7 +85,7 @@ class Change:
 def added(*changes: Change) -> Change:
     if len(changes) == 1:
         return changes[0]
-    touched = np.unique(np.concatenate([change.touched for change in changes]))
+    touched = compacted(np.concatenate([change.touched for change in changes]))[0]
     sums = np.zeros((len(touched), changes[0].sums.shape[1]))
     masses, sizes = np.zeros(len(touched)), np.zeros(len(touched), np.int64)
     for change in changes:

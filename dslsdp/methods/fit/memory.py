@@ -7,9 +7,10 @@ from dslsdp.passes.lift import SUMMED_NUMBERS, can_keep_labels
 from dslsdp.passes.sample import sample as sampling
 from dslsdp.sources.rows import Source
 
-# The driver and its scheduler have the centroids between stages: as they came, as they are sent on,
-# and as they are saved. A worker has those of two steps, and their tables for the kernels.
-_DRIVER_COPIES, _WORKER_COPIES = 4, 3
+# The driver has the centroids that a stage began with, those that it gives, and their tables for
+# the kernels. A scheduler has the first in a task, and passes on the second. A worker has those of
+# two steps, and the tables.
+_DRIVER_COPIES, _SCHEDULER_COPIES, _WORKER_COPIES = 2.5, 2, 3
 # The numbers that go with a row of the sample in a task: its candidates and distances.
 _BYTES_BESIDE_A_ROW = 96
 # A cluster's totals, neighbours and named rows, and a chunk's hashes and count.
@@ -25,12 +26,13 @@ def stored_row_bytes(source: Source) -> int:
 
 @dataclass(frozen=True)
 class Memory:
-    """The bytes of the `driver`, of each `worker`, and of each of its threads' `task`.
+    """The bytes of the `driver`, a `scheduler`, each `worker`, and each of its threads' `task`.
 
     The workers hold the `sample` between them, and can spill it to their disks.
     """
 
     driver: int
+    scheduler: int
     worker: int
     task: int
     sample: int
@@ -50,16 +52,23 @@ class Memory:
         reading = reading // source.row_bytes + 2 * min(centroids, 8 * SUMMED_NUMBERS)
         # The driver's rows are joined and put in order before there are any centroids.
         fetched = plan.fetched * row
-        driver = fetched + max(2 * fetched, _DRIVER_COPIES * centroids)
+        driver = fetched + max(2 * fetched, int(_DRIVER_COPIES * centroids))
         driver += _BYTES_PER_CLUSTER * K + _BYTES_PER_CHUNK * len(source.grid)
         driver += 8 * source.n * can_keep_labels(source)
         # While rows are exchanged, the old shards, the new ones and any between are all there.
         sample = (2 + (shards > 8)) * rows * (held + 24)
-        return cls(driver, _WORKER_COPIES * centroids, max(searching, reading), sample)
+        # Until then a shard meets most of the clusters, and has a sum for each.
+        sample += min(rows, shards * K) * 8 * p * (shards > 1)
+        return cls(
+            driver,
+            _SCHEDULER_COPIES * centroids,
+            _WORKER_COPIES * centroids,
+            max(searching, reading),
+            sample,
+        )
 
     def in_one_process(self, threads: int) -> int:
-        """Tasks share the driver's centroids, and add only their tables."""
-        return self.driver + self.worker // _WORKER_COPIES + threads * self.task + self.sample
+        return self.driver + self.worker + threads * self.task + self.sample
 
     def unspillable(self, threads: int) -> int:
         """What a worker with so many threads must have."""

@@ -105,6 +105,7 @@ def price(
     stages[longest] = replace(stages[longest], seconds=stages[longest].seconds + max(spare, 0))
     memory = Memory.of(plan, source, _coded(job, plan))
     driver, worker = _peaks(job, memory, pool)
+    driver += memory.scheduler * (job.engine.backend.has_scheduler and hardware.workers is None)
     driver, worker = resident + driver, worker + (_LIBRARY_BYTES if machine.workers else resident)
     notes += [*_about_data(job, settings), *_about_memory(memory, pool, driver)]
     notes += _about_time(stages, plan, machine)
@@ -192,14 +193,14 @@ def _peaks(job: Job, memory: Memory, pool: _Workers) -> tuple[int, int]:
     source, machine = job.source, pool.machine
     cache = int(machine.cached * source.n * stored_row_bytes(source))
     # The pieces that the sample's new parts are joined from are not given back at once.
-    freed = _ALLOCATOR_BYTES * pool.threads + memory.sample // (2 * max(machine.workers, 1))
+    freed, allocators = memory.sample // 2, _ALLOCATOR_BYTES * pool.threads
     if not machine.workers:  # the chunks of an array in memory are views of it
         both = memory.in_one_process(machine.threads) + cache * (not source.reader.travels)
-        return both + freed, both + freed
-    held = (memory.sample + cache) // machine.workers + source.task_bytes * bool(cache)
-    held = min(held, int(_SPILLS_AT * pool.memory))
+        return both + freed + allocators, both + freed + allocators
+    held = (memory.sample + freed + cache) // machine.workers + source.task_bytes * bool(cache)
+    held = min(held, max(int(_SPILLS_AT * pool.memory) - memory.worker, 0))
     driver = memory.driver + 2 * _ALLOCATOR_BYTES  # the client has a thread of its own
-    return driver, memory.unspillable(pool.threads) + held + freed
+    return driver, memory.unspillable(pool.threads) + held + allocators
 
 
 def _about_data(job: Job, settings: Settings) -> Iterator[str]:

@@ -94,7 +94,8 @@ def solving_step(budget: Budget, rows: float, clusters: int) -> Step:
     tries = budget.effort_on(rows).tries
     cover = max(1, tries * min(clusters, MOST_ARRANGED) / clusters)
     work = budget.shape.arranging(rows * clusters / budget.shape.K, clusters) * cover
-    return Step(work, max(tries, 3 * clusters // (2 * NEIGHBOURS)))
+    # There are three times as many groups, but all wait for the largest, which has so many rows.
+    return Step(work, max(tries, clusters // (2 * NEIGHBOURS)))
 
 
 def gain(before: Array, after: Array) -> float:

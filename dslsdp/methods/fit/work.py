@@ -127,6 +127,9 @@ class Shape:
         return Step(self.sweeping(rows), self.shards(rows), self.K * self.p)
 
     def exchange(self, rows: float) -> Step:
-        """Bringing rows to their groups, in rounds that have a task for each shard."""
+        """Bringing rows to their groups, in rounds that have a task for each shard.
+
+        Those have many inputs, so each takes the scheduler as long as two.
+        """
         rounds = math.ceil(math.log(shards := self.shards(rows), 8))
-        return Step(Work(handled=rows * self.p), shards, times=rounds)
+        return Step(Work(handled=rows * self.p / 2), shards, times=2 * rounds)

@@ -82,11 +82,18 @@ class Sample:
         call = tasks.centres_at, self.view, self.shards[0], centroids, groups, self.weight
         return self.pool.one("centres", *call)
 
-    def centroids(self, centres: Held, clusters: Clusters | None = None) -> tuple[Array, Array]:
-        """The inverse of `centres_at`. Give the `clusters`, if the centres have any."""
+    def centroids(
+        self, centres: Held, clusters: Clusters | None = None, renumbered: bool = False
+    ) -> tuple[Array, Array]:
+        """The inverse of `centres_at`. Give the `clusters`, if the centres have any.
+
+        If they are `renumbered` as the labels will be, the driver needs no second copy of them.
+        """
         first = self.shards[0], clusters and clusters.labels[0]
-        call = tasks.centroids_of, self.view, *first, centres
-        return self.pool.fetch(self.pool.one("centroids", *call))
+        found = self.pool.one("centroids", tasks.centroids_of, self.view, *first, centres)
+        return self.pool.fetch(
+            self.pool.one("order", tasks.in_order, found) if renumbered else found
+        )
 
     def saved(self, centres: Held) -> tuple[Array, Array]:
         """Their centroids in the shards' own coordinates, and their groups, for `restored`."""

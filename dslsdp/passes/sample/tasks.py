@@ -66,6 +66,11 @@ def centroids_of(view: View, first: Shard, last: Change | None, centres: Centres
     return view.outward(labelled(first, last), centres), saved(centres)[1]
 
 
+def in_order(found: tuple[Array, Array]) -> tuple[Array, Array]:
+    (centroids, groups), order = found, np.argsort(found[0][:, 0])
+    return centroids[order], groups[order] if len(groups) else groups
+
+
 def descended_as_stored(view: Projected, shard: Shard, centroids: Array, tolerance: float) -> Any:
     rows, K, free = view.as_read(shard), len(centroids), ~shard.pinned
     labels, distances, _ = rows.nearest(centroids)

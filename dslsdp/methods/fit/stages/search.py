@@ -84,13 +84,7 @@ def polish(state: State, fit: Fit, stage: Stage) -> State:
         sample, best = sample.regrouped(best, len(sample.shards))
     moves = SampleMoves(fit, stage, sample, fit.settings.kept)
     best = moves.resized(best, state.cluster_count(fit.settings), rng)
-    return _ended(
-        state,
-        fit,
-        stage,
-        sample,
-        moves.annealed(best, rng),
-    )
+    return _ended(state, fit, stage, sample, moves.annealed(best, rng))
 
 
 def polish_as_stored(state: State, fit: Fit, stage: Stage) -> State:
@@ -126,7 +120,7 @@ def _ended(state: State, fit: Fit, stage: Stage, sample: Sample, best: Clusters)
     fit.pace.report(f"cost of the sample {best.cost:.6g}")
     if stage.last and (fit.plan.shape.probes or not fit.plan.small):
         best = sample.for_labelling(best, fit.plan.shape.probes)
-    centroids, groups = sample.centroids(best.centres, best)
+    centroids, groups = sample.centroids(best.centres, best, stage.last and not fit.settings.start)
     if (K := state.cluster_count(fit.settings)) > best.K:  # the labelling fills those that repeat
         centroids, groups = np.resize(centroids, (K, centroids.shape[1])), np.empty(0)
     state = replace(state, centroids=centroids, groups=groups, expected=best.cost)
