@@ -7,14 +7,22 @@ import tempfile
 import time
 from importlib.util import find_spec
 from pathlib import Path
+from unittest.mock import patch
 
+import numba
 import numpy as np
+import zarr
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
+import dslsdp
 from benchmarks.contenders import compare
-from benchmarks.harness import print_table, run_parts
+from benchmarks.harness import cpu_timed, print_table, run_parts, timed
 from benchmarks.stores import Real
+from dslsdp.core.kernels import simd
+from dslsdp.core.scoring.scorer import Scorer
+from dslsdp.engine.process import single_thread
+from dslsdp.sources import chunk
 
 FASTEST = "superkmeans, fastest"
 OURS = ["dslsdp quick", "dslsdp", "dslsdp thorough"]
@@ -101,6 +109,56 @@ def a_million(_):
         compare(store.title, store, [ROUTED], 1)
 
 
+def fingerprint(_):
+    """The CPU time that a quick fit spends on it. With `out=`, both passes make one."""
+    spent, hashed, rows = [], chunk.hash_rows, []
+
+    def timed_hash(*arguments):
+        value, seconds = timed(hashed, *arguments, clock=time.thread_time)
+        spent.append(seconds)
+        return value
+
+    with tempfile.TemporaryDirectory() as folder, patch.object(chunk, "hash_rows", timed_hash):
+        for out in (None, f"{folder}/out"):
+            spent.clear()
+            seconds = cpu_timed(
+                dslsdp.fit, Real("contexts", 256).path, 256, effort="quick", out=out
+            )[1]
+            rows.append([bool(out), f"{seconds:.1f}", f"{sum(spent) / (seconds - sum(spent)):.1%}"])
+    print_table("Contexts, K=256", ["with out=", "CPU seconds", "the fingerprint adds"], rows)
+
+
+def _peak_products(kind):
+    """A second, on one core, for one tile over and over, whose operands stay in the nearest cache."""
+    words, times = 64, 10**6
+    codes, out = np.zeros((simd.TILE_ROWS, words), "i4"), np.zeros((simd.TILE_ROWS, 64), "f4")
+    panel = np.zeros(2 * words * simd.PANEL[kind] + 16, "i4")
+
+    @numba.njit
+    def multiply(times, kind, codes, panel, out):
+        for _ in range(times):
+            simd.multiply_tile(kind, codes, 0, panel, out, 0)
+            codes[0, 0] = out[0, 0]  # so that no tile can be left out
+
+    operands = kind, codes, panel[-panel.ctypes.data % 64 // 4 :], out
+    seconds = min(timed(multiply, times, *operands)[1] for _ in range(3))
+    return times * simd.TILE_ROWS * simd.PANEL[kind] * 4 * words / seconds
+
+
+def kernels(_):
+    peak, rows = _peak_products(simd.SUPPORTED[0]), []
+    for store in PLOTTED:
+        X = zarr.open_array(store.path)[: 2**15].astype(np.float32)
+        scorer = Scorer(dslsdp.fit(X, store.K, effort="quick").centroids)
+        with single_thread():
+            rate = X.size * store.K / min(timed(scorer.nearest, X)[1] for _ in range(3))
+        rows.append([store.title, f"{rate / 1e9:.0f}", f"{rate / peak:.0%}"])
+    header = ["exact labels", "billions of products a second", "of the peak"]
+    print_table(
+        f"One core, whose peak is {peak / 1e9:.0f} billion products of 8 bits", header, rows
+    )
+
+
 def starting(seeds):
     def seconds(*words, env=None):
         command = [sys.executable, *words]
@@ -135,5 +193,16 @@ def starting(seeds):
 if __name__ == "__main__":
     run_parts(
         __doc__,
-        [frontier, general, embeddings, raw_patches, pixels, many_clusters, a_million, starting],
+        [
+            frontier,
+            general,
+            embeddings,
+            raw_patches,
+            pixels,
+            many_clusters,
+            a_million,
+            fingerprint,
+            kernels,
+            starting,
+        ],
     )

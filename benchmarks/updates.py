@@ -2,8 +2,9 @@
 
 import numpy as np
 import zarr
+from scipy import sparse
 from sklearn.cluster import MiniBatchKMeans
-from sklearn.metrics import pairwise_distances_argmin_min
+from sklearn.metrics import pairwise_distances, pairwise_distances_argmin_min
 
 import dslsdp
 from benchmarks import embeddings
@@ -90,5 +91,36 @@ def drift(seeds):
     print_table(f"Samples of {SAMPLES} that drift flags", header, rows)
 
 
+def false_alarms(_):
+    """Batches of 3,000 rows that are like the fit's, which had few or many for each cluster."""
+    X, rows = np.random.default_rng(0).permutation(glosses()), []
+    batches, count = np.split(X[: 3000 * SAMPLES], SAMPLES), 50
+    for each in (10, 30, 100, 1000):
+        result = dslsdp.fit(X[-each * count :], count)
+        rows.append([each, sum(result.drift(batch).drifted for batch in batches)])
+    print_table(f"K={count}", ["rows a cluster", f"of {SAMPLES} batches, drift flags"], rows)
+
+
+def silhouettes(_):
+    """The true one is that of 4,000 rows, by their distances to all the others."""
+    X, Ks, rows = glosses(), [64, 256, 1024, 2048], []
+    swept = dslsdp.sweep(X, Ks, effort="quick")
+    at = np.random.default_rng(0).choice(len(X), 4000, replace=False)
+    for K in Ks:
+        labels, scores = np.asarray(swept.results[K].labels), []
+        members, sizes = (
+            sparse.csr_array((np.ones(len(X)), (labels, np.arange(len(X))))),
+            np.bincount(labels),
+        )
+        for part in np.array_split(at, 16):
+            sums, own = (members @ pairwise_distances(X, X[part])).T, labels[part]
+            inside = sums[np.arange(len(part)), own] / np.maximum(sizes[own] - 1, 1)
+            sums[np.arange(len(part)), own] = np.inf
+            outside = (sums / sizes).min(axis=1)
+            scores += [*(outside - inside) / np.maximum(inside, outside) * (sizes[own] > 1)]
+        rows.append([K, f"{swept.silhouettes[K]:.4f}", f"{np.mean(scores):.4f}"])
+    print_table("Silhouettes of the glosses", ["K", "the sweep's", "true"], rows)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, [new_topics, ten_parts, drift])
+    run_parts(__doc__, [new_topics, ten_parts, drift, false_alarms, silhouettes])

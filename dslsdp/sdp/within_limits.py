@@ -9,6 +9,7 @@ from dslsdp.core.default.cells import merge
 from dslsdp.core.limits.assignment import Assignment
 from dslsdp.core.limits.descent import descend_points
 from dslsdp.core.points import Points
+from dslsdp.sdp.guess import guess
 from dslsdp.sdp.local_solver import MOST_ARRANGED, LocalSolver
 from dslsdp.sdp.problem import Problem
 from dslsdp.sdp.solver import Run
@@ -38,7 +39,9 @@ def arrange_within(
     if len(cells) > K:
         steps = _STEPS * (solver.options.steps or 1)
         options = replace(solver.options, solver="admm", polish=False, steps=steps, cuts=False)
-        run = Run(Problem.of(cells.X, cells.weights, K, (limits.least, limits.most)), options, rng)
-        roundings = list(run.found.values())[: solver.polished]
+        problem = Problem.of(cells.X, cells.weights, K, (limits.least, limits.most))
+        roundings = list(Run(problem, options, rng).found.values())[: solver.polished]
+        if len(roundings) < solver.polished:  # limits can hide that a far row deserves a centroid
+            roundings.append(guess(problem, rng))
         starts = [cells.means(rounding.labels, K)[0] for rounding in roundings]
     return descend_points(points, counts, starts, limits, solver.tolerance)

@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.spatial.distance import cdist
@@ -214,7 +214,9 @@ def test_iris_in_three_groups_of_fifty():
     assert "exactly" not in dslsdp.certify(X, result.labels).verdict
 
 
-@pytest.mark.parametrize("seed", range(25))
+@settings(max_examples=25)
+@given(st.integers(0, 10**6))
+@example(613)
 def test_a_bound_within_limits_is_never_above_brute_force(seed):
     rng = np.random.default_rng(seed)
     X, K = rng.lognormal(size=(8, 2)), int(rng.integers(2, 4))

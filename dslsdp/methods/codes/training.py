@@ -22,8 +22,6 @@ from dslsdp.passes.job import Job
 from dslsdp.passes.sample.sample import Sample
 
 _MOST_ROUNDS = 60
-# A round's gain on the sample is about this many times its gain on other rows.
-_OVERRATED = 4
 # Balanced codes may be off an even share by this much, and by the sample's own noise.
 _UNEVEN = 0.05
 
@@ -67,7 +65,7 @@ def _refit(
     shape, before, pays = budget.shape, np.inf, True
     rows = sample.rows * book.beam
     work = shape.labelling(rows, None) + Work(handled=2 * len(book.levels) * rows * shape.p)
-    price = _OVERRATED * budget.price(Step(work, len(sample.shards), shape.K * shape.p))
+    price = budget.price(Step(work, len(sample.shards), shape.K * shape.p))
 
     def measured() -> Usage:
         used: Usage = sample.summed("encode", usage, total_usage, book, shape.K)

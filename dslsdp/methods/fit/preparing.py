@@ -1,5 +1,6 @@
 """Before a fit does any work: its plan, its checks, and its pace under a time limit."""
 
+import math
 import warnings
 from dataclasses import replace
 
@@ -13,7 +14,7 @@ from dslsdp.methods.fit.budget import Clock
 from dslsdp.methods.fit.machine import Machine
 from dslsdp.methods.fit.memory import Memory
 from dslsdp.methods.fit.plan import plan
-from dslsdp.methods.fit.stage import Plan
+from dslsdp.methods.fit.stage import Plan, Stage
 from dslsdp.methods.fit.stages.start import block_size
 from dslsdp.methods.fit.stages.survey import pilot_runs
 from dslsdp.methods.fit.trial import trial
@@ -60,14 +61,16 @@ def _hurried(found: Plan, settings: Settings) -> Plan:
     share = 2 ** -(settings.halvings % HALVINGS / 2)
     # The least of samples would only spoil the centroids that a user starts from.
     as_given = settings.start and not settings.kept and settings.halvings % HALVINGS == HALVINGS - 1
-    stages = [
-        replace(stage, steps=tuple(step * share for step in stage.steps))
-        if stage.needs_sample
-        else stage
-        for stage in found.stages
-        if not (as_given and stage.needs_sample)
-    ]
-    return replace(found, stages=tuple(stages))
+
+    def hurried(stage: Stage) -> Stage:
+        least = found.shape.iteration(stage.rows) * (
+            2 - 2 * share
+        )  # to assign, and to descend once
+        steps = *(step * share for step in stage.steps), least
+        return replace(stage, steps=steps, divided=share**-2) if share < 1 else stage
+
+    stages = [stage for stage in found.stages if not (as_given and stage.needs_sample)]
+    return replace(found, stages=tuple(hurried(s) if s.needs_sample else s for s in stages))
 
 
 def check_options(job: Job, settings: Settings, found: Plan) -> None:
@@ -117,7 +120,7 @@ def paced(
     machine, found = Machine.assumed(job), plan_for(job, settings, scale)[1]
     watched = job.engine.watched and sum(found.seconds(machine)) > _WORTH_A_TRIAL
     if settings.seconds or (watched and clock.deadline is None):
-        machine = trial(job, found, settings.max_passes is not None)
+        machine = trial(job, found, settings.max_passes is not None, settings.seconds or math.inf)
     if clock.deadline is None or not choose:
         return machine, settings.halvings
     halvings, warning = halvings_for(job, settings, scale, machine, clock.deadline - budget.now())

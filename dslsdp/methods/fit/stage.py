@@ -15,6 +15,7 @@ class Stage:
 
     It is expected to take the `steps`, and reads the data at most `passes` times. It `draws` the
     sample, or `needs_sample`, or `labels` the rows. The `last` of these ends its kind of work.
+    Under a time limit, its budget is `divided` so many times for work that cannot be cut short.
     """
 
     name: str
@@ -27,6 +28,7 @@ class Stage:
     needs_sample: bool = False
     labels: bool = False
     last: bool = False
+    divided: float = 1.0
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Measure a machine: read a few chunks, and take one step of each kind on their rows."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -32,14 +33,21 @@ _CLUSTERS = 2**12
 _EMPTY_TASKS = 16
 # Under a cap on the reads, the trial may read this share of the data.
 _SHARE_UNDER_A_CAP = 1 / 8
+# Its steps may take this share of a time limit, but they need so many rows.
+_SHARE_OF_A_LIMIT, _LEAST_ROWS = 1 / 50, 2**10
 
 
-def trial(job: Job, plan: Plan, capped: bool) -> Machine:
-    """Data that was never written, or that a cap on the reads spares, is made up."""
+def trial(job: Job, plan: Plan, capped: bool, limit: float = math.inf) -> Machine:
+    """Data that was never written, or that a cap on the reads spares, is made up.
+
+    It takes fewer rows if they would use up much of a `limit` in seconds.
+    """
     machine, shape = _with_delays(job, Machine.assumed(job)), plan.shape
     count = min(machine.threads, _AT_ONCE)
     wanted = max(TASK_NUMBERS // (8 * max(shape.p, 64)), 2 * min(shape.K, _CLUSTERS))
     wanted = min(wanted, max(TASK_NUMBERS // shape.p, 2), shape.n)
+    while wanted > _LEAST_ROWS and _seconds_on(wanted, shape) > _SHARE_OF_A_LIMIT * limit:
+        wanted //= 2
     part, kept, reading = job.on_runs(_runs(job, count, wanted)), dict[int, Cached](), 1.0
     absent, files = job.source.reader.unwritten
     spared = capped and not machine.cached and part.share_read > _SHARE_UNDER_A_CAP
@@ -55,6 +63,11 @@ def trial(job: Job, plan: Plan, capped: bool) -> Machine:
     ]
     speeds = list(job.engine.run(Pass.of("trial", calls)))
     return replace(machine, speed=Speed(reading, *np.median(speeds, axis=0).tolist()))
+
+
+def _seconds_on(rows: int, real: Shape) -> float:
+    """About what `_steps` takes, with its preparations."""
+    return 4 * replace(real, K=min(real.K, rows // 2)).sweeping(rows).seconds(REFERENCE)
 
 
 def _timed(work: Callable[[], Any]) -> float:
@@ -126,8 +139,9 @@ def _steps(stage: Stage, count: int, device: str | None, rows: Batch | None) -> 
         """The better of two, since the first makes the tables."""
         return min(_timed(step), _timed(step)) / work.seconds(REFERENCE)
 
+    solving = _timed(lambda: solver.arrange(group, clusters, rng))
     return [
         slower(label, shape.labelling(n, shape.probes)),
         slower(descend, shape.sweeping(n)),
-        slower(lambda: solver.arrange(group, clusters, rng), shape.arranging(len(group), clusters)),
+        solving / shape.arranging(len(group), clusters).seconds(REFERENCE),
     ]

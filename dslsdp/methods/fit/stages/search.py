@@ -53,9 +53,11 @@ def search(state: State, fit: Fit, stage: Stage) -> State:
     if drawn := not stage.last and sample.rows > 1.5 * stage.rows:
         sample, best = sample.coreset(best, stage.rows, int(rng.integers(2**63)))
     # A cluster is cut within one shard, so that must have most of its rows.
-    sample, best = sample.regrouped(
-        best, min(stage.budget.shape.shards(sample.rows), max(best.K // 2, 1))
-    )
+    shape, shards = stage.budget.shape, max(best.K // 2, 1)
+    if best.K != K or fit.pace.allows(shape.exchange(sample.rows), shape.iteration(sample.rows)):
+        sample, best = sample.regrouped(best, min(shape.shards(sample.rows), shards))
+    elif not (drawn or fit.settings.start):  # however late it is, one iteration gains much
+        best = sample.descend(best, FIRST_GAIN * best.cost)
     moves, at = SampleMoves(fit, stage, sample, fit.settings.kept), state.progress
     if at.start.size:
         best = moves.descended(sample.restored(at.start, at.groups))
