@@ -129,7 +129,7 @@ def fingerprint(_):
 
 
 def _peak_products(kind):
-    """A second, on one core, for one tile over and over, whose operands stay in the nearest cache."""
+    """A second, for one tile over and over, whose operands stay in the nearest cache."""
     words, times = 64, 10**6
     codes, out = np.zeros((simd.TILE_ROWS, words), "i4"), np.zeros((simd.TILE_ROWS, 64), "f4")
     panel = np.zeros(2 * words * simd.PANEL[kind] + 16, "i4")

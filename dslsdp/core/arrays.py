@@ -17,4 +17,4 @@ def rough_median(X: Array) -> Array:
     """A point among the rows. One wild value would drag their mean far enough to erase the rest."""
     columns = X[:: -(-len(X) // 63)].T.copy()
     columns.sort()  # far quicker than np.median
-    return columns[:, columns.shape[1] // 2]
+    return columns[:, columns.shape[1] // 2].copy()

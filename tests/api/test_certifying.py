@@ -6,8 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dslsdp
-from dslsdp.core.proofs.moments import Moments
-from dslsdp.passes.sample.sample import Clusters
+from dslsdp.core.proofs.moments import ClusterMeans, Moments
 from tests.support.data import blobs, cost, optimum, partitions, store, tiny_problems
 
 X, TRUTH = blobs(900)
@@ -124,7 +123,7 @@ def test_extreme_scales_change_nothing_but_the_units(scale):
 
 def test_large_p_and_k_keep_the_moments_small():
     for K, p in ((4, 100_000), (1000, 500), (50, 500), (20_000, 10)):
-        clusters = Clusters(
+        clusters = ClusterMeans(
             np.arange(K), np.ones(K), np.ones(K), np.zeros((K, p)), np.zeros((K, p))
         )
         assert Moments(clusters).nbytes < 100e6

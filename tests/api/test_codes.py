@@ -96,7 +96,7 @@ def test_unique_ids_number_equal_codes_in_order(monkeypatch):
     )
 
 
-@pytest.mark.parametrize("change", ["chunks", "workers"])
+@pytest.mark.parametrize("change", ["chunks", pytest.param("workers", marks=pytest.mark.slow)])
 def test_a_large_job_depends_only_on_the_seed(change, request, tmp_path, monkeypatch):
     for name, value in SHARDED.items():
         monkeypatch.setattr(name, value)

@@ -109,7 +109,9 @@ def test_many_nearly_equal_rows_are_not_compared_pair_by_pair(monkeypatch):
     assert sum(counts) < 18_000**2 / 5
 
 
-@pytest.mark.parametrize("change", ["chunks", "threads", "out", "workers"])
+@pytest.mark.parametrize(
+    "change", ["chunks", "threads", "out", pytest.param("workers", marks=pytest.mark.slow)]
+)
 def test_the_answer_depends_only_on_the_seed(change, request, tmp_path, monkeypatch):
     expected, options = dslsdp.duplicates(X), {}
     if change == "chunks":  # so many that the shuffle takes several rounds

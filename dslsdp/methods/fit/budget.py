@@ -31,19 +31,24 @@ class Effort:
     """`rate` is the share of the inertia for which it would double the time of the barest fit.
 
     A sample of `least_numbers` is too cheap to be worth making smaller. A round of the search has
-    at least `tries` SDPs.
+    at least `tries` SDPs. On small data they are more, by the `rough_solver`.
     """
 
     rate: float
     least_numbers: int
     tries: int
     solver: LocalSolver
+    rough_solver: LocalSolver
+
+
+def _solver(steps: int, cells_per_cluster: int, polished: int, cuts: bool = False) -> LocalSolver:
+    return LocalSolver(SolverOptions(steps=steps, cuts=cuts), cells_per_cluster, polished)
 
 
 EFFORTS = {
-    "quick": Effort(1e-1, 2**19, 2, LocalSolver(SolverOptions(steps=10), 4, 1)),
-    "normal": Effort(2.5e-3, 2**25, 4, LocalSolver(SolverOptions(steps=16), 6, 2)),
-    "thorough": Effort(1e-4, 2**26, 8, LocalSolver(SolverOptions(steps=20, cuts=True), 8, 3)),
+    "quick": Effort(1e-1, 2**19, 2, _solver(10, 4, 1), _solver(3, 4, 1)),
+    "normal": Effort(2.5e-3, 2**25, 4, _solver(16, 6, 2), _solver(5, 4, 1)),
+    "thorough": Effort(1e-4, 2**26, 16, _solver(20, 8, 3, cuts=True), _solver(6, 8, 3)),
 }
 
 
@@ -77,10 +82,9 @@ class Budget:
         """Where a try costs little more than its SDP, many rough ones find more than a few fine."""
         if rows * self.shape.p >= _FEW_NUMBERS:
             return self.effort
-        fine = self.effort.solver
-        options = SolverOptions(steps=(fine.options.steps or 0) // 3)
-        rough = replace(fine, options=options, polished=2 * fine.polished)
-        return replace(self.effort, tries=4 * self.effort.tries, solver=rough)
+        # Very few rows leave the tries little to differ in.
+        tries = min(4 * self.effort.tries, self.effort.tries + int(rows) // 16)
+        return replace(self.effort, tries=tries, solver=self.effort.rough_solver)
 
     def best_rows(self, iteration_of_a_row: Work, tasks: int) -> float:
         """The size of a sample at which one more row gains just its price, if `tasks` share it.

@@ -63,7 +63,7 @@ class _LimitedMoves:
         sdps = solving_step(stage.budget, rows, shape.K)
         self.solving: tuple[Step, ...] = sdps * shape.limits_factor, self._iteration
         self.swapping: tuple[Step, ...] = ()
-        self.error, self._effort = 0.0, stage.budget.effort_on(rows)
+        self.error = 0.0
 
     def descended(self, start: Assignment) -> Assignment:
         allowed = partial(self._fit.pace.allows, self._iteration)
@@ -80,7 +80,6 @@ class _LimitedMoves:
         groups, by_cluster = self._neighbourhoods(best, rng), members(arcs.clusters, K)
         places = [np.sort(np.concatenate([by_cluster[k] for k in group])) for group in groups]
         solver = fit.solver(self._stage.budget.effort, self._stage.budget.price(self._iteration))
-        solver = replace(solver, polished=self._effort.solver.polished)
         work = partial(_arrange, solver, self._limits, bool(fit.settings.start))
         details = [(group, best.flows[at]) for group, at in zip(groups, places, strict=True)]
         found = fit.solve_groups(*self._held.along(arcs, K), work, details, rng).reports
@@ -105,7 +104,7 @@ class _LimitedMoves:
         K, groups = len(best.costs), list[Array]()
         scorer = Scorer(best.centroids - np.median(best.centroids, axis=0))
         costs = SplitMergeCosts(best.costs, *cheapest_merges(scorer, np.ones(K), np.arange(K)))
-        while len(groups) < self._effort.tries:
+        while len(groups) < self._stage.budget.effort.tries:
             groups += costs.neighbourhoods(MOST_ARRANGED, False, 0, rng)
         return groups
 
