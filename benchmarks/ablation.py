@@ -1,6 +1,7 @@
 """What each part of a fit gains: the same fits with that part left out, beside the whole."""
 
 from contextlib import nullcontext
+from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
@@ -10,13 +11,34 @@ from benchmarks.contenders import without_sdps
 from benchmarks.harness import cpu_timed, print_table, run_parts
 from benchmarks.quality import SAME, published_instances, real_sets
 from benchmarks.stores import Real, uneven_plane
-from dslsdp.core.default.split_merge import SplitMergeCosts
+from dslsdp.core.default.split_merge import NEIGHBOURS, SplitMergeCosts
 from dslsdp.core.sampling import Importance
+from dslsdp.methods.fit.budget import EFFORTS
 from dslsdp.methods.fit.moves import SampleMoves
+
+
+def _with_neighbourhoods(sizes=None, may_pair=True):
+    """`sizes` gives the size that takes another's place."""
+    real = SplitMergeCosts.neighbourhoods
+
+    def changed(costs, size, paired, *others):
+        return real(costs, (sizes or {}).get(size, size), paired and may_pair, *others)
+
+    return patch.object(SplitMergeCosts, "neighbourhoods", changed)
+
+
+def _with_one_rounding():
+    usual = EFFORTS["normal"]
+    return patch.dict(EFFORTS, normal=replace(usual, solver=replace(usual.solver, polished=1)))
+
 
 LEFT_OUT = {
     "the SDPs": without_sdps(),
     "neighbourhoods": patch.object(SampleMoves, "_neighbourhoods", lambda *_: []),
+    "their far halves": _with_neighbourhoods(may_pair=False),
+    "the larger of them": _with_neighbourhoods({NEIGHBOURS: NEIGHBOURS // 2}),
+    "the smaller of them": _with_neighbourhoods({NEIGHBOURS // 2: NEIGHBOURS}),
+    "a second rounding": _with_one_rounding(),
     "annealing": patch("dslsdp.methods.fit.moves._BY_CHANCE", 0),
     "sure swaps": patch.object(
         SplitMergeCosts, "swaps", lambda *_: (np.empty((0, 3), int), np.empty(0))

@@ -119,17 +119,6 @@ def graph_kmeans(path, K, seed):
     return run
 
 
-def dask_ml(path, K, seed):
-    from dask_ml.cluster import KMeans
-
-    def run():
-        X = da.from_zarr(path).rechunk({1: -1})  # it needs whole rows in a chunk
-        model = KMeans(K, random_state=seed).fit(X)
-        return model.labels_.compute(), model.cluster_centers_
-
-    return run
-
-
 def intelex(path, K, seed):
     from sklearnex.cluster import KMeans
 
@@ -176,7 +165,6 @@ CONTENDERS = {
     "KMeans, n_init=10": partial(scikit_learn, n_init=10),
     "scikit-learn-intelex": intelex,
     "bkmeans": breathing,
-    "dask-ml": dask_ml,
 }
 
 

@@ -10,7 +10,7 @@ from faiss.contrib.ivf_tools import add_preassigned
 import dslsdp
 from benchmarks.contenders import centroids_file, loaded
 from benchmarks.harness import print_table, run_parts, timed
-from benchmarks.real import EMBEDDINGS, MANY
+from benchmarks.real import MANY, PLOTTED
 from benchmarks.stores import Real
 from dslsdp.core.scoring.scorer import Scorer
 
@@ -66,7 +66,7 @@ def _compare_recalls(store, names):
 
 
 def recall(_):
-    _compare_recalls(store := Real("glosses", 1024), EMBEDDINGS[store])
+    _compare_recalls(store := Real("glosses", 1024), PLOTTED[store])
 
 
 def routed_recall(_):

@@ -25,7 +25,12 @@ def _ours(store, seed, limits):
     result, seconds = timed(dslsdp.fit, store.path, store.K, seed=seed, **limits)
     labels = np.asarray(result.labels)
     sizes = np.bincount(labels)
-    return seconds, inertia(zarr.open_array(store.path)[:], labels), sizes.min(), sizes.max()
+    return (
+        seconds,
+        inertia(zarr.open_array(store.path)[:], labels, result.centroids),
+        sizes.min(),
+        sizes.max(),
+    )
 
 
 def _medians(store, seeds, limits):
@@ -41,7 +46,11 @@ def peer(seeds):
     model, seconds = timed(KMeansConstrained(32, **equal(store), n_init=1, random_state=0).fit, X)
     rows = [
         ["dslsdp", f"{ours[0]:.1f}", f"{ours[1]:,.0f}"],
-        ["k-means-constrained, one start", f"{seconds:.1f}", f"{inertia(X, model.labels_):,.0f}"],
+        [
+            "k-means-constrained, one start",
+            f"{seconds:.1f}",
+            f"{inertia(X, model.labels_, model.cluster_centers_):,.0f}",
+        ],
     ]
     print_table("Tokens, K=32, equal sizes", ["", "seconds", "inertia"], rows)
 
@@ -62,7 +71,7 @@ def _under_cap(store):
     out = {"out": WORK / "sizes.out", "overwrite": True}
     dslsdp.fit(np.random.default_rng(0).random((600, 9)), 20, size_max=30)
     result, seconds = timed(dslsdp.fit, store.path, store.K, **equal(store), **out)
-    return [f"{store.n:,}", f"{seconds:.1f}", f"{peak_megabytes():.0f}", result.blocks.passes]
+    return [f"{store.n:,}", f"{seconds:.1f}", f"{peak_megabytes():.0f}", result.passes]
 
 
 def more_rows(_):

@@ -3,7 +3,6 @@
 import shutil
 from dataclasses import dataclass
 
-import h5py
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -87,24 +86,6 @@ class Real:
 def vector_table(X, first=0):
     vectors = pa.FixedSizeListArray.from_arrays(X.ravel(), X.shape[1])
     return pa.table({"id": first + np.arange(len(X)), "vector": vectors})
-
-
-def copy_of(store, ending):
-    """The rows of a store as .parquet or .h5ad, written a chunk at a time."""
-    path, X = store.path.with_suffix(ending), zarr.open_array(store.path)
-    if path.exists():
-        return path
-    partial, step = path.with_suffix(".part"), X.chunks[0]
-    if ending == ".parquet":
-        with pq.ParquetWriter(partial, vector_table(X[:1]).schema) as writer:
-            for at in range(0, X.shape[0], step):
-                writer.write_table(vector_table(X[at : at + step], at))
-    else:
-        with h5py.File(partial, "w") as file:
-            values = file.create_dataset("X", X.shape, X.dtype)
-            for at in range(0, X.shape[0], step):
-                values[at : at + step] = X[at : at + step]
-    return partial.rename(path)
 
 
 def uneven_plane(n, seed=0):

@@ -40,15 +40,6 @@ def fans(files: int) -> list[int]:
     return found
 
 
-def planned_operations(files: int, buckets: int) -> int:
-    """The reads and writes of scratch files that a shuffle makes, at most."""
-    total, piles = files, [range(buckets)]
-    for fan in fans(files):
-        piles = [part for pile in piles for part in _parts(pile, fan)]
-        total, files = total + len(piles) * (files + math.ceil(files / fan)), math.ceil(files / fan)
-    return total + buckets * files
-
-
 def _parts(buckets: range, fan: int | None) -> list[range]:
     """The sections of a file that covers `buckets`: for the next round, or one for each bucket."""
     count = min(fan or len(buckets), len(buckets))

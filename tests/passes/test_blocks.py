@@ -1,4 +1,5 @@
 import logging
+import math
 from itertools import pairwise
 
 import dask
@@ -12,7 +13,7 @@ from dslsdp.location import Location
 from dslsdp.passes.blocks import Blocks, solve_from_data
 from dslsdp.passes.job import Job
 from dslsdp.passes.positions import Shuffled
-from dslsdp.passes.shuffle import planned_operations
+from dslsdp.passes.shuffle import _parts, fans
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import open_source
 from tests.support.data import blobs
@@ -66,6 +67,15 @@ def test_every_block_counts_in_the_average():
     means = [[X[rows[truth[rows] == k]].mean(axis=0) for k in range(3)] for rows in blocks]
     np.testing.assert_allclose(result.centroids, np.mean(means, axis=0), atol=1e-12)
     assert (result.blocks.solved, result.blocks.matched) == (60, (0, 0, 0, 60))
+
+
+def planned_operations(files, buckets):
+    """The reads and writes of scratch files that a shuffle makes, at most."""
+    total, piles = files, [range(buckets)]
+    for fan in fans(files):
+        piles = [part for pile in piles for part in _parts(pile, fan)]
+        total, files = total + len(piles) * (files + math.ceil(files / fan)), math.ceil(files / fan)
+    return total + buckets * files
 
 
 @pytest.mark.slow
