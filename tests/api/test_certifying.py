@@ -63,6 +63,7 @@ def test_larger_blocks_tighten_the_gap_on_any_scheduler(tmp_path, cluster):
     assert remote.lower_bound == pytest.approx(small.lower_bound)
 
 
+@pytest.mark.slow
 def test_blocks_are_automatic_only_while_they_are_quick(monkeypatch):
     data = np.random.default_rng(0).standard_normal((500, 2))
     assert "blocks" in dslsdp.certify(data, data[:, 0] > 0).bounds

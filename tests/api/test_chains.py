@@ -219,6 +219,7 @@ OPERATIONS += [deduplicate, code]
 STEP = st.tuples(st.sampled_from(OPERATIONS), st.sampled_from(["", "", "value", "order", "name"]))
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     st.fixed_dictionaries({}, optional={k: st.sampled_from(v) for k, v in OPTIONS.items()}),

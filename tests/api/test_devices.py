@@ -63,6 +63,7 @@ def test_the_device_settles_ordinary_rows_by_itself(device, monkeypatch):
     assert np.array_equal(Scorer(X[:500], device=device).nearest(X).labels, expected)
 
 
+@pytest.mark.slow
 @each_device
 def test_every_job_takes_it(device, monkeypatch):
     monkeypatch.setattr("dslsdp.passes.sample.sample.TASK_NUMBERS", 2**16)

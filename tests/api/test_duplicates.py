@@ -142,6 +142,7 @@ class Stopped(BaseException):
     pass
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_tasks")
 @pytest.mark.parametrize(
     ("stop", "spared"),

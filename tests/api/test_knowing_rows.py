@@ -60,6 +60,7 @@ def stop_at_the_labels(monkeypatch, *arguments, **options):
             dslsdp.fit(*arguments, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [{"seconds": 0}, {"max_passes": 1}], ids=str)
 def test_a_hurried_job_is_never_taken_for_a_full_one(budget, tmp_path, monkeypatch):
     rows = np.random.default_rng(0).standard_normal((3000, 4))

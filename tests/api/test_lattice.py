@@ -26,6 +26,7 @@ def test_corners_keep_the_mean_and_add_exactly_their_variance(seed, p, most):
     assert len(corners) <= most
 
 
+@pytest.mark.slow
 @settings(max_examples=50)
 @given(
     st.integers(0, 10**6),

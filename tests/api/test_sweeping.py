@@ -55,6 +55,7 @@ def test_bad_values_of_k(Ks):
         dslsdp.sweep(blobs()[0], Ks)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "K"), [(2, 5), (2, 200), (64, 400)])
 def test_the_silhouette_is_that_of_all_the_rows(p, K):
     rng = np.random.default_rng(0)

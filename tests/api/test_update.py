@@ -60,6 +60,7 @@ def test_new_topics_get_the_new_numbers_and_the_old_keep_theirs(fitted):
     assert not later.drift(rows(np.append(OLD_TRUTH, NEW_TRUTH), 2500, 2)[0]).drifted
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.integers(0, 2**16), st.sampled_from([1, 3, 80]), st.sampled_from([0, 1e7]), st.booleans())
 def test_a_chain_carries_the_statistics_of_all_its_rows(seed, p, origin, weighted):

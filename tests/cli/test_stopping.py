@@ -45,6 +45,7 @@ def stop(tmp_path, monkeypatch, capsys, small_tasks):
     signal.signal(signal.SIGINT, before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stage", "sent", "flags"),
     [

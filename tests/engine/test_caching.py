@@ -60,6 +60,7 @@ def test_chunks_that_die_with_their_worker_are_read_again(tmp_path, monkeypatch)
         wait_until(lambda: own.tasks() == 0)
 
 
+@pytest.mark.slow
 def test_fits_in_several_threads_leave_each_other_and_the_settings_alone():
     lazy = da.from_array(X[::4], (400, 5))
     lazy = lazy[lazy[:, 0] < 99]

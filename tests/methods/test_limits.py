@@ -214,6 +214,7 @@ def test_iris_in_three_groups_of_fifty():
     assert "exactly" not in dslsdp.certify(X, result.labels).verdict
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.integers(0, 10**6))
 @example(613)
@@ -228,6 +229,7 @@ def test_a_bound_within_limits_is_never_above_brute_force(seed):
     assert 0.75 * best <= dslsdp.certify(X, result).lower_bound <= best
 
 
+@pytest.mark.slow
 def test_beyond_one_block_the_proof_compares_with_all_clusterings():
     X = blobs(900, spread=2.0)[0]
     certificate = dslsdp.certify(X, dslsdp.fit(X, 4, size_max=225), block_size=100)

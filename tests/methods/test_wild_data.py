@@ -82,6 +82,7 @@ def exact_cost(X, weights, labels):
     return sum((w @ rows**2 - (w @ rows) ** 2 / w.sum()).sum() for rows, w in groups)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, as_sparse])
 @settings(max_examples=30)
 @given(seed=seeds)
@@ -148,6 +149,7 @@ def test_skewed_values_against_dynamic_programming(name, n, K):
         assert best * (1 - 1e-6) <= worst <= best * (1 + excess), (effort, worst / best)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effort", ["quick", "normal"])
 def test_each_of_four_glitches_gets_a_cluster(effort):
     rng = np.random.default_rng(0)

@@ -43,6 +43,7 @@ def test_the_default_reads_twice(effort, rows, path, disk):
     assert result.inertia < 1.01 * cost(*rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -95,6 +96,7 @@ def test_labels_are_written_once(path, disk, tmp_path):
     assert disk.label_chunks == result.labels.npartitions > 5
 
 
+@pytest.mark.slow
 def test_the_labels_of_the_normal_effort_are_not_written_on_the_way_to_thorough(
     path, disk, tmp_path
 ):

@@ -89,6 +89,7 @@ def test_a_job_that_has_only_to_label_reads_once(path, stages, disk, tmp_path):
     assert (result.passes, disk.passes(path), disk.label_chunks) == (1, 1, 0)
 
 
+@pytest.mark.slow
 def test_a_search_goes_on_from_its_last_step(path, monkeypatch, tmp_path):
     proposed, last, steps = SampleMoves.proposed, None, count()
 
