@@ -118,6 +118,7 @@ def fingerprint(_):
         spent.append(seconds)
         return value
 
+    dslsdp.fit(Real("contexts", 256).path, 256, effort="quick")  # the imports and the kernels
     with tempfile.TemporaryDirectory() as folder, patch.object(chunk, "hash_rows", timed_hash):
         for out in (None, f"{folder}/out"):
             spent.clear()
