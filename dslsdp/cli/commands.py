@@ -24,6 +24,7 @@ _EXPORT_FLAGS: dict[str, Any] = dict.fromkeys(
 _EXPORT_FLAGS |= dict.fromkeys(["predict", "by_cluster", "features", "kept"], False) | {
     "nearest": 1
 }
+_PREDICT_FIRST = "For new rows, run dslsdp predict with --out, and export that result."
 _NOT_FOLDERS = (".csv", ".tsv", ".txt", ".parquet", ".pq", ".zip", ".npy", ".npz", ".json", ".xlsx")
 
 
@@ -48,7 +49,7 @@ def _print_result(result: Any, arguments: Namespace) -> None:
     else:
         print(result, *([f"stored in  {printable(repr(out))}"] if out else []), sep="\n")
     if not out:
-        what = "labels" if isinstance(result, dslsdp.Result) else arguments.command
+        what = "labels" if isinstance(result, dslsdp.Result) else result._KIND
         _note(f"The {what} were not kept. Pass --out to store them.")
     elif set(out.suffixes[-1:]) & set(_NOT_FOLDERS):
         paths = [arguments.data] if isinstance(arguments.data, str) else arguments.data
@@ -203,7 +204,8 @@ def export(arguments: Namespace) -> None:
     for name in sorted(
         {name for name, usual in _EXPORT_FLAGS.items() if getattr(arguments, name) != usual} - takes
     ):
-        raise InputError(f"--{name.replace('_', '-')} does not apply to this result. Leave it out.")
+        cure = _PREDICT_FIRST if name == "predict" and model._KIND == "codes" else "Leave it out."
+        raise InputError(f"--{name.replace('_', '-')} does not apply to this result. {cure}")
     with scheduling(arguments) as arguments.client:
         balance = model.export(arguments.out, arguments.data, **_keywords(arguments, model.export))
     out = repr(Location.of(arguments.out))

@@ -296,7 +296,7 @@ def _feature_axis(opened: Opened, axis: int | str | None) -> int:
     if len(shape) < 2:
         raise InputError(
             f"{opened.name} has shape {shape}, but K-means needs rows and columns. For a single "
-            "feature, reshape it to (n, 1)."
+            "feature, reshape it to (n, 1), and for a single row to (1, p)."
         )
     if axis is None and (opened.feature_axis is not None or len(shape) == 2):
         return 1 if opened.feature_axis is None else opened.feature_axis

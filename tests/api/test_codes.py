@@ -82,6 +82,26 @@ def test_balanced_codes_are_used_about_equally():
     assert 0.85 < np.min(even) * 32 / len(X) < np.max(even) * 32 / len(X) < 1.15
 
 
+@pytest.mark.parametrize("n", [1000, 8000])
+@pytest.mark.parametrize("p", [2, 32])
+def test_rows_of_very_uneven_lengths_get_even_codes_that_beat_the_mean(n, p):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(n, p)) * rng.lognormal(size=(n, 1))
+    book = dslsdp.residual_codes(rows, [16, 16], balanced=True)
+    assert 0.8 < np.min(book.counts) * 16 / n <= np.max(book.counts) * 16 / n < 1.25
+    assert book.error < rows.var(axis=0).sum()
+
+
+@pytest.mark.filterwarnings("ignore:.* codes are unused")
+def test_balanced_codes_go_by_weight_and_bear_equal_rows():
+    weights = np.random.default_rng(0).choice([0, 1, 5], 3000)
+    codes = np.asarray(dslsdp.residual_codes(X[:3000], [8], balanced=True, weights=weights).codes)
+    assert np.bincount(codes[:, 0], weights) == pytest.approx(weights.sum() / 8, rel=0.15)
+    rows = np.vstack([X[:300], X[[0] * 700]])
+    book = dslsdp.residual_codes(rows, [8, 8], balanced=True)
+    assert book.error < rows.var(axis=0).sum()
+
+
 @pytest.mark.usefixtures("small_tasks")
 def test_unique_ids_number_equal_codes_in_order(monkeypatch):
     monkeypatch.setattr("dslsdp.methods.codes.encoding._BUCKET_ROWS", 500)

@@ -120,6 +120,14 @@ def test_the_store_and_the_workers_memory_count(tmp_path):
         dslsdp.plan(path, 5, bandwidth="fast")
 
 
+def test_workers_with_the_memory_of_the_charts_values_do_not_spill(tmp_path):
+    zarr.create_array(path := tmp_path / "x", shape=(10**9, 250), chunks=(2**15, 250), dtype="f4")
+    small = dslsdp.plan(path, 20_000, 10, worker_memory="2GiB")
+    assert "will spill" in " ".join(small.warnings)
+    memory = small.chart_values["worker.resources.limits.memory"]
+    assert "spill" not in " ".join(dslsdp.plan(path, 20_000, 10, worker_memory=memory).warnings)
+
+
 def test_bad_options_are_refused_as_a_fit_would():
     with pytest.raises(dslsdp.DslsdpError, match="workers must be a whole number"):
         dslsdp.plan(X, K, workers=0)

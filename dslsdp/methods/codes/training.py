@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 
 from dslsdp.core import codebooks
 from dslsdp.core.arrays import Array
+from dslsdp.core.balancing import Balancer, evened
 from dslsdp.core.codebooks import Codebooks, Usage, refitted, revived, total_usage, usage
 from dslsdp.core.randomness import generator
 from dslsdp.core.shards.views import Shifted
@@ -24,6 +26,8 @@ from dslsdp.passes.sample.sample import Sample
 _MOST_ROUNDS = 60
 # Balanced codes may be off an even share by this much, and by the sample's own noise.
 _UNEVEN = 0.05
+# One task finds exact offsets from so many rows for each code, which leaves little to correct.
+_ROWS_PER_CODE = 64
 
 
 def train(
@@ -58,52 +62,45 @@ def _level(fit: Fit, state: State, sample: Sample, book: Codebooks, K: int) -> A
 def _refit(
     sample: Sample, book: Codebooks, budget: Budget, balanced: bool, rng: np.random.Generator
 ) -> list[list[Array]]:
-    """Rounds go on while they pay, and until every code is used. Only then are offsets sought.
+    """Rounds go on while they pay, and until every code is used.
 
-    Codewords that moved along with the offsets would chase them without end.
+    Balanced codes begin each round with the offsets that are exact for a few of the rows.
     """
     shape, before, pays = budget.shape, np.inf, True
     rows = sample.rows * book.beam
     work = shape.labelling(rows, None) + Work(handled=2 * len(book.levels) * rows * shape.p)
-    price = budget.price(Step(work, len(sample.shards), shape.K * shape.p))
-
-    def measured() -> Usage:
-        used: Usage = sample.summed("encode", usage, total_usage, book, shape.K)
-        log.info("refit: cost of the sample %.6g", used.cost)
-        return used
-
+    steps = [Step(work, len(sample.shards), shape.K * shape.p)]
+    if balanced:
+        count = _ROWS_PER_CODE * max(map(len, book.levels))
+        few = sample.thinned(count, int(rng.integers(2**63)), 1)
+        steps.append(Step(shape.labelling(few.rows, None) * shape.limits_factor, 1))
     for _ in range(_MOST_ROUNDS):
-        used = measured()
-        pays, before = pays and before - used.cost > price * used.cost, used.cost
+        if balanced:
+            offsets = few.pool.one("offsets", evened, book, *few.shards)
+            book = replace(book, offsets=few.pool.fetch(offsets))
+        used = _measured(sample, book)
+        pays, before = pays and before - used.cost > budget.price(*steps) * used.cost, used.cost
         filled = all(m.all() or not c.any() for m, c in zip(used.masses, used.costs, strict=True))
-        if filled and not pays:
+        if (filled or balanced) and not pays:
             break
         book = revived(refitted(book, used) if pays else book, used, rng)
-    balancers = [_Balancer(len(words), sample.rows) for words in book.levels]
-    for _ in range(_MOST_ROUNDS * balanced):
-        if all(map(_Balancer.even, balancers, used.masses)):
-            break
-        offsets = map(_Balancer.moved, balancers, book.offsets, used.masses, used.costs)
-        book = replace(book, offsets=list(offsets))
-        used = measured()
-    return [book.levels, book.offsets]
+    return [book.levels, _corrected(sample, book, used) if balanced else book.offsets]
 
 
-class _Balancer:
-    """Raises the offsets of one level's overused codes, and lowers the others'.
+def _corrected(sample: Sample, book: Codebooks, used: Usage) -> list[Array]:
+    """The offsets that make the whole sample most even. The codewords stay, or they would chase."""
+    balancers, best = [Balancer(len(words)) for words in book.levels], (np.inf, book.offsets)
+    for _ in range(_MOST_ROUNDS):
+        misses = [np.abs(masses / masses.mean() - 1) for masses in used.masses]
+        if all(own.max() <= _UNEVEN + (len(own) / sample.rows) ** 0.5 for own in misses):
+            return book.offsets
+        best = min(best, (sum(own @ own for own in misses), book.offsets), key=itemgetter(0))
+        offsets = map(Balancer.moved, balancers, book.offsets, used.masses, used.costs)
+        used = _measured(sample, book := replace(book, offsets=list(offsets)))
+    return best[1]
 
-    Each moves by the logarithm of its excess times a gain, which grows until it overshoots.
-    """
 
-    def __init__(self, K: int, rows: int) -> None:
-        self._gains, self._last = np.full(K, 0.05), np.zeros(K)
-        self._allowed = _UNEVEN + (K / rows) ** 0.5
-
-    def even(self, masses: Array) -> bool:
-        return bool(np.abs(masses / masses.mean() - 1).max() <= self._allowed)
-
-    def moved(self, offsets: Array, masses: Array, costs: Array) -> Array:
-        excess = np.log(np.clip(masses / masses.mean(), 1 / 2, 2))
-        change = np.where(excess * self._last < 0, 0.5, 1.15)
-        self._gains, self._last = np.clip(self._gains * change, 0.005, 0.5), excess
-        return offsets + excess * self._gains * costs.sum() / masses.sum()
+def _measured(sample: Sample, book: Codebooks) -> Usage:
+    used: Usage = sample.summed("encode", usage, total_usage, book, sum(map(len, book.levels)))
+    log.info("refit: cost of the sample %.6g", used.cost)
+    return used

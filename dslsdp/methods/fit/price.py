@@ -48,6 +48,8 @@ class Price:
         The share of the data that stays in memory between passes.
     notes : tuple of str
         What the price takes for granted, and whether the labels will be approximate.
+    unspilled_bytes : int
+        The least memory with which a worker keeps its part of the sample off its disk.
 
     Examples
     --------
@@ -68,6 +70,7 @@ class Price:
     cached: float
     notes: tuple[str, ...] = ()
     command: str = "fit"
+    unspilled_bytes: int = 0
 
     @property
     def seconds(self) -> float:
@@ -87,9 +90,8 @@ class Price:
     @property
     def chart_values(self) -> dict[str, Any]:
         """The Helm chart's values for these workers, with a quarter of the memory to spare."""
-        worker, driver = (
-            f"{math.ceil(1.25 * own / 2**30)}Gi" for own in (self.worker_bytes, self.driver_bytes)
-        )
+        needs = max(1.25 * self.worker_bytes, self.unspilled_bytes), 1.25 * self.driver_bytes
+        worker, driver = (f"{math.ceil(own / 2**30)}Gi" for own in needs)
         values = {"fit.command": self.command, "worker.replicas": self.workers}
         values |= {"fit.k": self.shape[2]} if self.command == "fit" else {}
         values["worker.resources.requests.cpu"] = -(-self.threads // max(self.workers, 1))
@@ -127,6 +129,7 @@ class Price:
                 f"{'chart' * (not i):9}--set {name}={value}"
                 for i, (name, value) in enumerate(self.chart_values.items())
             ),
+            *[f"{'':9}and the job's own paths and options, such as fit.data"] * bool(self.workers),
             *(f"note     {note}" for note in self.notes),
             *(f"warning  {printable(warning)}" for warning in self.warnings),
         ]

@@ -126,6 +126,7 @@ def price(
         shape,
         *where,
         tuple(_remarks(job, plan, machine, hardware)),
+        unspilled_bytes=math.ceil(memory.sample / _SPILLS_AT / max(machine.workers, 1)),
     )
 
 
