@@ -7,7 +7,9 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
 from dslsdp.core.codebooks import Codebooks
+from dslsdp.core.fingerprint import row_hashes
 from dslsdp.core.limits.assignment import assign, untied
+from dslsdp.core.limits.descent import descend_within
 from dslsdp.core.limits.offsets import Offsets
 from dslsdp.core.limits.rows import CountedRows
 from dslsdp.core.limits.transport import Transport
@@ -16,21 +18,34 @@ from dslsdp.settings import Limits
 
 # A transport problem has whole numbers, so a row of the mean weight counts as this many.
 _PARTS_OF_A_ROW = 16
+# Descent may be rough, since refitting follows it.
+_TOLERANCE = 0.01
 
 
-def evened(book: Codebooks, *shards: Shard) -> list[Array]:
-    """The exact offsets for these rows, by one transport problem for each level."""
-    shard = Shard.joined(shards)
-    X, found = shard.points().X.astype(np.float64), []
-    counts = np.ceil(_PARTS_OF_A_ROW * shard.weights / shard.weights.mean()).astype(np.int64)
+def evened(book: Codebooks, descend: bool, *shards: Shard) -> Codebooks:
+    """With the exact offsets for these rows, by one transport problem for each level.
+
+    To `descend`, each level's codewords first move within those limits, which draws in any that
+    served only a few far rows. No offset can part equal rows, so they are taken as one, which
+    counts for about a code at most.
+    """
+    shard, levels, offsets = Shard.joined(shards), list[Array](), list[Array]()
+    X = shard.points().X.astype(np.float64)
+    _, first, places = np.unique(row_hashes(X), return_index=True, return_inverse=True)
+    X, weights = X[first], np.bincount(places, shard.weights / shard.weights.mean())
     for words, start in zip(book.levels, book.offsets, strict=True):
-        batch, K = Batch(shard.rows, X, np.ones(len(X))), len(words)
+        batch, K = Batch(np.arange(len(X)), X, np.ones(len(X))), len(words)
+        counts = np.ceil(_PARTS_OF_A_ROW * np.minimum(weights, len(X) / K)).astype(np.int64)
         rows, share = CountedRows.of(batch, counts), int(counts.sum()) // K
         zero = Offsets.zero(K, batch.nearest(words).distances, 1.0)
         problem = Transport.of(counts, K, Limits(share, share + 1))
-        found.append(untied(rows, assign(rows, problem, words, zero.moved_to(start))))
-        X = replace(book, levels=[words], offsets=found[-1:], beam=1).encode(X)[2]
-    return found
+        best = assign(rows, problem, words, zero.moved_to(start))
+        if descend:
+            best = descend_within(rows, problem, best, _TOLERANCE)
+            best = assign(rows, problem, best.centroids, best.offsets)
+        levels, offsets = [*levels, best.centroids], [*offsets, untied(rows, best)]
+        X = Codebooks(levels[-1:], offsets[-1:]).encode(X)[2]
+    return replace(book, levels=levels, offsets=offsets)
 
 
 class Balancer:

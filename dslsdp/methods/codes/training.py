@@ -74,10 +74,9 @@ def _refit(
         count = _ROWS_PER_CODE * max(map(len, book.levels))
         few = sample.thinned(count, int(rng.integers(2**63)), 1)
         steps.append(Step(shape.labelling(few.rows, None) * shape.limits_factor, 1))
-    for _ in range(_MOST_ROUNDS):
+    for done in range(_MOST_ROUNDS):
         if balanced:
-            offsets = few.pool.one("offsets", evened, book, *few.shards)
-            book = replace(book, offsets=few.pool.fetch(offsets))
+            book = few.pool.fetch(few.pool.one("offsets", evened, book, not done, *few.shards))
         used = _measured(sample, book)
         pays, before = pays and before - used.cost > budget.price(*steps) * used.cost, used.cost
         filled = all(m.all() or not c.any() for m, c in zip(used.masses, used.costs, strict=True))
@@ -94,7 +93,9 @@ def _corrected(sample: Sample, book: Codebooks, used: Usage) -> list[Array]:
         misses = [np.abs(masses / masses.mean() - 1) for masses in used.masses]
         if all(own.max() <= _UNEVEN + (len(own) / sample.rows) ** 0.5 for own in misses):
             return book.offsets
-        best = min(best, (sum(own @ own for own in misses), book.offsets), key=itemgetter(0))
+        # Where equal rows keep the codes uneven, the cost decides.
+        harm = used.cost * sum(own @ own for own in misses)
+        best = min(best, (harm, book.offsets), key=itemgetter(0))
         offsets = map(Balancer.moved, balancers, book.offsets, used.masses, used.costs)
         used = _measured(sample, book := replace(book, offsets=list(offsets)))
     return best[1]
