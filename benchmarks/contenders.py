@@ -18,7 +18,7 @@ import dask.array as da
 import numpy as np
 import zarr
 
-from benchmarks.harness import WORK, plain_cluster, print_table, warm_client
+from benchmarks.harness import plain_cluster, print_table, warm_client
 
 # A contender that takes more seconds than this runs only once.
 ONCE_BEYOND = 30
@@ -189,11 +189,6 @@ def in_new_process(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
-def centroids_file(name, store):
-    """Where the contender's last centroids are kept."""
-    return WORK / f"centroids of {store.path.stem} at {store.K} by {name}.npy"
-
-
 def measure(name, store, seed, with_inertia, options):
     path = str(store.path)
     run = CONTENDERS[name](path, store.K, seed, **options)
@@ -213,7 +208,6 @@ def measure(name, store, seed, with_inertia, options):
     if not with_inertia:
         return found
     X, labels = zarr.open_array(Path(path).with_suffix(".zarr"))[:], np.asarray(labels)
-    np.save(centroids_file(name, store), centroids)
     return replace(
         found, inertia=inertia(X, labels, centroids), empty=store.K - len(np.unique(labels))
     )

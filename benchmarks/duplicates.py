@@ -39,7 +39,7 @@ def recall(_):
             at = np.flatnonzero((partners := np.asarray(found.duplicate_of)) >= 0)
             false = np.sum((X[at] * X[partners[at]]).sum(axis=1) < threshold - 0.002)
             true, stated = best >= threshold, f"{found.recall:.1%} ± {found.recall_error:.1%}"
-            reached = f"{np.mean(partners[true] >= 0):.2%}"
+            reached = f"{np.mean(partners[true] >= 0):.2%}" if true.any() else ""
             rows.append(
                 [store.name, threshold, true.sum(), false, reached, stated, f"{seconds:.1f}"]
             )

@@ -17,7 +17,7 @@ from dslsdp.core.shards.shard import Shard
 from dslsdp.settings import Limits
 
 # A transport problem has whole numbers, so a row of the mean weight counts as this many.
-_PARTS_OF_A_ROW = 16
+_PARTS_OF_A_ROW = 4
 # Descent may be rough, since refitting follows it.
 _TOLERANCE = 0.01
 
@@ -35,7 +35,7 @@ def evened(book: Codebooks, descend: bool, *shards: Shard) -> Codebooks:
     X, weights = X[first], np.bincount(places, shard.weights / shard.weights.mean())
     for words, start in zip(book.levels, book.offsets, strict=True):
         batch, K = Batch(np.arange(len(X)), X, np.ones(len(X))), len(words)
-        counts = np.ceil(_PARTS_OF_A_ROW * np.minimum(weights, len(X) / K)).astype(np.int64)
+        counts = np.rint(_PARTS_OF_A_ROW * np.minimum(weights, len(X) / K)).astype(int).clip(1)
         rows, share = CountedRows.of(batch, counts), int(counts.sum()) // K
         zero = Offsets.zero(K, batch.nearest(words).distances, 1.0)
         problem = Transport.of(counts, K, Limits(share, share + 1))

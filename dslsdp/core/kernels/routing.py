@@ -33,6 +33,9 @@ from dslsdp.core.kernels.integer_scoring import (
 )
 from dslsdp.core.kernels.scoring import distance
 
+# For each place in a row's list. Measuring more centroids takes as long as BLAS on all of them.
+_MOST_TAKEN = 32
+
 
 @kernel
 def sort_visits(chosen: Table, starts: IndicesOut, visitors: IndicesOut) -> None:
@@ -88,7 +91,8 @@ def in_integers(
     """Fill the lists `least` and `which`, which start as infinite, from 8-bit products.
 
     If `exact`, the products are lower bounds, and a centroid that they cannot rule out is measured
-    in float64. `noise` is a row's usual error otherwise, and infinite if float32 cannot hold it.
+    in float64. `noise` is a row's usual error otherwise, and infinite if float32 cannot hold it,
+    or if the products rule out so few centroids that BLAS would be quicker.
     """
     (n, p), panels = X.shape, len(table) // len(terms)  # in a block
     codes, sizes = np.zeros((n, (p + 3) // 4), np.int32), np.empty((n, 3), np.float32)
@@ -98,7 +102,7 @@ def in_integers(
     widest, last = 0, least.shape[1] - 1
     for group in range(len(edges) - 1):
         widest = max(widest, edges[group + 1] - edges[group])
-    scores = np.empty((STRIP, widest), np.float32)
+    scores, taken = np.empty((STRIP, widest), np.float32), np.zeros(n, np.int32)
     for i in range(n):
         usual = 4 * (1 - exact) * sizes[i, 2] * np.sqrt(sizes[i, 1] / p)
         noise[i] = usual if sizes[i, 1] < 1e34 else np.inf
@@ -122,6 +126,10 @@ def in_integers(
                 row = rows[i]
                 lane = least_lane(lanes, i)
                 while lanes[i, lane] <= min(least[row, last], 1e37):
+                    taken[row] += 1
+                    if taken[row] > _MOST_TAKEN * (last + 1):
+                        noise[row] = np.inf
+                        break
                     rough = np.float64(lanes[i, lane])
                     k = own[take(scores, lanes, i, lane, len(own))]
                     if k >= 0:
@@ -133,7 +141,7 @@ def in_integers(
 @kernel
 def in_floats(
     X: Rows,
-    centre: Vector,
+    centres: Matrix,
     moved: Rows,
     names: Indices,
     edges: Indices,
@@ -144,7 +152,10 @@ def in_floats(
     least: MatrixOut,
     which: TableOut,
 ) -> None:
-    """As `in_integers` when it is exact, by BLAS. `moved` is the centroids less `centre`."""
+    """As `in_integers` when it is exact, by BLAS. `moved` is the centroids less their `centres`.
+
+    Each group has its own, so that float32 tells even close centroids apart.
+    """
     p = X.shape[1]
     trusted = 1 - 4 * (p + 4) * np.finfo(X.dtype).eps  # the share of |x|^2 + |c|^2 that is sure
     strip, squares = np.empty((STRIP, p), X.dtype), np.empty(STRIP)
@@ -163,7 +174,7 @@ def in_floats(
             for i in range(len(rows)):
                 square = 0.0
                 for j in range(p):
-                    strip[i, j] = X[rows[i], j] - centre[j]
+                    strip[i, j] = X[rows[i], j] - centres[group, j]
                     square += np.float64(strip[i, j]) ** 2
                 squares[i] = trusted * square
             products = np.dot(strip[: len(rows)], members.T)

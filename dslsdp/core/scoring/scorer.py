@@ -221,9 +221,9 @@ class Scorer:
 
     def _top_in_groups(self, X: Array, count: int, exact: bool, labels: Array | None) -> Ranking:
         more = count + (labels is not None)
-        kinds = ([True] if exact else [False, True]) if self._grouped_integers() else []
-        ways: list[Way] = [partial(self._visit_in_integers, more, kind) for kind in kinds]
-        ways.append(partial(self._visit_in_floats, more))
+        ways: list[Way] = [partial(self._visit_in_floats, more)]
+        if self._grouped_integers():
+            ways.insert(0, partial(self._visit_in_integers, more, exact))
 
         def routed(X: Array) -> tuple[Array, ...]:
             if not self.routes:
@@ -355,8 +355,12 @@ class Scorer:
 
     @once
     def _grouped_floats(self, dtype: Any) -> tuple[Array, Array]:
-        centre = rough_median(self.centroids)
-        return centre, (self.centroids - centre).astype(dtype, copy=False)[self._lists().names]
+        names, edges = self._lists().names, self._lists().edges
+        centres, moved = np.empty((len(edges) - 1, self.centroids.shape[1])), list[Array]()
+        for centre, own in zip(centres, np.split(names, edges[1:-1]), strict=True):
+            centre[:] = rough_median(self.centroids[own[own >= 0]])
+            moved.append((self.centroids[own] - centre).astype(dtype))
+        return centres, np.concatenate(moved)
 
 
 class _Centred:
