@@ -1,4 +1,4 @@
-"""Size limits: beside k-means-constrained, beside a fit without them, and on ten times the rows."""
+"""Size limits: beside a fit without them, and on ten times the rows."""
 
 import math
 import resource
@@ -38,23 +38,6 @@ def _medians(store, seeds, limits):
     return np.median(runs, axis=0)
 
 
-def peer(seeds):
-    from k_means_constrained import KMeansConstrained
-
-    store = Real("tokens", 32)
-    X, ours = zarr.open_array(store.path)[:], _medians(store, seeds, equal(store))
-    model, seconds = timed(KMeansConstrained(32, **equal(store), n_init=1, random_state=0).fit, X)
-    rows = [
-        ["dslsdp", f"{ours[0]:.1f}", f"{ours[1]:,.0f}"],
-        [
-            "k-means-constrained, one start",
-            f"{seconds:.1f}",
-            f"{inertia(X, model.labels_, model.cluster_centers_):,.0f}",
-        ],
-    ]
-    print_table("Tokens, K=32, equal sizes", ["", "seconds", "inertia"], rows)
-
-
 def without_limits(seeds):
     patches, glosses, rows = Real("patches", 100), Real("glosses", 1024), []
     roomy = {"size_max": round(1.5 * equal(glosses)["size_max"])}
@@ -82,4 +65,4 @@ def more_rows(_):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [peer, without_limits, more_rows])
+    run_parts(__doc__, [without_limits, more_rows])

@@ -47,7 +47,7 @@ def _solver(steps: int, cells_per_cluster: int, polished: int, cuts: bool = Fals
 
 EFFORTS = {
     "quick": Effort(1e-1, 2**19, 2, _solver(10, 4, 1), _solver(3, 4, 1)),
-    "normal": Effort(2.5e-3, 2**25, 4, _solver(16, 6, 2), _solver(5, 4, 1)),
+    "normal": Effort(2.5e-3, 2**25, 4, _solver(16, 6, 2), _solver(5, 4, 2)),
     "thorough": Effort(1e-4, 2**26, 16, _solver(20, 8, 3, cuts=True), _solver(6, 8, 3)),
 }
 
