@@ -29,7 +29,8 @@ def _with_neighbourhoods(sizes=None, may_pair=True):
 
 def _with_one_rounding():
     usual = EFFORTS["normal"]
-    return patch.dict(EFFORTS, normal=replace(usual, solver=replace(usual.solver, polished=1)))
+    fine, rough = (replace(own, polished=1) for own in (usual.solver, usual.rough_solver))
+    return patch.dict(EFFORTS, normal=replace(usual, solver=fine, rough_solver=rough))
 
 
 LEFT_OUT = {

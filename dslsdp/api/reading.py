@@ -188,11 +188,8 @@ def _difference(model: Clustering, source: Source, found: Evidence) -> str:
     allowed = 0 if model.settings.get("refine", True) else 2 * model.blocks.size
     if found.strays > allowed and model.offsets is None:
         return "its rows do not lie in the clusters of the result's labels"
-    rounding = (
-        1e-20
-        * source.n
-        * float(max(model._scaled_centroids.max(), -model._scaled_centroids.min())) ** 2
-    )
+    centroids = model._scaled_centroids
+    rounding = 1e-20 * source.n * float(max(centroids.max(), -centroids.min())) ** 2
     if weighted_alike and not math.isclose(
         found.inertia, model.inertia, rel_tol=1e-7, abs_tol=rounding
     ):

@@ -63,9 +63,8 @@ def _hurried(found: Plan, settings: Settings) -> Plan:
     as_given = settings.start and not settings.kept and settings.halvings % HALVINGS == HALVINGS - 1
 
     def hurried(stage: Stage) -> Stage:
-        least = found.shape.iteration(stage.rows) * (
-            2 - 2 * share
-        )  # to assign, and to descend once
+        # However little time there is, it must assign the rows and descend once.
+        least = found.shape.iteration(stage.rows) * (2 - 2 * share)
         steps = *(step * share for step in stage.steps), least
         return replace(stage, steps=steps, divided=share**-2) if share < 1 else stage
 
