@@ -56,11 +56,33 @@ def test_the_nearest_are_those_of_our_own_kernels(device, seed, dtype, trouble):
 
 
 @each_device
-def test_the_device_settles_ordinary_rows_by_itself(device, monkeypatch):
-    expected = Scorer(X[:500]).nearest(X).labels
+@settings(max_examples=40)
+@given(seed=st.integers(0, 10**6), orders=st.sampled_from([0, 1, 12]))
+def test_a_bound_is_never_above_its_distance(device, seed, orders):
+    rng = np.random.default_rng(seed)
+    K, p = rng.choice([2, 40, 300]), rng.choice([1, 30, 2000])
+    rows, centroids = (
+        (rng.choice([0, 3]) + rng.standard_normal((n, p)))
+        * 10 ** rng.uniform(-orders, orders, (n, 1))
+        for n in (60, K)
+    )
+    rows[:2], factors = centroids[:2], 10 ** rng.uniform(-orders, 1, K)
+    lower, which = DeviceTable(centroids, factors, checked_device(device)).least(rows, K)
+    exact = cdist(rows, centroids, "sqeuclidean") * factors
+    held = np.isfinite(lower).all(axis=1)
+    assert held[:2].any() or orders > 1
+    assert (np.sort(which[held]) == np.arange(K)).all()
+    assert (lower[held] <= np.take_along_axis(exact[held], which[held], axis=1)).all()
+
+
+@each_device
+@pytest.mark.parametrize("longest", [1, 1e9])
+def test_the_device_settles_ordinary_rows_by_itself(device, longest, monkeypatch):
+    centroids = X[:500] * np.append(longest, np.ones(499))[:, None]
+    expected = Scorer(centroids).nearest(X).labels
     for name in ("_nearest_in_integers", "_nearest_in_floats"):
         monkeypatch.setattr(Scorer, name, pytest.fail)
-    assert np.array_equal(Scorer(X[:500], device=device).nearest(X).labels, expected)
+    assert np.array_equal(Scorer(centroids, device=device).nearest(X).labels, expected)
 
 
 @pytest.mark.slow
@@ -93,8 +115,9 @@ def test_the_centroids_are_copied_once_a_pass(monkeypatch):
 @pytest.mark.filterwarnings("ignore")
 def test_no_tensor_is_left_on_another_device():
     """Tensors on "meta" have no values, and cannot be mixed with the CPU's."""
-    table = DeviceTable(X[:100], np.ones(100), torch.device("meta"))
-    found = table.on_device(*table._placed(X[:50]), 9, 30)
+    table = DeviceTable(X[:1000].astype(float), np.ones(1000), torch.device("meta"))
+    table._scores = 1
+    found = table.on_device(table._augmented(X[:50])[0].half(), 9)
     assert [(own.device.type, own.shape) for own in found] == [("meta", (50, 9))] * 2
 
 
@@ -109,6 +132,7 @@ def test_a_tile_is_bounded_at_a_million_centroids_and_halves_without_memory(monk
         return product(first, second)
 
     monkeypatch.setattr(devices, "_product", within_memory)
+    monkeypatch.setattr(table, "_scores", 2 * 4096)
     assert table.least(centroids[:2], 3)[1].shape == (2, 3)
     assert sizes[:3] == [2 * 4096, 2 * 2048, 2 * 1024]
 

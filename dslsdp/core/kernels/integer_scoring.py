@@ -12,10 +12,12 @@ from dslsdp.core.kernels.compiling import (
     Indices,
     IndicesOut,
     Matrix,
+    Reals,
     Rows,
     Singles,
     SinglesOut,
     SingleVector,
+    SingleVectorOut,
     Table,
     TableOut,
     VectorOut,
@@ -78,20 +80,44 @@ def _quantise(kind: int, row: SingleVector, codes: TableOut, i: int, sizes: Sing
 
 
 @inner
+def row_codes(
+    kind: int,
+    values: Reals,
+    centre: SingleVector,
+    space: SingleVectorOut,
+    codes: TableOut,
+    i: int,
+    sizes: SinglesOut,
+) -> None:
+    """Quantise one row about the centre. `space` is as long as its codes, and ends in zeros."""
+    for j in range(len(values)):
+        space[j] = values[j] - centre[j]
+    _quantise(kind, space, codes, i, sizes)
+
+
+@inner
 def strip_codes(
     kind: int, X: Rows, centre: SingleVector, codes: TableOut, sizes: SinglesOut
 ) -> None:
-    row = np.zeros(4 * codes.shape[1], np.float32)
+    space = np.zeros(4 * codes.shape[1], np.float32)
     for i in range(len(X)):
-        for j in range(X.shape[1]):
-            row[j] = X[i, j] - centre[j]
-        _quantise(kind, row, codes, i, sizes)
+        row_codes(kind, X[i], centre, space, codes, i, sizes)
 
 
 @kernel
-def encode(kind: int, X: Singles, centre: SingleVector, codes: TableOut, sizes: SinglesOut) -> None:
-    """The codes and sizes of every row of X, as `_quantise` gives them."""
-    strip_codes(kind, X, centre, codes, sizes)
+def encode(
+    kind: int,
+    centroids: Matrix,
+    names: Indices,
+    centres: Singles,
+    origins: Indices,
+    codes: TableOut,
+    sizes: SinglesOut,
+) -> None:
+    """Place i gets the codes and sizes of centroid `names[i]`, about centre `origins[i]`."""
+    space = np.zeros(4 * codes.shape[1], np.float32)
+    for i in range(len(names)):
+        row_codes(kind, centroids[names[i]], centres[origins[i]], space, codes, i, sizes)
 
 
 @inner

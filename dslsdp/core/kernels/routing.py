@@ -14,7 +14,6 @@ from dslsdp.core.kernels.compiling import (
     MatrixOut,
     Rows,
     Singles,
-    SingleVector,
     Table,
     TableOut,
     Vector,
@@ -27,6 +26,7 @@ from dslsdp.core.kernels.integer_scoring import (
     BLOCK,
     STRIP,
     least_lane,
+    row_codes,
     score_codes,
     strip_codes,
     take,
@@ -56,7 +56,7 @@ def sort_visits(chosen: Table, starts: IndicesOut, visitors: IndicesOut) -> None
 
 
 @inner
-def _insert(score: float, k: int, least: MatrixOut, which: TableOut, row: int) -> None:
+def insert(score: float, k: int, least: MatrixOut, which: TableOut, row: int) -> None:
     """Put centroid k in its place in a row's list, if it has one. A tie goes to the lower k."""
     at = count = least.shape[1]
     for place in range(count):
@@ -74,7 +74,8 @@ def _insert(score: float, k: int, least: MatrixOut, which: TableOut, row: int) -
 def in_integers(
     kind: int,
     X: Rows,
-    centre: SingleVector,
+    centres: Singles,
+    centre_of: Indices,
     table: Table,
     terms: Singles,
     names: Indices,
@@ -96,16 +97,16 @@ def in_integers(
     """
     (n, p), panels = X.shape, len(table) // len(terms)  # in a block
     codes, sizes = np.zeros((n, (p + 3) // 4), np.int32), np.empty((n, 3), np.float32)
-    strip_codes(kind, X, centre, codes, sizes)
+    strip_codes(kind, X, centres[0], codes, sizes)
     own_codes = np.zeros((STRIP, codes.shape[1]), np.int32)
     own_sizes, lanes = np.empty((STRIP, 3), np.float32), np.empty((STRIP, BLOCK), np.float32)
     widest, last = 0, least.shape[1] - 1
     for group in range(len(edges) - 1):
         widest = max(widest, edges[group + 1] - edges[group])
     scores, taken = np.empty((STRIP, widest), np.float32), np.zeros(n, np.int32)
+    space = np.zeros(4 * codes.shape[1], np.float32)
     for i in range(n):
-        usual = 4 * (1 - exact) * sizes[i, 2] * np.sqrt(sizes[i, 1] / p)
-        noise[i] = usual if sizes[i, 1] < 1e34 else np.inf
+        noise[i] = 0 if sizes[i, 1] < 1e34 else np.inf
     for visit in range(len(starts) - 1):
         group = visit % (len(edges) - 1)
         own = names[edges[group] : edges[group + 1]]
@@ -115,6 +116,10 @@ def in_integers(
             rows = visitors[first : min(first + STRIP, starts[visit + 1])]
             for i in range(len(rows)):
                 source = np.uint64(rows[i])
+                if centre_of[group]:
+                    centre = centres[centre_of[group]]
+                    row_codes(kind, X[source], centre, space, own_codes, i, own_sizes)
+                    continue
                 for word in range(codes.shape[1]):
                     own_codes[i, word] = codes[source, word]
                 for j in range(3):
@@ -130,11 +135,12 @@ def in_integers(
                     if taken[row] > _MOST_TAKEN * (last + 1):
                         noise[row] = np.inf
                         break
-                    rough = np.float64(lanes[i, lane])
+                    usual = 4 * (1 - exact) * own_sizes[i, 2] * np.sqrt(own_sizes[i, 1] / p)
+                    rough, noise[row] = np.float64(lanes[i, lane]), max(noise[row], usual)
                     k = own[take(scores, lanes, i, lane, len(own))]
                     if k >= 0:
                         score = distance(X, row, centroids, k) * factors[k] if exact else rough
-                        _insert(score, k, least, which, row)
+                        insert(score, k, least, which, row)
                     lane = least_lane(lanes, i)
 
 
@@ -186,5 +192,5 @@ def in_floats(
                         not (squares[i] + lengths[place] - 2 * products[i, place]) * factors[k]
                         > bar
                     ):
-                        _insert(distance(X, row, centroids, k) * factors[k], k, least, which, row)
+                        insert(distance(X, row, centroids, k) * factors[k], k, least, which, row)
                         bar = least[row, -1]

@@ -1,7 +1,9 @@
 """Centroids in half precision on one of torch's devices, which proposes each row's nearest.
 
-Rows and centroids are measured from a common centre, and brought to one length. A product of two is
-then wrong by at most a known share of that length squared, which gives each distance a lower bound.
+Rows and centroids are measured from a common centre, and get two more columns, so that the product
+of (x, |x|^2, 1) and (-2 c, 1, |c|^2) is their squared distance. The squares are lowered by what
+rounding could add, so one matrix product gives lower bounds. A very long row or centroid is shrunk
+to fit, which only lowers its bounds further.
 """
 
 import threading
@@ -13,17 +15,24 @@ from typing import Any
 import numpy as np
 
 from dslsdp.core.arrays import Array, rough_median
-from dslsdp.core.distances import squared_norms
+from dslsdp.core.distances import residual_squares
+from dslsdp.core.kernels import proposals
 from dslsdp.errors import InputError, missing_extra
 
-# At this length no product overflows in half precision, and no value that matters underflows.
-_LENGTH = 128.0
-# Each factor and the result are rounded to half precision. The fourth covers the rest.
-_ROUNDING = 4 * 2.0**-11
+# Shares of |x|^2 + |c|^2: what rounding the operands can add, and each term of a float32 sum.
+_ROUNDING, _ADDING = 4.5 * 2.0**-11, 2.0**-21
+# Half precision may lose the whole of a smaller value.
+_SMALLEST = 2.0**-14
+# Centroids that are this many times as long as the median are shrunk.
+_WILD = 8
+# A row's scores are laid out in this many lines, and only the columns with the least are sorted.
+_LINES = 32
+# Matrix units want each side of an operand to be a multiple of this.
+_ALIGNED = 8
 # A tile has at most this many scores. Each takes so many bytes, and a tile this share of the free
 # memory, since a worker's threads have one each.
-_MOST_SCORES, _SCORE_BYTES, _SHARE = 2**27, 16, 1 / 32
-_TILE_ROWS = 2**12
+_MOST_SCORES, _SCORE_BYTES, _SHARE = 2**28, 4, 1 / 32
+_TILE_ROWS = 2**13
 _own = threading.local()
 
 
@@ -61,66 +70,80 @@ class DeviceTable:
     def __init__(self, centroids: Array, factors: Array, device: Any) -> None:
         import torch
 
-        self._torch, self._device, self._centre = torch, device, rough_median(centroids)
-        self._unit = float(np.abs(centroids - self._centre).max()) or 1.0
-        self._error = _ROUNDING + centroids.shape[1] * 2.0**-22
-        self._directions, self._lengths = self._placed(centroids)
-        self._factors = self._sent(factors.astype(np.float32))
-        free = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else 2**33
+        (K, p), self._centre = centroids.shape, rough_median(centroids)
+        self._torch, self._device, self._count = torch, device, K
+        lengths = np.sqrt(residual_squares(centroids, np.zeros(K, np.int64), self._centre[None]))
+        longest = min(lengths.max(), _WILD * np.median(lengths) or np.inf) or 1.0
+        self._unit, self._factor = float(longest) / proposals.LONGEST, float(factors.max())
+        self._slack = _SMALLEST * proposals.LONGEST * (3 * p**0.5 + 1)
+        self._table = self._as_centroids(centroids, factors / self._factor)
+        free = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else 2**31
         self._scores = int(min(_MOST_SCORES, _SHARE * free / _SCORE_BYTES))
 
     def least(self, X: Array, count: int) -> tuple[Array, Array]:
         """Each row's `count` least lower bounds in order, and their centroids.
 
-        A row that float32 cannot hold gets bounds that are not finite.
+        A row that half precision cannot hold gets bounds that are not finite.
         """
+        count = min(count, self._count)
         while True:
             rows = min(_TILE_ROWS, self._scores)
             try:
                 with _own_stream(self._torch, self._device):
                     tiles = (X[at : at + rows] for at in range(0, len(X) or 1, rows))
-                    parts = [self._least(tile, count, self._scores // rows) for tile in tiles]
+                    parts = [self._least(tile, count) for tile in tiles]
             except self._torch.OutOfMemoryError:
                 if self._scores == 1:
                     raise
                 self._scores //= 2
             else:
                 lower, which = map(np.concatenate, zip(*parts, strict=True))
-                return lower.astype(float) * self._unit**2, which.astype(np.int32)
+                return lower, which
 
-    def _least(self, X: Array, count: int, step: int) -> tuple[Array, Array]:
-        found = self.on_device(*self._placed(X), count, step)
-        return found[0].cpu().numpy(), found[1].cpu().numpy()
-
-    def on_device(self, directions: Any, lengths: Any, count: int, step: int) -> tuple[Any, Any]:
-        """For one tile of rows, which meets `step` centroids at a time."""
-        torch, kept = self._torch, list[tuple[Any, Any]]()
-        for first in range(0, len(self._factors), step):
-            own = slice(first, first + step)
-            theirs = self._lengths[own]
-            scores = _product(directions, self._directions[own]).float()
-            scores.add_(self._error * _LENGTH**2).mul_(theirs * (-2 / _LENGTH**2))
-            scores.mul_(lengths[:, None]).add_(theirs**2 * (1 - 1e-5))
-            scores.add_((lengths**2 * (1 - 1e-5) - 1e-30)[:, None]).mul_(self._factors[own])
-            least, which = scores.topk(min(count, len(theirs)), largest=False)
-            least, which = (
-                torch.cat(each, 1) for each in zip(*kept, (least, which + first), strict=True)
-            )
-            least, best = least.topk(min(count, least.shape[1]), largest=False)
-            kept = [(least, which.gather(1, best))]
-        return kept[0]
-
-    def _placed(self, X: Array) -> tuple[Any, Any]:
-        """The rows' directions and lengths, on the device."""
+    def _least(self, X: Array, count: int) -> tuple[Array, Array]:
+        rows, shrunk = self._augmented(X)
+        scores, which = (own.cpu().numpy() for own in self.on_device(rows.half(), count))
         with np.errstate(all="ignore"):
-            moved = X - self._centre
-            lengths = np.sqrt(squared_norms(moved))
-            moved *= (_LENGTH / np.maximum(lengths, 1e-300))[:, None]
-            lengths = (lengths / self._unit).astype(np.float32)
-        return self._sent(moved.astype(np.float32)).half(), self._sent(lengths)
+            lower = scores * (1 - 2.0**-10) - self._slack  # the scores were rounded too
+            return lower * (self._factor * self._unit**2 / shrunk[:, None]), which
 
-    def _sent(self, values: Array) -> Any:
-        return self._torch.from_numpy(values).to(self._device)
+    def on_device(self, rows: Any, count: int) -> tuple[Any, Any]:
+        """For one tile of rows, which meets as many centroids at a time as memory allows."""
+        torch, block, found = self._torch, _LINES * _ALIGNED, list[tuple[Any, Any]]()
+        step = max(self._scores // max(len(rows), 1) // block, 1) * block
+        for first in range(0, len(self._table), step):
+            scores = _product(rows, self._table[first : first + step])
+            grid = scores.unflatten(1, (_LINES, width := scores.shape[1] // _LINES))
+            columns = grid.amin(1).topk(min(count, width), largest=False, sorted=False).indices
+            lines = torch.arange(0, scores.shape[1], width, device=self._device)
+            places = (columns[:, :, None] + lines).flatten(1)
+            found.append((scores.gather(1, places), places + first))
+            least, which = (torch.cat(each, 1) for each in zip(*found, strict=True))
+            least, best = least.topk(min(count, least.shape[1]), largest=False)
+            found = [(least, which.gather(1, best))]
+        return found[0][0].float(), found[0][1].int()
+
+    def _as_centroids(self, centroids: Array, factors: Array) -> Any:
+        """With padding, which is infinitely far from every row."""
+        torch, (K, p), parts = self._torch, centroids.shape, []
+        trusted = 1 - _ROUNDING - p * _ADDING
+        for at in range(0, K, _TILE_ROWS):
+            rows = self._augmented(centroids[at : at + _TILE_ROWS])[0]
+            rows *= torch.tensor(factors[at : at + _TILE_ROWS, None], dtype=rows.dtype).to(rows)
+            rows[:, :p] *= -2
+            rows[:, p : p + 2] = trusted * rows[:, p : p + 2].flip(1)
+            parts.append(rows.half())
+        padding = parts[0].new_zeros(-K % (_LINES * _ALIGNED), parts[0].shape[1])
+        padding[:, p + 1] = torch.inf
+        return torch.cat([*parts, padding])
+
+    def _augmented(self, X: Array) -> tuple[Any, Array]:
+        """The rows on the device, in float32, and how far each was shrunk."""
+        shape, shrunk = (len(X), -(-(X.shape[1] + 2) // _ALIGNED) * _ALIGNED), np.empty(len(X))
+        pinned = self._device.type == "cuda"  # which the device copies while this thread goes on
+        rows = self._torch.empty(shape, dtype=self._torch.float32, device="cpu", pin_memory=pinned)
+        proposals.augment(X, self._centre, self._unit, rows.numpy(), shrunk)
+        return rows.to(self._device, non_blocking=pinned), shrunk
 
 
 def _product(first: Any, second: Any) -> Any:

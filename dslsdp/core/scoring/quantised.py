@@ -1,6 +1,8 @@
 """Centroids in 8 bits, whose products with rows take a half to a quarter of float32's time.
 
-Rows and centroids are measured from a common centre, and each has a scale of its own.
+Rows and centroids are measured from a common centre, and each has a scale of its own. A tight group
+of centroids far from there has its own centre, about which its visitors are quantised again.
+
 The kernels are compiled when first needed, and checked against NumPy. If that fails, or the CPU has
 neither AVX-512 nor AVX2, BLAS does the work.
 """
@@ -11,6 +13,8 @@ from typing import Any
 import numpy as np
 
 from dslsdp.core.arrays import Array, rough_median
+from dslsdp.core.distances import residual_squares, squared_norms
+from dslsdp.core.scoring.routes import Lists
 
 # Smaller problems spend more on quantising and choosing than on the product. Wider ones could
 # overflow a sum.
@@ -20,30 +24,33 @@ FLOAT32_LENGTHS = (1e-14, 1e15)
 # A distance is blurred if its usual error is above this share of it. The table is not used if that
 # goes for the second share of a probe or more, since those rows would be scored twice.
 BLURRED, _MOST_BLURRED, _PROBE_CENTROIDS = 0.01, 0.5, 48
+# A group is tight if its mean squared radius is below this share of its squared distance.
+_TIGHT = 1 / 4
 # Tables start at a multiple of this many bytes, so that no vector lies across two lines.
 _CACHE_LINE = 64
 
 
 def quantised(
-    centroids: Array, factors: Array | None = None, names: Array | None = None
+    centroids: Array, factors: Array | None = None, lists: Lists | None = None
 ) -> "Quantised | None":
     """The table for these centroids, if integer products would pay."""
     K, p = centroids.shape
     if K < _LEAST_CENTROIDS or K * p < _LEAST_NUMBERS or p not in _COLUMNS:
         return None
     kinds = working_kinds()
-    table = Quantised(centroids, kinds[0], factors, names) if kinds else None
+    table = Quantised(centroids, kinds[0], factors, lists) if kinds else None
     return table if table and table.sharp else None
 
 
 class Quantised:
     """`kind` names the instructions. Distances to centroid k count `factors[k]` times.
 
-    The table has the centroids in order, or in the places that `names` gives, with -1 for a gap.
+    The table has the centroids in order, or in the places that the `lists` give. Group g is
+    measured from `centres[centre_of[g]]`, and the first of those is the common one.
     """
 
     def __init__(
-        self, centroids: Array, kind: int, factors: Array | None = None, names: Array | None = None
+        self, centroids: Array, kind: int, factors: Array | None = None, lists: Lists | None = None
     ) -> None:
         from dslsdp.core.kernels import integer_scoring
 
@@ -51,20 +58,22 @@ class Quantised:
         self._kernels, self.kind = integer_scoring, kind
         with np.errstate(all="ignore"):
             centre = rough_median(centroids).astype(np.float32)
-            moved = np.subtract(centroids, centre, out=np.empty((K, p), np.float32))
-            largest = max(moved.max(), -moved.min())
+            largest = np.abs([centroids.max(axis=0), centroids.min(axis=0)] - centre).max()
         self.sharp = bool(FLOAT32_LENGTHS[0] < largest < FLOAT32_LENGTHS[1])
         if not self.sharp:
             return
-        codes, sizes = np.empty((K, -(-p // 4)), np.int32), np.empty((K, 3), np.float32)
-        integer_scoring.encode(kind, moved, np.zeros_like(centre), codes, sizes)
+        names = lists.names if lists else np.append(np.arange(K), np.full(-K % block, -1))
+        self.centres, self.centre_of = _centres(centroids, centre, lists)
+        origins = self.centre_of.repeat(np.diff(lists.edges) if lists else len(names))
+        codes = np.empty((len(names), -(-p // 4)), np.int32)
+        sizes = np.empty((len(names), 3), np.float32)
+        integer_scoring.encode(kind, centroids, names, self.centres, origins, codes, sizes)
         scales, squares, errors = sizes.T
         factors = np.ones(K) if factors is None else factors
-        places = np.append(np.arange(K), np.full(-K % block, -1)) if names is None else names
-        terms = np.column_stack([squares, scales, np.sqrt(squares), errors, factors])
-        terms = np.vstack([terms, [np.inf, 0, 0, 0, 1]], dtype=np.float32)[places]
-        self.table = centre, _packed(kind, codes[places]), _interleaved(terms, block)
-        if names is None:  # the kernel for groups measures what is blurred, which beats BLAS
+        terms = np.column_stack([squares, scales, np.sqrt(squares), errors, factors[names]])
+        terms[names < 0] = np.inf, 0, 0, 0, 1
+        self.table = _packed(kind, codes), _interleaved(terms.astype(np.float32), block)
+        if not lists:  # the kernel for groups measures what is blurred, which beats BLAS
             probe = np.arange(0, K, -(-K // _PROBE_CENTROIDS))
             self.sharp = self._tells_apart(centroids[probe].astype(np.float32), probe)
 
@@ -77,18 +86,32 @@ class Quantised:
     def rank(self, X: Array, skipped: Array, least: Array, which: Array, own: Array) -> Array:
         """Fill the last three as `scoring.by_differences` does. Returns each row's usual error."""
         noise = np.empty(len(X))
-        self._kernels.rank(self.kind, X, *self.table, skipped, least, which, own, noise)
+        self._kernels.rank(
+            self.kind, X, self.centres[0], *self.table, skipped, least, which, own, noise
+        )
         return noise
 
     def bounds(self, X: Array) -> Array:
         """As `Scorer.lower_bounds`."""
-        scores = np.empty((len(X), len(self.table[2]) * self._kernels.BLOCK), np.float32)
-        self._kernels.bounds(self.kind, X, *self.table, scores)
+        scores = np.empty((len(X), len(self.table[1]) * self._kernels.BLOCK), np.float32)
+        self._kernels.bounds(self.kind, X, self.centres[0], *self.table, scores)
         return scores
 
     def nearest(self, X: Array, centroids: Array, *found: Any) -> None:
         """Fill `found` as `scoring.settle` does."""
-        self._kernels.nearest(self.kind, X, *self.table, centroids, *found)
+        self._kernels.nearest(self.kind, X, self.centres[0], *self.table, centroids, *found)
+
+
+def _centres(centroids: Array, common: Array, lists: Lists | None) -> tuple[Array, Array]:
+    """The common centre and those of the tight groups, and the number of each group's."""
+    if not lists:
+        return common[None], np.zeros(1, np.int64)
+    squares = residual_squares(centroids, lists.groups, lists.means)
+    radii = np.bincount(lists.groups, squares) / np.bincount(lists.groups)
+    tight = (radii > FLOAT32_LENGTHS[0] ** 2) & (
+        radii < _TIGHT * squared_norms(lists.means - common)
+    )
+    return np.vstack([common, lists.means[tight]], dtype=np.float32), np.cumsum(tight) * tight
 
 
 def _packed(kind: int, codes: Array) -> Array:

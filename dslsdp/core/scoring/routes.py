@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.distances import group_means
 from dslsdp.core.kernels import routing
 from dslsdp.core.kernels.integer_scoring import BLOCK
 from dslsdp.settings import DEFAULT_PROBES
@@ -47,17 +48,19 @@ class Lists:
     """The centroids that a visitor meets in each group, as `kernels/routing.py` wants them.
 
     Group g has the places from `edges[g]` up to the next, which make whole blocks. `names` has the
-    centroid in each place, or -1.
+    centroid in each place, or -1. Centroid k belongs to `groups[k]`, and those have the `means`.
     """
 
-    def __init__(self, groups: Array) -> None:
-        """Every number below the greatest of `groups` has a member."""
+    def __init__(self, centroids: Array, routes: Routes | None) -> None:
+        """Without routes, all the centroids are one group."""
+        given = routes.groups if routes else np.zeros(len(centroids), np.int64)
+        self.groups = groups = np.unique(given, return_inverse=True)[1]
+        self.means = group_means(centroids, np.ones(len(groups)), groups, groups.max() + 1)[0]
         order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
         self.edges = np.append(0, np.cumsum(-(-sizes // BLOCK) * BLOCK))
         gaps_before = self.edges[:-1] - (np.cumsum(sizes) - sizes)
         self.names = np.full(self.edges[-1], -1)
         self.names[np.arange(len(order)) + gaps_before[groups[order]]] = order
-        self._groups = groups
 
     def __len__(self) -> int:
         return len(self.edges) - 1
@@ -67,12 +70,12 @@ class Lists:
 
         Centroid k is at `distances[k]` from its nearest `groups[k]`.
         """
-        numbers, places = np.nonzero(groups != self._groups[:, None])
+        numbers, places = np.nonzero(groups != self.groups[:, None])
         groups, margins = groups[numbers, places], (distances - distances[:, :1])[numbers, places]
         # No tie goes by number, so the centroids can be numbered anew and be met as before.
         order = np.lexsort([distances[numbers, places], margins, groups])
         numbers, groups = numbers[order], groups[order]
-        first_gaps = self.edges[:-1] + np.bincount(self._groups)
+        first_gaps = self.edges[:-1] + np.bincount(self.groups)
         at = first_gaps[groups] + np.arange(len(groups)) - groups.searchsorted(groups)
         fits = at < self.edges[groups + 1]
         self.names[at[fits]] = numbers[fits]

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from dslsdp.core.arrays import Array, Values, rough_median
-from dslsdp.core.distances import group_means, residual_squares, squared_norms
-from dslsdp.core.kernels import routing, scoring
+from dslsdp.core.distances import residual_squares, squared_norms
+from dslsdp.core.kernels import proposals, routing, scoring
 from dslsdp.core.scoring import sparse_rows
 from dslsdp.core.scoring.device import DeviceTable, checked_device, multiplier
 from dslsdp.core.scoring.quantised import BLURRED, FLOAT32_LENGTHS, Quantised, quantised
@@ -36,7 +36,7 @@ _FEW_CENTROIDS, _FEW_COLUMNS = 32, 16
 _CANCELLED = {"f": 2**-7, "d": 1e-4}
 
 # A device proposes so many more centroids than are wanted. If all are close, the CPU takes over.
-_SPARE_CANDIDATES = 7
+_SPARE_CANDIDATES = 12
 
 # One kind of arithmetic. It gives arrays with an entry for each row, and marks the rows in doubt.
 Way = Callable[..., tuple[tuple[Array, ...], Array]]
@@ -106,7 +106,7 @@ class Scorer:
             ways.append(partial(self._top_of_all, count))
         elif self._device and not (exact and self.routes):
             ways = [partial(self._top_on_device, count), partial(self._top_unrouted, count)]
-            return Ranking(*_surest(ways, _floats(X), skipped))
+            return Ranking(*_by_parts(partial(_surest, ways), ROUTED_ROWS, _floats(X), skipped))
         elif exact or count > 3 or self.routes:
             return self._top_in_groups(_floats(X), count, exact, labels)
         else:
@@ -127,7 +127,8 @@ class Scorer:
         dtypes = [np.float32] * (X.dtype == np.float32 and self._suits_float32()) + [np.float64]
         ways += [partial(self._nearest_in_floats, np.dtype(dtype)) for dtype in dtypes]
         if self._device:
-            return Nearest(*_surest([self._nearest_on_device, *ways, self._nearest_of_all], X))
+            ways = [self._nearest_on_device, *ways, self._nearest_of_all]
+            return Nearest(*_by_parts(partial(_surest, ways), ROUTED_ROWS, X))
         return Nearest(*self._in_parts([*ways, self._nearest_of_all], X))
 
     def distances(self, X: Values, labels: Array) -> Array:
@@ -221,15 +222,16 @@ class Scorer:
 
     def _top_in_groups(self, X: Array, count: int, exact: bool, labels: Array | None) -> Ranking:
         more = count + (labels is not None)
-        ways: list[Way] = [partial(self._visit_in_floats, more)]
-        if self._grouped_integers():
-            ways.insert(0, partial(self._visit_in_integers, more, exact))
+        kinds = [] if not self._grouped_integers() else [True] if exact else [False, True]
+        ways: list[Way] = [partial(self._visit_in_integers, more, measured) for measured in kinds]
+        ways.append(partial(self._visit_in_floats, more))
 
         def routed(X: Array) -> tuple[Array, ...]:
             if not self.routes:
                 return _surest(ways, X, np.zeros((len(X), 1), np.int32))
-            probes = min(self.routes.probes, len(self._lists()))
-            return _surest(ways, X, self._centres()._top_in_groups(X, probes, exact, None).which)
+            lists, router = self._grouped()
+            probes = min(self.routes.probes, len(lists))
+            return _surest(ways, X, router._top_in_groups(X, probes, exact, None).which)
 
         least, which = _by_parts(routed, ROUTED_ROWS, X)
         if labels is None:
@@ -243,8 +245,8 @@ class Scorer:
     def _visit_in_integers(self, count: int, exact: bool, X: Array, chosen: Array) -> Any:
         table, found, noise = self._grouped_integers(), _no_neighbours(X, count), np.empty(len(X))
         problem = *self._lists().visits(chosen), self.centroids, self._factors, exact
-        arguments: Any = table.kind, X, *table.table, *problem, *found, noise
-        routing.in_integers(*arguments)
+        arguments: Any = table.centres, table.centre_of, *table.table, *problem, *found, noise
+        routing.in_integers(table.kind, X, *arguments)
         last = found[0][:, -1]
         return found, np.isinf(last + noise) | (noise > BLURRED * last)
 
@@ -259,18 +261,10 @@ class Scorer:
 
     def _measured(self, count: int, X: Array) -> tuple[Array, Array, Array]:
         """The `count` least distances, their centroids, and a lower bound on any other distance."""
-        lower, which = self._on_device().least(X, count + _SPARE_CANDIDATES + 1)
-        beyond = lower[:, -1] if which.shape[1] < len(self.centroids) else np.full(len(X), np.inf)
-        known = lower.copy()  # a distance where that is needed, and otherwise its bound
-        for place, labels in enumerate(which.T.astype(np.int64)):
-            last = np.sort(known[:, :place])[:, count - 1] if place >= count else np.inf
-            at = np.flatnonzero(~(lower[:, place] > last))
-            known[at, place] = self._factors[labels[at]] * self.distances(X[at], labels[at])
-        order = np.lexsort((which, known))
-        known, which = (np.take_along_axis(each, order, 1) for each in (known, which))
-        rest = np.minimum(beyond, known[:, count:].min(axis=1, initial=np.inf))
-        sound = np.isfinite(lower).all(axis=1) & (beyond > known[:, :count][:, -1])
-        return known[:, :count], which[:, :count], np.where(sound, rest, np.nan)
+        proposed = self._on_device().least(X, count + _SPARE_CANDIDATES)
+        found, rest = _no_neighbours(X, count), np.empty(len(X))
+        proposals.measure(X, self.centroids, self._factors, *proposed, *found, rest)
+        return *found, rest
 
     def _nearest_on_device(self, X: Array) -> tuple[Nearest, Array]:
         least, which, rest = self._measured(1, X)
@@ -330,28 +324,20 @@ class Scorer:
         return np.multiply(self.centroids.T, -2, order="C"), squared_norms(self.centroids)
 
     @once
-    def _groups(self) -> Array:
-        if not self.routes:
-            return np.zeros(len(self.centroids), np.int64)
-        return np.unique(self.routes.groups, return_inverse=True)[1]
-
-    @once
-    def _centres(self) -> "Scorer":
-        groups = self._groups()
-        return Scorer(
-            group_means(self.centroids, np.ones(len(groups)), groups, groups.max() + 1)[0]
-        )
-
-    @once
-    def _lists(self) -> Lists:
-        lists = Lists(self._groups())
+    def _grouped(self) -> tuple[Lists, "Scorer"]:
+        """The groups, and what routes a row to them."""
+        lists = Lists(self.centroids, self.routes)
+        router = Scorer(lists.means)
         if len(lists) > 1:
-            lists.fill_gaps(*self._centres().top(self.centroids, min(3, len(lists)), True)[:2])
-        return lists
+            lists.fill_gaps(*router.top(self.centroids, min(3, len(lists)), True)[:2])
+        return lists, router
+
+    def _lists(self) -> Lists:
+        return self._grouped()[0]
 
     @once
     def _grouped_integers(self) -> Quantised | None:
-        return quantised(self.centroids, self._factors, self._lists().names)
+        return quantised(self.centroids, self._factors, self._lists())
 
     @once
     def _grouped_floats(self, dtype: Any) -> tuple[Array, Array]:
