@@ -73,6 +73,9 @@ class Engine:
             pool = ThreadPoolExecutor(threads, "dslsdp", self._prepare_thread)
             exits.callback(pool.shutdown, cancel_futures=True)
             exits.enter_context(helped_by(pool))
+            self._helpers, self._cores = pool, threads
+            self._leaders = ThreadPoolExecutor(threads, "dslsdp", self._prepare_thread)
+            exits.callback(self._leaders.shutdown, cancel_futures=True)
             if self._download and not (cluster or in_task):
                 pool = ThreadPoolExecutor(2 * threads, "dslsdp", self._prepare_thread)
                 exits.callback(pool.shutdown, cancel_futures=True)
@@ -154,11 +157,23 @@ class Engine:
         return self.backend.fetch([task.future for task in tasks])
 
     def run_here(self, work: Pass) -> list[Any]:
-        """The result of each task, from the threads of this process and with no scheduler."""
+        """The result of each task, from the threads of this process and with no scheduler.
+
+        Tasks that are fewer than the cores get threads of their own, and share out their parts.
+        """
         if work.count == 1:
             return [evaluate(work.call(0))]
-        with watching(work.title, self._progress, work.count):
-            return parallel_map(lambda number: evaluate(work.call(number)), range(work.count))
+        few = work.count < self._cores
+
+        def task(number: int) -> Any:
+            with helped_by(self._helpers if few else None):
+                return evaluate(work.call(number))
+
+        with (
+            watching(work.title, self._progress, work.count),
+            helped_by(self._leaders if few else self._helpers),
+        ):
+            return parallel_map(task, range(work.count))
 
     def run(self, work: Pass, journal: Journal | None = None, kept: Kept = ()) -> Iterator[Any]:
         """The result of each task in order. Those in `journal` are not computed again."""

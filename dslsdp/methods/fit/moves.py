@@ -69,7 +69,7 @@ class SampleMoves:
         # A gain that is small beside the sample's own error is not worth an iteration.
         self._tolerance = stage.budget.price(self._iteration) + self.error / 4
         self._solver = fit.solver(self._effort, self._tolerance)
-        self._annealing = annealing_iterations(stage.budget.divided(stage.divided), sample.rows)
+        self.annealing = annealing_iterations(stage.budget.divided(stage.divided), sample.rows)
         movable = max(stage.budget.shape.K - fixed, 1)
         self.solving, self.swapping = round_steps(stage.budget, sample.rows, movable)
 
@@ -88,7 +88,7 @@ class SampleMoves:
 
         Swaps are made on the way, since the iterations that follow them are there anyway.
         """
-        best, count = first, self._annealing
+        best, count = first, self.annealing
         for left in range(count * bool(first.cost and first.K > 1), 0, -1):
             # There must be time to cool down.
             if not self._fit.pace.allows(self._iteration * 3):

@@ -1,7 +1,7 @@
 """Bring the rows of each group of clusters to one task, in rounds that each narrow down where to.
 
-A task takes up to `_FAN` shards, and keeps the rows for one range of the destinations. So P shards
-need about P tasks in each of log(P) / log(_FAN) rounds, and no task for each pair. Rows keep their
+A task takes a few shards, and keeps the rows for one range of the destinations. So P shards
+need about P tasks in each of log(P) rounds, and no task for each pair. Rows keep their
 order.
 """
 
@@ -15,7 +15,8 @@ from dslsdp.core.shards.shard import Shard
 from dslsdp.core.shards.steps import labelled
 from dslsdp.engine.pool import Held, Pool
 
-_FAN = 8
+# In one process nothing is sent, so a further round would only copy the rows again.
+_FAN, _FAN_IN_PROCESS = 8, 128
 
 # A shard, and the step that gave its labels, or None if it has them itself.
 Input = tuple[Held, Held]
@@ -33,13 +34,13 @@ def owners_of(groups: list[Array], K: int) -> Array:
 
 def inputs_for(pool: Pool, inputs: list[Input], owners: Held, ranges: list[range]) -> list[Any]:
     """For each range of groups, the arguments with which `gathered` gives its rows."""
-    piles = [(ranges, inputs)]
-    while len(piles[0][1]) > _FAN:
+    piles, fan = [(ranges, inputs)], _FAN_IN_PROCESS if pool.here else _FAN
+    while len(piles[0][1]) > fan:
         narrower, calls = [], []
         for own, shards in piles:
             for part in _parts(own):
                 wanted = range(part[0].start, part[-1].stop)
-                runs = [shards[at : at + _FAN] for at in range(0, len(shards), _FAN)]
+                runs = [shards[at : at + fan] for at in range(0, len(shards), fan)]
                 calls += [(gathered, owners, wanted, *chain(*run)) for run in runs]
                 narrower.append((part, len(runs)))
         made = iter(pool.each("exchange", calls))

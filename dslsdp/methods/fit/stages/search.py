@@ -64,7 +64,9 @@ def search(state: State, fit: Fit, stage: Stage) -> State:
     else:
         best = _resized(fit, moves, sample.reassigned(best) if drawn else best, K, rng)
         best = moves.annealed(best, rng)
-    start, searching = None, rounds(fit, stage.budget, moves, best, state.progress, state.stage)
+    if moves.annealing and not at.rounds:  # it has taken much of what SDPs would find
+        at = replace(at, failures=1.0)
+    start, searching = None, rounds(fit, stage.budget, moves, best, at, state.stage)
     for best, found, at in searching:
         start = start if found is None else found
         if fit.job.workspace and fit.pace.save_is_due:
