@@ -9,6 +9,7 @@ from scipy import sparse
 
 from dslsdp.core.arrays import Array, Values, dense, rough_median
 from dslsdp.core.distances import pairwise_squares, squared_norms
+from dslsdp.core.kernels import coding
 from dslsdp.core.points import Points, fill_empty
 from dslsdp.core.scoring import sparse_rows
 from dslsdp.core.scoring.quantised import BLURRED, FLOAT32_LENGTHS
@@ -121,11 +122,10 @@ def neighbour_squares(X: Array, origin: Array) -> tuple[Array, Array]:
 
 def centred(X: Array, origin: Array, blur: float) -> Array:
     """X less the origin: in float32, if its products would be off by no more than `blur`."""
-    if X.shape[1] >= _NARROW:
-        with np.errstate(over="ignore", invalid="ignore"):
-            rounded = np.subtract(X, origin, out=np.empty(X.shape, np.float32))
-            longest = float(squared_norms(rounded).max(initial=0))
+    if X.shape[1] >= _NARROW and 0 < blur < np.inf:
+        rounded = np.empty(X.shape, np.float32)
+        longest = coding.centre_rows(np.ascontiguousarray(X), origin.astype(float), rounded)
         error = longest * float(np.finfo(np.float32).eps)
-        if FLOAT32_LENGTHS[0] < longest < FLOAT32_LENGTHS[1] and error <= blur < np.inf:
+        if FLOAT32_LENGTHS[0] < longest < FLOAT32_LENGTHS[1] and error <= blur:
             return rounded
     return np.subtract(X, origin, dtype=np.float64)

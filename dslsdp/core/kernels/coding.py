@@ -1,4 +1,4 @@
-"""Rows in 8 or 16 bits. A coded row is a signed byte for each value, and then a float32 scale."""
+"""Rows in fewer bits. A coded row is a signed byte for each value, and then a float32 scale."""
 
 import numpy as np
 
@@ -48,6 +48,20 @@ def decode_rows(codes: Codes, X: SinglesOut) -> None:
         step = scale[0]
         for j in range(p):
             row[j] = step * np.float32(own[j])
+
+
+@kernel
+def centre_rows(X: Rows, origin: Vector, moved: SinglesOut) -> float:
+    """Write each row of X less the origin. Returns the greatest squared length."""
+    longest = np.float32(0)
+    for i in range(len(X)):
+        row, own, square = X[i], moved[i], np.float32(0)
+        for j in range(len(row)):
+            own[j] = row[j] - origin[j]
+        for j in range(len(row)):
+            square += own[j] * own[j]
+        longest = max(longest, square)
+    return float(longest)
 
 
 @kernel
