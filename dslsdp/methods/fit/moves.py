@@ -33,18 +33,18 @@ TEMPERATURE = 0.05
 _BY_CHANCE, _MANY_COLUMNS = 1.5, 64
 
 
+def wideness(columns: int) -> float:
+    """From 0 to 1. With many columns most rows are near a boundary, and annealing gains most."""
+    return columns / (columns + _MANY_COLUMNS)
+
+
 def annealing_iterations(budget: Budget, rows: int) -> int:
     """The number at which one more gains just its price. A few would do more harm than good.
 
     N of them leave about 1 / N of what there is to gain by chance.
     """
     shape = budget.shape
-    gain = (
-        _BY_CHANCE
-        * min(shape.K / shape.n, 1 / ROWS_PER_CLUSTER)
-        * shape.p
-        / (shape.p + _MANY_COLUMNS)
-    )
+    gain = _BY_CHANCE * min(shape.K / shape.n, 1 / ROWS_PER_CLUSTER) * wideness(shape.p)
     count = int(math.sqrt(gain / budget.price(shape.iteration(rows) * 2)))
     return count if count > 3 else 0
 

@@ -9,7 +9,7 @@ from dslsdp.core.randomness import generator
 from dslsdp.errors import InputError
 from dslsdp.methods.fit.budget import FIRST_GAIN, Budget
 from dslsdp.methods.fit.context import Fit
-from dslsdp.methods.fit.moves import SampleMoves, annealing_iterations, round_steps
+from dslsdp.methods.fit.moves import SampleMoves, annealing_iterations, round_steps, wideness
 from dslsdp.methods.fit.search import expected_rounds, rounds
 from dslsdp.methods.fit.stage import Stage
 from dslsdp.methods.fit.state import Progress, State
@@ -64,8 +64,8 @@ def search(state: State, fit: Fit, stage: Stage) -> State:
     else:
         best = _resized(fit, moves, sample.reassigned(best) if drawn else best, K, rng)
         best = moves.annealed(best, rng)
-    if moves.annealing and not at.rounds:  # it has taken much of what SDPs would find
-        at = replace(at, failures=1.0)
+    if moves.annealing and not at.rounds:  # it has taken up to half of what SDPs would find
+        at = replace(at, failures=wideness(shape.p))
     start, searching = None, rounds(fit, stage.budget, moves, best, at, state.stage)
     for best, found, at in searching:
         start = start if found is None else found
