@@ -22,11 +22,10 @@ def regions(centroids: Array, sizes: Array, count: int) -> Array:
     """For each cluster, one of `count` compact regions that have about equally many rows."""
     if count == 1 or len(centroids) < 2:
         return np.zeros(len(centroids), dtype=np.int64)
-    centred = centroids - rough_median(centroids)
     # Directions alone, so that one far cluster does not decide the axis.
-    probe = centred[:: -(-len(centred) // 512)]
+    probe = centroids[:: -(-len(centroids) // 512)] - rough_median(centroids)
     probe = probe / np.maximum(np.abs(probe).max(axis=1, keepdims=True), 1e-300)
-    along = centred @ principal_axes(probe, 1, np.random.default_rng(0))[:, 0]
+    along = centroids @ principal_axes(probe, 1, np.random.default_rng(0))[:, 0]
     order, first = np.argsort(along, kind="stable"), count // 2
     cut = np.searchsorted(np.cumsum(sizes[order]), sizes.sum() * first / count)
     low, high = np.split(order, [np.clip(cut, 1, len(order) - 1)])

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from dslsdp.core.kernels import coding, simd
 from dslsdp.core.scoring import quantised
+from dslsdp.core.scoring.routes import Routes
 from dslsdp.core.scoring.scorer import Scorer
 from tests.support.data import nearest
 
@@ -72,6 +73,21 @@ def test_the_search_has_the_nearest_among_its_candidates(kinds, huge):
     X[:, 0], centroids[:, 0] = huge * (X[:, 0] > 0), huge * (centroids[:, 0] > 0)
     found = Scorer(centroids).top(X.astype(np.float32), 3, exact=False)
     assert (found.which == nearest(X, centroids)[:, None]).any(axis=1).all()
+
+
+@each_example
+@given(seed=st.integers(0, 10**6), dtype=st.sampled_from([np.float32, np.float64]))
+def test_tight_groups_far_apart_are_told_apart_in_8_bits(kinds, seed, dtype):
+    rng, groups = np.random.default_rng(seed), np.arange(768) // 128
+    widths = 10 ** rng.uniform(-4, -1, (6, 1))
+    centroids = rng.standard_normal((6, 70))[groups] + widths[groups] * rng.random((768, 70))
+    X = (centroids + widths[groups] * rng.random((768, 70)))[::3].astype(dtype)
+    scorer = Scorer(centroids, Routes(groups, 2))
+    if kinds:
+        scorer._visit_in_floats = pytest.fail
+    assert np.array_equal(scorer.nearest(X).labels, nearest(X, centroids))
+    rough = scorer.top(X, 3, exact=False).which
+    assert (rough == nearest(X, centroids)[:, None]).any(axis=1).mean() > 0.99
 
 
 def test_centroids_that_8_bits_would_blur_are_left_to_floating_point():

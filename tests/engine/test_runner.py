@@ -2,6 +2,7 @@ import io
 import json
 import pickle
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -14,6 +15,7 @@ from distributed import Client
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import dslsdp
+from dslsdp.core.threads import parallel_map
 from dslsdp.engine.runner import Engine
 from dslsdp.engine.tasks import Pass
 from tests.support.data import blobs, store
@@ -33,6 +35,15 @@ def test_tasks_get_one_blas_thread_and_the_caller_gets_its_own_back():
             seen = list(engine.run(Pass("look", 8, lambda _: (blas_threads,))))
         assert (seen, blas_threads()) == ([{1}] * 8, before)
     assert 2 in before
+
+
+def test_a_few_tasks_in_this_process_keep_every_core_busy():
+    """No part ends until six are running."""
+    together = threading.Barrier(6, timeout=60)
+    call = parallel_map, lambda _: together.wait(), range(3)
+    with dask.config.set(num_workers=6), Engine() as engine:
+        first, second = engine.run_here(Pass.of("wait", [call, call]))
+    assert sorted(first + second) == [*range(6)]
 
 
 def test_the_configured_scheduler_runs_the_graphs():

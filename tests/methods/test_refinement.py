@@ -30,6 +30,12 @@ def test_it_beats_ten_restarts(name, K, request):
     assert dslsdp.fit(X, K).inertia < peer
 
 
+def test_skewed_counts_get_a_round_of_sdps_although_their_coreset_is_small(public):
+    """Without one, a third of the seeds cost 3% more."""
+    X = public("citeseq")["X"]
+    assert max(dslsdp.fit(X, 13, seed=seed).inertia for seed in range(6)) < 1.001 * 1.22895e8
+
+
 def test_a_small_far_cluster_that_no_block_holds_is_found():
     X, truth = blobs(12_000)
     X[:3], truth[:3] = X[:3] + 500, 3

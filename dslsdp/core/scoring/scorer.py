@@ -261,10 +261,10 @@ class Scorer:
 
     def _measured(self, count: int, X: Array) -> tuple[Array, Array, Array]:
         """The `count` least distances, their centroids, and a lower bound on any other distance."""
-        proposed = self._on_device().least(X, count + _SPARE_CANDIDATES)
-        found, rest = _no_neighbours(X, count), np.empty(len(X))
-        proposals.measure(X, self.centroids, self._factors, *proposed, *found, rest)
-        return *found, rest
+        lower, proposed = self._on_device().least(X, count + _SPARE_CANDIDATES)
+        (least, which), rest = _no_neighbours(X, count), np.empty(len(X))
+        proposals.measure(X, self.centroids, self._factors, lower, proposed, least, which, rest)
+        return least, which, rest
 
     def _nearest_on_device(self, X: Array) -> tuple[Nearest, Array]:
         least, which, rest = self._measured(1, X)

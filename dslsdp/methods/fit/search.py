@@ -59,11 +59,13 @@ def rounds(
 
     SDPs are expected to gain `FIRST_GAIN`, and half as much after each round that did not pay. But
     a round that gained much shows a poor arrangement, in which half as much may be left.
-    One unlucky round does not disprove that.
+    One unlucky round does not disprove that. A first round may gain far more than the sample's
+    error, so a cheap one is tried however large that is.
     """
     while best.costs.any():
         expected = max(FIRST_GAIN / 2**at.failures, at.gained / 2)
-        odds = expected / (budget.price(*moves.solving) + moves.error)
+        price = budget.price(*moves.solving)
+        odds = expected / (price + (moves.error if at.rounds else min(moves.error, price)))
         steps = moves.solving if odds > 1 else moves.swapping
         if not ((odds > 1 or at.paid) and steps and fit.pace.allows(*steps)):
             return
