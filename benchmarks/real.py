@@ -77,7 +77,7 @@ def draw_frontier(tables):
             colour, text = "C3" if ours else "0.35", name.removeprefix("dslsdp ")
             axes.scatter(*place, color=colour)
             where = {
-                "xytext": (0, -13 if ours else 6),
+                "xytext": (0, -13 if name in OURS else 6),
                 "textcoords": "offset points",
                 "ha": "center",
             }

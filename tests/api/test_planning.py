@@ -167,6 +167,13 @@ def test_a_time_limit_is_kept_and_its_answer_can_be_had_again(data, clock):
         assert np.array_equal(again.labels, result.labels)
 
 
+def test_a_short_time_limit_is_not_spent_on_the_sdps_of_the_start(data, clock, monkeypatch):
+    arranged, arrange = [], LocalSolver.arrange
+    monkeypatch.setattr(LocalSolver, "arrange", lambda *a: arranged.append(a[2]) or arrange(*a))
+    dslsdp.fit(data, 300, effort="normal:8")  # as a limit records it
+    assert 0 < sum(arranged) < 100
+
+
 def test_slow_storage_is_read_once_if_twice_would_be_late(data, clock):
     clock.reading = 1000 / len(X)
     with dask.config.set({"dslsdp.hold": 0}):

@@ -28,7 +28,7 @@ _HELD_TASKS = 3
 def plan(shape: Shape, settings: Settings, other_passes: int = 0) -> Plan:
     """`other_passes` come before the stages, as for the scales of the columns."""
     n, K, blocks = shape.n, shape.K, _by_blocks(settings, shape.sparse)
-    times, own = 2 ** (settings.halvings % HALVINGS), Budget(EFFORTS[settings.level], shape)
+    times, own = 2.0 ** (settings.halvings % HALVINGS), Budget(EFFORTS[settings.level], shape)
     final = (limits.planned(own.divided(times)),) if settings.limited else ()
     spare = _spare_passes(settings, other_passes + sum(stage.passes for stage in final))
     one_read = spare == 0 or settings.halvings >= HALVINGS
@@ -47,9 +47,11 @@ def plan(shape: Shape, settings: Settings, other_passes: int = 0) -> Plan:
         first = not stages
         stages += [survey.planned(budget, rows, one_read)] * (first or not small)
         if first and not settings.start:
-            stages.append(start.planned(budget, start_rows(searched, K), blocks))
+            stages.append(start.planned(budget.divided(times), start_rows(searched, K), blocks))
         if settings.refine:
-            stages += search.planned(budget, rows, searched, settings.kept)
+            # A time limit plans for a smaller budget, and the search goes further if there is time.
+            hurried = search.planned(budget.divided(times), rows, searched, settings.kept)
+            stages += [replace(stage, budget=budget, divided=times) for stage in hurried]
         stages.append(label.planned(budget, int(min(2, max(spare, 1)))))
     stages[-1] = replace(stages[-1], last=True)
     fetched = n if small else FEW_ROWS if settings.refine else plain_rows(shape)

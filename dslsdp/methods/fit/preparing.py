@@ -14,7 +14,7 @@ from dslsdp.methods.fit.budget import Clock
 from dslsdp.methods.fit.machine import Machine
 from dslsdp.methods.fit.memory import Memory
 from dslsdp.methods.fit.plan import plan
-from dslsdp.methods.fit.stage import Plan, Stage
+from dslsdp.methods.fit.stage import Plan
 from dslsdp.methods.fit.stages.start import block_size
 from dslsdp.methods.fit.stages.survey import pilot_runs
 from dslsdp.methods.fit.trial import trial
@@ -43,7 +43,7 @@ def plan_for(job: Job, settings: Settings, scale: str | None) -> tuple[Job, Plan
         need = Memory.of(found, source).in_one_process(backend.threads)
         need += min(job.engine.room, source.n * source.row_bytes)
         job = replace(job, hold=need < free_memory())
-    return job, _hurried(_with_pilot(job, found, settings), settings)
+    return job, _with_start_kept(_with_pilot(job, found, settings), settings)
 
 
 def _with_pilot(job: Job, found: Plan, settings: Settings) -> Plan:
@@ -56,20 +56,11 @@ def _with_pilot(job: Job, found: Plan, settings: Settings) -> Plan:
     return replace(found, stages=(replace(survey, steps=(pilot, *survey.steps)), *others))
 
 
-def _hurried(found: Plan, settings: Settings) -> Plan:
-    """A smaller budget is planned with fewer steps. The fit takes more if there is time."""
-    share = 2 ** -(settings.halvings % HALVINGS / 2)
-    # The least of samples would only spoil the centroids that a user starts from.
-    as_given = settings.start and not settings.kept and settings.halvings % HALVINGS == HALVINGS - 1
-
-    def hurried(stage: Stage) -> Stage:
-        # However little time there is, it must assign the rows and descend once.
-        least = found.shape.iteration(stage.rows) * (2 - 2 * share)
-        steps = *(step * share for step in stage.steps), least
-        return replace(stage, steps=steps, divided=share**-2) if share < 1 else stage
-
-    stages = [stage for stage in found.stages if not (as_given and stage.needs_sample)]
-    return replace(found, stages=tuple(hurried(s) if s.needs_sample else s for s in stages))
+def _with_start_kept(found: Plan, settings: Settings) -> Plan:
+    """The least of samples would only spoil the centroids that a user starts from."""
+    if settings.start and not settings.kept and settings.halvings % HALVINGS == HALVINGS - 1:
+        return replace(found, stages=tuple(s for s in found.stages if not s.needs_sample))
+    return found
 
 
 def check_options(job: Job, settings: Settings, found: Plan) -> None:
