@@ -170,7 +170,7 @@ def test_a_time_limit_is_kept_and_its_answer_can_be_had_again(data, clock):
 def test_a_short_time_limit_is_not_spent_on_the_sdps_of_the_start(data, clock, monkeypatch):
     arranged, arrange = [], LocalSolver.arrange
     monkeypatch.setattr(LocalSolver, "arrange", lambda *a: arranged.append(a[2]) or arrange(*a))
-    dslsdp.fit(data, 300, effort="normal:8")  # as a limit records it
+    dslsdp.fit(data, 300, effort="normal:8:0,9")  # as a limit records it, with nine steps to start
     assert 0 < sum(arranged) < 100
 
 
