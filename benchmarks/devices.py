@@ -48,7 +48,7 @@ def main():
         ways["plain torch"] = lambda rows: _plain_torch(rows, centroids, device), given.peak
     rows, exact = [], None
     for name, (way, peak) in ways.items():
-        way(X[:4096])
+        way(X[: len(X) // 2])  # every thread gets its memory
         labels, seconds = timed(way, X)
         exact, rate = (
             labels if exact is None else exact,

@@ -1,5 +1,6 @@
 """The threads that the mathematics may use, and the checks by which it can be cancelled."""
 
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
@@ -11,6 +12,16 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _own = threading.local()
+# With more threads than this, short calls of NumPy spend most of their time on passing the GIL.
+_MOST_IN_PYTHON = 2
+_turns = [threading.Semaphore(_MOST_IN_PYTHON)]
+if hasattr(os, "register_at_fork"):  # a child has none of the threads that hold its turns
+    os.register_at_fork(after_in_child=lambda: _turns.append(threading.Semaphore(_MOST_IN_PYTHON)))
+
+
+def python_turn() -> threading.Semaphore:
+    """To hold during work that is mostly Python's."""
+    return _turns[-1]
 
 
 @contextmanager

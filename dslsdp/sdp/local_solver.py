@@ -13,6 +13,7 @@ from dslsdp.core.default.cells import coreset, merge, micro_clusters, subdivide
 from dslsdp.core.descent import descend
 from dslsdp.core.points import Partition, Points
 from dslsdp.core.seeding import rough_centres
+from dslsdp.core.threads import python_turn
 from dslsdp.sdp.problem import Problem
 from dslsdp.sdp.solver import Run, SolverOptions
 
@@ -47,7 +48,8 @@ class LocalSolver:
         cells = merge(few, micro_clusters(few, centres, count, rng))
         if len(cells) <= K:  # nearly all the rows are equal
             return self._descend(points, np.resize(cells.X, (K, cells.X.shape[1])))
-        run = Run(Problem.of(cells.X, cells.weights, K), self.options, rng)
+        with python_turn():
+            run = Run(Problem.of(cells.X, cells.weights, K), self.options, rng)
         roundings = [run.found[cost].labels for cost in sorted(run.found)[: self.polished]]
         found = [self._descend(few, cells.means(labels, K)[0]) for labels in roundings]
         if few is not points:  # the coreset's noise can exceed the differences between them

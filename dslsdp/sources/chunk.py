@@ -19,7 +19,7 @@ from dslsdp.sources.packing import BandPacking, Packing
 from dslsdp.sources.readers import unmasked
 
 # A tile of this many numbers stays in the cache. Smaller ones make threads queue for the GIL.
-_TILE_NUMBERS = 2**18
+_TILE_NUMBERS = 2**20
 _TILE_ROWS = (64, 2**15)
 # Sums of squares of larger values could overflow in float64.
 _LARGEST = 1e100

@@ -117,7 +117,7 @@ def test_no_tensor_is_left_on_another_device():
     """Tensors on "meta" have no values, and cannot be mixed with the CPU's."""
     table = DeviceTable(X[:1000].astype(float), np.ones(1000), torch.device("meta"))
     table._scores = 1
-    found = table.on_device(table._augmented(X[:50])[0].half(), 9)
+    found = table.on_device(table._augmented(X[:50])[0].to("meta").half(), 9)
     assert [(own.device.type, own.shape) for own in found] == [("meta", (50, 9))] * 2
 
 

@@ -6,10 +6,10 @@ rounding could add, so one matrix product gives lower bounds. A very long row or
 to fit, which only lowers its bounds further.
 """
 
-import threading
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
+from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
@@ -29,11 +29,12 @@ _WILD = 8
 _LINES = 32
 # Matrix units want each side of an operand to be a multiple of this.
 _ALIGNED = 8
-# A tile has at most this many scores. Each takes so many bytes, and a tile this share of the free
-# memory, since a worker's threads have one each.
-_MOST_SCORES, _SCORE_BYTES, _SHARE = 2**28, 4, 1 / 32
+# So many tiles are on a device at once, so that some are copied while others are multiplied.
+_STREAMS = 3
+# A tile has at most this many scores. Each takes so many bytes, and all the tiles this share of the
+# free memory.
+_MOST_SCORES, _SCORE_BYTES, _SHARE = 2**29, 4, 1 / 4
 _TILE_ROWS = 2**13
-_own = threading.local()
 
 
 @cache
@@ -78,7 +79,7 @@ class DeviceTable:
         self._slack = _SMALLEST * proposals.LONGEST * (3 * p**0.5 + 1)
         self._table = self._as_centroids(centroids, factors / self._factor)
         free = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else 2**31
-        self._scores = int(min(_MOST_SCORES, _SHARE * free / _SCORE_BYTES))
+        self._scores = int(min(_MOST_SCORES, _SHARE * free / _STREAMS / _SCORE_BYTES))
 
     def least(self, X: Array, count: int) -> tuple[Array, Array]:
         """Each row's `count` least lower bounds in order, and their centroids.
@@ -89,9 +90,8 @@ class DeviceTable:
         while True:
             rows = min(_TILE_ROWS, self._scores)
             try:
-                with _own_stream(self._torch, self._device):
-                    tiles = (X[at : at + rows] for at in range(0, len(X) or 1, rows))
-                    parts = [self._least(tile, count) for tile in tiles]
+                tiles = (X[at : at + rows] for at in range(0, len(X) or 1, rows))
+                parts = [self._least(tile, count) for tile in tiles]
             except self._torch.OutOfMemoryError:
                 if self._scores == 1:
                     raise
@@ -102,7 +102,9 @@ class DeviceTable:
 
     def _least(self, X: Array, count: int) -> tuple[Array, Array]:
         rows, shrunk = self._augmented(X)
-        scores, which = (own.cpu().numpy() for own in self.on_device(rows.half(), count))
+        with _stream(self._torch, self._device):
+            found = self.on_device(rows.to(self._device).half(), count)
+            scores, which = (own.cpu().numpy() for own in found)
         with np.errstate(all="ignore"):
             lower = scores * (1 - 2.0**-10) - self._slack  # the scores were rounded too
             return lower * (self._factor * self._unit**2 / shrunk[:, None]), which
@@ -128,7 +130,7 @@ class DeviceTable:
         torch, (K, p), parts = self._torch, centroids.shape, []
         trusted = 1 - _ROUNDING - p * _ADDING
         for at in range(0, K, _TILE_ROWS):
-            rows = self._augmented(centroids[at : at + _TILE_ROWS])[0]
+            rows = self._augmented(centroids[at : at + _TILE_ROWS])[0].to(self._device)
             rows *= torch.tensor(factors[at : at + _TILE_ROWS, None], dtype=rows.dtype).to(rows)
             rows[:, :p] *= -2
             rows[:, p : p + 2] = trusted * rows[:, p : p + 2].flip(1)
@@ -138,12 +140,12 @@ class DeviceTable:
         return torch.cat([*parts, padding])
 
     def _augmented(self, X: Array) -> tuple[Any, Array]:
-        """The rows on the device, in float32, and how far each was shrunk."""
+        """The rows in float32, and how far each was shrunk."""
         shape, shrunk = (len(X), -(-(X.shape[1] + 2) // _ALIGNED) * _ALIGNED), np.empty(len(X))
-        pinned = self._device.type == "cuda"  # which the device copies while this thread goes on
+        pinned = self._device.type == "cuda"  # which is several times as quick to copy
         rows = self._torch.empty(shape, dtype=self._torch.float32, device="cpu", pin_memory=pinned)
         proposals.augment(X, self._centre, self._unit, rows.numpy(), shrunk)
-        return rows.to(self._device, non_blocking=pinned), shrunk
+        return rows, shrunk
 
 
 def _product(first: Any, second: Any) -> Any:
@@ -152,14 +154,28 @@ def _product(first: Any, second: Any) -> Any:
     return (first.float() @ second.float().T).half() if on_cpu else first @ second.T
 
 
-def _own_stream(torch: Any, device: Any) -> Any:
-    """Each thread has one, so that its copies go on while another's products are made."""
+@contextmanager
+def _stream(torch: Any, device: Any) -> Iterator[None]:
+    """One of a few, since torch keeps memory apart for each stream that it has ever used."""
     if device.type != "cuda":
-        return nullcontext()
-    if (stream := vars(_own).get(device)) is None:
-        stream = vars(_own)[device] = torch.cuda.Stream(device)
-    stream.wait_stream(torch.cuda.default_stream(device))  # which made the table
-    return torch.cuda.stream(stream)
+        yield
+        return
+    free = _streams(torch, device)
+    stream = free.get()
+    try:
+        stream.wait_stream(torch.cuda.default_stream(device))  # which made the table
+        with torch.cuda.stream(stream):
+            yield
+    finally:
+        free.put(stream)
+
+
+@cache
+def _streams(torch: Any, device: Any) -> "SimpleQueue[Any]":
+    free: SimpleQueue[Any] = SimpleQueue()
+    for _ in range(_STREAMS):
+        free.put(torch.cuda.Stream(device))
+    return free
 
 
 def multiplier(matrix: Array, name: str) -> Callable[[Array], Array]:
@@ -170,7 +186,7 @@ def multiplier(matrix: Array, name: str) -> Callable[[Array], Array]:
     held = torch.from_numpy(matrix).to(device)
 
     def product(X: Array) -> Array:
-        with _own_stream(torch, device):
+        with _stream(torch, device):
             return (torch.tensor(X, device=device) @ held.T).cpu().numpy()
 
     return product

@@ -30,12 +30,15 @@ _TIGHT = 1 / 4
 _CACHE_LINE = 64
 
 
+def quantisable(K: int, p: int) -> bool:
+    return K >= _LEAST_CENTROIDS and K * p >= _LEAST_NUMBERS and p in _COLUMNS
+
+
 def quantised(
     centroids: Array, factors: Array | None = None, lists: Lists | None = None
 ) -> "Quantised | None":
     """The table for these centroids, if integer products would pay."""
-    K, p = centroids.shape
-    if K < _LEAST_CENTROIDS or K * p < _LEAST_NUMBERS or p not in _COLUMNS:
+    if not quantisable(*centroids.shape):
         return None
     kinds = working_kinds()
     table = Quantised(centroids, kinds[0], factors, lists) if kinds else None

@@ -18,13 +18,20 @@ from dslsdp.core.distances import residual_squares, squared_norms
 from dslsdp.core.kernels import proposals, routing, scoring
 from dslsdp.core.scoring import sparse_rows
 from dslsdp.core.scoring.device import DeviceTable, checked_device, multiplier
-from dslsdp.core.scoring.quantised import BLURRED, FLOAT32_LENGTHS, Quantised, quantised
+from dslsdp.core.scoring.quantised import (
+    BLURRED,
+    FLOAT32_LENGTHS,
+    Quantised,
+    quantisable,
+    quantised,
+)
 from dslsdp.core.scoring.routes import ROUTED_ROWS, Lists, Routes
 from dslsdp.core.threads import once, parallel_map
 
 # A thread takes rows until it has about this many products to make, which is about a millisecond.
 # Sparse rows are scored against every centroid, in a table of the second size.
 _PART_WORK, _SPARSE_SCORES = 2**25, 2**19
+_QUICKER_IN_8_BITS = 8
 # So few differences take NumPy no time, and spare a first fit the compiling of a large kernel.
 _TINY_WORK = 2**16
 # Fewer rows would not repay the making of an 8-bit table for a rough ranking.
@@ -170,8 +177,11 @@ class Scorer:
 
     def _in_parts(self, ways: list[Way], X: Values, *by_row: Array) -> tuple[Array, ...]:
         K, p = self.centroids.shape
-        step = max(512, _PART_WORK // ((K + 16) * (p + 16)) // 512 * 512)
-        step = max(1, _SPARSE_SCORES // K) if sparse.issparse(X) else step
+        if sparse.issparse(X):
+            step = max(1, _SPARSE_SCORES // K)
+        else:
+            work = _PART_WORK * (_QUICKER_IN_8_BITS if quantisable(K, p) else 1)
+            step = max(512, work // ((K + 16) * (p + 16)) // 512 * 512)
         return _by_parts(partial(_surest, ways), step, X, *by_row)
 
     # The three nearest of all the centroids, roughly.
