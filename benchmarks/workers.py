@@ -36,17 +36,25 @@ def repeated(times):
     return path
 
 
-def _client(threads):
+def _client(threads, workers=2):
     shutil.rmtree(OUT, ignore_errors=True)  # or a stopped run would resume
     dask.config.set({"dslsdp.hold": 0})
-    client = warm_client(plain_cluster(2, threads_per_worker=threads))
+    client = warm_client(plain_cluster(workers, threads_per_worker=threads))
     dslsdp.fit(dslsdp.datasets.mixture(50_000, 256, 64).X, 256, effort="quick")  # the kernels
     return client
 
 
+def _runs(stream):
+    return [own for task in stream for own in task["startstops"] if own["action"] == "compute"]
+
+
+def busy_workers(stream, seconds):
+    return sum(own["stop"] - own["start"] for own in _runs(stream)) / seconds
+
+
 def projected_speed_up(stream, seconds):
     """While k tasks run on two cores, k cores would take min(k, 2) / k as long."""
-    runs = [own for task in stream for own in task["startstops"] if own["action"] == "compute"]
+    runs = _runs(stream)
     times = np.array([own[end] for end in ("start", "stop") for own in runs])
     order = np.argsort(times)
     running, lasting = np.cumsum(np.repeat([1, -1], len(runs))[order])[:-1], np.diff(times[order])
@@ -54,29 +62,31 @@ def projected_speed_up(stream, seconds):
     return work.sum() / ((work / np.maximum(running, 1)).sum() + idle)
 
 
-def _speed_up(K, options):
-    path, client = repeated(8), _client(THREADS)
+def _job(K, options, threads, workers, measure):
+    path, client = repeated(8), _client(threads, workers)
     if options is None:
         model = dslsdp.fit(zarr.open_array(path)[:CHUNK_ROWS], K, effort="quick")
     with get_task_stream(client) as stream:
         job = (model.predict, path) if options is None else (dslsdp.fit, path, K)
         seconds = timed(*job, out=OUT, **options or {})[1]
     name = "predict" if options is None else options.get("effort", "normal")
-    return [
-        name,
-        K,
-        f"{seconds:.0f}",
-        len(stream.data),
-        f"{projected_speed_up(stream.data, seconds):.1f}",
-    ]
+    return [name, K, f"{seconds:.0f}", len(stream.data), f"{measure(stream.data, seconds):.1f}"]
+
+
+def _jobs(threads, workers, measure):
+    cases = (256, None), (256, {}), (16_384, LARGE_K)
+    rows = [in_new_process(_job, *case, threads, workers, measure) for case in cases]
+    header = ["job", "K", "seconds", "tasks", measure.__name__.replace("_", " ")]
+    print_table(f"Contexts x 8 on {workers} workers of {threads} threads", header, rows)
 
 
 def speed_up(_):
-    rows = [
-        in_new_process(_speed_up, *case) for case in ((256, None), (256, {}), (16_384, LARGE_K))
-    ]
-    header = ["job", "K", "seconds", "tasks", "projected speed-up"]
-    print_table(f"Contexts x 8 on two workers of {THREADS} threads", header, rows)
+    _jobs(THREADS, 2, projected_speed_up)
+
+
+def every_core(_):
+    """For a machine that has many."""
+    _jobs(1, os.cpu_count(), busy_workers)
 
 
 def peaks_during(work):
@@ -142,4 +152,4 @@ def plans(_):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [speed_up, driver_memory, hundred_million, plans])
+    run_parts(__doc__, [speed_up, driver_memory, hundred_million, plans], [every_core])

@@ -29,9 +29,10 @@ from dslsdp.core.scoring.routes import ROUTED_ROWS, Lists, Routes
 from dslsdp.core.threads import once, parallel_map
 
 # A thread takes rows until it has about this many products to make, which is about a millisecond.
-# Sparse rows are scored against every centroid, in a table of the second size.
-_PART_WORK, _SPARSE_SCORES = 2**25, 2**19
-_QUICKER_IN_8_BITS = 8
+# In 8 bits it makes the second many times as many.
+_PART_WORK, _QUICKER_IN_8_BITS = 2**25, 8
+# Sparse rows are scored against every centroid, in a table of this size.
+_SPARSE_SCORES = 2**19
 # So few differences take NumPy no time, and spare a first fit the compiling of a large kernel.
 _TINY_WORK = 2**16
 # Fewer rows would not repay the making of an 8-bit table for a rough ranking.
