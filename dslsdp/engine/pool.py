@@ -12,6 +12,9 @@ from dslsdp.sources.graphs import Call
 # Stands for a value among the arguments of a call.
 Held: TypeAlias = Any
 
+# Every worker waits for each level of a tree, so these are wider than a pass's.
+_MOST_PARTS = 64
+
 
 @dataclass(frozen=True)
 class Pool:
@@ -43,7 +46,7 @@ class Pool:
 
     def few(self, combine: Callable[..., Any], parts: list[Held], part_bytes: int) -> list[Held]:
         """Combine the parts in a tree, until one task can take all that are left."""
-        fan = fan_in(part_bytes)
+        fan = fan_in(part_bytes, _MOST_PARTS)
         while len(parts) > fan:
             calls = [(combine, *parts[at : at + fan]) for at in range(0, len(parts), fan)]
             parts = self.each("combine", calls)

@@ -13,8 +13,8 @@ _MOST_PARTS, _COMBINED_BYTES = 16, 2**28
 Node = tuple[int, int]
 
 
-def fan_in(part_bytes: int) -> int:
-    return min(max(_COMBINED_BYTES // max(part_bytes, 1), 2), _MOST_PARTS)
+def fan_in(part_bytes: int, most: int = _MOST_PARTS) -> int:
+    return min(max(_COMBINED_BYTES // max(part_bytes, 1), 2), most)
 
 
 class Reduction:

@@ -67,7 +67,8 @@ class Centres:
 class Change:
     """What some shards add to the `touched` clusters, and to the cost about the old centroids.
 
-    `sums` are those of w (x - c). A single shard's change also has its new `labels`.
+    `sums` are those of w (x - c), and have no columns if the centroids are to stay. A single
+    shard's change also has its new `labels`.
     """
 
     touched: Array
@@ -124,11 +125,19 @@ def labelled(shard: Shard, last: Change | None) -> Shard:
 # Each step is a function of a shard, its last step, the centres, and any further arguments.
 
 
-def assign(shard: Shard, _: Change | None, centres: Centres, device: str | None) -> Change:
+def assign(
+    shard: Shard, _: Change | None, centres: Centres, device: str | None, summed: bool
+) -> Change:
     """For centres that have no rows yet. Each row goes to its nearest."""
     points = shard.points()
     labels = shard.with_pins(centres.scorer(device).nearest(points.X).labels)
-    return replace(_joining(points, labels, centres, 1), labels=labels.astype(np.int32))
+    return replace(_joining(points, labels, centres, 1, summed), labels=labels.astype(np.int32))
+
+
+def add_up(shard: Shard, last: Change | None, centres: Centres) -> Change:
+    """As `assign`, but each row keeps the label that it has."""
+    labels = labels_of(shard, last)
+    return replace(_joining(shard.points(), labels, centres, 1), labels=labels.astype(np.int32))
 
 
 def descend(
@@ -206,10 +215,13 @@ def _moves(shard: Shard, labels: Array, new: Array, centres: Centres) -> Change:
     return replace(added(*both), labels=new.astype(np.int32))
 
 
-def _joining(points: Points, labels: Array, centres: Centres, sign: int) -> Change:
+def _joining(
+    points: Points, labels: Array, centres: Centres, sign: int, summed: bool = True
+) -> Change:
     """Of rows that join these clusters, or that leave them if the `sign` is -1."""
-    touched, local = compacted(labels)
-    scorer, weights = Scorer(centres.centroids[touched]), sign * points.weights
-    scorer.add_residuals(points.X, weights, local, sums := np.zeros_like(scorer.centroids))
-    cost = float(weights @ scorer.distances(points.X, local))
+    (touched, local), weights = compacted(labels), sign * points.weights
+    sums = np.zeros((len(touched), points.X.shape[1] * summed))
+    if summed:
+        Scorer(centres.centroids[touched]).add_residuals(points.X, weights, local, sums)
+    cost = float(weights @ residual_squares(points.X, labels, centres.centroids))
     return Change(touched, sums, np.bincount(local, weights), sign * np.bincount(local), cost)

@@ -109,15 +109,24 @@ class Sample:
     def assign(self, centres: Held) -> Clusters:
         """One of Lloyd's steps, after which no cluster is empty if the rows can fill them all."""
         for _ in range(_REPAIRS):
-            nothing = Clusters(centres, [None] * len(self.shards), np.empty(0), 0.0, False)
-            found = self._filled(self._step("assign", steps.assign, nothing, self.device))
+            found = self._filled(self._assigned(centres, summed=True))
             if not found.vague:
                 break
-            centres = self.pool.one("centres", tasks.emptied, found.centres, self.weight)
+            centres = self._emptied(found)
         return found
 
-    def reassigned(self, clusters: Clusters) -> Clusters:
-        return self.assign(self.pool.one("centres", tasks.emptied, clusters.centres, self.weight))
+    def placed(self, centres: Held) -> Clusters:
+        """The first half of that step, which gives labels and moves no centroid.
+
+        A shard that meets most of the clusters would have sums far larger than its rows.
+        """
+        return self._assigned(centres, summed=False)
+
+    def averaged(self, clusters: Clusters) -> Clusters:
+        """The second half, which moves each centroid to the mean of its rows."""
+        clusters = replace(clusters, centres=self._emptied(clusters))
+        found = self._filled(self._step("add", steps.add_up, clusters))
+        return self.assign(self._emptied(found)) if found.vague else found
 
     def as_one_cluster(self) -> Clusters:
         return self.assign(self.pool.one("centres", tasks.one_centre, self.shards[0], self.weight))
@@ -132,7 +141,7 @@ class Sample:
         if heat.temperature:
             return found
         if found.vague:
-            found = self.reassigned(found)
+            found = self.assign(self._emptied(found))
         settled = found.settled or clusters.cost - found.cost <= enough
         return replace(found if found.cost <= clusters.cost else clusters, settled=settled)
 
@@ -243,6 +252,13 @@ class Sample:
         inputs = self._exchanged(clusters, owners, [range(i, i + 1) for i in range(count)])
         shards = self.pool.each("regroup", [(gathered, *arguments) for arguments in inputs])
         return replace(self, shards=shards), replace(clusters, labels=[None] * count)
+
+    def _assigned(self, centres: Held, summed: bool) -> Clusters:
+        nothing = Clusters(centres, [None] * len(self.shards), np.empty(0), 0.0, False)
+        return self._step("assign", steps.assign, nothing, self.device, summed)
+
+    def _emptied(self, clusters: Clusters) -> Held:
+        return self.pool.one("centres", tasks.emptied, clusters.centres, self.weight)
 
     def _exchanged(self, clusters: Clusters, owners: Held, ranges: list[range]) -> list[Any]:
         inputs = list(zip(self.shards, clusters.labels, strict=True))

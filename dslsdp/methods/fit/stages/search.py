@@ -7,13 +7,13 @@ import numpy as np
 
 from dslsdp.core.randomness import generator
 from dslsdp.errors import InputError
-from dslsdp.methods.fit.budget import FIRST_GAIN, Budget
+from dslsdp.methods.fit.budget import FIRST_GAIN, ROWS_PER_CLUSTER, Budget
 from dslsdp.methods.fit.context import Fit
 from dslsdp.methods.fit.moves import SampleMoves, annealing_iterations, round_steps, wideness
 from dslsdp.methods.fit.search import expected_rounds, rounds
 from dslsdp.methods.fit.stage import Stage
 from dslsdp.methods.fit.state import Progress, State
-from dslsdp.methods.fit.work import Step
+from dslsdp.methods.fit.work import Shape, Step
 from dslsdp.passes.sample.sample import Clusters, Sample
 
 
@@ -41,7 +41,8 @@ def planned(budget: Budget, rows: int, searched: int, kept: int) -> list[Stage]:
         stages.append(Stage("search", search, budget, searched, tuple(steps), needs_sample=True))
     if searched < rows or shape.sparse or not added:
         run = polish_as_stored if shape.sparse else polish
-        last = shape.exchange(rows), descent(rows, shape.K / searched), annealing(rows)
+        exchange = [shape.exchange(rows)] * _needs_regions(shape, rows)
+        last = *exchange, descent(rows, shape.K / searched), annealing(rows)
         stages.append(Stage("polish", run, budget, rows, last, needs_sample=True))
     return [*stages[:-1], replace(stages[-1], last=True)]
 
@@ -49,21 +50,22 @@ def planned(budget: Budget, rows: int, searched: int, kept: int) -> list[Stage]:
 def search(state: State, fit: Fit, stage: Stage) -> State:
     assert state.sample
     sample, K, rng = state.sample, state.cluster_count(fit.settings), _rng(state, fit)
-    best = sample.assign(sample.centres_at(state.centroids, state.groups))
-    if drawn := not stage.last and sample.rows > 1.5 * stage.rows:
+    best = sample.placed(sample.centres_at(state.centroids, state.groups))
+    if not stage.last and sample.rows > 1.5 * stage.rows:
         sample, best = sample.coreset(best, stage.rows, int(rng.integers(2**63)))
     # A cluster is cut within one shard, so that must have most of its rows.
     shape, shards = stage.budget.shape, max(best.K // 2, 1)
-    if best.K != K or fit.pace.allows(shape.exchange(sample.rows), shape.iteration(sample.rows)):
+    steps = shape.exchange(sample.rows), shape.iteration(sample.rows)
+    if in_time := best.K != K or fit.pace.allows(*steps):
         sample, best = sample.regrouped(best, min(shape.shards(sample.rows), shards))
-    elif not (drawn or fit.settings.start):  # however late it is, one iteration gains much
+    best = sample.averaged(best)
+    if not (in_time or fit.settings.start):  # however late it is, one iteration gains much
         best = sample.descend(best, FIRST_GAIN * best.cost)
     moves, at = SampleMoves(fit, stage, sample, fit.settings.kept), state.progress
     if at.start.size:
         best = moves.descended(sample.restored(at.start, at.groups))
     else:
-        best = _resized(fit, moves, sample.reassigned(best) if drawn else best, K, rng)
-        best = moves.annealed(best, rng)
+        best = moves.annealed(_resized(fit, moves, best, K, rng), rng)
     if moves.annealing and not at.rounds:  # it has taken up to half of what SDPs would find
         at = replace(at, failures=wideness(shape.p))
     start, searching = None, rounds(fit, stage.budget, moves, best, at, state.stage)
@@ -83,9 +85,12 @@ def search(state: State, fit: Fit, stage: Stage) -> State:
 def polish(state: State, fit: Fit, stage: Stage) -> State:
     assert state.sample
     sample, rng = state.sample, _rng(state, fit)
-    best = sample.assign(sample.centres_at(state.centroids, state.groups))
-    if 2 * len(sample.shards) <= best.K:  # with fewer clusters, every shard touches them all anyway
-        sample, best = sample.regrouped(best, len(sample.shards))
+    centres = sample.centres_at(state.centroids, state.groups)
+    if _needs_regions(stage.budget.shape, sample.rows):
+        sample, best = sample.regrouped(sample.placed(centres), len(sample.shards))
+        best = sample.averaged(best)
+    else:
+        best = sample.assign(centres)
     moves = SampleMoves(fit, stage, sample, fit.settings.kept)
     best = moves.resized(best, state.cluster_count(fit.settings), rng)
     return _ended(state, fit, stage, sample, moves.annealed(best, rng))
@@ -97,6 +102,11 @@ def polish_as_stored(state: State, fit: Fit, stage: Stage) -> State:
     tolerance = stage.budget.price(stage.budget.shape.iteration(state.sample.rows))
     centroids, cost = state.sample.descended_as_stored(state.centroids, tolerance)
     return replace(state, centroids=centroids, groups=np.empty(0), expected=cost)
+
+
+def _needs_regions(shape: Shape, rows: int) -> bool:
+    """With many rows of each cluster in every shard, an exchange costs more than it gains."""
+    return shape.shards(rows) > max(rows / (2 * ROWS_PER_CLUSTER * shape.K), 1)
 
 
 def _rng(state: State, fit: Fit) -> np.random.Generator:
