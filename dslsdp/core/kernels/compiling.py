@@ -55,6 +55,8 @@ _OPTIONS: dict[str, Any] = {
 
 # A cast to int64, so that an inner function is compiled for one type of index alone.
 index: Callable[[Any], int] = np.int64  # type: ignore[assignment]
+# An index that is not checked for being negative.
+unsigned: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
 
 
 def inner(function: F) -> F:

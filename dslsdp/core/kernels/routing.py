@@ -21,6 +21,7 @@ from dslsdp.core.kernels.compiling import (
     index,
     inner,
     kernel,
+    unsigned,
 )
 from dslsdp.core.kernels.integer_scoring import (
     BLOCK,
@@ -58,16 +59,15 @@ def sort_visits(chosen: Table, starts: IndicesOut, visitors: IndicesOut) -> None
 @inner
 def insert(score: float, k: int, least: MatrixOut, which: TableOut, row: int) -> None:
     """Put centroid k in its place in a row's list, if it has one. A tie goes to the lower k."""
-    at = count = least.shape[1]
-    for place in range(count):
-        if which[row, place] == k:  # it was met in another group
-            return
-    while at and (score, k) < (least[row, at - 1], index(which[row, at - 1])):
-        at -= 1
-        if at + 1 < count:
-            least[row, at + 1], which[row, at + 1] = least[row, at], which[row, at]
-    if at < count:
-        least[row, at], which[row, at] = score, k
+    met = False  # in another group
+    for place in range(least.shape[1]):
+        met |= which[row, place] == k
+    # No branch here depends on a score, since the CPU could not predict it.
+    for place in range(0 if met else least.shape[1]):
+        old, name = least[row, place], index(which[row, place])
+        ahead = (score < old) | ((score == old) & (k < name))
+        least[row, place], which[row, place] = (score, k) if ahead else (old, name)
+        score, k = (old, name) if ahead else (score, k)
 
 
 @kernel
@@ -115,7 +115,7 @@ def in_integers(
         for first in range(starts[visit], starts[visit + 1], STRIP):
             rows = visitors[first : min(first + STRIP, starts[visit + 1])]
             for i in range(len(rows)):
-                source = np.uint64(rows[i])
+                source = unsigned(rows[i])
                 if centre_of[group]:
                     centre = centres[centre_of[group]]
                     row_codes(kind, X[source], centre, space, own_codes, i, own_sizes)
@@ -128,8 +128,7 @@ def in_integers(
                 kind, own_codes, own_sizes[: len(rows)], blocks, lines, exact, scores, lanes
             )
             for i in range(len(rows)):
-                row = rows[i]
-                lane = least_lane(lanes, i)
+                row, lane = unsigned(rows[i]), least_lane(lanes, i)
                 while lanes[i, lane] <= min(least[row, last], 1e37):
                     taken[row] += 1
                     if taken[row] > _MOST_TAKEN * (last + 1):

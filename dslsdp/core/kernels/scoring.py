@@ -236,9 +236,9 @@ def subtract(
 
 
 @kernel
-def add_rows(values: Matrix, divisors: Vector, places: Indices, sums: MatrixOut) -> None:
-    """`sums[places] += values / divisors`, with none of the copies that NumPy would make."""
+def add_rows(values: Matrix, places: Indices, sums: MatrixOut) -> None:
+    """`sums[places] += values`, with none of the copies that NumPy would make."""
     for i in range(len(values)):
-        row, total, divisor = values[i], sums[places[i]], divisors[i]
+        row, total = values[i], sums[places[i]]
         for j in range(len(row)):
-            total[j] += row[j] / divisor
+            total[j] += row[j]

@@ -247,11 +247,8 @@ class Scorer:
         least, which = _by_parts(routed, ROUTED_ROWS, X)
         if labels is None:
             return Ranking(least, which, np.full(len(X), np.inf))
-        is_own = which == labels[:, None]
-        own = np.where(is_own, least, np.inf).min(axis=1) / self._factors[labels]
-        others = np.argsort(is_own, kind="stable")[:, :count]
-        least, which = (np.take_along_axis(each, others, 1) for each in (least, which))
-        return Ranking(least, which, own)
+        own = np.where(which == labels[:, None], least, np.inf).min(axis=1) / self._factors[labels]
+        return Ranking(*_without(labels, least, which), own)
 
     def _visit_in_integers(self, count: int, exact: bool, X: Array, chosen: Array) -> Any:
         table, found, noise = self._grouped_integers(), _no_neighbours(X, count), np.empty(len(X))
@@ -283,20 +280,16 @@ class Scorer:
         return found, np.isnan(rest)
 
     def _top_on_device(self, count: int, X: Array, skipped: Array) -> tuple[Ranking, Array]:
-        least, which, rest = self._measured(count + bool((skipped >= 0).any()), X)
-        return self._without_own(count, X, skipped, least, which), np.isnan(rest)
+        least, which, rest = self._measured(count + 1, X)
+        return self._without_own(X, skipped, least, which), np.isnan(rest)
 
     def _top_unrouted(self, count: int, X: Array, skipped: Array) -> tuple[Ranking, Array]:
         least, which, _ = self._on_the_cpu().top(X, count + 1, exact=True)
-        return self._without_own(count, X, skipped, least, which), np.zeros(len(X), bool)
+        return self._without_own(X, skipped, least, which), np.zeros(len(X), bool)
 
-    def _without_own(self, count: int, X: Array, skipped: Array, *found: Array) -> Ranking:
-        others = np.argsort(found[1] == skipped[:, None], kind="stable")
-        least, which = (np.take_along_axis(each, others, 1)[:, :count] for each in found)
-        own = (
-            self.distances(X, np.maximum(skipped, 0)) if (skipped >= 0).any() else np.empty(len(X))
-        )
-        return Ranking(least, which, own)
+    def _without_own(self, X: Array, skipped: Array, least: Array, which: Array) -> Ranking:
+        own = self.distances(X, np.maximum(skipped, 0))
+        return Ranking(*_without(skipped, least, which), own)
 
     # The tables.
 
@@ -406,6 +399,12 @@ def _by_products(centroids: Array, factors: Array, X: Array, skipped: Array) -> 
 def _by_differences(centroids: Array, factors: Array, X: Array, skipped: Array) -> Any:
     scoring.by_differences(X, centroids, factors, skipped, *(found := Ranking.of_three(X)))
     return found, np.zeros(len(X), bool)
+
+
+def _without(labels: Array, least: Array, which: Array) -> tuple[Array, Array]:
+    """Lists that are one shorter: less each row's own centroid, or else less their last."""
+    past = np.logical_or.accumulate(which[:, :-1] == labels[:, None], axis=1)
+    return np.where(past, least[:, 1:], least[:, :-1]), np.where(past, which[:, 1:], which[:, :-1])
 
 
 def _no_neighbours(X: Array, count: int) -> tuple[Array, Array]:

@@ -70,12 +70,15 @@ def _or_all_from_the_pinned(cuts: Splits, points: Points, own: Partition) -> Spl
 
 
 def best_options(*parts: Options) -> Options:
-    names = "clusters", "gains", "sums", "masses"
-    clusters, gains, sums, masses = (np.concatenate([vars(p)[n] for p in parts]) for n in names)
-    order = np.lexsort((-gains, clusters))
-    at = order[np.diff(clusters[order], prepend=-1) > 0]
-    merges = [own for part in parts for own in part.merges]
-    return Options(clusters[at], gains[at], sums[at], masses[at], merges)
+    clusters = compacted(np.concatenate([part.clusters for part in parts]))[0]
+    gains, masses = np.full(len(clusters), -np.inf), np.zeros(len(clusters))
+    sums = np.zeros((len(clusters), parts[0].sums.shape[1]))
+    for part in parts:
+        at = np.searchsorted(clusters, part.clusters)
+        better = part.gains > gains[at]
+        for whole, own in ((gains, part.gains), (sums, part.sums), (masses, part.masses)):
+            whole[at[better]] = own[better]
+    return Options(clusters, gains, sums, masses, [own for part in parts for own in part.merges])
 
 
 def costs_of(K: int, found: Options) -> SplitMergeCosts:

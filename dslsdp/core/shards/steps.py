@@ -90,25 +90,31 @@ def added(*changes: Change) -> Change:
     sums = np.zeros((len(touched), changes[0].sums.shape[1]))
     masses, sizes = np.zeros(len(touched)), np.zeros(len(touched), np.int64)
     for change in changes:
-        at = np.searchsorted(touched, change.touched)
-        scoring.add_rows(change.sums, np.ones(len(at)), at, sums)
-        masses[at] += change.masses
-        sizes[at] += change.sizes
+        _add(change, np.searchsorted(touched, change.touched), sums, masses, sizes)
     return Change(touched, sums, masses, sizes, sum(change.cost for change in changes))
 
 
 def changed(old: Centres, *changes: Change) -> Centres:
     """With each centroid at its new mean. One that has no rows stays where it was."""
-    change, centroids = added(*changes), old.centroids.copy()
-    at, masses, sizes = change.touched, old.masses.copy(), old.sizes.copy()
-    sizes[at] += change.sizes
+    masses, sizes = old.masses.copy(), old.sizes.copy()
+    sums = np.zeros((len(sizes), changes[0].sums.shape[1]))
+    for change in changes:
+        _add(change, change.touched, sums, masses, sizes)
     # Beside a weight that has left, what rounding leaves of a far lighter rest means nothing.
-    masses[at] = np.maximum(masses[at] + change.masses, 1e-12 * masses[at]) * (sizes[at] > 0)
-    divisors = np.where(masses[at] > 0, masses[at], np.inf)
-    scoring.add_rows(change.sums, divisors, at, centroids)
-    cost = max(old.cost + change.cost - float(np.sum(squared_norms(change.sums) / divisors)), 0.0)
-    highest = max(old.highest, old.cost + abs(change.cost))
-    return Centres(centroids, old.routes, old.weight, masses, sizes, cost, change.settled, highest)
+    masses = np.maximum(masses, 1e-12 * old.masses) * (sizes > 0)
+    divisors, rise = np.where(masses > 0, masses, np.inf), sum(own.cost for own in changes)
+    cost = max(old.cost + rise - float(np.sum(squared_norms(sums) / divisors)), 0.0)
+    centroids, highest = old.centroids, max(old.highest, old.cost + abs(rise))
+    if sums.size:  # in place, since they can be gigabytes
+        centroids = np.add(np.divide(sums, divisors[:, None], out=sums), centroids, out=sums)
+    settled = all(own.settled for own in changes)
+    return Centres(centroids, old.routes, old.weight, masses, sizes, cost, settled, highest)
+
+
+def _add(change: Change, at: Array, sums: Array, masses: Array, sizes: Array) -> None:
+    scoring.add_rows(change.sums, at, sums)
+    masses[at] += change.masses
+    sizes[at] += change.sizes
 
 
 def labels_of(shard: Shard, last: Change | None) -> Array:

@@ -22,7 +22,7 @@ from dslsdp.core.shards.rearranging import Rearrangement
 from dslsdp.core.shards.views import Shifted
 from dslsdp.engine.pool import Held, Pool
 from dslsdp.passes.sample import tasks
-from dslsdp.passes.sample.exchange import gathered, inputs_for, owners_of
+from dslsdp.passes.sample.exchange import inputs_for, owners_of
 
 # A task of the search decodes about this many numbers, unless that would make very many tasks.
 TASK_NUMBERS = 2**23
@@ -250,7 +250,7 @@ class Sample:
             return self, clusters
         owners = self.pool.one("regions", tasks.regions_of, clusters.centres, count)
         inputs = self._exchanged(clusters, owners, [range(i, i + 1) for i in range(count)])
-        shards = self.pool.each("regroup", [(gathered, *arguments) for arguments in inputs])
+        shards = self.pool.each("regroup", [(tasks.region, *arguments) for arguments in inputs])
         return replace(self, shards=shards), replace(clusters, labels=[None] * count)
 
     def _assigned(self, centres: Held, summed: bool) -> Clusters:

@@ -103,6 +103,12 @@ def regions_of(centres: Centres, count: int) -> Array:
     return regions(centres.centroids, centres.sizes, count)[None]
 
 
+def region(*inputs: Any) -> Shard:
+    """Cluster by cluster, so that a row finds its centroid and those near it in the CPU's cache."""
+    shard = gathered(*inputs)
+    return shard[np.argsort(labels_of(shard, None), kind="stable")]
+
+
 def shifted(view: Projected) -> Shard:
     return Shard.of(view.batch, Coding.of(view.batch, in_8_bits=False))
 
