@@ -57,8 +57,8 @@ class Memory:
         driver += 8 * source.n * can_keep_labels(source)
         # While rows are exchanged, the old shards, the new ones and any between are all there.
         sample = (2 + (shards > 8)) * rows * (held + 24)
-        # Until then a shard meets most of the clusters, and has a sum for each.
-        sample += min(rows, shards * K) * 8 * p * (shards > 1)
+        # A shard has a sum for each cluster that its rows are in, or next to.
+        sample += min(rows // 8, shards * K) * 8 * p * (shards > 1)
         return cls(
             driver,
             _SCHEDULER_COPIES * centroids,

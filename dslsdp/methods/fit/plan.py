@@ -64,12 +64,12 @@ def sample_rows(budget: Budget) -> tuple[int, int]:
     shape = budget.shape
     rows = budget.best_rows(shape.sweeping(1), shape.workers)
     cheap = budget.effort.least_numbers / (shape.p + ROWS_PER_CLUSTER)
-    held = max(rows, cheap, 2 * ROWS_PER_CLUSTER * shape.K)
-    held = shape.n if shape.n < 1.5 * held else int(held)
+    held = max(rows, cheap, ROWS_PER_CLUSTER * shape.K)
     # One task arranges a neighbourhood, so more workers would only wait for a larger one.
     most = 4 * sample.TASK_NUMBERS / shape.p * max(shape.K / NEIGHBOURS, 1)
     searched = max(min(rows, shape.n) / _THINNER, cheap / _THINNER**3)
-    searched = max(min(searched, most), 2 * ROWS_PER_CLUSTER * shape.K)
+    searched = min(max(min(searched, most), 2 * ROWS_PER_CLUSTER * shape.K), held)
+    held = shape.n if shape.n < max(1.5 * held, 2 * searched) else int(held)
     return held, held if held < 2 * searched else int(searched)
 
 

@@ -55,11 +55,10 @@ def search(state: State, fit: Fit, stage: Stage) -> State:
         sample, best = sample.coreset(best, stage.rows, int(rng.integers(2**63)))
     # A cluster is cut within one shard, so that must have most of its rows.
     shape, shards = stage.budget.shape, max(best.K // 2, 1)
-    steps = shape.exchange(sample.rows), shape.iteration(sample.rows)
-    if in_time := best.K != K or fit.pace.allows(*steps):
-        sample, best = sample.regrouped(best, min(shape.shards(sample.rows), shards))
+    sample, best = sample.regrouped(best, min(shape.shards(sample.rows), shards))
     best = sample.averaged(best)
-    if not (in_time or fit.settings.start):  # however late it is, one iteration gains much
+    # However late it is, one iteration gains much.
+    if not (fit.settings.start or fit.pace.allows(shape.iteration(sample.rows) * 2)):
         best = sample.descend(best, FIRST_GAIN * best.cost)
     moves, at = SampleMoves(fit, stage, sample, fit.settings.kept), state.progress
     if at.start.size:
