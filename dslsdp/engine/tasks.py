@@ -2,8 +2,9 @@
 
 import operator
 import uuid
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Any
 
 from dslsdp.engine.process import reuse_freed_memory, single_thread
@@ -77,6 +78,12 @@ def evaluate(call: Call) -> Any:
     """Make a call in this thread. Any `Cached` in it must be transient."""
     arguments = (evaluate(p.call()) if isinstance(p, Cached) and p.call else p for p in call[1:])
     return call[0](*arguments)
+
+
+def in_turn(lengths: list[int], words: Sequence[Any]) -> Iterator[Any]:
+    """The value of each of some calls, which were laid end to end."""
+    for start, stop in pairwise(accumulate(lengths, initial=0)):
+        yield words[start](*words[start + 1 : stop])
 
 
 def guarded(function: Callable[..., Any], *arguments: Any) -> Any:

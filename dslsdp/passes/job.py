@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from itertools import accumulate, chain, pairwise
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.core.fingerprint import Fingerprint
 from dslsdp.engine.runner import Engine
-from dslsdp.engine.tasks import Cached, Kept, Pass
+from dslsdp.engine.tasks import Cached, Kept, Pass, in_turn
 from dslsdp.errors import InputError
 from dslsdp.passes.runs import rows_decoded, within_cells
 from dslsdp.results.journal import Journal
@@ -250,20 +250,14 @@ def _counted_loads(source: Source, reads: Counter[int], span: range) -> Call:
     return _loaded, [*map(len, calls)], *chain(*calls)
 
 
-def _in_turn(lengths: list[int], words: tuple[Any, ...]) -> Iterator[Any]:
-    """The value of each of some calls, which were laid end to end."""
-    for start, stop in pairwise(accumulate(lengths, initial=0)):
-        yield words[start](*words[start + 1 : stop])
-
-
 def _loaded(lengths: list[int], *words: Any) -> list[Chunk]:
-    return list(_in_turn(lengths, words))
+    return list(in_turn(lengths, words))
 
 
 def _streamed(work: Any, combine: Any, keeps: int, lengths: list[int], *words: Any) -> Any:
     """It holds one chunk at a time, and the results of a few."""
     results, kept = list[Any](), [list[Any]() for _ in range(keeps)]
-    for found in map(work, _in_turn(lengths, words)):
+    for found in map(work, in_turn(lengths, words)):
         result, *values = found if keeps else (found,)
         results = [combine(*results, result)] if len(results) == _UNCOMBINED else [*results, result]
         for own, value in zip(kept, values, strict=True):

@@ -1,16 +1,19 @@
 """What a pass costs on many workers, counted on two cores."""
 
+import operator
 import threading
 import time
+from collections import Counter
 
 import dask
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_task_stream
 from distributed.protocol import pickle
 
 import dslsdp
 from dslsdp.engine.cluster import ClusterBackend
+from dslsdp.engine.pool import Pool
 from dslsdp.engine.runner import Engine
 from dslsdp.engine.tasks import Pass
 from dslsdp.passes.job import Job
@@ -136,6 +139,20 @@ def test_nothing_on_the_driver_has_an_entry_for_each_sampled_row(cluster, tmp_pa
         store(tmp_path / "x", X), 30, effort="quick", client=cluster.client, out=tmp_path / "o"
     )
     assert 0 < max(sizes) < len(X) / 2
+
+
+def test_a_thread_gets_one_task_for_several_calls(cluster):
+    with Engine(cluster.client) as engine, get_task_stream(cluster.client) as stream:
+        pool, count = Pool(engine, here=False), 3 * engine.backend.threads
+        squares = pool.each("square", [(pow, number, 2) for number in range(count)])
+        sums = pool.each("add", [(operator.add, own, pool.put(1)) for own in squares[::-1]])
+        negated = pool.each("negate", [(operator.neg, own) for own in sums], apart=True)
+        assert pool.fetch_each(negated[::-1] + squares[1:3]) == [
+            *(-1 - number**2 for number in range(count)),
+            *(1, 4),
+        ]
+    tasks = Counter(str(task["key"]).partition("-")[0] for task in stream.data)
+    assert (tasks["square"], tasks["add"], tasks["negate"]) == (count / 3, count / 3, count)
 
 
 def test_one_slow_task_does_not_idle_the_rest():

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from dslsdp.engine.pool import bundle_size
 from dslsdp.methods.fit.work import REFERENCE, Shape, Step
 from dslsdp.passes.job import Job, span_count
 
@@ -93,10 +94,11 @@ class Machine:
         alone += slower * replace(work, read=0.0).seconds(REFERENCE)
         parallel = alone * math.ceil(tasks / self.threads) / tasks
         # The workers wait for their first tasks, and for any later ones that come too slowly.
-        sending = tasks * self.task_seconds
-        sending = (
-            sending if step.tasks else sending * _TASKS_OF_A_SPAN + self.chunks * _CHUNK_SECONDS
-        )
+        if step.tasks is None:
+            sending = tasks * _TASKS_OF_A_SPAN * self.task_seconds + self.chunks * _CHUNK_SECONDS
+        else:  # an iteration's shards share tasks
+            tasks = -(-tasks // bundle_size(tasks, self.threads)) if step.exchanged else tasks
+            sending = tasks * self.task_seconds
         first = sending * min(self.threads / tasks, 1)
         serial = max(first, sending - parallel, read * self.store_seconds - parallel)
         serial += self.trip_seconds + step.exchanged * _CENTROID_SECONDS

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from dslsdp.engine.pool import MOST_BUNDLED
 from dslsdp.methods.fit.stage import Plan
 from dslsdp.passes.lift import SUMMED_NUMBERS, can_keep_labels
 from dslsdp.passes.sample import sample as sampling
@@ -47,6 +48,7 @@ class Memory:
         held = p + 4 if coded and rows * p > 2 * sampling.TASK_NUMBERS and not sparse else row
         # A shard is decoded, and the rows of its groups are copied. A chunk is read, and then kept.
         searching = rows // shards * (2 * row + _BYTES_BESIDE_A_ROW) + 4 * centroids // shards
+        searching += min(shards, MOST_BUNDLED) * (rows // shards) * held
         stored = 0 if source.reader.travels else 2 * source.chunk_bytes
         reading = (source.task_bytes * 3 // 2 + stored) * stored_row_bytes(source)
         reading = reading // source.row_bytes + 2 * min(centroids, 8 * SUMMED_NUMBERS)

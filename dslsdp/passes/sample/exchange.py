@@ -43,7 +43,7 @@ def inputs_for(pool: Pool, inputs: list[Input], owners: Held, ranges: list[range
                 runs = [shards[at : at + fan] for at in range(0, len(shards), fan)]
                 calls += [(gathered, owners, wanted, *chain(*run)) for run in runs]
                 narrower.append((part, len(runs)))
-        made = iter(pool.each("exchange", calls))
+        made = iter(pool.each("exchange", calls, apart=True))
         piles = [(part, [(next(made), None) for _ in range(count)]) for part, count in narrower]
     return [(owners, wanted, *chain(*shards)) for own, shards in piles for wanted in own]
 

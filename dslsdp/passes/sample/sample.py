@@ -195,7 +195,7 @@ class Sample:
             (tasks.solve, work, groups[own.start : own.stop], *arguments)
             for own, arguments in zip(ranges, inputs, strict=True)
         ]
-        parts = pool.each("solve", calls)
+        parts = pool.each("solve", calls, apart=True)
         reports, workers = pool.fetch(pool.one("reports", tasks.reports, *parts))
         held = pool.one("solutions", tasks.solutions, *parts)
         return Solved(reports, held, set() if pool.here and pool.engine.backend.remote else workers)

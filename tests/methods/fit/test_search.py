@@ -94,6 +94,22 @@ def test_descent_in_shards_reports_its_true_cost_and_does_as_well_as_in_one(coun
     assert found.cost <= 1.005 * descend(Points.centred(X)[0], nearest(X, X[:50]), 50).cost
 
 
+def test_a_step_in_two_halves_has_no_sums_until_the_rows_are_in_regions():
+    X = np.random.default_rng(0).standard_normal((5000, 10))
+    rows, labels = Shard.of(Batch(np.arange(len(X)), X, np.ones(len(X)))), nearest(X, X[:500])
+    shards = [rows[at] for at in np.array_split(np.arange(len(X)), 8)]
+    with Engine() as engine:
+        sample = Sample(Pool(engine, here=True), shards, *X.shape, 1.0, Shifted(np.zeros(10)))
+        placed = sample.placed(sample.centres_at(X[:500], np.empty(0)))
+        sample, regrouped = sample.regrouped(placed, 8)
+        found = sample.averaged(regrouped)
+    assert sum(change.sums.size for change in placed.labels) == 0
+    assert placed.cost == pytest.approx(((X - X[labels]) ** 2).sum())
+    assert sum(len(change.sums) for change in found.labels) == 500
+    assert found.cost == pytest.approx(cost(X, labels))
+    np.testing.assert_allclose(found.centres.centroids, means(X, labels), atol=1e-12)
+
+
 def test_data_that_the_driver_holds_keeps_its_centroids_however_much_work_it_is(monkeypatch):
     monkeypatch.setattr("dslsdp.methods.fit.work._SHARD_PRODUCTS", 2**16)
     X, truth = blobs(3000, 8, 20, spread=30)
