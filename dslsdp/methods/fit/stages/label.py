@@ -10,9 +10,9 @@ from dslsdp.core.arrays import Array, dense
 from dslsdp.core.batch import Batch
 from dslsdp.core.default.split_merge import cheapest_merges
 from dslsdp.core.distances import squared_norms
-from dslsdp.core.points import by_cost
 from dslsdp.core.routing import rerouted
 from dslsdp.core.sampling import MOST_LIKELY
+from dslsdp.core.shards.steps import Costly, costliest_of
 from dslsdp.errors import DslsdpWarning
 from dslsdp.methods.fit.budget import Budget
 from dslsdp.methods.fit.context import Fit
@@ -99,7 +99,7 @@ def _refilled(fit: Fit, lifted: Lifted, few: Batch, empty: Array) -> Labeller:
     """With the centroid of each empty cluster on a costly row."""
     rows, routes = Batch.joined([lifted.costliest, few]), lifted.labeller.routes
     distances = lifted.labeller.scorer.nearest(rows.values).distances
-    at = by_cost(distances)[: min(len(empty), np.count_nonzero(distances))]
+    at = costliest_of(len(empty), Costly(np.arange(len(rows)), distances)).rows
     centroids, empty = lifted.labeller.centroids.copy(), empty[: len(at)]
     centroids[empty] = dense(rows.values[at])
     return fit.labeller(centroids, rerouted(routes, centroids, empty).groups if routes else None)
