@@ -117,7 +117,7 @@ def test_the_search_shows_progress_and_stops_for_ctrl_c(tmp_path):
     deaf = "import signal, sys; signal.signal(2, signal.default_int_handler)"
     script = f"{deaf}; from dslsdp.cli.main import main; sys.exit(main())"
     with Processes(tmp_path) as processes:
-        flags = ["-k1000", "--progress"]
+        flags = ["-k1000", "--progress", "--effort=thorough"]  # a short stage draws no bar
         job = processes.start(sys.executable, "-c", script, "fit", tmp_path / "x.npy", *flags)
         wait_until(lambda: re.search("search: .* left", job.log.read_text()))
         job.send_signal(signal.SIGINT)

@@ -100,7 +100,8 @@ def test_labels_are_written_once(path, disk, tmp_path):
 def test_the_labels_of_the_normal_effort_are_not_written_on_the_way_to_thorough(
     path, disk, tmp_path
 ):
-    result = dslsdp.fit(path, 4, effort="thorough", out=tmp_path / "out")
+    """At this K thorough gains. After a tie it may label again, with the normal answer."""
+    result = dslsdp.fit(path, 12, effort="thorough", out=tmp_path / "out")
     assert result.blocks.passes >= 2
     assert disk.label_chunks == result.labels.npartitions
 
