@@ -83,7 +83,7 @@ def draw_frontier(tables):
             }
             axes.annotate(text, place, **where, color=colour, size=8)
         axes.set(title=title, xscale="log", xlabel="seconds", ylabel="% above the least inertia")
-        axes.margins(0.3, 0.13)
+        axes.margins(0.4, 0.13)
         axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     figure.savefig(Path(__file__).parents[1] / "docs/frontier.png", dpi=90)
