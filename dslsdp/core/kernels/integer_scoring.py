@@ -24,6 +24,7 @@ from dslsdp.core.kernels.compiling import (
     index,
     inner,
     kernel,
+    unsigned,
 )
 from dslsdp.core.kernels.simd import (
     LARGEST_CODE,
@@ -144,7 +145,7 @@ def _score_block(
             score += scale * terms[k + _SCALE] * products[i, k]
             score -= by_length * terms[k + _LENGTH] + by_error * terms[k + _ERROR]
             score *= terms[k + _FACTOR]
-            scores[i, np.uint64(first + k)], lanes[i, k] = score, np.fmin(score, lanes[i, k])
+            scores[i, unsigned(first + k)], lanes[i, k] = score, np.fmin(score, lanes[i, k])
 
 
 @inner

@@ -288,7 +288,8 @@ class Scorer:
         return self._without_own(X, skipped, least, which), np.zeros(len(X), bool)
 
     def _without_own(self, X: Array, skipped: Array, least: Array, which: Array) -> Ranking:
-        own = self.distances(X, np.maximum(skipped, 0))
+        labelled = (skipped >= 0).any()
+        own = self.distances(X, np.maximum(skipped, 0)) if labelled else np.full(len(X), np.inf)
         return Ranking(*_without(skipped, least, which), own)
 
     # The tables.
