@@ -6,15 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from dslsdp.core.arrays import Array, Values
+from dslsdp.core.arrays import Array, Values, lexical_order
 from dslsdp.core.limits.offsets import Offsets
 from dslsdp.core.scoring.routes import ROUTED_ROWS, Routes
 from dslsdp.core.scoring.scorer import Nearest, Scorer
 from dslsdp.core.threads import once
 from dslsdp.sources.chunk import Chunk
-
-# Clusters are numbered by their centroids' first columns, up to this many.
-_SORTING_COLUMNS = 4096
 
 
 def no_rows() -> Array:
@@ -49,9 +46,7 @@ class Labeller:
 
     def in_order(self) -> "Labeller":
         """Clusters renumbered by their centroids, so equal clusterings get equal labels."""
-        order = np.argsort(self.centroids[:, 0])
-        if not np.diff(self.centroids[order, 0]).all():
-            order = np.lexsort(self.centroids.T[:_SORTING_COLUMNS][::-1])
+        order = lexical_order(self.centroids)
         if (np.diff(order) == 1).all():
             return self
         offsets = self.offsets and self.offsets.moved_to(self.offsets.values[order])

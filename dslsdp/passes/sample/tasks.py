@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dslsdp.core.arrays import Array
+from dslsdp.core.arrays import Array, lexical_order
 from dslsdp.core.descent import descend_sparse
 from dslsdp.core.distances import residual_squares
 from dslsdp.core.neighbours import regions
@@ -67,7 +67,7 @@ def centroids_of(view: View, first: Shard, last: Change | None, centres: Centres
 
 
 def in_order(found: tuple[Array, Array]) -> tuple[Array, Array]:
-    (centroids, groups), order = found, np.argsort(found[0][:, 0])
+    (centroids, groups), order = found, lexical_order(found[0])
     return centroids[order], groups[order] if len(groups) else groups
 
 
