@@ -49,7 +49,8 @@ from dslsdp.sources.readers import is_number
 from dslsdp.sources.rows import Source
 from dslsdp.sources.vectors import is_gap, objects
 
-_FLOATS = [np.float64, np.float32]
+# Rows of any other type become the first. The short ones are widened only a tile at a time.
+_ROW_TYPES = [np.float64, np.float32, np.float16, np.int8, np.uint8]
 # A saved estimator holds the labels of at most this many rows. Those of more belong in `out`.
 _MOST_SAVED_LABELS = 2**24
 # So many cells show whether a column of categories holds numbers.
@@ -304,9 +305,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
             settings = replace(settings, K=error.distinct, start=False)
             result, source = fit_as_read(data, None, None, settings, reading, output)
         centres = np.resize(result.centroids, (self.n_clusters, result.centroids.shape[1]))
-        self.cluster_centers_ = centres.astype(
-            np.float32 if source.reader.dtype == np.float32 else np.float64
-        )
+        self.cluster_centers_ = centres.astype(_float_type(source.reader.dtype))
         self.result_, self.inertia_ = Result(**vars(result)), factor * result.inertia
         self.labels_, self.n_iter_ = _like(X, result.labels), result.blocks.passes
         self._n_features_out = self.n_clusters
@@ -361,7 +360,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         [[3.0, 6.0]]
         """
         if (rows := self._in_memory(X)) is not None:
-            return self._server().distances(rows, rows.dtype)
+            return self._server().distances(rows.astype(_float_type(rows.dtype), copy=False))
         model = self._model()
         reading = as_fitted(model, X, self._asked(), Rows.ANY)
         source = open_like(model, X, reading, Output(client=self.client, device=self.device))
@@ -466,14 +465,14 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         return self.feature_axis is None and _is_plain(X)
 
     def _validated(self, X: Any, reset: bool) -> Any:
-        finite = "allow-nan" if self.missing == "skip" else True
-        checks = {"accept_sparse": "csr", "ensure_all_finite": finite}
+        """The values are checked later, by the threads that work on them."""
+        checks = {"accept_sparse": "csr", "ensure_all_finite": False}
         try:
             if reset:
                 return validate_data(self, X, **checks)
             if self._has_own_columns:
-                return validate_data(self, X, reset=False, dtype=_FLOATS, **checks)
-            return check_array(X, dtype=_FLOATS, **checks)
+                return validate_data(self, X, reset=False, dtype=_ROW_TYPES, **checks)
+            return check_array(X, dtype=_ROW_TYPES, **checks)
         except ValueError as error:
             raise InputError(str(error)) from None
 
@@ -484,7 +483,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         return self.columns is None and getattr(self, "n_features_in_", p) == p
 
     def _in_memory(self, X: Any) -> Any:
-        """X as rows of floats, or None if it needs one of the readers."""
+        """X as rows of numbers, or None if it needs one of the readers."""
         check_is_fitted(self, "cluster_centers_")
         others = hasattr(self, "result_") and self.result_.other_columns
         as_it_is = _is_frame(X) and hasattr(X, "iloc") and self._has_own_columns and not others
@@ -555,6 +554,11 @@ class SketchLiftKMeans(KMeans):
     """
 
     _every_column = False
+
+
+def _float_type(dtype: Any) -> Any:
+    """As in scikit-learn, only rows of float32 get answers in float32."""
+    return np.float32 if dtype == np.float32 else np.float64
 
 
 def _numbers_left_out(source: Source) -> list[str]:

@@ -1,7 +1,6 @@
 """Label and measure rows that are in memory, with no graph between them and the kernels."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -37,8 +36,8 @@ class Server:
         self._each_part(X, part)
         return labels, squares
 
-    def distances(self, X: Values, dtype: Any) -> Array:
-        found = np.empty((X.shape[0], len(self._labeller.centroids)), dtype)
+    def distances(self, X: Values) -> Array:
+        found = np.empty((X.shape[0], len(self._labeller.centroids)), X.dtype)
 
         def part(chunk: Chunk) -> None:
             fill_distances(self._scorer, chunk, found[chunk.start : chunk.start + len(chunk)])

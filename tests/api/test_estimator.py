@@ -1,7 +1,9 @@
 import pickle
+import tracemalloc
 from inspect import signature
 
 import anndata
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -13,6 +15,7 @@ import sklearn.cluster
 import skops.io
 import xarray as xr
 from distributed import get_task_stream
+from scipy import sparse
 from scipy.spatial.distance import cdist
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
@@ -20,6 +23,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from dslsdp import DslsdpWarning, KMeans, SketchLiftKMeans, load
+from dslsdp.errors import InputError
 from tests.support.data import blobs, cost, same_partition, store
 
 X, TRUTH = blobs(900)
@@ -205,6 +209,33 @@ def test_rows_in_memory_are_served_without_a_graph(monkeypatch):
     assert np.array_equal(model.predict(rows), lazy[0])
     np.testing.assert_allclose(model.transform(rows), lazy[1])
     assert model.score(rows) == pytest.approx(-model.inertia_)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+@pytest.mark.parametrize("dtype", ["float16", "int8", "uint8"])
+def test_short_numbers_are_served_as_they_were_fitted_and_are_not_copied(dtype, metric):
+    rows = np.random.default_rng(0).integers(1, 100, (2000, 256)).astype(dtype)
+    model = KMeans(5, random_state=0, metric=metric, effort="quick").fit(rows)
+    assert np.array_equal(model.predict(rows), model.labels_)
+    assert model.score(rows) == pytest.approx(-model.inertia_, rel=1e-12)
+    np.testing.assert_array_equal(model.transform(rows), model.transform(rows.astype(float)))
+    many = np.tile(rows, (64, 1))
+    tracemalloc.start()
+    with dask.config.set(num_workers=2):
+        model.predict(many)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 4 * many.size
+
+
+@pytest.mark.parametrize("form", [np.asarray, pd.DataFrame, sparse.csr_array])
+@pytest.mark.parametrize("method", ["fit", "predict", "transform", "score"])
+@pytest.mark.parametrize(("value", "word"), [(np.nan, "NaN"), (-np.inf, "infinite")])
+def test_a_wrong_value_is_named_by_its_row(value, word, method, form):
+    model, rows = KMeans(3, random_state=0).fit(form(X)), X.copy()
+    rows[700, 2] = value
+    with pytest.raises(InputError, match=f"Row 700 .*{word}.* column 2"):
+        getattr(model, method)(form(rows))
 
 
 @pytest.mark.usefixtures("small_tasks")
