@@ -92,15 +92,19 @@ class Candidates:
         device: str | None = None,
     ) -> None:
         self._masses, self._joining = masses, masses / (masses + weight)
-        self._scorer, self._norms = (
-            Scorer(centroids, routes, self._joining, device),
-            squared_norms(centroids),
-        )
+        self._scorer = Scorer(centroids, routes, self._joining, device)
+        self._norms, self._device = squared_norms(centroids), device
 
-    def of(self, points: Points, labels: Array, heat: Heat = COLD) -> tuple[Array, Array]:
+    def visits(self, points: Points) -> Array | None:
+        """For `of`. A device follows no routes."""
+        return None if self._device else self._scorer.visits(points.X)
+
+    def of(
+        self, points: Points, labels: Array, heat: Heat = COLD, visits: Array | None = None
+    ) -> tuple[Array, Array]:
         """Each row's three best other clusters, and how far it is from preferring the first."""
         X, count = points.X, min(3, len(self._masses) - 1)
-        least, which, slack = self._scorer.top(X, count, exact=False, labels=labels)
+        least, which, slack = self._scorer.top(X, count, False, labels, visits)
         which = np.where(least < np.inf, which, labels[:, None]).astype(np.int32, order="C")
         error = 8 * float(np.finfo(X.dtype).eps)  # of the product, for each unit of norm
         norms = 2 * (slack + self._norms[labels])  # no less than the rows' own

@@ -42,3 +42,14 @@ def test_the_same_centroids_are_met_however_they_are_numbered():
         for order in (np.arange(1500), rng.permutation(1500))
     )
     assert np.array_equal(first, second)
+
+
+@pytest.mark.parametrize("p", [5, 130])
+def test_rows_keep_to_the_visits_that_they_are_given(p):
+    rng = np.random.default_rng(p)
+    centroids, X = (rng.standard_normal((n, 5)) @ np.eye(5, p) for n in (1500, 2000))
+    scorer = Scorer(centroids, routes_to(centroids, 2))
+    visits, routed = scorer.visits(X, exact=True), scorer.nearest(X).labels
+    assert np.array_equal(scorer.nearest(X, visits).labels, routed)
+    # Rows that are all sent to one group meet only a block of centroids.
+    assert len(np.unique(scorer.nearest(X, 0 * visits).labels)) <= 64 < len(np.unique(routed))

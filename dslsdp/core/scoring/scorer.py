@@ -101,11 +101,19 @@ class Scorer:
     def __sizeof__(self) -> int:
         return int(self.centroids.nbytes)
 
-    def top(self, X: Values, count: int, exact: bool, labels: Array | None = None) -> Ranking:
+    def top(
+        self,
+        X: Values,
+        count: int,
+        exact: bool,
+        labels: Array | None = None,
+        visits: Array | None = None,
+    ) -> Ranking:
         """The `count` nearest, in order. Where a row meets fewer, the rest are infinitely far.
 
         If `exact`, they are those that float64 would give, on any machine. Otherwise centre X
-        first. A row passes over the centroid of its label, if it is given one.
+        first. A row passes over the centroid of its label, if it is given one. Its `visits`, if
+        they were found for much the same centroids in the same groups, spare it the routing.
         """
         n, ways = X.shape[0], list[Way]()
         skipped = np.full(n, -1) if labels is None else labels
@@ -116,7 +124,7 @@ class Scorer:
             ways = [partial(self._top_on_device, count), partial(self._top_unrouted, count)]
             return Ranking(*_by_parts(partial(_surest, ways), ROUTED_ROWS, _floats(X), skipped))
         elif exact or count > 3 or self.routes:
-            return self._top_in_groups(_floats(X), count, exact, labels)
+            return self._top_in_groups(_floats(X), count, exact, labels, visits)
         else:
             large = X.dtype == np.float32 and n >= _QUANTISED_ROWS
             ways += [self._three_in_integers] if large and self._integers() else []
@@ -124,12 +132,20 @@ class Scorer:
         least, which, own = self._in_parts(ways, X, skipped)
         return Ranking(least[:, :count], which[:, :count], own)
 
-    def nearest(self, X: Values) -> Nearest:
+    def visits(self, X: Array, exact: bool = False) -> Array | None:
+        """The groups that each row is routed to, if there are routes."""
+        if not self.routes:
+            return None
+        lists, router = self._grouped()
+        probes = min(self.routes.probes, len(lists))
+        return router._top_in_groups(_floats(X), probes, exact, None, None).which
+
+    def nearest(self, X: Values, visits: Array | None = None) -> Nearest:
         """Exactly. With routes, the margins are 0."""
         if sparse.issparse(X):
             return Nearest(*self._in_parts([self._nearest_of_all], X))
         if self.routes:
-            least, which, _ = self.top(X, 1, exact=True)
+            least, which, _ = self.top(X, 1, True, None, visits)
             return Nearest(which[:, 0].astype(np.int64), least[:, 0], np.zeros(len(X)))
         X, ways = _floats(X), list[Way]([self._nearest_in_integers] if self._integers() else [])
         dtypes = [np.float32] * (X.dtype == np.float32 and self._suits_float32()) + [np.float64]
@@ -231,20 +247,16 @@ class Scorer:
 
     # Any number of the nearest, among some groups. Without routes, all the centroids are one group.
 
-    def _top_in_groups(self, X: Array, count: int, exact: bool, labels: Array | None) -> Ranking:
+    def _top_in_groups(
+        self, X: Array, count: int, exact: bool, labels: Array | None, visits: Array | None
+    ) -> Ranking:
         more = count + (labels is not None)
         kinds = [] if not self._grouped_integers() else [True] if exact else [False, True]
         ways: list[Way] = [partial(self._visit_in_integers, more, measured) for measured in kinds]
         ways.append(partial(self._visit_in_floats, more))
-
-        def routed(X: Array) -> tuple[Array, ...]:
-            if not self.routes:
-                return _surest(ways, X, np.zeros((len(X), 1), np.int32))
-            lists, router = self._grouped()
-            probes = min(self.routes.probes, len(lists))
-            return _surest(ways, X, router._top_in_groups(X, probes, exact, None).which)
-
-        least, which = _by_parts(routed, ROUTED_ROWS, X)
+        visits = self.visits(X, exact) if visits is None else visits
+        chosen = np.zeros((len(X), 1), np.int32) if visits is None else visits
+        least, which = _by_parts(partial(_surest, ways), ROUTED_ROWS, X, chosen)
         if labels is None:
             return Ranking(least, which, np.full(len(X), np.inf))
         own = np.where(which == labels[:, None], least, np.inf).min(axis=1) / self._factors[labels]

@@ -68,7 +68,8 @@ class Change:
     """What some shards add to the `touched` clusters, and to the cost about the old centroids.
 
     `sums` are those of w (x - c), and have no columns if the centroids are to stay. A single
-    shard's change also has its new `labels`.
+    shard's change also has its new `labels`, and any `visits` of its rows. Descent hardly moves the
+    groups of centroids, so a row keeps to those until it is next assigned.
     """
 
     touched: Array
@@ -78,9 +79,10 @@ class Change:
     cost: float
     labels: Array | None = None
     settled: bool = False
+    visits: Array | None = None
 
     def __sizeof__(self) -> int:
-        return int(self.sums.nbytes)
+        return sum(own.nbytes for own in (self.sums, self.labels, self.visits) if own is not None)
 
 
 def added(*changes: Change) -> Change:
@@ -135,15 +137,15 @@ def assign(
     shard: Shard, _: Change | None, centres: Centres, device: str | None, summed: bool
 ) -> Change:
     """For centres that have no rows yet. Each row goes to its nearest."""
-    points = shard.points()
-    labels = shard.with_pins(centres.scorer(device).nearest(points.X).labels)
-    return replace(_joining(points, labels, centres, 1, summed), labels=labels.astype(np.int32))
+    points, scorer = shard.points(), centres.scorer(device)
+    visits = scorer.visits(points.X)
+    labels = shard.with_pins(scorer.nearest(points.X, visits).labels)
+    return replace(_joining(points, labels, centres, 1, summed), visits=visits)
 
 
 def add_up(shard: Shard, last: Change | None, centres: Centres) -> Change:
     """As `assign`, but each row keeps the label that it has."""
-    labels = labels_of(shard, last)
-    return replace(_joining(shard.points(), labels, centres, 1), labels=labels.astype(np.int32))
+    return _joining(shard.points(), labels_of(shard, last), centres, 1)
 
 
 def descend(
@@ -157,10 +159,13 @@ def descend(
     """One iteration. A shard that has all the rows waits for no other, so it goes on to the end."""
     points, labels, masses = shard.points(), labels_of(shard, last), centres.held_masses()
     alone = len(shard) == centres.sizes.sum() and not heat.temperature
+    visits = _visits(last)
     if alone:
         met, before = np.arange(len(masses)), labels
     else:
-        candidates, slack = centres.candidates(device).of(points, labels, heat)
+        finder = centres.candidates(device)
+        visits = finder.visits(points) if visits is None else visits
+        candidates, slack = finder.of(points, labels, heat, visits)
         met, local = compacted(np.column_stack([labels, candidates]))
         before, candidates = local[:, 0], local[:, 1:].astype(np.int32)
     own = Partition(before.copy(), centres.centroids[met], masses[met], 0.0)
@@ -177,7 +182,7 @@ def descend(
     sizes = np.bincount(own.labels, minlength=len(met)) - np.bincount(before, minlength=len(met))
     cost, labels = float(mass @ squared_norms(shifts)) - gain, met[own.labels].astype(np.int32)
     shifts *= mass[:, None]
-    return Change(at, shifts, mass - masses[at], sizes[touched], cost, labels, alone)
+    return Change(at, shifts, mass - masses[at], sizes[touched], cost, labels, alone, visits)
 
 
 def release_unclaimed(shard: Shard, last: Change | None, centres: Centres) -> Change:
@@ -211,7 +216,11 @@ def fill(shard: Shard, last: Change | None, centres: Centres, costly: Costly) ->
     _, own, places = np.intersect1d(shard.rows, costly.rows, return_indices=True)
     new = labels.copy()
     new[own] = empty[places]
-    return _moves(shard, labels, new, centres)
+    return replace(_moves(shard, labels, new, centres), visits=_visits(last))
+
+
+def _visits(last: Change | None) -> Array | None:
+    return None if last is None else last.visits
 
 
 def _moves(shard: Shard, labels: Array, new: Array, centres: Centres) -> Change:
@@ -230,4 +239,5 @@ def _joining(
     if summed:
         Scorer(centres.centroids[touched]).add_residuals(points.X, weights, local, sums)
     cost = float(weights @ residual_squares(points.X, labels, centres.centroids))
-    return Change(touched, sums, np.bincount(local, weights), sign * np.bincount(local), cost)
+    masses, sizes = np.bincount(local, weights), sign * np.bincount(local)
+    return Change(touched, sums, masses, sizes, cost, labels.astype(np.int32))
