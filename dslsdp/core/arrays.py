@@ -9,8 +9,8 @@ Array: TypeAlias = NDArray[Any]
 # Rows of floats: a NumPy array, or a SciPy CSR array.
 Values: TypeAlias = Any
 
-# Rows are put in order by their first columns, up to this many.
-_SORTING_COLUMNS = 4096
+# Rows are put in order by so many first columns in turn, for as long as they tie.
+_SORTING_COLUMNS = 1, 16, 256, 4096
 
 
 def dense(values: Values) -> Array:
@@ -25,9 +25,9 @@ def rough_median(X: Array) -> Array:
 
 
 def lexical_order(X: Array) -> Array:
-    """The rows by their first column. Only those that tie there need any other."""
-    order = np.argsort(X[:, 0], kind="stable")
-    same = np.diff(X[order, 0]) == 0
-    tied = order[at := np.flatnonzero(np.append(same, False) | np.append(False, same))]
-    order[at] = tied[np.lexsort(X[tied, :_SORTING_COLUMNS].T[::-1])]
+    order, tied = np.arange(len(X)), np.arange(len(X))
+    for width in _SORTING_COLUMNS:
+        order[tied] = order[tied][np.lexsort(X[order[tied], :width].T[::-1])]
+        same = ~np.diff(X[order[tied], :width], axis=0).any(axis=1)
+        tied = np.union1d(tied[1:][same], tied[:-1][same])
     return order
