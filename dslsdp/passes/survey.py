@@ -141,43 +141,48 @@ class _Survey:
     def __call__(self, chunk: Chunk) -> Any:
         chunk, draw = chunk.hashing() if self.hashing else chunk, self.draw
         weights, present, ratios = chunk.weights, np.zeros(len(chunk), bool), np.zeros(len(chunk))
-        hashes, pieces = np.empty(0, np.uint64), list[Any]()
+        hashes, importance = np.empty(0, np.uint64), draw and draw.importance
         for at, tile in chunk.tiles():
             present[at], rows = True, Batch(at + chunk.start, tile, weights[at])
             rows = rows if rows.weights.all() else rows[rows.weights > 0]
             if len(hashes) < self.K:
                 hashes = _distinct(self.K, hashes, row_hashes(rows.values))
-            if draw and len(rows):
-                ratios[rows.rows - chunk.start], piece = self._drawn(draw, rows)
-                pieces.append(piece)
+            if importance and len(rows):
+                ratios[rows.rows - chunk.start] = importance.ratios(rows)
         weights, (counted, first) = weights * present, chunk.take(self._own(chunk) - chunk.start)
         valid, start = int(np.count_nonzero(weights)), np.searchsorted(self.wanted, chunk.start)
+        excess, drawn = self._drawn(draw, chunk, weights > 0, ratios) if draw else (ratios, None)
         found = _Found(
             replace(first, rows=self.positions[start + np.flatnonzero(counted)]),
             valid,
             float(weights.sum()),
             int(np.count_nonzero(present)) - valid,
             chunk.fingerprint() if self.hashing else Fingerprint(),
-            sum(float(piece.weights.sum()) for piece in pieces),
-            np.array([sum(map(len, pieces))]),
+            float(drawn.weights.sum()) if drawn else 0.0,
+            np.array([len(drawn or ())]),
             hashes,
-            Costliest.of(chunk.start, ratios, self.K, lambda at: chunk.take(at)[1]),
+            Costliest.of(chunk.start, excess, self.K, lambda at: chunk.take(at)[1]),
         )
-        return (found, type(pieces[0]).joined(pieces) if pieces else ()) if draw else found
+        return (found, drawn) if draw else found
 
     def _own(self, chunk: Chunk) -> Array:
         first, last = np.searchsorted(self.wanted, [chunk.start, chunk.start + len(chunk)])
         return self.wanted[first:last]
 
-    def _drawn(self, draw: Draw, rows: Batch) -> tuple[Array | float, Batch | Shard]:
-        """The ratios of the rows that are too important for any chance, and the rows drawn."""
-        chances, excess = np.ones(len(rows)), np.zeros(len(rows))
-        if importance := draw.importance:
-            ratios = importance.ratios(rows)
-            chances, excess = importance.chances(ratios), ratios * (ratios > MOST_LIKELY)
-            drawn = uniform(rows.rows, draw.key) < chances
-            rows, chances, excess = rows[drawn], chances[drawn], excess * (chances < 1)
-        rows = replace(rows, weights=self.stands_for * rows.weights / chances)
+    def _drawn(
+        self, draw: Draw, chunk: Chunk, valid: Array, ratios: Array
+    ) -> tuple[Array, Batch | Shard]:
+        """The ratios of the rows that are too important for any chance, and the rows drawn.
+
+        If those are all of a chunk's, as they are stored, they share its memory.
+        """
+        chances, at = np.ones(len(chunk)), np.flatnonzero(valid)
+        if draw.importance:
+            chances = draw.importance.chances(ratios)
+            at = at[uniform(at + chunk.start, draw.key) < chances[at]]
+        rows = chunk.take(at)[1]
+        rows = replace(rows, weights=self.stands_for * rows.weights / chances[at])
+        excess = ratios * ((ratios > MOST_LIKELY) & (chances < 1))
         return excess, Shard.of(rows, draw.coding) if draw.coding else rows
 
 

@@ -153,7 +153,7 @@ class Chunk:
             return kept, Batch(indices + self.start, values, np.ones(len(indices)))
         batch = Batch(indices + self.start, values, self._weights[indices])
         kept[kept] = wanted = weightless | (batch.weights > 0)
-        return kept, batch[wanted]
+        return kept, batch if wanted.all() else batch[wanted]
 
     def tiles(self, width: int = 1, rows: int | None = None) -> Iterator[tuple[Array, Values]]:
         """Indices and values of the rows that are not skipped, a tile at a time.

@@ -65,7 +65,8 @@ class Shard:
             coding.encode_rows(values, how.origin, codes := np.empty((n, codes.shape[1]), np.int8))
             steps = np.ascontiguousarray(codes[:, p:]).view(np.float32)[:, 0]
             coded = (_errors(steps, p) < _OUTLYING * how.blur) & (batch.rows >= 0)
-            codes, values = codes if coded.all() else codes[coded], values[~coded]
+            codes = codes if coded.all() else codes[coded]
+            values = values[~coded] if coded.any() else values
         return cls(batch.rows, batch.weights, coded, codes, values, how)
 
     @classmethod

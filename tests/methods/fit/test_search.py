@@ -8,7 +8,9 @@ import dslsdp
 from dslsdp.core.batch import Batch
 from dslsdp.core.descent import descend
 from dslsdp.core.points import Points
+from dslsdp.core.routing import routes_to
 from dslsdp.core.sampling import Importance
+from dslsdp.core.scoring.scorer import Scorer
 from dslsdp.core.shards.shard import Coding, Shard
 from dslsdp.core.shards.steps import labelled
 from dslsdp.core.shards.views import Shifted
@@ -94,6 +96,28 @@ def test_descent_in_shards_reports_its_true_cost_and_does_as_well_as_in_one(coun
     assert found.cost <= 1.005 * descend(Points.centred(X)[0], nearest(X, X[:50]), 50).cost
 
 
+def test_a_descent_routes_its_rows_once_and_does_nearly_as_well_as_without_routes(monkeypatch):
+    X = np.random.default_rng(0).standard_normal((20_000, 6))
+    rows, routed, visits = Shard.of(Batch(np.arange(len(X)), X, np.ones(len(X)))), [], Scorer.visits
+    shards = [rows[at] for at in np.array_split(np.arange(len(X)), 4)]
+
+    def counted(scorer, values, *arguments):
+        routed.append(len(values) * bool(scorer.routes))
+        return visits(scorer, values, *arguments)
+
+    def settled(groups):
+        with Engine() as engine:
+            sample = Sample(Pool(engine, here=True), shards, *X.shape, 1.0, Shifted(np.zeros(6)))
+            found = sample.assign(sample.centres_at(X[:600], groups))
+            while not found.settled:
+                found = sample.descend(found, 1e-4 * found.cost)
+        return found.cost
+
+    monkeypatch.setattr(Scorer, "visits", counted)
+    assert settled(routes_to(X[:600]).groups) <= 1.005 * settled(np.empty(0))
+    assert sum(routed) == len(X)
+
+
 def test_a_step_in_two_halves_has_no_sums_until_the_rows_are_in_regions():
     X = np.random.default_rng(0).standard_normal((5000, 10))
     rows, labels = Shard.of(Batch(np.arange(len(X)), X, np.ones(len(X)))), nearest(X, X[:500])
@@ -135,6 +159,16 @@ def test_a_draw_is_unbiased_keeps_costly_rows_and_ignores_the_chunks(monkeypatch
     monkeypatch.setattr("dslsdp.sources.grid.TASK_BYTES", 64 * 700)
     assert np.array_equal(drawn(0).rows, draws[0].rows)
     assert np.array_equal(drawn(0).weights, draws[0].weights)
+
+
+@pytest.mark.parametrize("coding", [None, Coding(np.zeros(20), 1e-12, True)])
+def test_a_sample_that_has_all_the_rows_as_they_are_is_no_copy_of_them(coding):
+    X = np.random.default_rng(0).standard_normal((5000, 20), np.float32)
+    with Engine() as engine:
+        job = Job(open_source(X, Reading()), engine)
+        ((piece,),) = engine.fetch(survey(job, 10, 0, draw=Draw(None, 0, coding)).drawn.kept)
+    assert np.array_equal(piece.values, X)
+    assert np.shares_memory(piece.values, X)
 
 
 def test_eight_bits_round_each_row_by_its_own_scale():
