@@ -107,7 +107,7 @@ def pilot_runs(job: Job, rows: int, capped: bool) -> list[range]:
     if job.runs or not (uneven or source.skips_rows or source.weighted):
         # One run shows whether 8 bits will do, which only a large sample needs to know.
         first = job.runs[0] if job.runs else range(source.n)
-        runs = [first[: FEW_ROWS // 8]] * (numbers > 2 * sampling.TASK_NUMBERS)
+        runs = [first[: FEW_ROWS // 8]] * (numbers > sampling.TASK_NUMBERS)
     else:
         # A run may cost a whole chunk, so less data has fewer.
         count = int(np.clip(numbers // (8 * sampling.TASK_NUMBERS), _PILOT_RUNS // 2, _PILOT_RUNS))
@@ -137,7 +137,7 @@ def _capped(fit: Fit) -> bool:
 
 def coding_for(pilot: Batch | None, rows: int, shape: Shape) -> Coding | None:
     """That in 8 bits, if a sample of so many rows is large and rows like the pilot's allow it."""
-    large = shape.shards(rows) > 1 and rows * shape.p > 2 * sampling.TASK_NUMBERS
+    large = shape.shards(rows) > 1 and rows * shape.p > sampling.TASK_NUMBERS
     coding = Coding.of(pilot, in_8_bits=True) if pilot and large else None
     return coding if coding and coding.in_8_bits else None
 
