@@ -195,6 +195,18 @@ def test_the_sample_is_in_eight_bits_unless_they_would_blur_it(gap, coded, after
     assert result.inertia <= 1.005 * cost(X, truth)
 
 
+@pytest.mark.usefixtures("sharded")
+def test_first_rows_that_are_unlike_the_rest_do_not_decide_on_eight_bits(after):
+    rng = np.random.default_rng(0)
+    X = (1 + 1e-3 * rng.standard_normal((5000, 32))).astype(np.float32)
+    X[:512] = rng.standard_normal((512, 32))
+    dslsdp.fit(X, 4, effort="quick")
+    sample = after["survey"].sample
+    rows = Shard.joined(sample.shards)
+    errors = np.abs(rows.points().X + sample.view.origin - X[rows.rows])
+    assert np.median(errors) < 1e-4
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("effort", ["quick", "normal"])
 @pytest.mark.parametrize("seed", range(10))

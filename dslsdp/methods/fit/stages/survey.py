@@ -26,6 +26,8 @@ from dslsdp.passes.survey import survey as survey_pass
 
 # The pilot has at most this many runs. They go by row number, so the chunking changes nothing.
 _PILOT_RUNS = 16
+# With one read, the pilot looks into one of so many of the runs that the fit trains on.
+_RUNS_APART = 5
 
 
 def planned(budget: Budget, rows: int, one_read: bool) -> Stage:
@@ -101,17 +103,20 @@ def _old_rows(fit: Fit) -> list[Batch]:
 
 
 def pilot_runs(job: Job, rows: int, capped: bool) -> list[range]:
-    """For a sample of so many rows. Runs that would break a cap on the reads are left out."""
+    """For a sample of so many rows. Runs that would break a cap on the reads are left out.
+
+    They show what rows cost, and whether 8 bits will do. Both may change along sorted data.
+    """
     source, numbers = job.source, job.row_count * job.source.row_numbers
-    uneven = rows < job.row_count and not job.runs
-    if job.runs or not (uneven or source.skips_rows or source.weighted):
-        # One run shows whether 8 bits will do, which only a large sample needs to know.
-        first = job.runs[0] if job.runs else range(source.n)
-        runs = [first[: FEW_ROWS // 8]] * (numbers > sampling.TASK_NUMBERS)
-    else:
-        # A run may cost a whole chunk, so less data has fewer.
-        count = int(np.clip(numbers // (8 * sampling.TASK_NUMBERS), _PILOT_RUNS // 2, _PILOT_RUNS))
-        runs = even_runs(source.n, count, min(2 * FEW_ROWS, rows) // count + 1)
+    uneven = not job.runs and (rows < source.n or source.skips_rows or source.weighted)
+    if not uneven and numbers <= sampling.TASK_NUMBERS:
+        return []
+    # A run may cost a whole chunk, so less data has fewer.
+    count = int(np.clip(numbers // (8 * sampling.TASK_NUMBERS), _PILOT_RUNS // 2, _PILOT_RUNS))
+    count = min(count, max(len(job.runs) // _RUNS_APART, 1)) if job.runs else count
+    places = even_runs(job.row_count, count, min(2 * FEW_ROWS, rows) // count + 1)
+    starts = job.row_at(np.array([own.start for own in places])).tolist()
+    runs = [range(start, start + len(places[0])) for start in starts]
     return [] if capped and job.on_runs(runs).share_read > 0.25 else runs
 
 
