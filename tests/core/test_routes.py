@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from dslsdp.core.routing import routes_to
+from dslsdp.core.routing import rerouted, routes_to
 from dslsdp.core.scoring.routes import Routes
 from dslsdp.core.scoring.scorer import Scorer
 
@@ -53,3 +53,14 @@ def test_rows_keep_to_the_visits_that_they_are_given(p):
     assert np.array_equal(scorer.nearest(X, visits).labels, routed)
     # Rows that are all sent to one group meet only a block of centroids.
     assert len(np.unique(scorer.nearest(X, 0 * visits).labels)) <= 64 < len(np.unique(routed))
+
+
+@pytest.mark.parametrize("probes", [1, 4])
+@pytest.mark.parametrize("seed", range(6))
+def test_far_centroids_hide_no_other_from_the_rows_about_it(seed, probes):
+    rng = np.random.default_rng(seed)
+    centroids = rng.standard_normal((3000, 64))
+    before = routes_to(centroids, probes)
+    centroids[: 10 * 3 ** (seed % 3)] *= 10.0 ** (2 + seed)
+    for routes in (rerouted(before, centroids), routes_to(centroids, probes)):
+        assert np.mean(Scorer(centroids, routes).nearest(centroids).distances > 0) < 0.002

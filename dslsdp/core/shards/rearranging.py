@@ -124,7 +124,7 @@ def moved(
         centroids[group] = solutions[number]
     routes = old.routes and Routes(old.routes.groups[parents], old.routes.probes)
     if routes:
-        routes = rerouted(routes, centroids, np.concatenate([numbers, *moves.groups.values()]))
+        routes = rerouted(routes, centroids)
     if len(unused := np.setdiff1d(gone, numbers)):
         centroids, routes = np.delete(centroids, unused, axis=0), None
     return Centres.at(centroids, routes or search_routes(centroids), old.weight)

@@ -95,8 +95,7 @@ def as_labelled(centres: Centres, probes: int | None) -> Centres:
     centroids, routes = centres.centroids, centres.routes
     if probes is None or routes is None:
         return replace(centres, routes=routes_to(centroids, probes) if probes else None)
-    every = np.arange(len(centroids))  # the search has moved them all
-    return replace(centres, routes=rerouted(replace(routes, probes=probes), centroids, every))
+    return replace(centres, routes=rerouted(replace(routes, probes=probes), centroids))
 
 
 def regions_of(centres: Centres, count: int) -> Array:

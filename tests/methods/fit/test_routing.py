@@ -15,7 +15,7 @@ from dslsdp.core.scoring.scorer import Scorer
 from dslsdp.methods.fit.stages import search as stage_of_search
 from dslsdp.settings import LARGEST_EXACT_K, LARGEST_K, Settings
 from dslsdp.views.report import report
-from tests.support.data import store
+from tests.support.data import cost, store
 
 X, K = np.random.default_rng(0).standard_normal((3000, 16)).astype(np.float32), 300
 
@@ -78,6 +78,17 @@ def test_without_probes_labels_are_exact_though_the_search_is_routed():
     result = dslsdp.fit(rows, 3000, effort="quick", start=rows[:3000])
     assert (exact_share(rows, result), result.exact_share) == (1, None)
     assert result.sizes.min() > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("far", "probes"), [(60, None), (600, 8)])
+def test_far_rows_do_not_mislead_the_routes_to_thousands_of_clusters(far, probes):
+    rng, truth = np.random.default_rng(far), np.r_[np.arange(60_000) % 3000, 3000 : 3000 + far]
+    centres = np.vstack([rng.standard_normal((3000, 384)), 1e3 * rng.standard_normal((far, 384))])
+    centres[:3000] += 1e3 * rng.standard_normal(384)
+    truth = rng.permutation(truth)
+    rows = (centres[truth] + 0.1 * rng.standard_normal((len(truth), 384))).astype(np.float32)
+    assert dslsdp.fit(rows, len(centres), probes=probes).inertia < 1.02 * cost(rows, truth)
 
 
 def test_routing_is_the_default_only_above_65536():

@@ -102,7 +102,7 @@ def _refilled(fit: Fit, lifted: Lifted, few: Batch, empty: Array) -> Labeller:
     at = costliest_of(len(empty), Costly(np.arange(len(rows)), distances)).rows
     centroids, empty = lifted.labeller.centroids.copy(), empty[: len(at)]
     centroids[empty] = dense(rows.values[at])
-    return fit.labeller(centroids, rerouted(routes, centroids, empty).groups if routes else None)
+    return fit.labeller(centroids, rerouted(routes, centroids).groups if routes else None)
 
 
 def _improved(fit: Fit, stage: Stage, lifted: Lifted, enough: float) -> tuple[Array, float]:
