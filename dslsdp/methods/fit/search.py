@@ -78,10 +78,10 @@ def rounds(
         gained = share_gained(best.costs, new.costs)
         paid, better = budget.worth(gained - moves.error, *steps), gain(best.costs, new.costs) > 0
         failures = (0 if paid else at.failures + 1) + _CONFIRMING * proposal.confirmed
-        best, at = (
-            new if better else best,
-            Progress(at.rounds + 1, max(gained, at.gained / 4), paid, failures),
-        )
+        # A gain that did not pay for the SDPs may well pay for swaps alone.
+        swaps_pay = budget.worth(gained - moves.error, *moves.swapping)
+        best = new if better else best
+        at = Progress(at.rounds + 1, max(gained, at.gained / 4), swaps_pay, failures)
         yield best, proposal.start if better else None, at
 
 
@@ -113,13 +113,21 @@ def share_gained(before: Array, after: Array) -> float:
 
 
 def best_disjoint(groups: list[Array], gains: Array, K: int) -> list[int]:
-    """The numbers of the groups that gain most, and have no cluster in common."""
-    free, chosen = np.ones(K, dtype=bool), []
-    for number in np.argsort(-gains, kind="stable").tolist():
-        if gains[number] > 0 and free[groups[number]].all():
-            free[groups[number]] = False
-            chosen.append(number)
-    return chosen
+    """The numbers of the groups that gain most, and have no cluster in common.
+
+    One large group can stand in the way of many small ones that gain more between them.
+    """
+
+    def greedy(priorities: Array) -> list[int]:
+        free, chosen = np.ones(K, dtype=bool), []
+        for number in np.argsort(-priorities, kind="stable").tolist():
+            if gains[number] > 0 and free[groups[number]].all():
+                free[groups[number]] = False
+                chosen.append(number)
+        return chosen
+
+    by_cluster = gains / [len(group) for group in groups]
+    return max(greedy(gains), greedy(by_cluster), key=lambda chosen: gains[chosen].sum())
 
 
 def numbered_like(old: Array, new: Array) -> Array:

@@ -20,8 +20,9 @@ _NOTHING = partial(np.empty, 0)
 class Progress:
     """How far a search has come: the share of the cost that its last rounds `gained`, and so on.
 
-    `failures` counts the rounds since one last paid. The best clusters descend
-    from the centroids `start`, in the sample's coordinates, if any round has found better ones.
+    `failures` counts the rounds since one last paid, and the last would have `paid` for swaps. The
+    best clusters descend from the centroids `start`, in the sample's coordinates, if any round has
+    found better ones.
     """
 
     rounds: int = 0

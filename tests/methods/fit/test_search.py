@@ -17,6 +17,7 @@ from dslsdp.core.shards.views import Shifted
 from dslsdp.engine.pool import Pool
 from dslsdp.engine.runner import Engine
 from dslsdp.methods.fit import run
+from dslsdp.methods.fit.search import best_disjoint
 from dslsdp.passes.job import Job
 from dslsdp.passes.sample.sample import Sample
 from dslsdp.passes.survey import Draw, survey
@@ -71,6 +72,21 @@ def test_the_search_leaves_a_local_optimum_that_descent_cannot(effort, large, re
 
 
 @pytest.mark.usefixtures("sharded")
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_quick_goes_on_while_swaps_pay_although_its_sdps_did_not(seed):
+    rng, truth = np.random.default_rng(seed), np.arange(60_000) % 1500
+    X = (100 * rng.standard_normal((1500, 128)))[truth] + rng.standard_normal((60_000, 128))
+    X, weights = X.astype(np.float32), rng.lognormal(0, 1.5, len(X))
+    assert same_partition(dslsdp.fit(X, 1500, effort="quick", weights=weights).labels, truth)
+
+
+@pytest.mark.parametrize(("whole", "chosen"), [(5.0, [1, 2]), (7.0, [0])])
+def test_a_large_group_gives_way_to_small_ones_only_if_they_gain_more(whole, chosen):
+    groups = [np.arange(9), np.arange(3), np.arange(3, 6)]
+    assert best_disjoint(groups, np.array([whole, 3.0, 3.0]), 9) == chosen
+
+
 def test_a_search_with_no_steps_leaves_no_cluster_for_the_labelling_to_empty():
     X, truth = blobs(6000, 16, 50, spread=30)
     start = np.vstack([means(X, truth), np.full((3, 16), 1e4)])
