@@ -21,7 +21,7 @@ from dslsdp.settings import Settings
 from dslsdp.sources.per_row import Aligned
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import Source
-from dslsdp.views.diagnostics import about_one_read, count_blocks, diagnostics
+from dslsdp.views.diagnostics import about_budget, count_blocks, diagnostics
 
 T = TypeVar("T")
 
@@ -141,7 +141,7 @@ def result_of(
     result.blocks = count_blocks(fit, state)
     result.warnings = (
         *diagnostics(job.source, state.findings[0], result),
-        *about_one_read(fit, state),
+        *about_budget(fit, state),
     )
     amend(result)
     return published(job, lifted, result)

@@ -43,17 +43,18 @@ def count_blocks(fit: Fit, state: State) -> BlockCounts:
     )
 
 
-def about_one_read(fit: Fit, state: State) -> Iterator[str]:
-    """Whether the labelling has shown that the chunks which the fit trained on misled it."""
+def about_budget(fit: Fit, state: State) -> Iterator[str]:
+    """Whether the labelling has shown that the sample misled a fit that could not act on that."""
     assert state.lifted
     K, rows, inertia = fit.settings.K, fit.plan.stages[0].rows, state.lifted.totals.inertia
     # Rows that were not trained on cost more, by a few times K over those that were.
     misled = inertia > _MISLED * state.expected * (1 + 4 * K / rows) > 0
-    if misled and fit.plan.one_read and not fit.settings.limited:  # limits draw from all the rows
+    hurried = fit.plan.one_read or fit.plan.capped or fit.settings.seconds is not None
+    if misled and hurried and not fit.settings.limited:  # limits draw from all the rows
         yield (
             f"The clusters may be poor: the rows cost {inertia / state.expected:.2g} times what "
-            "the chunks that the fit trained on showed, as happens when the data is sorted. Allow "
-            "max_passes=2 (--max-passes), or more seconds."
+            "those that the fit trained on showed, as happens when the data is sorted or has many "
+            "rare clusters. Raise max_passes (--max-passes) or seconds, or leave them out."
         )
 
 

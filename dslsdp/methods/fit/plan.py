@@ -33,6 +33,7 @@ def plan(shape: Shape, settings: Settings, other_passes: int = 0) -> Plan:
     spare = _spare_passes(settings, other_passes + sum(stage.passes for stage in final))
     one_read = spare == 0 or settings.halvings >= HALVINGS
     held = settings.max_passes is not None and n * shape.p <= _HELD_TASKS * sample.TASK_NUMBERS
+    capped = settings.max_passes is not None and not held
     # The thorough effort goes on from the normal one's answer, so that it is never worse.
     twice = settings.level == "thorough" and settings.automatic and spare > 4
     twice &= not (settings.start or settings.timed)
@@ -56,7 +57,7 @@ def plan(shape: Shape, settings: Settings, other_passes: int = 0) -> Plan:
     stages[-1] = replace(stages[-1], last=True)
     fetched = n if small else FEW_ROWS if settings.refine else plain_rows(shape)
     fetched = max(fetched, 4 * settings.rows_per_block(n, shape.p)) if blocks else fetched
-    return Plan(shape, (*stages, *final), min(fetched, n), small, held, one_read, blocks)
+    return Plan(shape, (*stages, *final), min(fetched, n), small, held, capped, one_read, blocks)
 
 
 def sample_rows(budget: Budget) -> tuple[int, int]:

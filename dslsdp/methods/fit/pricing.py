@@ -183,7 +183,7 @@ def _stages(
         loaded = loaded or bool(stage.passes)
         if stage.draws:
             part = job.on_runs(stored_runs(source, stage.rows)) if plan.one_read else job
-            runs = pilot_runs(part, stage.rows, settings.max_passes is not None and not plan.held)
+            runs = pilot_runs(part, stage.rows, plan.capped)
             some = job.on_runs(runs).share_read + plan.one_read * part.share_read
             reads, checks = reads + checks + some * (missed > 0), 0
         yield StagePrice(stage.name, stage.rows, reads, sum(seconds), seconds.serial)

@@ -35,8 +35,9 @@ class Stage:
 class Plan:
     """The driver fetches `fetched` rows, which for `small` data are all of them.
 
-    Data that is `held` is read once and kept. With `one_read`, the sample comes from a part of the
-    data. `by_blocks` says that the first centroids come from one of the paper's methods.
+    Under a cap on the reads, data is either `held`, and so read only once, or its passes are
+    `capped`. With `one_read`, the sample comes from a part of the data. `by_blocks` says that the
+    first centroids come from one of the paper's methods.
     """
 
     shape: Shape
@@ -44,6 +45,7 @@ class Plan:
     fetched: int
     small: bool
     held: bool
+    capped: bool
     one_read: bool
     by_blocks: bool
 

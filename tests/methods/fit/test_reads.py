@@ -116,3 +116,34 @@ def test_checkpoints_stay_small_beside_the_data_at_large_k(disk, tmp_path, monke
     disk.written.clear()
     dslsdp.fit(path, 256, effort="quick", out=tmp_path / "out")
     assert 0 < sum(size for _, size in disk.written) < X.nbytes / 4
+
+
+@pytest.fixture(scope="module")
+def many_rare(tmp_path_factory):
+    """More rare clusters than a quick sample can be sure of: their store, rows and labels."""
+    rng = np.random.default_rng(0)
+    truth = rng.permutation(np.r_[np.arange(N - 1500) % 50, 50 + np.arange(1500) % 250])
+    X = 1e4 * rng.standard_normal((300, P))[truth] + rng.standard_normal((N, P))
+    return store(tmp_path_factory.mktemp("rare") / "x", X, **CHUNKS), X, truth
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("max_passes", [1, 2])
+def test_data_that_is_held_is_labelled_again_whatever_the_cap(
+    max_passes, many_rare, disk, monkeypatch
+):
+    monkeypatch.setattr("dslsdp.methods.fit.plan._HELD_TASKS", 4)
+    path, X, truth = many_rare
+    result = dslsdp.fit(path, 300, effort="quick", max_passes=max_passes)
+    assert result.inertia < 1.01 * cost(X, truth)
+    assert result.blocks.passes > result.passes == round(disk.passes(path)) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("max_passes", [1, 2])
+def test_a_cap_that_leaves_rare_clusters_unfound_is_named(max_passes, many_rare):
+    path, X, truth = many_rare
+    with pytest.warns(dslsdp.DslsdpWarning, match="may be poor.*Raise max_passes"):
+        result = dslsdp.fit(path, 300, effort="quick", max_passes=max_passes)
+    assert result.inertia > 2 * cost(X, truth)
+    assert result.passes == max_passes

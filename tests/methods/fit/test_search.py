@@ -71,7 +71,6 @@ def test_the_search_leaves_a_local_optimum_that_descent_cannot(effort, large, re
     assert same_partition(dslsdp.fit(X, 30, effort=effort, start=means(X, stuck)).labels, truth)
 
 
-@pytest.mark.usefixtures("sharded")
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_quick_goes_on_while_swaps_pay_although_its_sdps_did_not(seed):
@@ -87,6 +86,7 @@ def test_a_large_group_gives_way_to_small_ones_only_if_they_gain_more(whole, cho
     assert best_disjoint(groups, np.array([whole, 3.0, 3.0]), 9) == chosen
 
 
+@pytest.mark.usefixtures("sharded")
 def test_a_search_with_no_steps_leaves_no_cluster_for_the_labelling_to_empty():
     X, truth = blobs(6000, 16, 50, spread=30)
     start = np.vstack([means(X, truth), np.full((3, 16), 1e4)])

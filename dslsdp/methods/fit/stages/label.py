@@ -74,7 +74,7 @@ def _next(state: State, fit: Fit, stage: Stage, lifted: Lifted, passes: int) -> 
         return None
     totals, step, planned = lifted.totals, stage.budget.shape.lift(), passes < stage.passes
     empty = np.flatnonzero(totals.masses == 0)
-    if not planned and (fit.settings.max_passes or passes > len(totals.masses) + stage.passes):
+    if not planned and (fit.plan.capped or passes > len(totals.masses) + stage.passes):
         if len(empty) and not fit.settings.limited:  # limits fill them
             warnings.warn(
                 f"{len(empty):,} clusters are empty, and no pass is left to fill them. Raise "

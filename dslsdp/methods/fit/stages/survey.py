@@ -122,7 +122,7 @@ def pilot_runs(job: Job, rows: int, capped: bool) -> list[range]:
 
 def _draw(fit: Fit, job: Job, stage: Stage) -> Draw:
     source, rng = job.source, generator(fit.settings.seed, "sample", stage.rows)
-    runs = pilot_runs(job, stage.rows, _capped(fit))
+    runs = pilot_runs(job, stage.rows, fit.plan.capped)
     key, pilot = int(rng.integers(2**63)), read_pilot(job.on_runs(runs)) if runs else None
     usable = max(len(pilot or ()) / sum(map(len, runs)), 1 / _PILOT_RUNS) if runs else 1.0
     share, importance = stage.rows / (usable * job.row_count), None
@@ -134,10 +134,6 @@ def _draw(fit: Fit, job: Job, stage: Stage) -> Draw:
     return Draw(
         importance, key, coding_for(pilot, min(stage.rows, job.row_count), fit.plan.shape), usable
     )
-
-
-def _capped(fit: Fit) -> bool:
-    return fit.settings.max_passes is not None and not fit.plan.held
 
 
 def coding_for(pilot: Batch | None, rows: int, shape: Shape) -> Coding | None:
