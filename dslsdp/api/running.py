@@ -139,9 +139,7 @@ def result_of(
     recorded = recorded | {"max_passes": settings.max_passes or state.max_passes or None}
     result = record(job, lifted, state.findings[0], recorded)
     result.blocks = count_blocks(fit, state)
-    result.warnings = (
-        *diagnostics(job.source, state.findings[0], result),
-        *about_budget(fit, state),
-    )
+    result.warnings = diagnostics(job.source, state.findings[0], result)
     amend(result)
+    result.warnings += tuple(about_budget(fit, state))
     return published(job, lifted, result)

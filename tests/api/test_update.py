@@ -221,3 +221,28 @@ def test_the_command_and_the_report(tmp_path, monkeypatch, capsys):
     assert main(["update", "first", "new.npy", "--out", "again"]) == 0
     assert capsys.readouterr().out.count("Update 1 added") == 1
     assert main(["update", "first", "new.npy", "--out", "first", "--overwrite"]) == 1
+
+
+def rare_topics(n, common, rare):
+    """New rows far from the old, of which each rare topic has two; and their topics."""
+    rng = np.random.default_rng(0)
+    truth = rng.permutation(np.r_[np.arange(n) % common, common + np.arange(2 * rare) % rare])
+    topics = 1e7 + 1e4 * rng.standard_normal((common + rare, 6))
+    return topics[truth] + rng.standard_normal((len(truth), 6)), truth
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize(("n", "common", "rare"), [(40_000, 20, 30), (1_500_000, 20, 200)])
+def test_rare_topics_that_a_sample_misses_get_their_clusters(n, common, rare, form, fitted):
+    X, truth = rare_topics(n, common, rare)
+    later = fitted.update(form(X), add=common + rare, effort="quick")
+    assert later.inertia < 1.01 * cost(X, truth)
+    np.testing.assert_allclose(later.centroids[:6], fitted.centroids, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_an_update_says_if_its_cap_hid_rare_topics(fitted, monkeypatch):
+    monkeypatch.setattr("dslsdp.methods.fit.plan._HELD_TASKS", 0)
+    with pytest.warns(dslsdp.DslsdpWarning, match="may be poor"):
+        fitted.update(rare_topics(1_500_000, 20, 200)[0], add=220, effort="quick", max_passes=2)

@@ -4,8 +4,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.batch import Batch
 from dslsdp.core.routing import routes_to
 from dslsdp.core.scoring.routes import Routes
 from dslsdp.core.serialisation import to_bytes
@@ -64,6 +66,17 @@ class Fit:
             )
         labeller = Labeller(centroids, routes=routes)
         return labeller if self.settings.start else labeller.in_order()
+
+    def old_rows(self) -> list[Batch]:
+        """An update's old rows keep their labels, so each cluster of them acts as one heavy row."""
+        if not self.old:
+            return []
+        history, means = self.old.history, self.old.history.means(self.old.centroids)
+        # A cluster that has had no rows stays where it is, until new ones outweigh a usual row.
+        usual = history.masses.sum() / history.rows.sum()
+        masses = np.where(history.masses > 0, history.masses, usual)
+        values = sparse.csr_array(means) if self.plan.shape.sparse else means
+        return [Batch(-1 - np.arange(len(means)), values, masses)]
 
     def solver(self, effort: Effort, tolerance: float) -> LocalSolver:
         options = replace(effort.solver.options, solver=self.settings.solver)

@@ -12,6 +12,7 @@ from dslsdp.core.default.split_merge import cheapest_merges
 from dslsdp.core.distances import squared_norms
 from dslsdp.core.routing import rerouted
 from dslsdp.core.sampling import MOST_LIKELY
+from dslsdp.core.scoring.scorer import Scorer
 from dslsdp.core.shards.steps import Costly, costliest_of
 from dslsdp.errors import DslsdpWarning
 from dslsdp.methods.fit.budget import Budget
@@ -37,6 +38,7 @@ def planned(budget: Budget, passes: int) -> Stage:
 def label(state: State, fit: Fit, stage: Stage) -> State:
     """The one loop of passes. A sweep has `lifted` the state's centroids already."""
     request, passes, lifted = first_request(state, fit, stage), 0, state.lifted
+    kept = fit.settings.kept
     while True:
         before, passes = lifted if passes else None, passes + 1
         if before or not lifted:
@@ -50,7 +52,7 @@ def label(state: State, fit: Fit, stage: Stage) -> State:
             break
         mean = lifted.totals.inertia / lifted.totals.sizes.sum()
         # While a cluster is empty, any row that is not at its centroid may be needed.
-        above = min(request.above, MOST_LIKELY * mean) * lifted.totals.masses.all()
+        above = min(request.above, MOST_LIKELY * mean) * lifted.totals.masses[kept:].all()
         request = replace(request, labeller=labeller, above=above)
     centroids, routes = lifted.labeller.centroids, lifted.labeller.routes
     state = replace(state, centroids=centroids, groups=np.empty(0), lifted=lifted)
@@ -70,10 +72,10 @@ def first_request(state: State, fit: Fit, stage: Stage) -> Request:
 
 def _next(state: State, fit: Fit, stage: Stage, lifted: Lifted, passes: int) -> Labeller | None:
     """What to label with next, if anything."""
-    if fit.old:  # its clusters may have no new rows, and the next update goes on from the means
+    if fit.old and not fit.settings.added:
         return None
     totals, step, planned = lifted.totals, stage.budget.shape.lift(), passes < stage.passes
-    empty = np.flatnonzero(totals.masses == 0)
+    empty = np.flatnonzero((totals.masses == 0) & (not fit.old))  # an update's may have no new rows
     if not planned and (fit.plan.capped or passes > len(totals.masses) + stage.passes):
         if len(empty) and not fit.settings.limited:  # limits fill them
             warnings.warn(
@@ -113,35 +115,42 @@ def _improved(fit: Fit, stage: Stage, lifted: Lifted, enough: float) -> tuple[Ar
     """
     totals, scorer, rows = lifted.totals, lifted.labeller.scorer, lifted.costliest
     (labels, distances, _), K = scorer.nearest(rows.values), len(totals.sizes)
-    cost = float(rows.weights @ distances)
-    if (
-        K == 1
-        or cost <= enough
-        or cost <= cheapest_merges(scorer, totals.masses, np.arange(K))[0].min()
-    ):
-        return (lifted.means if totals.gain > enough else scorer.centroids), totals.gain
-    sums, masses = (
-        np.zeros_like(scorer.centroids),
-        totals.masses - np.bincount(labels, rows.weights, K),
-    )
+    # An update's means are those of the new rows alone.
+    gain, cost = 0.0 if fit.old else totals.gain, float(rows.weights @ distances)
+    means = lifted.means if gain > enough else scorer.centroids
+    masses = np.maximum(totals.masses, 1e-300)
+    if K == 1 or cost <= enough or cost <= cheapest_merges(scorer, masses, np.arange(K))[0].min():
+        return means, gain
+    rest, rest_cost = _other_rows(lifted, labels)
+    points = Batch.joined([rest, rows])
+    points = replace(points, rows=np.arange(len(points)))
+    better = _searched(fit, stage, points, means)
+    found = cost + rest_cost - float(points.weights @ points.nearest(better).distances)
+    for old in fit.old_rows():
+        before, after = (
+            own.distances(old.values, -1 - old.rows) for own in (scorer, Scorer(better))
+        )
+        found += float(old.weights @ (before - after))
+    return (better, found) if found > gain else (means, gain)
+
+
+def _other_rows(lifted: Lifted, labels: Array) -> tuple[Batch, float]:
+    """Each cluster as one point, less the costliest rows, which have these labels; and the cost."""
+    totals, scorer, rows = lifted.totals, lifted.labeller.scorer, lifted.costliest
+    K, sums = len(totals.sizes), np.zeros_like(scorer.centroids)
+    masses = totals.masses - np.bincount(labels, rows.weights, K)
     scorer.add_residuals(rows.values, rows.weights, labels, sums)
     rest = np.flatnonzero((totals.counted > np.bincount(labels, minlength=K)) & (masses > 0))
     sums = totals.residual_sums - sums if totals.has_sums else 0 * sums
     shifts, masses = sums[rest] / masses[rest, None], masses[rest]
     means = scorer.centroids[rest] + shifts
-    points = Batch.joined(
-        [Batch(rest, sparse.csr_array(means) if rows.sparse else means, masses), rows]
-    )
-    points = replace(points, rows=np.arange(len(points)))
-    better = _searched(fit, stage, points, lifted.means)
-    after = float(points.weights @ points.nearest(better).distances)
-    gain = cost + float(masses @ squared_norms(shifts)) - after
-    return (better, gain) if gain > totals.gain else (lifted.means, totals.gain)
+    values = sparse.csr_array(means) if rows.sparse else means
+    return Batch(rest, values, masses), float(masses @ squared_norms(shifts))
 
 
 def _searched(fit: Fit, stage: Stage, points: Batch, centroids: Array) -> Array:
-    sample = of_batch(fit.job, points, len(centroids))
-    moves = SampleMoves(fit, stage, sample)
+    sample = of_batch(fit.job, Batch.joined([*fit.old_rows(), points]), len(centroids))
+    moves = SampleMoves(fit, stage, sample, fit.settings.kept)
     best = moves.descended(sample.centres_at(centroids, np.empty(0)))
     for found, _, _ in rounds(fit, stage.budget, moves, best, Progress(), -1):
         best = found

@@ -91,7 +91,7 @@ def polish(state: State, fit: Fit, stage: Stage) -> State:
     else:
         best = sample.assign(centres)
     moves = SampleMoves(fit, stage, sample, fit.settings.kept)
-    best = moves.resized(best, state.cluster_count(fit.settings), rng)
+    best = _resized(fit, moves, best, state.cluster_count(fit.settings), rng)
     return _ended(state, fit, stage, sample, moves.annealed(best, rng))
 
 

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from dslsdp.core.batch import Batch
 from dslsdp.core.default.split_merge import NEIGHBOURS
@@ -80,7 +79,7 @@ def _surveyed(fit: Fit, job: Job, draw: Draw | None) -> tuple[Survey, Draw | Non
 
 
 def _sample(fit: Fit, found: Survey, draw: Draw | None) -> Sample:
-    job, shape, old = fit.job, fit.plan.shape, _old_rows(fit)
+    job, shape, old = fit.job, fit.plan.shape, fit.old_rows()
     if not (draw and found.drawn):
         return building.of_batch(job, Batch.joined([*old, found.batch]), shape.K)
     rows, extra = len(found.drawn), Batch.joined([*old, found.costly])
@@ -89,17 +88,6 @@ def _sample(fit: Fit, found: Survey, draw: Draw | None) -> Sample:
     if (count := shape.shards(rows)) > 1 or draw.coding:
         how = draw.coding or Coding.of(found.findings.few, in_8_bits=False), count
     return building.of_drawn(pool, found.drawn, extra, shape.p, how)
-
-
-def _old_rows(fit: Fit) -> list[Batch]:
-    """While an update's old rows keep their labels, each cluster of them acts as one heavy row."""
-    if not fit.old:
-        return []
-    history, means = fit.old.history, fit.old.history.means(fit.old.centroids)
-    # A cluster that has had no rows stays where it is, until new ones outweigh a usual row.
-    masses = np.where(history.masses > 0, history.masses, history.masses.sum() / history.rows.sum())
-    values = sparse.csr_array(means) if fit.plan.shape.sparse else means
-    return [Batch(-1 - np.arange(len(means)), values, masses)]
 
 
 def pilot_runs(job: Job, rows: int, capped: bool) -> list[range]:
