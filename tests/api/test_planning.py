@@ -51,7 +51,7 @@ def clock(monkeypatch):
         return clock.reading * rows
 
     charge(ZarrReader, "read", read)
-    charge(Scorer, "nearest", lambda _, rows: 2e-5 * len(rows))
+    charge(Scorer, "nearest", lambda _, rows, *__: 2e-5 * len(rows))
     charge(Candidates, "of", lambda _, points, *__: 5e-5 * len(points))
     charge(LocalSolver, "arrange", lambda _, points, K, __: 1e-4 * len(points) + 0.1 * K)
     with dask.config.set(scheduler="sync", num_workers=1):

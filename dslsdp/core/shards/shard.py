@@ -12,8 +12,6 @@ from dslsdp.core.kernels import coding
 from dslsdp.core.points import Points
 from dslsdp.core.scoring.quantised import BLURRED, FLOAT32_LENGTHS
 
-# Rows with fewer columns gain nothing from fewer bits.
-_NARROW = 16
 # Where rows are coded, one is left as it is if its error is this many times what most may have.
 _OUTLYING = 4
 
@@ -33,7 +31,7 @@ class Coding:
         with np.errstate(all="ignore"):
             blur = float(np.nan_to_num(BLURRED / np.mean(1 / apart), posinf=0))
             sharp = np.median(_errors(np.abs(probe).max(axis=1) / 127, len(origin))) < blur
-        fits = len(origin) >= _NARROW and FLOAT32_LENGTHS[0] ** 2 < blur < FLOAT32_LENGTHS[1]
+        fits = FLOAT32_LENGTHS[0] ** 2 < blur < FLOAT32_LENGTHS[1]
         return cls(origin, blur, bool(in_8_bits and fits and sharp))
 
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from dslsdp.engine.pool import MOST_BUNDLED
 from dslsdp.methods.fit.stage import Plan
 from dslsdp.passes.lift import SUMMED_NUMBERS, can_keep_labels
-from dslsdp.passes.sample import sample as sampling
 from dslsdp.sources.rows import Source
 
 # The driver has the centroids that a stage began with, those that it gives, and their tables for
@@ -45,7 +44,7 @@ class Memory:
         rows = max(stage.rows for stage in plan.stages if stage.draws)
         row = source.row_bytes if sparse else p * min(source.reader.bytes_per_value, 8)
         shards, centroids = plan.shape.shards(rows), 8 * K * source.p
-        held = p + 4 if coded and rows * p > sampling.TASK_NUMBERS and not sparse else row
+        held = p + 4 if coded and plan.shape.codable(rows) else row
         # A shard is decoded, and the rows of its groups are copied. A chunk is read, and then kept.
         searching = rows // shards * (2 * row + _BYTES_BESIDE_A_ROW) + 4 * centroids // shards
         searching += min(shards, MOST_BUNDLED) * (rows // shards) * held

@@ -51,7 +51,7 @@ def _with_pilot(job: Job, found: Plan, settings: Settings) -> Plan:
     if found.small or found.one_read or not settings.refine:
         return found
     survey, *others = found.stages
-    runs = pilot_runs(job, survey.rows, found.capped)
+    runs = pilot_runs(job, found.shape, survey.rows, found.capped)
     pilot = Step(found.shape.reading(job.on_runs(runs).share_read * found.shape.n), len(runs) or 1)
     return replace(found, stages=(replace(survey, steps=(pilot, *survey.steps)), *others))
 

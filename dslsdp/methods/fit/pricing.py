@@ -163,7 +163,7 @@ def _coded(job: Job, plan: Plan) -> bool:
     source, (absent, files) = job.source, job.source.reader.unwritten
     if Memory.of(plan, source, False) == Memory.of(plan, source) or 2 * absent > files:
         return True
-    runs = pilot_runs(job, plan.stages[0].rows, capped=False)
+    runs = pilot_runs(job, plan.shape, plan.stages[0].rows, capped=False)
     pilot = read_pilot(job.on_runs(runs)) if runs else None
     return bool(coding_for(pilot, plan.stages[0].rows, plan.shape))
 
@@ -183,7 +183,7 @@ def _stages(
         loaded = loaded or bool(stage.passes)
         if stage.draws:
             part = job.on_runs(stored_runs(source, stage.rows)) if plan.one_read else job
-            runs = pilot_runs(part, stage.rows, plan.capped)
+            runs = pilot_runs(part, plan.shape, stage.rows, plan.capped)
             some = job.on_runs(runs).share_read + plan.one_read * part.share_read
             reads, checks = reads + checks + some * (missed > 0), 0
         yield StagePrice(stage.name, stage.rows, reads, sum(seconds), seconds.serial)

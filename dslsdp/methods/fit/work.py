@@ -16,6 +16,8 @@ _TRANSPORT = 400
 _SECONDS_PER_WORKER, _MOST_WORKERS = 3.0, 1000
 # A shard makes at most about this many products in a step: a few hundredths of a second.
 _SHARD_PRODUCTS = 2**33
+# Rows with fewer columns gain nothing from fewer bits.
+_NARROW = 16
 # Beyond this many, shards grow with the sample, so that the driver can keep up with their tasks.
 _MANY_SHARDS = 2**9
 
@@ -94,6 +96,10 @@ class Shape:
         products = rows * self.p * centroids_met(self.K, search_probes(self.K))
         count = max(tasks, products / _SHARD_PRODUCTS, min(self.workers, 4 * tasks), 1)
         return 2 ** round(math.log2(min(count, math.sqrt(_MANY_SHARDS * count))))
+
+    def codable(self, rows: float) -> bool:
+        """Whether such a sample is worth keeping in 8 bits, if they do not blur it."""
+        return self.shards(rows) > 1 and rows * self.p > sample.TASK_NUMBERS and self.p >= _NARROW
 
     @property
     def limits_factor(self) -> float:

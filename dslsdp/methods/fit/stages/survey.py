@@ -25,8 +25,8 @@ from dslsdp.passes.survey import survey as survey_pass
 
 # The pilot has at most this many runs. They go by row number, so the chunking changes nothing.
 _PILOT_RUNS = 16
-# With one read, the pilot looks into one of so many of the runs that the fit trains on.
-_RUNS_APART = 5
+# So many show whether 8 bits will do. One alone might have only the few rows that lie far apart.
+_RUNS_FOR_CODING = 2
 
 
 def planned(budget: Budget, rows: int, one_read: bool) -> Stage:
@@ -90,18 +90,16 @@ def _sample(fit: Fit, found: Survey, draw: Draw | None) -> Sample:
     return building.of_drawn(pool, found.drawn, extra, shape.p, how)
 
 
-def pilot_runs(job: Job, rows: int, capped: bool) -> list[range]:
-    """For a sample of so many rows. Runs that would break a cap on the reads are left out.
-
-    They show what rows cost, and whether 8 bits will do. Both may change along sorted data.
-    """
-    source, numbers = job.source, job.row_count * job.source.row_numbers
-    uneven = not job.runs and (rows < source.n or source.skips_rows or source.weighted)
-    if not uneven and numbers <= sampling.TASK_NUMBERS:
+def pilot_runs(job: Job, shape: Shape, rows: int, capped: bool) -> list[range]:
+    """For a sample of so many rows. Runs that would break a cap on the reads are left out."""
+    source, count = job.source, job.row_count * shape.p // (8 * sampling.TASK_NUMBERS)
+    if not job.runs and (rows < source.n or source.skips_rows or source.weighted):
+        # A run may cost a whole chunk, so less data has fewer.
+        count = int(np.clip(count, _PILOT_RUNS // 2, _PILOT_RUNS))
+    elif shape.codable(min(rows, job.row_count)):
+        count = _RUNS_FOR_CODING
+    else:
         return []
-    # A run may cost a whole chunk, so less data has fewer.
-    count = int(np.clip(numbers // (8 * sampling.TASK_NUMBERS), _PILOT_RUNS // 2, _PILOT_RUNS))
-    count = min(count, max(len(job.runs) // _RUNS_APART, 1)) if job.runs else count
     places = even_runs(job.row_count, count, min(2 * FEW_ROWS, rows) // count + 1)
     starts = job.row_at(np.array([own.start for own in places])).tolist()
     runs = [range(start, start + len(places[0])) for start in starts]
@@ -110,7 +108,7 @@ def pilot_runs(job: Job, rows: int, capped: bool) -> list[range]:
 
 def _draw(fit: Fit, job: Job, stage: Stage) -> Draw:
     source, rng = job.source, generator(fit.settings.seed, "sample", stage.rows)
-    runs = pilot_runs(job, stage.rows, fit.plan.capped)
+    runs = pilot_runs(job, fit.plan.shape, stage.rows, fit.plan.capped)
     key, pilot = int(rng.integers(2**63)), read_pilot(job.on_runs(runs)) if runs else None
     usable = max(len(pilot or ()) / sum(map(len, runs)), 1 / _PILOT_RUNS) if runs else 1.0
     share, importance = stage.rows / (usable * job.row_count), None
@@ -126,8 +124,7 @@ def _draw(fit: Fit, job: Job, stage: Stage) -> Draw:
 
 def coding_for(pilot: Batch | None, rows: int, shape: Shape) -> Coding | None:
     """That in 8 bits, if a sample of so many rows is large and rows like the pilot's allow it."""
-    large = shape.shards(rows) > 1 and rows * shape.p > sampling.TASK_NUMBERS
-    coding = Coding.of(pilot, in_8_bits=True) if pilot and large else None
+    coding = Coding.of(pilot, in_8_bits=True) if pilot and shape.codable(rows) else None
     return coding if coding and coding.in_8_bits else None
 
 
