@@ -95,12 +95,12 @@ def pilot_runs(job: Job, shape: Shape, rows: int, capped: bool) -> list[range]:
     source, count = job.source, job.row_count * shape.p // (8 * sampling.TASK_NUMBERS)
     if not job.runs and (rows < source.n or source.skips_rows or source.weighted):
         # A run may cost a whole chunk, so less data has fewer.
-        count = int(np.clip(count, _PILOT_RUNS // 2, _PILOT_RUNS))
+        count, wanted = int(np.clip(count, _PILOT_RUNS // 2, _PILOT_RUNS)), 2 * FEW_ROWS
     elif shape.codable(min(rows, job.row_count)):
-        count = _RUNS_FOR_CODING
+        count, wanted = _RUNS_FOR_CODING, FEW_ROWS // 8
     else:
         return []
-    places = even_runs(job.row_count, count, min(2 * FEW_ROWS, rows) // count + 1)
+    places = even_runs(job.row_count, count, min(wanted, rows) // count + 1)
     starts = job.row_at(np.array([own.start for own in places])).tolist()
     runs = [range(start, start + len(places[0])) for start in starts]
     return [] if capped and job.on_runs(runs).share_read > 0.25 else runs
