@@ -122,9 +122,9 @@ def moved(
     for number, group in moves.groups.items():
         assert solutions
         centroids[group] = solutions[number]
-    routes = old.routes and Routes(old.routes.groups[parents], old.routes.probes)
-    if routes:
-        routes = rerouted(routes, centroids)
+    routes = None
     if len(unused := np.setdiff1d(gone, numbers)):
-        centroids, routes = np.delete(centroids, unused, axis=0), None
+        centroids = np.delete(centroids, unused, axis=0)
+    elif old.routes:
+        routes = rerouted(Routes(old.routes.groups[parents], old.routes.probes), centroids)
     return Centres.at(centroids, routes or search_routes(centroids), old.weight)
