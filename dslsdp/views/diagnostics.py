@@ -7,6 +7,7 @@ import numpy as np
 
 from dslsdp.core.fingerprint import distinct_rows
 from dslsdp.core.scoring import sparse_rows
+from dslsdp.methods.fit.budget import FAR_OFF
 from dslsdp.methods.fit.context import Fit
 from dslsdp.methods.fit.state import State
 from dslsdp.passes.survey import Findings
@@ -44,17 +45,21 @@ def count_blocks(fit: Fit, state: State) -> BlockCounts:
 
 
 def about_budget(fit: Fit, state: State) -> Iterator[str]:
-    """Whether the labelling has shown that the sample misled a fit that could not act on that."""
+    """Whether the fit has seen that its clusters are far off, and could not act on that."""
     assert state.lifted
-    K, rows, inertia = fit.settings.K, fit.plan.stages[0].rows, state.lifted.totals.inertia
-    # Rows that were not trained on cost more, by a few times K over those that were.
-    misled = inertia > _MISLED * state.expected * (1 + 4 * K / rows) > 0
+    inertia = state.lifted.totals.inertia
+    misled = inertia > _MISLED * state.expected > 0
     hurried = fit.plan.one_read or fit.plan.capped or fit.settings.seconds is not None
     if misled and hurried and not fit.settings.limited:  # limits draw from all the rows
         yield (
             f"The clusters may be poor: the rows cost {inertia / state.expected:.2g} times what "
             "those that the fit trained on showed, as happens when the data is sorted or has many "
             "rare clusters. Raise max_passes (--max-passes) or seconds, or leave them out."
+        )
+    elif state.forgone > FAR_OFF:
+        yield (
+            "The clusters may be poor: the time ran out when one more step of the search was sure "
+            f"to gain {state.forgone:.0%} of the inertia. Allow more seconds (--seconds)."
         )
 
 

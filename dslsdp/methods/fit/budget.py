@@ -18,6 +18,8 @@ now: Callable[[], float] = time.monotonic
 _FREE_SECONDS = 0.4
 # The share of the inertia that a first round of SDPs is expected to gain.
 FIRST_GAIN = 2e-3
+# Clusters are far off if one plain step is sure to gain this share.
+FAR_OFF = 0.1
 # A centroid from fewer rows than this is mostly noise.
 ROWS_PER_CLUSTER = 16
 # A row of the sample goes through about this many iterations of descent.
@@ -116,6 +118,11 @@ class Clock:
         """`reserve` is the seconds that the stages after this one need."""
         self.steps.append(0)
         self._reserve, self._open = reserve, True
+
+    @property
+    def ran_out(self) -> bool:
+        """Whether it has refused a step of this stage."""
+        return not self._open
 
     def has_time(self, seconds: float) -> bool:
         return self.deadline is None or now() + seconds + self._reserve <= self.deadline

@@ -13,7 +13,7 @@ from dslsdp.core.points import Points
 from dslsdp.core.scoring.routes import search_probes
 from dslsdp.core.shards.rearranging import Rearrangement
 from dslsdp.engine.pool import Held
-from dslsdp.methods.fit.budget import ROWS_PER_CLUSTER, Budget
+from dslsdp.methods.fit.budget import FAR_OFF, ROWS_PER_CLUSTER, Budget
 from dslsdp.methods.fit.context import Fit
 from dslsdp.methods.fit.search import (
     SAME_COST,
@@ -65,7 +65,7 @@ class SampleMoves:
         self._fit, self._budget, self._sample, self._fixed = fit, stage.budget, sample, fixed
         self._iteration = stage.budget.shape.iteration(sample.rows)
         self._effort = stage.budget.effort_on(sample.rows)
-        self.error = stage.budget.shape.K * max(1 / sample.rows - 1 / stage.budget.shape.n, 0) / 2
+        self.error = stage.budget.shape.sampling_error(sample.rows)
         # A gain that is small beside the sample's own error is not worth an iteration.
         self._tolerance = stage.budget.price(self._iteration) + self.error / 4
         self._solver = fit.solver(self._effort, self._tolerance)
@@ -124,17 +124,20 @@ class SampleMoves:
     ) -> Proposal | None:
         """Swaps that are sure to pay: merges, each with a split that gains more.
 
-        To `solve`, also SDPs on neighbourhoods that cover the clusters.
+        To `solve`, also SDPs on neighbourhoods that cover the clusters. They wait while swaps gain
+        much, since those move centroids further, and sooner.
         """
         sample, fixed, K = self._sample, self._fixed, best.K
         if not max(fixed, 1) < K < sample.rows:
             return None
         costs, cuts = sample.split_merge_costs(best, int(rng.integers(2**63)))
         swaps, gains = costs.swaps(SAME_COST * best.cost, fixed)
-        groups, solved, confirmed = list[Array](), None, 0.0
-        if solve and fixed + 1 < K and not costs.separated(sample.columns):
+        groups, solved, confirmed, sure = list[Array](), None, 0.0, gains.sum() / best.cost
+        solve &= fixed + 1 < K and not costs.separated(sample.columns)
+        solve &= not (sure > FAR_OFF and self.swaps_pay(sure))
+        if solve and self._fit.pace.allows(*self.solving):
             groups = self._neighbourhoods(costs, rounds, rng)
-        elif not self._budget.worth(gains.sum() / best.cost, *self.swapping):
+        elif not self.swaps_pay(sure):
             return None
         if groups:
             # A start gave the clusters their numbers, and routes go by number too.
@@ -151,6 +154,16 @@ class SampleMoves:
         )
         change = Rearrangement(swaps[:, :2], swaps[:, 1:], {i: groups[i] for i in numbers.tolist()})
         return Proposal(sample.moved(best, change, cuts, solved) if change else None, confirmed)
+
+    def swaps_pay(self, share: float) -> bool:
+        return self._budget.worth(share, *self.swapping)
+
+    def forgone(self, best: Clusters, rng: np.random.Generator) -> float:
+        """The share of the cost that swaps were sure to gain, if the time ran out before them."""
+        if not (self._fit.pace.clock.ran_out and best.cost and best.K > 1):
+            return 0.0
+        costs = self._sample.split_merge_costs(best, int(rng.integers(2**63)))[0]
+        return float(costs.swaps(0.0, self._fixed)[1].sum() / best.cost)
 
     def _neighbourhoods(
         self, costs: SplitMergeCosts, rounds: int, rng: np.random.Generator

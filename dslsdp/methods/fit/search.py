@@ -47,7 +47,7 @@ class Moves(Protocol):
     def proposed(
         self, best: Any, solve: bool, rounds: int, rng: np.random.Generator
     ) -> Proposal | None:
-        """None if there is nothing to try."""
+        """None if there is nothing to try. SDPs that follow swaps need leave from the clock."""
 
     def descended(self, start: Any) -> Any: ...
 
@@ -67,7 +67,7 @@ def rounds(
         price = budget.price(*moves.solving)
         odds = expected / (price + (moves.error if at.rounds else min(moves.error, price)))
         steps = moves.solving if odds > 1 else moves.swapping
-        if not ((odds > 1 or at.paid) and steps and fit.pace.allows(*steps)):
+        if not ((odds > 1 or at.paid) and steps and fit.pace.allows(*moves.swapping or steps)):
             return
         to_come = (step * math.log2(max(odds, 1)) for step in moves.solving)
         fit.pace.report(f"cost of the sample {best.costs.sum():.6g}", *to_come)

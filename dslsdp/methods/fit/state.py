@@ -49,8 +49,9 @@ class State:
     findings: list[Findings] = field(default_factory=list)
     centroids: Array = field(default_factory=_NOTHING)
     groups: Array = field(default_factory=_NOTHING)
-    # What the sample says that those will cost.
+    # The most that the sample says they will cost, and the share of it that time left ungained.
     expected: float = np.inf
+    forgone: float = 0.0
     # The rows of a sketch, and the labels that its SDP gave them.
     pinned: Array = field(default_factory=partial(np.empty, (2, 0), np.int64))
     # Within a stage: its progress, and the centroids that it would give if it ended now.

@@ -101,6 +101,14 @@ class Shape:
         """Whether such a sample is worth keeping in 8 bits, if they do not blur it."""
         return self.shards(rows) > 1 and rows * self.p > sample.TASK_NUMBERS and self.p >= _NARROW
 
+    def sampling_error(self, rows: float) -> float:
+        """About the share of the cost that centroids from so many rows can fit by chance."""
+        return self.K * max(1 / rows - 1 / self.n, 0) / 2
+
+    def expected(self, cost: float, rows: float) -> float:
+        """The most that all the rows should cost, if so many that were trained on had this cost."""
+        return cost * (1 + 8 * self.sampling_error(rows))
+
     @property
     def limits_factor(self) -> float:
         """How many times as much a step costs within size limits, where distances are exact."""

@@ -238,6 +238,32 @@ def test_rare_clusters_are_found_at_any_scale_in_any_order(seed, effort, monkeyp
     assert dslsdp.fit(X, len(centres), effort=effort, seed=seed).inertia < 1.02 * cost(X, truth)
 
 
+def uneven_clusters(seed, K, rows):
+    """Far apart, at scales that differ a hundredfold. Nine in ten of them have three rows."""
+    rng = np.random.default_rng(seed)
+    centres = 300 * 100 ** rng.random((K, 1)) * rng.standard_normal((K, 8))
+    truth = np.r_[np.repeat(np.arange(K), 3), rng.integers(K // 10, size=rows)]
+    return centres[truth] + rng.standard_normal((len(truth), 8)), truth
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_polish_finds_clusters_that_the_coreset_lacked(seed, after, monkeypatch):
+    X, truth = uneven_clusters(seed, 300, 20_000)
+    monkeypatch.setattr("dslsdp.methods.fit.plan.sample_rows", lambda budget: (len(X), 1500))
+    dslsdp.fit(X, 300, effort="quick")
+    assert cost(X, nearest(X, after["search"].centroids)) > 2 * cost(X, truth)
+    assert cost(X, nearest(X, after["polish"].centroids)) < 1.02 * cost(X, truth)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_time_limit_that_leaves_the_clusters_far_off_is_named(seed):
+    X, truth = uneven_clusters(seed, 300, 8000)
+    with pytest.warns(dslsdp.DslsdpWarning, match="may be poor: the time ran out.*more seconds"):
+        assert dslsdp.fit(X, 300, seconds=0).inertia > 2 * cost(X, truth)
+    noise = np.random.default_rng(seed).standard_normal((8000, 32))
+    assert not dslsdp.fit(noise, 100, seconds=0).warnings
+
+
 @pytest.mark.usefixtures("sharded")
 @pytest.mark.parametrize("options", [{"K": 5}, {"K": 100, "probes": 2}], ids=str)
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from dslsdp.core.sampling import MOST_LIKELY
 from dslsdp.core.scoring.scorer import Scorer
 from dslsdp.core.shards.steps import Costly, costliest_of
 from dslsdp.errors import DslsdpWarning
-from dslsdp.methods.fit.budget import Budget
+from dslsdp.methods.fit.budget import FAR_OFF, Budget
 from dslsdp.methods.fit.context import Fit
 from dslsdp.methods.fit.moves import SampleMoves
 from dslsdp.methods.fit.search import rounds
@@ -24,9 +24,6 @@ from dslsdp.methods.fit.state import Progress, State
 from dslsdp.passes.labeller import Labeller
 from dslsdp.passes.lift import Lifted, Request, lift_each
 from dslsdp.passes.sample.building import of_batch
-
-# Beyond the passes that were planned, one is made only if it is sure to gain this share.
-_FAR_OFF = 0.1
 
 
 def planned(budget: Budget, passes: int) -> Stage:
@@ -91,7 +88,7 @@ def _next(state: State, fit: Fit, stage: Stage, lifted: Lifted, passes: int) -> 
         return fit.labeller(state.fallback, state.fallback_groups)
     if not fit.settings.refine or not totals.inertia:
         return None
-    price = stage.budget.price(step) if planned else max(stage.budget.price(step), _FAR_OFF)
+    price = stage.budget.price(step) if planned else max(stage.budget.price(step), FAR_OFF)
     centroids, gain = _improved(fit, stage, lifted, price * totals.inertia)
     worthwhile = gain > price * totals.inertia and fit.pace.allows(step)
     return fit.labeller(centroids) if worthwhile else None

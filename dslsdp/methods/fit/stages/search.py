@@ -78,7 +78,7 @@ def search(state: State, fit: Fit, stage: Stage) -> State:
             )
             at = replace(at, start=saved[0], groups=saved[1])
             fit.save(replace(state, progress=at, latest=sample.centroids(best.centres, best)[0]))
-    return _ended(state, fit, stage, sample, best)
+    return _ended(replace(state, forgone=moves.forgone(best, rng)), fit, stage, sample, best)
 
 
 def polish(state: State, fit: Fit, stage: Stage) -> State:
@@ -91,8 +91,13 @@ def polish(state: State, fit: Fit, stage: Stage) -> State:
     else:
         best = sample.assign(centres)
     moves = SampleMoves(fit, stage, sample, fit.settings.kept)
-    best = _resized(fit, moves, best, state.cluster_count(fit.settings), rng)
-    return _ended(state, fit, stage, sample, moves.annealed(best, rng))
+    best = moves.annealed(_resized(fit, moves, best, state.cluster_count(fit.settings), rng), rng)
+    # Rows that cost more than those of the coreset may be of clusters that it lacked.
+    if best.cost and moves.swaps_pay(max(1 - state.expected / best.cost, state.forgone)):
+        for found, _, _ in rounds(fit, stage.budget, moves, best, Progress(failures=math.inf), -3):
+            best = found
+        state = replace(state, forgone=moves.forgone(best, rng))
+    return _ended(state, fit, stage, sample, best)
 
 
 def polish_as_stored(state: State, fit: Fit, stage: Stage) -> State:
@@ -100,7 +105,8 @@ def polish_as_stored(state: State, fit: Fit, stage: Stage) -> State:
     assert state.sample
     tolerance = stage.budget.price(stage.budget.shape.iteration(state.sample.rows))
     centroids, cost = state.sample.descended_as_stored(state.centroids, tolerance)
-    return replace(state, centroids=centroids, groups=np.empty(0), expected=cost)
+    expected = stage.budget.shape.expected(cost, state.sample.rows)
+    return replace(state, centroids=centroids, groups=np.empty(0), expected=expected)
 
 
 def _needs_regions(shape: Shape, rows: int) -> bool:
@@ -136,5 +142,6 @@ def _ended(state: State, fit: Fit, stage: Stage, sample: Sample, best: Clusters)
     centroids, groups = sample.centroids(best.centres, best, stage.last and not fit.settings.start)
     if (K := state.cluster_count(fit.settings)) > best.K:  # the labelling fills those that repeat
         centroids, groups = np.resize(centroids, (K, centroids.shape[1])), np.empty(0)
-    state = replace(state, centroids=centroids, groups=groups, expected=best.cost)
+    expected = stage.budget.shape.expected(best.cost, sample.rows)
+    state = replace(state, centroids=centroids, groups=groups, expected=expected)
     return replace(state, progress=Progress(), latest=np.empty(0))
