@@ -154,8 +154,7 @@ class FileTable(Table):
 
     def _of_file(self, k: int) -> "FileTable":
         partitions = {name: values.take([k]) for name, values in self.partitions.items()}
-        file, steps = self.files[k], [own[self._starts[k] :] for own in self.steps]
-        return replace(self, n=file.n, files=[file], partitions=partitions, steps=steps)
+        return replace(self, n=self.files[k].n, files=[self.files[k]], partitions=partitions)
 
     def likely_width(self, j: int) -> int | None:
         number = bisect_right(self._starts, self.first_row) - 1
@@ -253,15 +252,21 @@ def file_table(
     schema: pa.Schema,
     written: pa.Schema | None,
     partitions: Mapping[str, Any] | None = None,
+    rows_moved: bool = False,
 ) -> FileTable:
-    """`written` is that of `arrow.describe`. By default, folders' names give the `partitions`."""
+    """`written` is that of `arrow.describe`. By default, folders' names give the `partitions`.
+
+    An index in pandas' metadata numbers the rows as they were in the frame. So it is dropped if
+    they have since been moved, or dealt out to several files.
+    """
     if len(set(schema.names)) < len(schema.names):
         raise InputError(f"{top} has several columns of one name. Rename them.")
     if partitions is None:
         partitions = {
             k: v for k, v in _in_folder_names(top, files).items() if k not in schema.names
         }
-    steps = evenly_spaced(schema, n := sum(file.n for file in files))
+    n = sum(file.n for file in files)
+    steps = {} if rows_moved or len(files) > 1 else evenly_spaced(schema, n)
     columns = describe(schema, written) + [Column(key, None, IN_PATH) for key in partitions]
     columns += [Column(name, None, "an index", index=True) for name in steps]
     types = [*map(without_views, schema.types), *(values.type for values in partitions.values())]

@@ -99,8 +99,11 @@ def open_dataset(dataset: Any, reading: Reading) -> Table:
 
 def _table(dataset: Any, location: Location, reading: Reading) -> Table:
     reading.refuse_key(location)
-    ends = tuple(accumulate(fragment.metadata.num_rows for fragment in dataset.get_fragments()))
+    fragments = [fragment.metadata for fragment in dataset.get_fragments()]
+    ends = tuple(accumulate(fragment.num_rows for fragment in fragments))
     if not any(ends):
         raise InputError(f"{location} is empty: it has no rows.")
     file = _Version(location, ends, dataset.version, _last_file(dataset))
-    return file_table(repr(location), [file], dataset.schema, dataset.schema)
+    # An update deletes its rows, and writes them to a new fragment at the end.
+    moved = any(own.deletion_file or own.id != k for k, own in enumerate(fragments))
+    return file_table(repr(location), [file], dataset.schema, dataset.schema, rows_moved=moved)

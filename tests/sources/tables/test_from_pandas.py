@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.dataset
 import pyarrow.parquet as pq
 import pytest
 
@@ -332,3 +333,11 @@ def test_a_series_of_dates_that_starts_at_0_has_no_header(tmp_path):
 def test_keys_of_folders_have_the_type_that_pandas_shows(keys, exported, tmp_path):
     FRAME[:2].assign(k=keys).to_parquet(path := tmp_path / "parts", partition_cols=["k"])
     assert exported(path)["k"] == list(pd.read_parquet(path).k) == keys
+
+
+@pytest.mark.parametrize("kind", ["parquet", "feather"])
+def test_an_evenly_spaced_index_names_no_rows_that_partitions_moved(kind, exported, tmp_path):
+    frame = pd.DataFrame({"x": [0.0, 1, 2, 3], "g": [*"abab"]}, pd.RangeIndex(10, 14, name="id"))
+    options = {"format": kind, "partitioning": ["g"], "partitioning_flavor": "hive"}
+    pyarrow.dataset.write_dataset(pa.table(frame), tmp_path / "in", **options)
+    assert exported(tmp_path / "in") == {"g": [*"aabb"]}

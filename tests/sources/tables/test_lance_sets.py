@@ -97,3 +97,13 @@ def test_one_without_rows_or_files_is_refused(path):
     lance.write_dataset(TABLE[:0], path, mode="overwrite")
     with pytest.raises(dslsdp.DslsdpError, match="is empty"):
         values_of(path)
+
+
+@pytest.mark.parametrize("updated", [50, 100])
+def test_an_evenly_spaced_index_names_no_rows_that_an_update_moved(updated, tmp_path):
+    frame = pd.DataFrame({"x": IDS / 1, "note": "old"}, pd.RangeIndex(600, name="id"))
+    written = lance.write_dataset(frame, path := tmp_path / "set.lance", max_rows_per_file=100)
+    assert open_source(path, Reading()).other_columns == ("id", "note")
+    written.update({"note": "'new'"}, where=f"x < {updated}")
+    assert values_of(path)[0][0].tolist() == [updated]
+    assert open_source(path, Reading()).other_columns == ("note",)
