@@ -238,3 +238,12 @@ def test_an_iceberg_table_is_refused_by_name(tmp_path):
         with pytest.raises(dslsdp.DslsdpError, match="Iceberg"):
             values_of(data)
     np.testing.assert_array_equal(values_of(table.scan().to_arrow())[0], X)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_text_parts_share_the_decimal_mark_that_one_of_them_shows(order, tmp_path):
+    parts = [("1,5\t1.234\n2\t12\n", [1.5, 1234, 2, 12]), ("3\t5.678\n4\t9\n", [3, 5678, 4, 9])]
+    parts = [*parts[::order], ("0.5\t1.234\n6\t7\n", [0.5, 1.234, 6, 7])]
+    for number, (text, _) in enumerate(parts):
+        (tmp_path / f"{number}.tsv").write_text(f"a\tb\n{text}")
+    assert values_of(tmp_path)[0].reshape(3, 4).tolist() == [values for _, values in parts]

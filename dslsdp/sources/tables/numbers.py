@@ -20,10 +20,13 @@ class Spelling:
     """Numbers with this `decimal` mark. The other mark, or a space, may group thousands.
 
     A value that one of the `unsure` marks makes either a decimal or thousands is an error.
+    The mark is `assumed` if no value has shown it.
     """
 
-    def __init__(self, decimal: str, missing: Iterable[str] = (), unsure: str = "") -> None:
-        self.decimal, self._unsure = decimal, unsure
+    def __init__(
+        self, decimal: str, missing: Iterable[str] = (), unsure: str = "", assumed: bool = False
+    ) -> None:
+        self.decimal, self._unsure, self.assumed = decimal, unsure, assumed
         self.missing = {*MISSING, *(word.lower() for word in missing)}
         self._group = f"[{',' if decimal == '.' else '.'}{_SPACES}]"
         whole, mark = rf"(?:[1-9][0-9]{{0,2}}(?:{self._group}[0-9]{{3}})+|[0-9]+)", f"[{decimal}]"
@@ -98,7 +101,7 @@ def spelling_of(columns: list[list[str]], delimiter: str, missing: Iterable[str]
         unsure = "." if mark == delimiter else ""
     for cell in (cell for cell in either if set(cell) & set(unsure)):
         raise _either_way(cell)
-    return Spelling(mark, missing, unsure)
+    return Spelling(mark, missing, unsure, assumed=not votes[mark])
 
 
 def _either_way(cell: str) -> InputError:

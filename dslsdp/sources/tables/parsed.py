@@ -33,6 +33,10 @@ def open_text(parts: Parts, reading: Reading) -> Table:
     )
     texts = parts.filled(texts, [text is not None for text in texts])
     first = texts[0]
+    # A part whose only marks are as in 1.234 is spelled like the parts that have decimal commas.
+    if with_commas := next((text for text in texts if text.spelling.decimal == ","), None):
+        for text in (text for text in texts if text.spelling.assumed):
+            text.spelling = with_commas.spelling
     wanted, columns = reading.columns if first.header or not reading.fitted else None, []
     bare = set(map(bare_name, wanted or ()))
     for j, name in enumerate(first.names):
