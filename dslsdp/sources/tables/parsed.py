@@ -63,7 +63,7 @@ def open_text(parts: Parts, reading: Reading) -> Table:
                     )
                 with _naming(location):
                     for cells in text.columns(numeric, rest=True):
-                        writer.write(pa.record_batch(cells, schema=schema))
+                        writer.write(pa.record_batch([*map(_with_nulls, cells)], schema=schema))
         file.flush()
         mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
     table = pa.ipc.open_file(pa.py_buffer(mapped)).read_all()
@@ -113,20 +113,19 @@ class _Staged(ArrowTable):
             kinds = [pa.int64()] if self.columns[j].is_id else [pa.int64(), pa.float64()]
             fitting = (k for k in kinds if all(_survives(part, k) for part in column.chunks))
             self._types[j] = next(fitting, pa.string())
-        return (
-            column[rows] if self._types[j] == pa.string() else _typed(column[rows], self._types[j])
-        )
+        return column[rows].cast(self._types[j])
 
 
-def _typed(cells: Any, kind: pa.DataType) -> Any:
+def _with_nulls(cells: Any) -> pa.Array:
+    """An empty cell is null in any column, so that a filter drops its row as it does in a frame."""
+    if isinstance(cells, np.ndarray):
+        return pa.array(cells, from_pandas=True)
     # Not `if_else` with a null, which garbles a slice of strings in pyarrow 16.
     empty = np.asarray(pc.equal(cells, ""))
-    return cells.take(pa.array(np.arange(len(cells)), mask=empty)).cast(kind)
+    return cells.take(pa.array(np.arange(len(cells)), mask=empty))
 
 
 def _survives(cells: pa.Array, kind: pa.DataType) -> bool:
     """Not with leading zeros, a plus sign, or more digits than the type has."""
-    pattern = (
-        r"^(0|-?[1-9]\d{0,17})?$" if kind == pa.int64() else r"^(-?(0|[1-9]\d{0,14})(\.\d+)?)?$"
-    )
+    pattern = r"^(0|-?[1-9]\d{0,17})$" if kind == pa.int64() else r"^-?(0|[1-9]\d{0,14})(\.\d+)?$"
     return pc.all(pc.match_substring_regex(cells, pattern)).as_py() is not False

@@ -303,3 +303,15 @@ def test_lengths_that_average_the_wanted_one_shift_no_row(longest, tmp_path, mon
     else:
         found = dslsdp.fit(path, 1, filters=[("p", "==", 64)]).centroids[0]
         np.testing.assert_allclose(found, parts[1].mean(axis=0))
+
+
+@pytest.mark.parametrize("columns", [["x"], ["x", "score"]])
+@pytest.mark.parametrize(
+    "condition", [("lang", "!=", "en"), ("lang", "<", "e"), ("score", "!=", 1.5)]
+)
+def test_an_empty_cell_of_a_csv_is_filtered_as_in_its_frame(condition, columns, tmp_path):
+    frame = pd.DataFrame({"x": [1, 2, 3], "lang": ["en", None, "de"], "score": [1.5, None, 2.5]})
+    frame.to_csv(tmp_path / "table.csv", index=False)
+    for data in frame, tmp_path / "table.csv":
+        result = dslsdp.fit(data, 1, columns=columns, filters=[condition])
+        assert np.asarray(result.labels).tolist() == [-1, -1, 0]
