@@ -148,3 +148,13 @@ def test_safetensors_of_any_real_type(dtype, tmp_path):
 def test_safetensors_in_a_bucket(tmp_path, upload, s3):
     FILES["x.safetensors"](tmp_path / "x.safetensors")
     assert_labels_of(X, upload("x.safetensors"), storage_options=s3)
+
+
+def test_class_labels_are_features_only_if_they_are_named(tmp_path):
+    data = datasets.Dataset.from_dict({"x": [1.0, 5.0], "count": [2, 4], "label": ["a", "b"]})
+    data = data.class_encode_column("label")
+    data.save_to_disk(tmp_path / "saved")
+    data.to_parquet(tmp_path / "table.parquet")
+    for source in data, tmp_path / "saved", tmp_path / "table.parquet":
+        assert dslsdp.fit(source, 1).centroids.tolist() == [[3, 3]]
+        assert dslsdp.fit(source, 1, columns=["x", "label"]).centroids.tolist() == [[3, 0.5]]

@@ -1,5 +1,6 @@
 """Arrow's tables and types."""
 
+import json
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -56,7 +57,7 @@ class ArrowTable(Table):
 def describe(schema: pa.Schema, written: pa.Schema | None) -> list[Column]:
     """`written` has the types from before Parquet stored them, if those are known."""
     index, columns = (schema.pandas_metadata or {}).get("index_columns", []), []
-    coded = _coded(schema, written)
+    coded = _coded(schema, written) | dict.fromkeys(_class_labels(schema), "categories")
     for field in schema:
         kind, width = getattr(field.type, "storage_type", field.type), None
         if _is_packed(kind):
@@ -156,6 +157,14 @@ def _coded(schema: pa.Schema, written: pa.Schema | None) -> dict[str, str]:
         if entry["pandas_type"] == "categorical" or str(entry["numpy_type"]).startswith("period")
         if (name := entry.get("field_name")) not in replaced
     }
+
+
+def _class_labels(schema: pa.Schema) -> list[str]:
+    """Hugging Face stores its categories as plain integers too."""
+    notes = json.loads((schema.metadata or {}).get(b"huggingface", "{}"))
+    declared = notes.get("info", {}).get("features") or {}
+    whole = (field.name for field in schema if pa.types.is_integer(field.type))
+    return [name for name in whole if declared.get(name, {}).get("_type") == "ClassLabel"]
 
 
 def _is_packed(kind: pa.DataType) -> bool:
