@@ -28,13 +28,15 @@ def open_keys(source: Source, keep: Any) -> Aligned:
             "with columns= (--columns), or give keep an array."
         )
     else:
-        make = partial(_of_cells, source.others[source.other_columns.index(keep)])
-        reader = table.derived(make, 1, np.int64)
-        reader.read((slice(0, min(source.n, 16)), slice(0, 1)))  # a wrong type shows at once
+        j = source.others[source.other_columns.index(keep)]
+        reader = table.derived(partial(_of_cells, j, table.is_untyped(j)), 1, np.int64)
+        if not reader.computed:
+            reader.read((slice(0, min(source.n, 16)), slice(0, 1)))  # a wrong type shows at once
     return line_up(Opened(reader, "keep"), source.grid, None, "keep value")
 
 
-def _of_cells(j: int, table: Table, rows: slice) -> Array:
+def _of_cells(j: int, untyped: bool, table: Table, rows: slice) -> Array:
+    """Integers and floats have keys that do not compare, so `untyped` numbers are all floats."""
     import pyarrow as pa
 
     from dslsdp.sources.tables.writing import as_arrow
@@ -43,9 +45,9 @@ def _of_cells(j: int, table: Table, rows: slice) -> Array:
     if pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type):
         cells = cells.cast(pa.timestamp("us", getattr(cells.type, "tz", None)), safe=False)
         cells = cells.cast(pa.int64())
-    if not pa.types.is_integer(cells.type):
-        numeric = column.dtype is not None and not column.width
-        values = cells.cast(pa.float64()) if numeric else cells
+    numeric = column.dtype is not None and not column.width
+    if not pa.types.is_integer(cells.type) or (numeric and untyped):
+        values = cells.cast(pa.float64(), safe=False) if numeric else cells
         return _keys(np.asarray(values), f"The column {column.name!r}")[:, None]
     keys = _keys(np.asarray(cells.fill_null(0)), column.name)
     return np.where(np.asarray(cells.is_null()), _LOWEST, keys)[:, None]

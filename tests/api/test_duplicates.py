@@ -3,6 +3,7 @@
 import pickle
 
 import dask
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -291,3 +292,15 @@ def test_very_many_rows_need_an_out(monkeypatch):
     monkeypatch.setattr("dslsdp.passes.lift.CACHED_LABELS", 10)
     with pytest.raises(dslsdp.DslsdpError, match="Give out="):
         dslsdp.duplicates(X)
+
+
+@pytest.mark.parametrize("kind", ["objects", "partitions"])
+def test_whole_scores_and_fractions_are_ranked_together(kind, small_tasks):
+    vectors = np.random.default_rng(0).standard_normal((150, 16))
+    parts = [pd.DataFrame({"vector": list(vectors), "score": score}) for score in (5, 0.5)]
+    frame = pd.concat([part.astype({"score": object}) for part in parts], ignore_index=True)
+    if kind == "partitions":
+        with dask.config.set({"dataframe.convert-string": False}):
+            frame = dd.from_map(lambda i: parts[i], [0, 1], enforce_metadata=False)
+    found = dslsdp.duplicates(frame, 0.99, keep="score")
+    assert np.asarray(found.duplicate_of).tolist() == [-1] * 150 + [*range(150)]
