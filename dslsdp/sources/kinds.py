@@ -7,6 +7,7 @@ import math
 import os
 import pkgutil
 import sys
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,7 @@ from dslsdp.errors import InputError, OpenItFirstError
 from dslsdp.sources.columns import Table
 from dslsdp.sources.parts import Parts, parts_of
 from dslsdp.sources.protocol import Kind, Opened, Reading
-from dslsdp.sources.readers import JoinedReader, OneRow, is_real
+from dslsdp.sources.readers import JoinedReader, is_real
 from dslsdp.storage.ranges import each
 
 # By class. Anything else is left to NumPy, unless it offers itself as an Arrow table.
@@ -100,7 +101,7 @@ def _stacked(parts: Parts, opened: list[Any], per_row: bool) -> Opened:
                 f"{first.shape} of {first.dtype}, so they are not parts of one array. Narrow the "
                 "pattern."
             )
-    readers = [*map(OneRow, readers)] if as_rows else readers
+    readers = [replace(raw, shape=(1, *raw.shape)) for raw in readers] if as_rows else readers
     return Opened(JoinedReader(readers, end_to_end=True), parts.name)
 
 

@@ -148,20 +148,6 @@ class InMemoryReader(Reader):
         return self._array[region]
 
 
-class OneRow(Reader):
-    """A stored vector, as an array of one row."""
-
-    def __init__(self, vector: Reader) -> None:
-        self._vector, self.location, self.dtype = vector, vector.location, vector.dtype
-        self.shape = self.chunks = (1, *vector.shape)
-
-    def check(self) -> None:
-        self._vector.check()
-
-    def read(self, region: Region) -> Array:
-        return self._vector.read(region[1:] or (slice(None),))[None][region[0]]
-
-
 class JoinedReader(Reader):
     """Readers of one shape along a new last axis, or, with `end_to_end`, one below another."""
 
