@@ -165,6 +165,10 @@ class JoinedReader(Reader):
     def locations(self) -> list[Location]:
         return [place for part in self._parts for place in part.locations]
 
+    @property
+    def chunk_bytes(self) -> int:
+        return self._parts[0].chunk_bytes
+
     def check(self) -> None:
         self._parts[0].check()
 

@@ -112,12 +112,6 @@ class _FileReader(Reader):
         return values
 
 
-class _PartsReader(JoinedReader):
-    @property
-    def chunk_bytes(self) -> int:
-        return self._parts[0].chunk_bytes
-
-
 class _Derived(Reader):
     def __init__(self, table: "FileTable", make: Any, p: int, dtype: Any) -> None:
         self._make, self.location = partial(make, table), table.files[0].location
@@ -145,7 +139,7 @@ class FileTable(Table):
         (_, p), dtype = self.describe(chosen)
         columns = {self.stored[j]: self.columns[j] for j in chosen}
         parts = [_FileReader(file, columns, p, dtype) for file in self.files]
-        return _PartsReader(parts, end_to_end=True) if parts[1:] else parts[0]
+        return JoinedReader(parts, end_to_end=True) if parts[1:] else parts[0]
 
     def derived(self, make: Callable[[Table, slice], Array], p: int, dtype: Any) -> Reader:
         """A task gets the tables of only its own files."""
