@@ -1,6 +1,6 @@
 """xarray's DataArray and Dataset, and variables that are stacked as the bands of one array."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -37,7 +37,7 @@ def open_dataset(dataset: Any, reading: Reading) -> Opened:
         plain = replace(reading, key=None)
         return open_data_array(dataset[keys[name]], plain) if name in keys else None
 
-    if names_variables(reading, keys):
+    if names_variables(reading, keys.__contains__):
         return replace(stacked("The Dataset", reading.columns or (), variable), sibling=variable)
     names = [str(k) for k, v in dataset.items() if v.ndim > 1 and is_real(v.dtype)]
     key = reading.key_in(names.__contains__) or choose("The Dataset", names, variables=True)
@@ -77,10 +77,10 @@ def with_coordinate(opened: Opened, axis: int, labels: Array) -> Opened:
     return replace(opened, names=names)
 
 
-def names_variables(reading: Reading, group: Any) -> bool:
-    """Whether `columns` names variables of the group, rather than columns of one of them."""
+def names_variables(reading: Reading, has: Callable[[str], bool]) -> bool:
+    """Whether `columns` names variables that a group `has`, rather than columns of one of them."""
     one = reading.key or reading.fitted_key
-    return not one and any(name in group for name in (reading.columns or ())[:64])
+    return not one and any(map(has, (reading.columns or ())[:64]))
 
 
 def stacked(holder: str, names: Sequence[str], variable: Any) -> Opened:

@@ -103,7 +103,7 @@ def _open(node: Any, address: Address | None, name: str, reading: Reading) -> Op
             return _matrix(member, place, f"{name}/{key}", bool(_image_of(node, key)))
 
     cells = is_anndata(node)
-    if not cells and names_variables(reading, _Members(node)):
+    if not cells and names_variables(reading, partial(_is_matrix, node)):
         return replace(stacked(name, reading.columns or (), variable), sibling=variable)
     key = _key(node, name, reading, "X" if cells else next(iter(_levels(_ome(node))), None))
     opened = variable(key)
@@ -121,14 +121,6 @@ def _enclosing(key: str) -> list[str]:
     """The paths of the groups above `key`, nearest first."""
     steps = key.split("/")
     return ["/".join(steps[:depth]) for depth in reversed(range(len(steps)))]
-
-
-class _Members:
-    def __init__(self, group: Any) -> None:
-        self._group = group
-
-    def __contains__(self, key: str) -> bool:
-        return _is_matrix(self._group, key)
 
 
 def _is_matrix(group: Any, key: str) -> bool:
