@@ -86,10 +86,16 @@ def annotated(opened: Opened, root: Any, key: str, reopen: Opener, readable: Rea
         coded = _layout(node) == "categorical" or "categories" in node.attrs
         dtype = None if coded else (node if hasattr(node, "dtype") else node["values"]).dtype
         columns.append(Column(path, dtype if dtype is not None and is_real(dtype) else None))
-    table = _StoredTable(
-        opened.name, columns, opened.reader.shape[0], [index, *paths], reopen, readable, opened
-    )
-    return replace(opened, beside=table)
+    paths = [index, *paths]
+
+    def cells(j: int, rows: slice) -> Array:
+        def read() -> Array:
+            with reopen() as again:
+                return _cells(again["obs"][paths[j]], readable, rows)
+
+        return opened.read_beside(f"obs/{paths[j]}", read)
+
+    return replace(opened, beside=_Obs(opened.name, columns, opened.reader.shape[0], cells))
 
 
 def _columns(frame: Any) -> tuple[str, ...]:
@@ -121,35 +127,18 @@ def _old_table(name: str, records: Array, root: Any, readable: Readable) -> Tabl
         dtype = values.dtype if j and is_real(values.dtype) else None
         columns.append(Column(field, dtype, index=not j))
         arrays.append(values)
-    return _HeldTable(name, columns, len(records), arrays)
+    return _Obs(name, columns, len(records), lambda j, rows: arrays[j][rows])
 
 
+@dataclass(eq=False)
 class _Obs(Table):
+    read: Callable[[int, slice], Array]
+
+    def cells(self, j: int, rows: slice) -> Any:
+        return self.read(j, rows)
+
     def numbers(self, j: int, rows: slice) -> Array:
         return np.ma.filled(np.ma.asarray(self.cells(j, rows), float), np.nan)[:, None]
-
-
-@dataclass(eq=False)
-class _HeldTable(_Obs):
-    arrays: list[Array]
-
-    def cells(self, j: int, rows: slice) -> Any:
-        return self.arrays[j][rows]
-
-
-@dataclass(eq=False)
-class _StoredTable(_Obs):
-    paths: list[str]
-    reopen: Opener
-    readable: Readable
-    matrix: Opened
-
-    def cells(self, j: int, rows: slice) -> Any:
-        def read() -> Array:
-            with self.reopen() as root:
-                return _cells(root["obs"][self.paths[j]], self.readable, rows)
-
-        return self.matrix.read_beside(f"obs/{self.paths[j]}", read)
 
 
 def _cells(node: Any, readable: Readable, rows: slice = slice(None)) -> Array:
