@@ -15,7 +15,7 @@ from dslsdp.core.threads import check_cancelled
 from dslsdp.errors import InputError
 from dslsdp.location import Location
 from dslsdp.sources.compressed import PARTS, sparse_reader
-from dslsdp.sources.protocol import Opened, Reading, appended, choose
+from dslsdp.sources.protocol import Opened, Reading, appended
 from dslsdp.sources.raw import RawReader, check_size
 from dslsdp.sources.readers import InMemoryReader
 from dslsdp.sources.staging import staged_file
@@ -56,11 +56,7 @@ def open_npz(location: Location, reading: Reading) -> Opened:
                 sparse_reader(parts, shape, layout == "csr", repr(location)), repr(location)
             )
         matrices = [name for name in names if len(_header(archive.open(f"{name}.npy"))[0]) > 1]
-        key = reading.key_in(names.__contains__) or choose(
-            location, names if len(names) == 1 else matrices
-        )
-        if key not in names:
-            raise InputError(f"{location} has no array {key!r}. It holds: {names}.")
+        key = reading.key_among(location, "array", names, names if len(names) == 1 else matrices)
         return Opened(InMemoryReader(_member(archive, key)), f"{location}/{key}")
 
 

@@ -11,7 +11,7 @@ from dslsdp.core.arrays import Array
 from dslsdp.errors import DslsdpWarning, InputError
 from dslsdp.location import Location
 from dslsdp.settings import METRICS, SCALES, one_of, plain_filters, whole_number
-from dslsdp.sources.columns import Table
+from dslsdp.sources.columns import Table, listing
 from dslsdp.sources.readers import Reader
 
 
@@ -94,6 +94,12 @@ class Reading:
                 stacklevel=2,
             )
         return usual
+
+    def key_among(self, holder: object, noun: str, names: list[str], likely: list[str]) -> str:
+        """`key_in`, or else the only one of the `names` that is `likely` to be meant."""
+        if (key := self.key_in(names.__contains__) or choose(holder, likely)) not in names:
+            raise InputError(f"{holder} has no {noun} {key!r}. It holds: {listing(names)}.")
+        return key
 
     def refuse_key(self, name: object) -> None:
         if self.key is not None:

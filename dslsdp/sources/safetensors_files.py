@@ -7,8 +7,7 @@ import numpy as np
 
 from dslsdp.errors import InputError, missing_extra
 from dslsdp.location import Location
-from dslsdp.sources.columns import listing
-from dslsdp.sources.protocol import Opened, Reading, choose
+from dslsdp.sources.protocol import Opened, Reading
 from dslsdp.sources.raw import RawReader, check_size
 from dslsdp.storage.ranges import StoredFile
 
@@ -30,9 +29,7 @@ def open_safetensors(location: Location, reading: Reading) -> Opened:
         tensors.pop("__metadata__", None)
         check_size(file, len(header) + max(own["data_offsets"][1] for own in tensors.values()))
         matrices = [name for name, own in tensors.items() if own["shape"][1:] or len(tensors) == 1]
-        key = reading.key_in(tensors.__contains__) or choose(location, sorted(matrices))
-        if key not in tensors:
-            raise InputError(f"{location} has no tensor {key!r}. It holds: {listing([*tensors])}.")
+        key = reading.key_among(location, "tensor", [*tensors], sorted(matrices))
         kind, shape, (start, stop) = (tensors[key][k] for k in ("dtype", "shape", "data_offsets"))
         if kind not in _DTYPES:
             raise InputError(f"{location}/{key} has dtype {kind}. Save it as real floats.")

@@ -9,7 +9,7 @@ from dslsdp.errors import InputError
 from dslsdp.location import Location
 from dslsdp.sources.columns import Table
 from dslsdp.sources.parts import Parts
-from dslsdp.sources.protocol import Reading, choose
+from dslsdp.sources.protocol import Reading
 from dslsdp.sources.tables.arrow import as_numbers, describe
 from dslsdp.sources.tables.ipc import open_ipc
 
@@ -29,7 +29,7 @@ class _DatasetTable(Table):
 
 def open_dataset(dataset: Any, reading: Reading) -> Table:
     if isinstance(dataset, dict):
-        dataset = dataset[_split("The DatasetDict", list(dataset), reading)]
+        dataset = dataset[reading.key_among("The DatasetDict", "split", [*dataset], [*dataset])]
     else:
         reading.refuse_key("a Dataset")
     if not hasattr(dataset, "num_rows"):
@@ -44,7 +44,7 @@ def open_saved(parts: Parts, reading: Reading) -> Table:
     """It needs only pyarrow. Other Arrow files in the folder are caches, and not parts."""
     folder = parts.top
     if splits := _listed(folder / "dataset_dict.json", "splits"):
-        folder = folder / _split(folder, splits, reading)
+        folder = folder / reading.key_among(folder, "split", splits, splits)
     else:
         reading.refuse_key(folder)
     if not (files := _listed(folder / "state.json", "_data_files")):
@@ -56,9 +56,3 @@ def open_saved(parts: Parts, reading: Reading) -> Table:
 def _listed(file: Location, name: str) -> list[Any]:
     with file.explained("parse"):
         return list(json.loads(file.read() or "{}").get(name, []))
-
-
-def _split(holder: object, splits: list[str], reading: Reading) -> str:
-    if (key := reading.key_in(splits.__contains__) or choose(holder, splits)) not in splits:
-        raise InputError(f"{holder} has no split {key!r}. It has: {', '.join(splits)}.")
-    return key
