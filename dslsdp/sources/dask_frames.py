@@ -11,6 +11,7 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.sources.columns import Column, Table
 from dslsdp.sources.frames import NOTHING, PandasTable, is_named, pandas_columns
+from dslsdp.sources.grid import rows_by_part
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.readers import DaskReader, Reader
 
@@ -109,18 +110,14 @@ class _DaskTable(Table):
         import pandas as pd
 
         assert self.reading.compute
-        ends, found = np.cumsum(self.lengths), []
-        first, last = np.searchsorted(ends, [rows.start, rows.stop - 1], side="right")
-        for stale in self._recent.keys() - range(first, last + 1):
+        spanned, found = rows_by_part([*accumulate(self.lengths)], rows), []
+        for stale in self._recent.keys() - spanned:
             del self._recent[stale]
-        for i in range(first, last + 1):
+        for i, own in spanned.items():
             if i not in self._recent:
                 (self._recent[i],) = self.reading.compute(self.parts[i])
-            start = ends[i] - self.lengths[i]
             part = PandasTable("", self.columns, self.lengths[i], self._recent[i])
-            found.append(
-                pd.Series(part.cells(j, slice(max(rows.start - start, 0), rows.stop - start)))
-            )
+            found.append(pd.Series(part.cells(j, own)))
         if len(self.types[j]) > 1:  # pandas would find a common type for each run by itself
             found = [cells.astype(object) for cells in found]
         return pd.concat(found, ignore_index=True)

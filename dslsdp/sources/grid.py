@@ -1,6 +1,8 @@
 """How the rows of an array are cut into the ranges that tasks read and write."""
 
 import math
+from bisect import bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -85,3 +87,12 @@ class Grid:
 
 def region_shape(region: Region) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in region)
+
+
+def rows_by_part(ends: Sequence[int], rows: slice) -> dict[int, slice]:
+    """The parts that `rows` spans, of those that end at `ends`, and its rows within each."""
+    first, last = bisect_right(ends, rows.start), bisect_right(ends, rows.stop - 1)
+    tops = {k: ends[k - 1] if k else 0 for k in range(first, min(last + 1, len(ends)))}
+    return {
+        k: slice(max(rows.start - top, 0), min(rows.stop, ends[k]) - top) for k, top in tops.items()
+    }

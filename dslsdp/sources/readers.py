@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import partial
+from itertools import accumulate
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,7 @@ from scipy import sparse
 from dslsdp.core.arrays import Array
 from dslsdp.location import Location
 from dslsdp.sources.graphs import GraphBlock
-from dslsdp.sources.grid import Region
+from dslsdp.sources.grid import Region, rows_by_part
 from dslsdp.sources.internals.of_dask import fused_graph, values_in_graph
 from dslsdp.sources.internals.of_xarray import behind_variable, innermost
 from dslsdp.storage.ranges import each
@@ -155,11 +156,11 @@ class JoinedReader(Reader):
         self._parts, first = parts, parts[0]
         self.dtype = np.result_type(*{part.dtype for part in parts})
         self.location, self.travels = first.location, any(part.travels for part in parts)
-        self._ends = np.cumsum([part.shape[0] for part in parts]) if end_to_end else None
+        self._ends = [*accumulate(part.shape[0] for part in parts)] if end_to_end else None
         if self._ends is None:
             self.shape, self.chunks = (*first.shape, len(parts)), (*first.chunks, 1)
         else:
-            self.shape, self.chunks = (int(self._ends[-1]), *first.shape[1:]), first.chunks
+            self.shape, self.chunks = (self._ends[-1], *first.shape[1:]), first.chunks
 
     @property
     def locations(self) -> list[Location]:
@@ -183,15 +184,8 @@ class JoinedReader(Reader):
     def _needed(self, region: Region) -> list[tuple[Reader, Region]]:
         if self._ends is None:
             return [(part, region[:-1]) for part in self._parts[region[-1]]]
-        rows, found = region[0], []
-        first, last = np.searchsorted(self._ends, [rows.start, rows.stop - 1], side="right")
-        for part, end in zip(
-            self._parts[first : last + 1], self._ends[first:].tolist(), strict=False
-        ):
-            start = end - part.shape[0]
-            own = slice(max(rows.start - start, 0), min(rows.stop, end) - start)
-            found.append((part, (own, *region[1:])))
-        return found
+        spanned = rows_by_part(self._ends, region[0])
+        return [(self._parts[k], (own, *region[1:])) for k, own in spanned.items()]
 
 
 def _join(needed: list[tuple[Reader, Region]], dtype: np.dtype[Any], stacked: bool) -> Array:

@@ -16,7 +16,7 @@ from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
 from dslsdp.location import Location
 from dslsdp.sources.columns import IN_PATH, Column, Table, side_by_side
-from dslsdp.sources.grid import Region
+from dslsdp.sources.grid import Region, rows_by_part
 from dslsdp.sources.readers import JoinedReader, Reader
 from dslsdp.sources.tables.arrow import as_numbers, describe, evenly_spaced, in_type, without_views
 from dslsdp.storage.ranges import each
@@ -171,18 +171,16 @@ class FileTable(Table):
     def cells(self, j: int, rows: slice) -> Any:
         if j >= len(self.types):
             return np.array(self.steps[j - len(self.types)][rows])
-        first, last = np.searchsorted(self._starts[1:], [rows.start, rows.stop - 1], side="right")
+        spanned = rows_by_part(self._starts[1:], rows)
 
         def part(number: int) -> list[Any]:
-            file, start = self.files[number], self._starts[number]
-            own = slice(max(rows.start - start, 0), min(rows.stop - start, file.n))
+            own = spanned[number]
             if j < len(self.stored):
-                return self._cells(j, file, own)
+                return self._cells(j, self.files[number], own)
             value = self.partitions[self.columns[j].name][number]
-            return [pa.repeat(value, max(own.stop - own.start, 0))]
+            return [pa.repeat(value, own.stop - own.start)]
 
-        numbers = range(first, min(last + 1, len(self.files)))
-        return self._joined(j, each(self.files[0].location, part, numbers))
+        return self._joined(j, each(self.files[0].location, part, spanned))
 
     def cells_at(self, j: int, rows: list[int], most_bytes: int) -> list[Any] | None:
         place = self.files[0].location

@@ -19,6 +19,7 @@ from dslsdp.core.threads import check_cancelled
 from dslsdp.errors import InputError, StorageError
 from dslsdp.location import Location
 from dslsdp.sources.columns import Table
+from dslsdp.sources.grid import rows_by_part
 from dslsdp.sources.parts import Parts
 from dslsdp.sources.protocol import Reading, appended
 from dslsdp.sources.tables.files import File, file_table
@@ -127,9 +128,8 @@ class _ArrowFile(File):
     def batches(
         self, names: list[str], rows: slice, size: int, widths: Mapping[str, Any] | None = None
     ) -> Iterator[pa.RecordBatch]:
-        first, last = np.searchsorted(self.ends, [rows.start, rows.stop - 1], side="right").tolist()
-        tops = (0, *self.ends)[first : last + 1]
-        own = [slice(max(rows.start - top, 0), rows.stop - top) for top in tops]
+        spanned = rows_by_part(self.ends, rows)
+        first, own = min(spanned), [*spanned.values()]
         read = self._fetched if self._in_part(names) else self._in_turn
         for batch, wanted in zip(read(names, first, own), own, strict=True):
             for start in range(0, len(batch[wanted]), size):

@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 
 from dslsdp.core.threads import check_cancelled
 from dslsdp.errors import DslsdpError, StorageError
+from dslsdp.sources.grid import rows_by_part
 from dslsdp.sources.tables.files import BUFFER_BYTES, PAGE_BYTES, File
 from dslsdp.sources.tables.parquet_pages import ColumnChunk, Footer
 from dslsdp.storage.ranges import Fetched, StoredFile, each
@@ -64,12 +65,10 @@ class ParquetFile(File):
         self, names: list[str], rows: slice, size: int, widths: Mapping[str, Any] | None = None
     ) -> Iterator[pa.RecordBatch]:
         file, footer = self.stored, self.footer
-        first, last = np.searchsorted(self.ends, [rows.start, rows.stop - 1], side="right").tolist()
-        wanted, paged, spans = dict[int, range](), [], []
-        for group in range(first, last + 1):
-            top = self.ends[group - 1] if group else 0
-            wanted[group] = range(max(rows.start - top, 0), min(rows.stop, self.ends[group]) - top)
-            partly = len(wanted[group]) < self.ends[group] - top
+        wanted = {g: range(own.start, own.stop) for g, own in rows_by_part(self.ends, rows).items()}
+        paged, spans = [], []
+        for group in wanted:
+            partly = len(wanted[group]) < footer.metadata.row_group(group).num_rows
             for name in names:
                 own = footer.spans(group, name)
                 if partly and not own[1:] and own[0][1] - own[0][0] > PAGE_BYTES:
