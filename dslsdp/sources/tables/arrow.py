@@ -54,6 +54,10 @@ class ArrowTable(Table):
         return as_numbers(self.columns[j], self.cells(j, rows), rows.start)
 
 
+def is_numeric(kind: pa.DataType) -> bool:
+    return any(test(kind) for test in _NUMERIC)
+
+
 def describe(schema: pa.Schema, written: pa.Schema | None) -> list[Column]:
     """`written` has the types from before Parquet stored them, if those are known."""
     index, columns = (schema.pandas_metadata or {}).get("index_columns", []), []
@@ -65,7 +69,7 @@ def describe(schema: pa.Schema, written: pa.Schema | None) -> list[Column]:
         elif any(test(kind) for test in _LISTS):
             kind, width = kind.value_type, getattr(kind, "list_size", 0)
         period = getattr(field.type, "extension_name", "") == "pandas.period"
-        numeric = any(test(kind) for test in _NUMERIC) and not period
+        numeric = is_numeric(kind) and not period
         numeric &= field.name not in coded
         dtype = np.dtype("f4" if kind in _NARROW else "f8") if numeric else None
         holds = "text" if field.type in _TEXT else coded.get(field.name, str(field.type))
@@ -148,7 +152,7 @@ def _coded(schema: pa.Schema, written: pa.Schema | None) -> dict[str, str]:
     replaced = {
         field.name
         for field in written or ()
-        if any(test(field.type) for test in _NUMERIC)
+        if is_numeric(field.type)
         and b"ARROW:extension:name" not in (field.metadata or {})  # until pandas registers it
     }
     return {

@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from dslsdp.core.threads import check_cancelled
 from dslsdp.sources.columns import Table
 from dslsdp.sources.readers import is_number
-from dslsdp.sources.tables.arrow import common_type, without_views
+from dslsdp.sources.tables.arrow import common_type, is_numeric, without_views
 
 PARQUET = (".parquet", ".pq")
 FORMATS = (*PARQUET, ".csv", ".tsv")
@@ -172,17 +172,7 @@ def _strings(cells: list[Any]) -> pa.Array:
 
 def _for_text(cells: Any) -> Any:
     kind = cells.type
-    if any(
-        test(kind)
-        for test in (
-            pa.types.is_integer,
-            pa.types.is_floating,
-            pa.types.is_boolean,
-            pa.types.is_decimal,
-            pa.types.is_timestamp,
-            pa.types.is_date,
-        )
-    ):
+    if is_numeric(kind) or pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         return cells
     plain = kind in (pa.string(), pa.large_string())
     return _inert(cells.cast(pa.string()) if plain else _strings(cells.to_pylist()))
