@@ -6,7 +6,6 @@ import tempfile
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -16,7 +15,7 @@ from dslsdp.location import Location
 from dslsdp.sources.columns import Table
 from dslsdp.sources.parts import Parts
 from dslsdp.sources.protocol import Reading
-from dslsdp.sources.tables.files import file_table
+from dslsdp.sources.tables.files import Widths, file_table
 from dslsdp.sources.tables.parquet_pages import Footer
 from dslsdp.sources.tables.parquet_rows import ParquetFile
 from dslsdp.storage.ranges import each
@@ -37,17 +36,15 @@ class _DeltaFile(ParquetFile):
     def likely_width(self, name: str, row: int) -> int | None:
         return None if name in self.later else super().likely_width(name, row)
 
-    def batches(
-        self, names: list[str], rows: slice, size: int, widths: Mapping[str, Any] | None = None
-    ) -> Iterator[pa.RecordBatch]:
-        nulls = {name: self.later[name] for name in names if name in self.later}
-        if stored := [name for name in names if name not in nulls]:
-            runs = ((len(batch), batch) for batch in super().batches(stored, rows, size, widths))
+    def batches(self, widths: Widths, rows: slice, size: int) -> Iterator[pa.RecordBatch]:
+        nulls = {name: self.later[name] for name in widths if name in self.later}
+        if stored := {name: width for name, width in widths.items() if name not in nulls}:
+            runs = ((len(batch), batch) for batch in super().batches(stored, rows, size))
         else:
             runs = ((min(size, rows.stop - at), {}) for at in range(rows.start, rows.stop, size))
         for n, batch in runs:
-            cells = [pa.nulls(n, nulls[name]) if name in nulls else batch[name] for name in names]
-            yield pa.record_batch(cells, names)
+            cells = [pa.nulls(n, nulls[name]) if name in nulls else batch[name] for name in widths]
+            yield pa.record_batch(cells, [*widths])
 
 
 def open_delta(parts: Parts, reading: Reading) -> Table:

@@ -21,6 +21,8 @@ from dslsdp.sources.readers import JoinedReader, Reader
 from dslsdp.sources.tables.arrow import as_numbers, describe, evenly_spaced, in_type, without_views
 from dslsdp.storage.ranges import each
 
+# Columns by name, each with the length of its lists if the caller refuses any other.
+Widths = Mapping[str, int | None]
 # Decoded at a time, so that a row group of any size takes little memory.
 _BATCH_NUMBERS, BUFFER_BYTES = 2**19, 2**20
 # The least that can be fetched of a column, as Parquet's writers mostly have it.
@@ -43,13 +45,8 @@ class File:
         """Raise if it cannot be opened."""
         raise NotImplementedError
 
-    def batches(
-        self, names: list[str], rows: slice, size: int, widths: Mapping[str, Any] | None = None
-    ) -> Iterator[pa.RecordBatch]:
-        """Those rows of those columns, at most `size` at a time.
-
-        `widths` has the length of the lists in each column where the caller refuses any other.
-        """
+    def batches(self, widths: Widths, rows: slice, size: int) -> Iterator[pa.RecordBatch]:
+        """Those rows of the columns in `widths`, at most `size` at a time."""
         raise NotImplementedError
 
     def stored_bytes(self, name: str) -> list[int]:
@@ -103,7 +100,7 @@ class _FileReader(Reader):
         values, at = np.empty((rows.stop - rows.start, self.shape[1]), self.dtype), 0
         size = max(_BATCH_NUMBERS // self.shape[1], 4096 if len(self._columns) > 1 else 1)
         widths = {name: column.width for name, column in self._columns.items()}
-        for batch in self._file.batches([*widths], rows, size, widths) if len(values) else ():
+        for batch in self._file.batches(widths, rows, size) if len(values) else ():
             parts = [
                 as_numbers(c, batch[name], rows.start + at) for name, c in self._columns.items()
             ]
@@ -215,7 +212,7 @@ class FileTable(Table):
         kind = getattr(self.types[j], "storage_type", self.types[j])
         widths = {name: getattr(kind, "list_size", None)}
         with file.location.explained("read"):
-            return [batch[name] for batch in file.batches([name], rows, size, widths)]
+            return [batch[name] for batch in file.batches(widths, rows, size)]
 
     def _joined(self, j: int, parts: list[list[Any]]) -> Any:
         kind, name = self.types[j], self.columns[j].name

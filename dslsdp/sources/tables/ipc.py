@@ -5,7 +5,7 @@ arrays without copying, so their addresses in a blank batch show which bytes to 
 """
 
 import io
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -22,7 +22,7 @@ from dslsdp.sources.columns import Table
 from dslsdp.sources.grid import rows_by_part
 from dslsdp.sources.parts import Parts
 from dslsdp.sources.protocol import Reading, appended
-from dslsdp.sources.tables.files import File, file_table
+from dslsdp.sources.tables.files import File, Widths, file_table
 from dslsdp.storage.ranges import Fetched, Span, StoredFile, each, walk
 
 _MARK, _END_OF_STREAM = b"\xff" * 4, b"\xff" * 4 + bytes(4)
@@ -125,10 +125,8 @@ class _ArrowFile(File):
         batches = self._blanks(self.headers, Fetched(self.stored))
         return [sum(stop - start for start, stop in batch.spans(name)) for batch in batches]
 
-    def batches(
-        self, names: list[str], rows: slice, size: int, widths: Mapping[str, Any] | None = None
-    ) -> Iterator[pa.RecordBatch]:
-        spanned = rows_by_part(self.ends, rows)
+    def batches(self, widths: Widths, rows: slice, size: int) -> Iterator[pa.RecordBatch]:
+        names, spanned = [*widths], rows_by_part(self.ends, rows)
         first, own = min(spanned), [*spanned.values()]
         read = self._fetched if self._in_part(names) else self._in_turn
         for batch, wanted in zip(read(names, first, own), own, strict=True):

@@ -1,7 +1,7 @@
 """The live rows of one version of a Lance data set, which its own library reads."""
 
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any
@@ -15,7 +15,7 @@ from dslsdp.location import Location
 from dslsdp.sources.columns import Table
 from dslsdp.sources.parts import Parts
 from dslsdp.sources.protocol import Reading
-from dslsdp.sources.tables.files import File, file_table
+from dslsdp.sources.tables.files import File, Widths, file_table
 from dslsdp.storage.ranges import remembered
 
 # About what an open data set holds for each of its fragments.
@@ -75,10 +75,8 @@ class _Version(File):
             rows * first.nbytes // len(first) for rows in np.diff(self.ends, prepend=0).tolist()
         ]
 
-    def batches(
-        self, names: list[str], rows: slice, size: int, widths: Mapping[str, Any] | None = None
-    ) -> Iterator[pa.RecordBatch]:
-        columns = {name: f"`{name}`" for name in names}  # or a dot would reach into a struct
+    def batches(self, widths: Widths, rows: slice, size: int) -> Iterator[pa.RecordBatch]:
+        columns = {name: f"`{name}`" for name in widths}  # or a dot would reach into a struct
         for batch in self._dataset().to_batches(
             columns, offset=rows.start, limit=rows.stop - rows.start, batch_size=size
         ):

@@ -1,6 +1,6 @@
 """Read a run of rows from a Parquet file, fetching only the columns and pages that have them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from dslsdp.core.threads import check_cancelled
 from dslsdp.errors import DslsdpError, StorageError
 from dslsdp.sources.grid import rows_by_part
-from dslsdp.sources.tables.files import BUFFER_BYTES, PAGE_BYTES, File
+from dslsdp.sources.tables.files import BUFFER_BYTES, PAGE_BYTES, File, Widths
 from dslsdp.sources.tables.parquet_pages import ColumnChunk, Footer
 from dslsdp.storage.ranges import Fetched, StoredFile, each
 
@@ -61,15 +61,13 @@ class ParquetFile(File):
         except pa.ArrowException:  # its types are not those of the other files
             return super().may_match(matches, known)
 
-    def batches(
-        self, names: list[str], rows: slice, size: int, widths: Mapping[str, Any] | None = None
-    ) -> Iterator[pa.RecordBatch]:
+    def batches(self, widths: Widths, rows: slice, size: int) -> Iterator[pa.RecordBatch]:
         file, footer = self.stored, self.footer
         wanted = {g: range(own.start, own.stop) for g, own in rows_by_part(self.ends, rows).items()}
         paged, spans = [], []
         for group in wanted:
             partly = len(wanted[group]) < footer.metadata.row_group(group).num_rows
-            for name in names:
+            for name in widths:
                 own = footer.spans(group, name)
                 if partly and not own[1:] and own[0][1] - own[0][0] > PAGE_BYTES:
                     paged.append((group, name))
@@ -81,7 +79,7 @@ class ParquetFile(File):
                 return file.fetch([] if self.location.local else spans)
             group, name = item
             try:
-                chunk = ColumnChunk(file, footer, group, name, (widths or {}).get(name))
+                chunk = ColumnChunk(file, footer, group, name, widths[name])
                 return chunk.excerpt(wanted[group])
             except DslsdpError:
                 raise
@@ -93,9 +91,9 @@ class ParquetFile(File):
         with self._whole(file, fetched) as whole:
             reader = _reader(whole, footer.metadata)
             for group, own_rows in wanted.items():
-                plain = [name for name in names if (group, name) not in excerpts]
+                plain = [name for name in widths if (group, name) not in excerpts]
                 runs = [self._run(group, reader, group, plain, own_rows, size)] if plain else []
-                for name in (name for name in names if name not in plain):
+                for name in (name for name in widths if name not in plain):
                     content, top = excerpts[group, name]
                     within = range(own_rows.start - top, own_rows.stop - top)
                     small = _reader(pa.BufferReader(content))
