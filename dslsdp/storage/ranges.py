@@ -54,16 +54,14 @@ class StoredFile:
     @classmethod
     def of(cls, place: Place) -> "StoredFile":
         if (stat := place.stat()) is None:
-            raise _absent(place)
+            raise StorageError(f"There is no file at {place}. Check the path.")
         return cls(place, stat)
 
     @classmethod
     def opening(cls, place: Place, count: int) -> tuple["StoredFile", bytes]:
         """The file and its first bytes, or its last if `count` is negative."""
         found = place.fetch(*((0, count) if count > 0 else (count, None)))
-        if found is None:
-            raise _absent(place)
-        if found[1]:
+        if found and found[1]:
             return cls(place, found[1]), found[0]
         # The file may be replaced before its `Stat` is known, so those bytes cannot be trusted.
         file = cls.of(place)
@@ -109,10 +107,6 @@ class StoredFile:
                 "read. Run the job again once nothing writes to it."
             )
         return contents
-
-
-def _absent(place: Place) -> StorageError:
-    return StorageError(f"There is no file at {place}. Check the path.")
 
 
 def joined(spans: Iterable[Span]) -> list[Span]:
