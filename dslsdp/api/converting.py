@@ -101,7 +101,7 @@ def _from_parquet(parts: Parts, choices: Choices) -> _Conversion:
         if column.index or column.dtype is None or column.width is not None
     }
     kept, left_out = choose_columns(names, unfit, choices)
-    rows = table_source(table, Reading(columns=[names[j] for j in kept]))
+    rows, _ = table_source(table, Reading(columns=[names[j] for j in kept]))
     batches = (
         rows.reader.read((*rows.grid.region(i), slice(0, rows.p))) for i in range(len(rows.grid))
     )

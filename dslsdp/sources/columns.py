@@ -11,7 +11,6 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
-from dslsdp.sources.grid import Region
 from dslsdp.sources.readers import InMemoryReader, Reader, Sliced
 
 _ID = re.compile(
@@ -92,7 +91,7 @@ class Table:
 
     def derived(self, make: Callable[["Table", slice], Array], p: int, dtype: Any) -> Reader:
         """An array of `p` columns, which `make` works out for any rows of any part of the table."""
-        return InMemoryReader(Sliced((self.n, p), dtype, partial(_of_rows, make, self)))
+        return InMemoryReader(Sliced((self.n, p), dtype, lambda region: make(self, region[0])))
 
     def spans(self, matches: Any) -> Array:
         """The start and stop of each run of rows in which a `Filter` may find a match."""
@@ -104,10 +103,6 @@ class Table:
             np.can_cast(dtype, np.float32) for dtype in {c.dtype or float for c in columns}
         )
         return (self.n, sum(c.width or 1 for c in columns)), np.dtype("f4" if narrow else "f8")
-
-
-def _of_rows(make: Callable[[Table, slice], Array], table: Table, region: Region) -> Array:
-    return make(table, region[0])
 
 
 def _block(chosen: list[int], dtype: np.dtype[Any], table: Table, rows: slice) -> Array:

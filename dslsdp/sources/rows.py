@@ -153,7 +153,7 @@ def open_source(data: object, reading: Reading) -> Source:
     found = open_column_of_vectors(data, reading) or open_any(parts or data, reading)
     selection = None if reading.filters is None else _selection(found, reading)
     if isinstance(found, Table):
-        (source, chosen), sibling = _from_table(found, reading), None
+        (source, chosen), sibling = table_source(found, reading), None
     else:
         source, chosen, sibling = _from_array(found, reading), [], found.sibling
     if isinstance(data, str | os.PathLike):
@@ -183,11 +183,7 @@ def _selection(found: Opened | Table, reading: Reading) -> Any:
     return Selection(table, reading.filters)
 
 
-def table_source(table: Table, reading: Reading) -> Source:
-    return _from_table(table, reading)[0]
-
-
-def _from_table(table: Table, reading: Reading) -> tuple[Source, list[int]]:
+def table_source(table: Table, reading: Reading) -> tuple[Source, list[int]]:
     """With the columns that are its features."""
     if reading.feature_axis in (0, -2):
         raise InputError(
