@@ -5,8 +5,10 @@ A kind's module is imported only when such data is met, since its library may be
 
 import math
 import os
+import pickletools
 import pkgutil
 import sys
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -87,6 +89,11 @@ def _kind(name: str) -> Kind:
 
 
 def _stacked(parts: Parts, opened: list[Any], per_row: bool) -> Opened:
+    if parts.ending == ".npy" and "info" in parts.left_out and (axis := _dask_axis(parts)):
+        raise OpenItFirstError(
+            f"The files of {parts} are slices along axis {axis}, and not runs of rows. Open it in "
+            f"Python:\nimport dask.array; dslsdp.fit(dask.array.from_npy_stack({parts.name!r}), K)"
+        )
     readers = [part.reader for part in opened]
     first, *others = readers = parts.filled(readers, [math.prod(r.shape) for r in readers])
     as_rows = len(first.shape) == 1 and not per_row
@@ -103,6 +110,16 @@ def _stacked(parts: Parts, opened: list[Any], per_row: bool) -> Opened:
             )
     readers = [replace(raw, shape=(1, *raw.shape)) for raw in readers] if as_rows else readers
     return Opened(JoinedReader(readers, end_to_end=True), parts.name)
+
+
+def _dask_axis(parts: Parts) -> int:
+    """That along which `to_npy_stack` cut an array. Its note is a pickle, which is never run."""
+    with suppress(ValueError):  # it is some other note
+        steps = pickletools.genops((parts.top / "info").read() or b"")
+        values = [value for step, value, _ in steps if value is not None and "PUT" not in step.name]
+        if values[-2:-1] == ["axis"]:
+            return values[-1]
+    return 0
 
 
 def open_column_of_vectors(data: Any, reading: Reading) -> Table | None:

@@ -2,6 +2,7 @@ import ast
 import threading
 from itertools import count
 
+import dask.array as da
 import numpy as np
 import pytest
 from numpy.lib import format as npy
@@ -120,3 +121,16 @@ def test_weights_in_parts_are_still_one_column(tmp_path):
         np.save(tmp_path / f"{number}.npy", part)
     found = dslsdp.fit(X, 1, weights=tmp_path).centroids[0]
     np.testing.assert_allclose(found, np.average(X, 0, weights))
+
+
+def test_dasks_stack_is_read_only_if_its_files_are_runs_of_rows(tmp_path):
+    array = da.from_array(X[:, :2], chunks=(300, 1))
+    da.to_npy_stack(tmp_path / "rows", array, axis=0)
+    np.testing.assert_array_equal(values_of(tmp_path / "rows")[0], X[:, :2])
+    (tmp_path / "rows/info").write_text("Written on Monday.")
+    np.testing.assert_array_equal(values_of(tmp_path / "rows")[0], X[:, :2])
+    da.to_npy_stack(tmp_path / "columns", array, axis=1)
+    with pytest.raises(InputError, match="from_npy_stack"):
+        values_of(tmp_path / "columns")
+    found = dslsdp.fit(da.from_npy_stack(tmp_path / "columns"), 1).centroids[0]
+    np.testing.assert_allclose(found, X[:, :2].mean(axis=0))
