@@ -113,7 +113,13 @@ def compacted(labels: Array) -> tuple[Array, Array]:
     return np.flatnonzero(present), (np.cumsum(present) - 1)[labels]
 
 
+def by_cluster(labels: Array, K: int) -> tuple[Array, Array]:
+    """The rows cluster by cluster, and where each cluster's end."""
+    order = np.argsort(labels.astype(np.min_scalar_type(K)), kind="stable")
+    return order, np.cumsum(np.bincount(labels, minlength=K))
+
+
 def members(labels: Array, K: int) -> list[Array]:
     """The rows of each cluster, in order."""
-    order = np.argsort(labels.astype(np.min_scalar_type(K)), kind="stable")
-    return np.split(order, np.cumsum(np.bincount(labels, minlength=K))[:-1])
+    order, ends = by_cluster(labels, K)
+    return np.split(order, ends[:-1])

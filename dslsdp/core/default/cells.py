@@ -7,18 +7,15 @@ import numpy as np
 from dslsdp.core.arrays import Array
 from dslsdp.core.distances import residual_squares, squared_norms
 from dslsdp.core.kernels import grouping
-from dslsdp.core.points import Partition, Points, fill_empty
+from dslsdp.core.points import Partition, Points, by_cluster, fill_empty
 from dslsdp.core.sampling import coreset_rows
 from dslsdp.core.seeding import draw
 from dslsdp.core.threads import check_cancelled
 
-# The batches in which cells' centres are drawn, and the Lloyd steps that improve a cut.
+# The batches in which cells' centres are drawn.
 _STEPS = 4
 # A smaller share of a cluster's weight is lost in the rounding of the whole.
 _LEAST_SHARE = 1e-9
-# The first cut is this far along its line. A very heavy row is at its centroid, and must fall
-# behind the cut, or it would hide the rest.
-_FIRST_CUT = 2**-10
 
 
 def micro_clusters(points: Points, centres: Array, count: int, rng: np.random.Generator) -> Array:
@@ -72,7 +69,7 @@ def halve(points: Points, partition: Partition, rng: np.random.Generator) -> Spl
     it would gain as a cluster of its own. A row that gains more than the cut is cut off alone.
     """
     X, weights, labels, centroids = points.X, points.weights, partition.labels, partition.centroids
-    K, sides = len(centroids), np.empty(len(X), dtype=np.int64)
+    K, sides = len(centroids), np.zeros(len(X), dtype=np.int64)
     share_of_rest = 1 - weights / partition.masses[labels]
     alone = (
         weights * residual_squares(X, labels, centroids) / np.maximum(share_of_rest, _LEAST_SHARE)
@@ -80,17 +77,12 @@ def halve(points: Points, partition: Partition, rng: np.random.Generator) -> Spl
     alone *= share_of_rest > _LEAST_SHARE
     keys = alone / rng.exponential(size=len(X))
     drawn, costliest = _highest(keys, labels, K), _highest(alone, labels, K)
-    axes, middles = X[drawn] - centroids, np.full(K, _FIRST_CUT)
-    for _ in range(_STEPS):
-        check_cancelled()
-        sums, masses, lengths = np.zeros_like(centroids), np.zeros(K), np.linalg.norm(axes, axis=1)
-        axes = axes / np.maximum(lengths, 1e-300)[:, None]
-        grouping.cut(X, weights, labels, centroids, axes, middles * lengths, sides, sums, masses)
-        rest = partition.masses - masses
-        both = (masses > 0) & (rest > _LEAST_SHARE * masses)
-        ahead, behind = 1 / np.where(both, masses, 1), 1 / np.where(both, rest, 1)
-        axes, middles = sums * both[:, None], (ahead - behind) / 2
-    gains = squared_norms(axes) * (ahead + behind)
+    sums, masses, clusters = np.empty_like(centroids), np.empty(K), by_cluster(labels, K)
+    check_cancelled()
+    grouping.cut(X, weights, *clusters, centroids, partition.masses, drawn, sides, sums, masses)
+    rest = partition.masses - masses
+    both = (masses > 0) & (rest > _LEAST_SHARE * masses)
+    gains = squared_norms(sums) * (1 / np.where(both, [masses, rest], np.inf)).sum(axis=0)
     # A cluster of equal rows has only rounding for its cost, and is never cut.
     cut_off = both & (alone[costliest] > gains)
     sides *= (both & ~cut_off)[labels]

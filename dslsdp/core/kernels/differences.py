@@ -13,9 +13,10 @@ from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
 from dslsdp.core.arrays import Array
+from dslsdp.core.kernels.simd import AVX512, SUPPORTED
 
-# A tile has as many rows as make a vector of this many bytes.
-TILE_BYTES = 32
+# A tile has as many rows as make a vector of this many bytes. No distance depends on that.
+TILE_BYTES = 64 if AVX512 in SUPPORTED else 32
 # The lines of a tile's state: three scores, their centroids, the skipped centroid and its distance.
 # A line for each of the rows' columns follows, as working space.
 LEAST, WHICH, SKIPPED, OWN, COLUMNS = 0, 3, 6, 7, 8
@@ -73,7 +74,7 @@ class _Tile:
         whole = builder.and_(self._p, number(-lanes))
         with cgutils.for_range_slice(builder, number(0), whole, number(lanes)) as (j, _):
             block = [builder.load(self._vector_at(start, j), align=4) for start in starts]
-            for bit in (bit for bit in (1, 2, 4) if bit < lanes):
+            for bit in (bit for bit in (1, 2, 4, 8) if bit < lanes):
                 block = [self._exchanged(block, i, bit) for i in range(lanes)]
             for i, column in enumerate(block):
                 builder.store(column, self._line(COLUMNS + i, j), align=4)

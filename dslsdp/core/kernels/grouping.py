@@ -13,6 +13,11 @@ from dslsdp.core.kernels.compiling import (
     kernel,
 )
 
+_CUTTING_STEPS = 4
+# The first cut is this far along its line. A very heavy row is at its centroid, and must fall
+# behind the cut, or it would hide the rest.
+_FIRST_CUT = 2**-10
+
 
 @kernel
 def seed(X: Matrix, weights: Vector, uniforms: Matrix, chosen: IndicesOut) -> None:
@@ -45,25 +50,48 @@ def seed(X: Matrix, weights: Vector, uniforms: Matrix, chosen: IndicesOut) -> No
 def cut(
     X: Rows,
     weights: Vector,
-    labels: Indices,
+    members: Indices,
+    ends: Indices,
     centroids: Matrix,
-    axes: Matrix,
-    thresholds: Vector,
+    totals: Vector,
+    towards: Indices,
     sides: IndicesOut,
     sums: MatrixOut,
     masses: VectorOut,
 ) -> None:
-    """Mark the rows with (x - c) . axes[k] > thresholds[k], and add up their w (x - c)."""
-    for i in range(len(X)):
-        k, along = labels[i], 0.0
-        for j in range(X.shape[1]):
-            along += (X[i, j] - centroids[k, j]) * axes[k, j]
-        sides[i] = along > thresholds[k]
-        if sides[i]:
-            weight = weights[i]
-            masses[k] += weight
-            for j in range(X.shape[1]):
-                sums[k, j] += weight * (X[i, j] - centroids[k, j])
+    """Halve each cluster by Lloyd's steps, which come one after another while its rows are cached.
+
+    Cluster k has the `members` up to `ends[k]`, and weighs `totals[k]` with any further rows. Its
+    first cut is across the line `towards` a row. The rows ahead of its last get `sides` of 1, and
+    add up their weights and their w (x - c).
+    """
+    p = X.shape[1]
+    axis = np.empty(p)
+    for k in range(len(ends)):
+        centroid, total, middle = centroids[k], sums[k], _FIRST_CUT
+        for j in range(p):
+            total[j] = X[towards[k], j] - centroid[j]
+        for _ in range(_CUTTING_STEPS):
+            square, mass, changes = 0.0, 0.0, 0
+            for j in range(p):
+                square += total[j] ** 2
+            length = np.sqrt(square)
+            for j in range(p):
+                axis[j], total[j] = total[j] * (1 / max(length, 1e-300)), 0.0
+            for i in members[ends[k - 1] if k else 0 : ends[k]]:
+                row, weight, along = X[i], weights[i], 0.0
+                for j in range(p):
+                    along += (row[j] - centroid[j]) * axis[j]
+                ahead = along > middle * length
+                changes, sides[i] = changes + (ahead != sides[i]), ahead
+                if ahead:
+                    mass += weight
+                    for j in range(p):
+                        total[j] += weight * (row[j] - centroid[j])
+            masses[k] = mass
+            if not (changes and totals[k] > mass > 0):
+                break
+            middle = (1 / mass - 1 / (totals[k] - mass)) / 2
 
 
 @kernel

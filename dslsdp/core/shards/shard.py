@@ -101,6 +101,12 @@ class Shard:
     def with_pins(self, labels: Array) -> Array:
         return np.where(self.pinned, -1 - self.rows, labels)
 
+    def ready(self) -> "Shard":
+        """With its values moved to the origin once and for all, unless rows are kept in 8 bits."""
+        if self.coding is None or self.coding.in_8_bits:
+            return self
+        return replace(self, values=self.points().X, coding=None)
+
     def points(self) -> Points:
         """Decoded anew for each use."""
         if self.coding is None:

@@ -105,7 +105,7 @@ def regions_of(centres: Centres, count: int) -> Array:
 def region(*inputs: Any) -> Shard:
     """Cluster by cluster, so that a row finds its centroid and those near it in the CPU's cache."""
     shard = gathered(*inputs)
-    return shard[np.argsort(labels_of(shard, None), kind="stable")]
+    return shard[np.argsort(labels_of(shard, None), kind="stable")].ready()
 
 
 def shifted(view: Projected) -> Shard:
