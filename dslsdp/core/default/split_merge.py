@@ -44,19 +44,20 @@ class SplitMergeCosts:
         """
         return columns > 1 and bool(self.split_gains.max() <= _SEPARATED * self.merge_costs.min())
 
-    def swaps(self, least: float, fixed: int) -> tuple[Array, Array]:
+    def swaps(self, least: float, fixed: int, discount: float = 0.0) -> tuple[Array, Array]:
         """A cluster to split, one to merge and its partner, for some swaps; and their gains.
 
         Each split gains `least` more than the cheapest merge that is left costs. That may be a
         merge of the cluster itself, as when it hides a glitch. The first `fixed` clusters are not
-        merged.
+        merged. With a `discount` on the cost of each merge, the gains are no longer sure.
         """
         free, swaps, gains = np.ones(len(self.split_gains), dtype=bool), [], []
-        merges = iter(fixed + np.argsort(self.merge_costs[fixed:], kind="stable"))
+        costs = (1 - discount) * self.merge_costs
+        merges = iter(fixed + np.argsort(costs[fixed:], kind="stable"))
         for split in np.argsort(-self.split_gains, kind="stable"):
             if free[split]:
                 k = next((k for k in merges if free[k] and free[self.partners[k]]), None)
-                if k is None or (gain := self.split_gains[split] - self.merge_costs[k]) <= least:
+                if k is None or (gain := self.split_gains[split] - costs[k]) <= least:
                     break
                 swaps.append([split, k, self.partners[k]])
                 gains.append(gain)

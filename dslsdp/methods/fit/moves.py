@@ -19,10 +19,13 @@ from dslsdp.methods.fit.search import (
     SAME_COST,
     Proposal,
     best_disjoint,
+    bold_steps,
+    discount,
     numbered_like,
     solving_step,
 )
 from dslsdp.methods.fit.stage import Stage
+from dslsdp.methods.fit.state import Progress
 from dslsdp.methods.fit.work import Step
 from dslsdp.passes.sample.sample import Clusters, Sample
 from dslsdp.sdp.local_solver import MOST_ARRANGED, LocalSolver
@@ -70,6 +73,7 @@ class SampleMoves:
         self._tolerance = stage.budget.price(self._iteration) + self.error / 4
         self._solver = fit.solver(self._effort, self._tolerance)
         self.annealing = annealing_iterations(stage.budget.divided(stage.divided), sample.rows)
+        self.bold = not fit.settings.start  # whose clusters should keep their places
         movable = max(stage.budget.shape.K - fixed, 1)
         self.solving, self.swapping = round_steps(stage.budget, sample.rows, movable)
 
@@ -93,7 +97,8 @@ class SampleMoves:
             # There must be time to cool down.
             if not self._fit.pace.allows(self._iteration * 3):
                 break
-            swaps = self.proposed(best, False, 0, rng) if left % 2 == 0 else None
+            at = Progress(bold=self.bold, bold_rounds=(count - left) // 2)
+            swaps = self.proposed(best, False, at, rng) if left % 2 == 0 else None
             best = self._sample.assign(swaps.start) if swaps and swaps.start else best
             heat = Heat(TEMPERATURE * left / count, int(rng.integers(2**62)))
             best = self._sample.descend(best, 0.0, heat)
@@ -120,9 +125,9 @@ class SampleMoves:
         return best
 
     def proposed(
-        self, best: Clusters, solve: bool, rounds: int, rng: np.random.Generator
+        self, best: Clusters, solve: bool, at: Progress, rng: np.random.Generator
     ) -> Proposal | None:
-        """Swaps that are sure to pay: merges, each with a split that gains more.
+        """Bold swaps, or else sure ones: merges, each with a split that gains more.
 
         To `solve`, also SDPs on neighbourhoods that cover the clusters. They wait while swaps gain
         much, since those move centroids further, and sooner.
@@ -131,12 +136,16 @@ class SampleMoves:
         if not max(fixed, 1) < K < sample.rows:
             return None
         costs, cuts = sample.split_merge_costs(best, int(rng.integers(2**63)))
+        swaps, gains = costs.swaps(SAME_COST * best.cost, fixed, discount(at))
+        if at.bold and self._budget.worth(gains.sum() / best.cost, *bold_steps(self)):
+            change = Rearrangement(swaps[:, :2], swaps[:, 1:])
+            return Proposal(sample.moved(best, change, cuts), bold=True)
         swaps, gains = costs.swaps(SAME_COST * best.cost, fixed)
         groups, solved, confirmed, sure = list[Array](), None, 0.0, gains.sum() / best.cost
         solve &= fixed + 1 < K and not costs.separated(sample.columns)
         solve &= not (sure > FAR_OFF and self.swaps_pay(sure))
         if solve and self._fit.pace.allows(*self.solving):
-            groups = self._neighbourhoods(costs, rounds, rng)
+            groups = self._neighbourhoods(costs, at.rounds, rng)
         elif not self.swaps_pay(sure):
             return None
         if groups:

@@ -1,8 +1,13 @@
-"""The one search: rounds of new arrangements, each followed by descent, for as long as they pay."""
+"""The one search: rounds of new arrangements, each followed by descent, for as long as they pay.
+
+Its first rounds make *bold* swaps. Where clusters touch, descent lets their other neighbours take
+over some rows, and so wins back up to half of what a merge costs. Bold swaps count on that.
+"""
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -20,6 +25,8 @@ from dslsdp.sdp.local_solver import MOST_ARRANGED
 SAME_COST = 1e-9
 # A round in which every SDP confirms the arrangement counts as so many more that did not pay.
 _CONFIRMING = 3
+# Bold swaps discount merges by the first share, and each round by the second share of the last.
+_DISCOUNT, _COOLING = 0.5, 0.85
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,7 @@ class Proposal:
 
     start: Any
     confirmed: float = 0.0
+    bold: bool = False
 
 
 class Moves(Protocol):
@@ -45,7 +53,7 @@ class Moves(Protocol):
     error: float
 
     def proposed(
-        self, best: Any, solve: bool, rounds: int, rng: np.random.Generator
+        self, best: Any, solve: bool, at: Progress, rng: np.random.Generator
     ) -> Proposal | None:
         """None if there is nothing to try. SDPs that follow swaps need leave from the clock."""
 
@@ -71,18 +79,30 @@ def rounds(
             return
         to_come = (step * math.log2(max(odds, 1)) for step in moves.solving)
         fit.pace.report(f"cost of the sample {best.costs.sum():.6g}", *to_come)
-        rng = generator(fit.settings.seed, f"search {key}", at.rounds)
-        if (proposal := moves.proposed(best, odds > 1, at.rounds, rng)) is None:
+        rng = generator(fit.settings.seed, f"search {key}", at.rounds + at.bold_rounds)
+        if (proposal := moves.proposed(best, odds > 1, at, rng)) is None:
             return
         new = best if proposal.start is None else moves.descended(proposal.start)
-        gained = share_gained(best.costs, new.costs)
-        paid, better = budget.worth(gained - moves.error, *steps), gain(best.costs, new.costs) > 0
-        failures = (0 if paid else at.failures + 1) + _CONFIRMING * proposal.confirmed
-        # A gain that did not pay for the SDPs may well pay for swaps alone.
-        swaps_pay = budget.worth(gained - moves.error, *moves.swapping)
-        best = new if better else best
-        at = Progress(at.rounds + 1, max(gained, at.gained / 4), swaps_pay, failures)
+        gained, better = share_gained(best.costs, new.costs), gain(best.costs, new.costs) > 0
+        best, pays = new if better else best, partial(budget.worth, gained - moves.error)
+        if proposal.bold:  # they take about half of what SDPs would find
+            failures, bold = max(at.failures, float(better)), pays(*bold_steps(moves))
+            at = replace(at, failures=failures, bold=bold, bold_rounds=at.bold_rounds + 1)
+        else:
+            failures = (0 if pays(*steps) else at.failures + 1) + _CONFIRMING * proposal.confirmed
+            # A gain that did not pay for the SDPs may well pay for swaps alone.
+            last = max(gained, at.gained / 4), pays(*moves.swapping), failures
+            at = Progress(at.rounds + 1, *last, bold_rounds=at.bold_rounds)
         yield best, proposal.start if better else None, at
+
+
+def discount(at: Progress) -> float:
+    return at.bold * _DISCOUNT * _COOLING**at.bold_rounds
+
+
+def bold_steps(moves: Moves) -> tuple[Step, ...]:
+    """Bold swaps gain only by the descent that follows them, so they must pay for that too."""
+    return tuple(step * 3 for step in moves.swapping)
 
 
 def expected_rounds(budget: Budget, solving: tuple[Step, ...]) -> float:

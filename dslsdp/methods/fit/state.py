@@ -22,13 +22,15 @@ class Progress:
 
     `failures` counts the rounds since one last paid, and the last would have `paid` for swaps. The
     best clusters descend from the centroids `start`, in the sample's coordinates, if any round has
-    found better ones.
+    found better ones. While it is `bold`, it has only `bold_rounds`, which `rounds` leaves out.
     """
 
     rounds: int = 0
     gained: float = 0.0
     paid: bool = True
     failures: float = 0.0
+    bold: bool = False
+    bold_rounds: int = 0
     start: Array = field(default_factory=_NOTHING)
     groups: Array = field(default_factory=_NOTHING)
 

@@ -65,8 +65,9 @@ def search(state: State, fit: Fit, stage: Stage) -> State:
         best = moves.descended(sample.restored(at.start, at.groups))
     else:
         best = moves.annealed(_resized(fit, moves, best, K, rng), rng)
-    if moves.annealing and not at.rounds:  # it has taken up to half of what SDPs would find
-        at = replace(at, failures=wideness(shape.p))
+    if not (at.rounds or at.bold_rounds):
+        # Annealing has made its own bold swaps, and taken up to half of what SDPs would find.
+        at = Progress(failures=wideness(shape.p)) if moves.annealing else Progress(bold=moves.bold)
     start, searching = None, rounds(fit, stage.budget, moves, best, at, state.stage)
     for best, found, at in searching:
         start = start if found is None else found
@@ -128,7 +129,7 @@ def _resized(
             f"{K - kept:,} more clusters. Choose add={best.K - kept} or fewer."
         )
     # However late it is, a cut that went wrong must not leave an old centroid on a new topic.
-    while kept and (swaps := moves.proposed(best, False, 0, rng)) and swaps.start:
+    while kept and (swaps := moves.proposed(best, False, Progress(), rng)) and swaps.start:
         if (found := moves.descended(swaps.start)).cost >= best.cost:
             break
         best = found
