@@ -41,7 +41,8 @@ LEFT_OUT = {
     "the smaller of them": _with_neighbourhoods({NEIGHBOURS // 2: NEIGHBOURS}),
     "a second rounding": _with_one_rounding(),
     "annealing": patch("dslsdp.methods.fit.moves._BY_CHANCE", 0),
-    "sure swaps": patch.object(
+    "bold swaps": patch("dslsdp.methods.fit.search._DISCOUNT", 0),
+    "any swaps": patch.object(
         SplitMergeCosts, "swaps", lambda *_: (np.empty((0, 3), int), np.empty(0))
     ),
     "many rough tries on small data": patch("dslsdp.methods.fit.budget._FEW_NUMBERS", 0),

@@ -186,8 +186,8 @@ class Sample:
         """`work` on the rows of each group of clusters. Groups may overlap."""
         pool, numbers = self.pool, [group.clusters for group in groups]
         rows = sum(int(clusters.sizes[own].sum()) for own in numbers)
-        # Two tasks for each thread, so that they end at about the same time.
-        count = max(2 * pool.engine.backend.threads, len(self.shards) * rows // self.rows)
+        # A few tasks for each thread, so that they end at about the same time.
+        count = max(4 * pool.engine.backend.threads, len(self.shards) * rows // self.rows)
         cuts = np.unique(np.linspace(0, len(groups), count + 1).astype(int)).tolist()
         ranges = [range(a, b) for a, b in pairwise(cuts)]
         inputs = self._exchanged(clusters, pool.put(owners_of(numbers, clusters.K)), ranges)

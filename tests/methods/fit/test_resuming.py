@@ -107,6 +107,30 @@ def test_a_search_goes_on_from_its_last_step(path, monkeypatch, tmp_path):
     assert next(steps) == whole + 1
 
 
+def test_a_search_goes_on_from_any_bold_round(monkeypatch, tmp_path):
+    proposed, seen, last = SampleMoves.proposed, [], None
+    rows = np.random.default_rng(0).standard_t(3, (9000, 12))
+
+    def watched(moves, best, solve, at, rng):
+        seen.append(at.bold_rounds)
+        if at.bold_rounds == last:
+            raise Stopped
+        return proposed(moves, best, solve, at, rng)
+
+    monkeypatch.setattr(SampleMoves, "proposed", watched)
+    monkeypatch.setattr("dslsdp.methods.fit.pace.SAVE_EVERY", 0)
+    monkeypatch.setattr("dslsdp.methods.fit.moves._BY_CHANCE", 0)  # or annealing makes the swaps
+    expected, whole = dslsdp.fit(rows, 60), seen.copy()
+    assert max(whole) >= 2
+    for number in range(1, max(whole) + 1):
+        last, out = number, tmp_path / f"{number}"
+        with pytest.raises(Stopped):
+            dslsdp.fit(rows, 60, out=out)
+        last, seen[:] = None, []
+        assert np.array_equal(dslsdp.fit(rows, 60, out=out).labels, expected.labels)
+        assert seen == whole[number:]
+
+
 def test_a_damaged_state_costs_only_the_work_so_far(path, stages, tmp_path, caplog):
     stop(stages, 2, path, 3, effort="quick", out=tmp_path / "out")
     (state,) = tmp_path.glob("out/work/*/state")

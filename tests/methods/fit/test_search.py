@@ -3,6 +3,8 @@
 import dask
 import numpy as np
 import pytest
+from sklearn.datasets import load_sample_image
+from sklearn.feature_extraction.image import extract_patches_2d
 
 import dslsdp
 from dslsdp.core.batch import Batch
@@ -236,6 +238,19 @@ def test_rare_clusters_are_found_at_any_scale_in_any_order(seed, effort, monkeyp
     truth = rng.permutation(truth) if seed % 2 else truth
     X = centres[truth] + rng.standard_normal((len(truth), p))
     assert dslsdp.fit(X, len(centres), effort=effort, seed=seed).inertia < 1.02 * cost(X, truth)
+
+
+@pytest.mark.slow
+def test_bold_swaps_lower_the_inertia_of_a_photograph(monkeypatch):
+    photograph = load_sample_image("china.jpg")[::2, ::2] / 255
+    X = extract_patches_2d(photograph, (4, 4)).reshape(-1, 48)
+
+    def inertia():
+        return sum(dslsdp.fit(X, 100, effort="quick", seed=seed).inertia for seed in range(4))
+
+    bold = inertia()
+    monkeypatch.setattr("dslsdp.methods.fit.search._DISCOUNT", 0)
+    assert bold < 0.999 * inertia()
 
 
 def uneven_clusters(seed, K, rows):
