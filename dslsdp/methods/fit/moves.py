@@ -27,7 +27,7 @@ from dslsdp.methods.fit.search import (
 from dslsdp.methods.fit.stage import Stage
 from dslsdp.methods.fit.state import Progress
 from dslsdp.methods.fit.work import Step
-from dslsdp.passes.sample.sample import Clusters, Sample
+from dslsdp.passes.sample.sample import Clusters, Sample, Solved
 from dslsdp.sdp.local_solver import MOST_ARRANGED, LocalSolver
 
 # The noise of annealing starts at this share of a row's cost.
@@ -73,7 +73,7 @@ class SampleMoves:
         self._tolerance = stage.budget.price(self._iteration) + self.error / 4
         self._solver = fit.solver(self._effort, self._tolerance)
         self.annealing = annealing_iterations(stage.budget.divided(stage.divided), sample.rows)
-        self.bold = not fit.settings.start  # whose clusters should keep their places
+        self.bold = not fit.settings.start  # a user's centroids move only for a sure gain
         movable = max(stage.budget.shape.K - fixed, 1)
         self.solving, self.swapping = round_steps(stage.budget, sample.rows, movable)
 
@@ -149,10 +149,7 @@ class SampleMoves:
         elif not self.swaps_pay(sure):
             return None
         if groups:
-            # A start gave the clusters their numbers, and routes go by number too.
-            keep = self._fit.settings.start or bool(search_probes(K) or self._fit.plan.shape.probes)
-            work = partial(_arrange, self._solver, keep)
-            solved = self._fit.solve_groups(sample, best, work, [(g, len(g)) for g in groups], rng)
+            solved = self._solved(best, groups, rng)
             same = np.abs(solved.reports) <= max(self._solver.tolerance, 2 * SAME_COST) * best.cost
             confirmed = float(same.mean()) * (len(groups[0]) == K - fixed)
             gains = np.append(gains, solved.reports)
@@ -173,6 +170,13 @@ class SampleMoves:
             return 0.0
         costs = self._sample.split_merge_costs(best, int(rng.integers(2**63)))[0]
         return float(costs.swaps(0.0, self._fixed)[1].sum() / best.cost)
+
+    def _solved(self, best: Clusters, groups: list[Array], rng: np.random.Generator) -> Solved:
+        fit = self._fit
+        # A start gave the clusters their numbers, and routes go by number too.
+        keep = fit.settings.start or bool(search_probes(best.K) or fit.plan.shape.probes)
+        work = partial(_arrange, self._solver, keep)
+        return fit.solve_groups(self._sample, best, work, [(g, len(g)) for g in groups], rng)
 
     def _neighbourhoods(
         self, costs: SplitMergeCosts, rounds: int, rng: np.random.Generator

@@ -110,7 +110,7 @@ def paced(
     machine, found = Machine.assumed(job), plan_for(job, settings, scale)[1]
     watched = job.engine.watched and sum(found.seconds(machine)) > _WORTH_A_TRIAL
     if settings.seconds or (watched and clock.deadline is None):
-        machine = trial(job, found, settings.max_passes is not None, settings.seconds or math.inf)
+        machine = trial(job, found, found.capped, settings.seconds or math.inf)
     if clock.deadline is None or not choose:
         return machine, settings.halvings
     halvings, warning = halvings_for(job, settings, scale, machine, clock.deadline - budget.now())

@@ -33,7 +33,8 @@ _DISCOUNT, _COOLING = 0.5, 0.85
 class Proposal:
     """Where to descend from, or None if nothing better was found.
 
-    This share of some SDPs of all the clusters has `confirmed` the arrangement that they have.
+    This share of some SDPs of all the clusters has `confirmed` the arrangement that they have. A
+    `bold` one may cost more than that arrangement.
     """
 
     start: Any
@@ -55,7 +56,7 @@ class Moves(Protocol):
     def proposed(
         self, best: Any, solve: bool, at: Progress, rng: np.random.Generator
     ) -> Proposal | None:
-        """None if there is nothing to try. SDPs that follow swaps need leave from the clock."""
+        """None if there is nothing to try. A time limit may allow the swaps, and no SDPs."""
 
     def descended(self, start: Any) -> Any: ...
 

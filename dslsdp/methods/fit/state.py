@@ -51,7 +51,7 @@ class State:
     findings: list[Findings] = field(default_factory=list)
     centroids: Array = field(default_factory=_NOTHING)
     groups: Array = field(default_factory=_NOTHING)
-    # The most that the sample says they will cost, and the share of it that time left ungained.
+    # The most that they should cost by the sample, and the sure gain that a time limit cut off.
     expected: float = np.inf
     forgone: float = 0.0
     # The rows of a sketch, and the labels that its SDP gave them.
