@@ -150,6 +150,13 @@ def test_skewed_values_against_dynamic_programming(name, n, K):
 
 
 @pytest.mark.slow
+def test_sdps_follow_bold_swaps_that_gained_much():
+    x = np.random.default_rng(1).lognormal(0, 2, 20_000)
+    best = best_on_a_line(x, 40)
+    assert max(dslsdp.fit(x[:, None], 40, seed=s).inertia for s in range(3)) < 1.003 * best
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("effort", ["quick", "normal"])
 def test_each_of_four_glitches_gets_a_cluster(effort):
     rng = np.random.default_rng(0)

@@ -88,12 +88,12 @@ def rounds(
         best, pays = new if better else best, partial(budget.worth, gained - moves.error)
         if proposal.bold:  # they take about half of what SDPs would find
             failures, bold = max(at.failures, float(better)), pays(*bold_steps(moves))
-            at = replace(at, failures=failures, bold=bold, bold_rounds=at.bold_rounds + 1)
+            at = Progress(0, max(gained, at.gained), True, failures, bold, at.bold_rounds + 1)
         else:
             failures = (0 if pays(*steps) else at.failures + 1) + _CONFIRMING * proposal.confirmed
             # A gain that did not pay for the SDPs may well pay for swaps alone.
-            last = max(gained, at.gained / 4), pays(*moves.swapping), failures
-            at = Progress(at.rounds + 1, *last, bold_rounds=at.bold_rounds)
+            gained, paid = max(gained, at.gained / 4), pays(*moves.swapping)
+            at = Progress(at.rounds + 1, gained, paid, failures, False, at.bold_rounds)
         yield best, proposal.start if better else None, at
 
 
