@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -124,7 +124,9 @@ class RowResult:
             raise self._other_rows(source)
         opened = (open_column(own, output.opening(reading), self._KIND) for own in arrays)
         aligned = [line_up(own, source.grid, None, self._KIND) for own in opened]
-        table = Export(source, lines, lines.features, vectors=ending in ("", *PARQUET))
+        uncut = replace(source, layout=replace(source.layout, picked=None))  # by `dimensions`
+        written = source if source.columns else uncut
+        table = Export(written, lines, lines.features, vectors=ending in ("", *PARQUET))
         with started(source, {}, reading, output, hold=False) as job:
             check_job(job)
 

@@ -304,3 +304,11 @@ def test_whole_scores_and_fractions_are_ranked_together(kind, small_tasks):
             frame = dd.from_map(lambda i: parts[i], [0, 1], enforce_metadata=False)
     found = dslsdp.duplicates(frame, 0.99, keep="score")
     assert np.asarray(found.duplicate_of).tolist() == [-1] * 150 + [*range(150)]
+
+
+@pytest.mark.parametrize("column", ["vector", "features"])
+def test_kept_rows_have_their_whole_vectors_though_a_part_was_compared(column, tmp_path):
+    vectors = np.array([[1.0, 0, 5], [0, 1, 6], [1, 0, 7]])
+    rows = pd.DataFrame({column: list(vectors)}) if column == "vector" else vectors
+    dslsdp.duplicates(rows, dimensions=2).export(tmp_path / "kept.parquet", rows, kept=True)
+    assert np.array_equal(np.stack(pd.read_parquet(tmp_path / "kept.parquet")[column]), vectors[:2])
