@@ -20,7 +20,9 @@ def open_keys(source: Source, keep: Any) -> Aligned:
     """`keep` names a column beside the features, or else has the values."""
     table = source.beside
     if not isinstance(keep, str):
-        reader: Any = InMemoryReader(_keys(np.asarray(keep), "keep"))
+        keys = _keys(np.asarray(keep), "keep")
+        masked = isinstance(keep, np.ma.MaskedArray)
+        reader: Any = InMemoryReader(np.where(keep.mask, _LOWEST, keys) if masked else keys)
     elif table is None or keep not in source.other_columns:
         raise InputError(
             f"keep is {keep!r}, which is not among the columns beside the features of "

@@ -312,3 +312,8 @@ def test_kept_rows_have_their_whole_vectors_though_a_part_was_compared(column, t
     rows = pd.DataFrame({column: list(vectors)}) if column == "vector" else vectors
     dslsdp.duplicates(rows, dimensions=2).export(tmp_path / "kept.parquet", rows, kept=True)
     assert np.array_equal(np.stack(pd.read_parquet(tmp_path / "kept.parquet")[column]), vectors[:2])
+
+
+def test_a_masked_keep_value_is_the_lowest():
+    found = dslsdp.duplicates([[1.0, 0], [2, 0]], keep=np.ma.masked_equal([-1, 9999], 9999))
+    assert np.asarray(found.duplicate_of).tolist() == [-1, 0]
