@@ -127,7 +127,7 @@ class Chunk:
             return hashed.fingerprint()
         numbers = np.arange(self.start, self.start + len(self))
         beside = (
-            0 if column is None else hash_rows(numbers, column.astype(np.float64)[:, None])
+            0 if column is None else hash_rows(numbers, _exactly(column))
             for column in (self._weights, self.labels if len(self.labels) else None)
         )
         return Fingerprint(self._hash, *beside)
@@ -262,6 +262,13 @@ class Chunk:
                 "a weight must be finite, and 0 or more. Use 0 for a row that should not count."
             )
         return weights
+
+
+def _exactly(column: Array) -> Array:
+    """As floats, and the last bits that those drop of a long integer. A zero adds to no hash."""
+    floats = column.astype(np.float64)
+    long = (np.abs(floats) >= 2**53) & (column.dtype.kind in "iu")
+    return np.column_stack([floats, np.where(long, column % np.int64(2**11), 0)])
 
 
 def _where(tile: Values, marked: Array) -> tuple[Array, ...]:

@@ -317,3 +317,12 @@ def test_kept_rows_have_their_whole_vectors_though_a_part_was_compared(column, t
 def test_a_masked_keep_value_is_the_lowest():
     found = dslsdp.duplicates([[1.0, 0], [2, 0]], keep=np.ma.masked_equal([-1, 9999], 9999))
     assert np.asarray(found.duplicate_of).tolist() == [-1, 0]
+
+
+@pytest.mark.parametrize("keep", [np.uint64([1, 2]), np.int64([2**60, 2**60 + 1])])
+def test_a_store_tells_keep_values_apart_by_their_last_digits(keep, tmp_path):
+    rows, out = [[1.0, 0], [2, 0]], tmp_path / "out"
+    dslsdp.duplicates(rows, keep=keep, out=out)
+    assert np.asarray(dslsdp.duplicates(rows, keep=keep, out=out).duplicate_of).tolist() == [1, -1]
+    with pytest.raises(dslsdp.DslsdpError, match="already holds a result"):
+        dslsdp.duplicates(rows, keep=keep[::-1], out=out)
