@@ -504,8 +504,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         rounded = result.centroids.astype(np.asarray(self.cluster_centers_).dtype)
         if np.array_equal(rounded, centres):
             return result
-        # Offsets belong to the fit's own centres.
-        return replace(result, centroids=centres, offsets=None)
+        # Offsets and groups belong to the fit's own centres.
+        return replace(result, centroids=centres, offsets=None, _groups=None)
 
     def _server(self) -> Server:
         centres, state = (

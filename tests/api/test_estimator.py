@@ -293,3 +293,13 @@ def test_a_category_of_numbers_is_left_out_with_a_warning():
     frame = frame.assign(grade=pd.Categorical(TRUTH), kind=pd.Categorical(TRUTH.astype(str)))
     with pytest.warns(DslsdpWarning, match=r"not used as features: grade\. "):
         SketchLiftKMeans(3).fit(frame)
+
+
+def test_it_forgets_the_groups_of_centres_that_are_replaced():
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((3000, 4))
+    model = KMeans(300, probes=2, effort="quick", random_state=0).fit(rows)
+    model.cluster_centers_ = rng.permutation(model.cluster_centers_)
+    nearest = cdist(rows, model.cluster_centers_).argmin(axis=1)
+    assert np.array_equal(model.predict(rows), nearest)
+    assert np.array_equal(model.predict(da.from_array(rows)), nearest)
