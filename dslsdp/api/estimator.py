@@ -37,6 +37,7 @@ from dslsdp.api.running import fit_as_read
 from dslsdp.api.serving import Server
 from dslsdp.core.arrays import Array, dense
 from dslsdp.errors import DslsdpWarning, InputError, TooFewRowsError
+from dslsdp.location import redact
 from dslsdp.passes.lazy import distance_array
 from dslsdp.results.record import Clustering
 from dslsdp.results.store import FORMAT_VERSION
@@ -241,7 +242,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         for name in ("start", "init"):
             if isinstance(state[name], Clustering):
                 state[name] = state[name].centroids
-        if "result_" in state:
+        if "result_" in state:  # before that, it may be on its way to a worker that fits it
+            state |= {n: redact(state[n]) for n in ("out", "start") if isinstance(state[n], str)}
             state["result_"] = plain_state(self.result_, _MOST_SAVED_LABELS)
             if not isinstance(state.get("labels_"), np.ndarray):
                 state.pop("labels_", None)

@@ -303,3 +303,12 @@ def test_it_forgets_the_groups_of_centres_that_are_replaced():
     nearest = cdist(rows, model.cluster_centers_).argmin(axis=1)
     assert np.array_equal(model.predict(rows), nearest)
     assert np.array_equal(model.predict(da.from_array(rows)), nearest)
+
+
+@pytest.mark.parametrize("name", ["out", "start"])
+def test_a_fitted_one_is_saved_without_the_credentials_in_a_url(name):
+    given = {name: "s3://key:secret@bucket/result?token=secret"}
+    saved = pickle.dumps(KMeans(3).fit(X).set_params(**given))
+    assert b"secret" not in saved
+    assert getattr(pickle.loads(saved), name) == "s3://bucket/result"
+    assert getattr(pickle.loads(pickle.dumps(KMeans(3, **given))), name) == given[name]
