@@ -54,27 +54,31 @@ def restored(state: dict[str, Any]) -> Clustering:
     if "format_version" not in state:
         result = from_old_pickle(state)
         if isinstance(labels := vars(result)["labels"], np.ndarray | tuple):  # as skops had them
-            result.labels = _later(labels, None, result.centroids)
+            result.labels = _later(labels, None, result.centroids, None)
         return result
     root, store = state["attributes"], state["stored_at"] and Location.of(state["stored_at"])
-    later = _later(state["labels"], store, state["arrays"]["centroids"])
+    later = _later(state["labels"], store, state["arrays"]["centroids"], root.get("fingerprint"))
     result = clustering_of(root, state["arrays"], later)
     result._stored_at = store
     return result
 
 
-def _later(labels: Any, store: Location | None, centroids: Array) -> Any:
-    """From their values, or from only their shape."""
+def _later(labels: Any, store: Location | None, centroids: Array, rows: str | None) -> Any:
+    """From their values, or from only their shape. `rows` is the result's fingerprint."""
     if isinstance(labels, np.ndarray):
         return in_memory(labels, np.int32)
-    return Later(tuple(labels), partial(_left_out, tuple(labels), store, centroids))
+    return Later(tuple(labels), partial(_left_out, tuple(labels), store, centroids, rows))
 
 
-def _left_out(shape: tuple[int, ...], store: Location | None, centroids: Array) -> "da.Array":
+def _left_out(
+    shape: tuple[int, ...], store: Location | None, centroids: Array, rows: str | None
+) -> "da.Array":
     import dask.array as da
 
     with suppress(StorageError):
-        if store and np.array_equal((stored := read_result(store)).centroids, centroids):
+        stored = store and read_result(store)
+        same_rows = stored and rows in (None, str(stored._fingerprint))
+        if stored and same_rows and np.array_equal(stored.centroids, centroids):
             return stored.labels
     return da.empty(shape, dtype=np.int32).map_blocks(_not_saved, meta=np.empty(0, np.int32))
 

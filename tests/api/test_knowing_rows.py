@@ -137,3 +137,14 @@ def test_a_pickle_holds_plain_values(tmp_path, monkeypatch):
         assert json.dumps(again.to_dict()) == json.dumps(result.to_dict())
         assert np.array_equal(again.labels, TRUTH)
         assert again.tree().levels == (2,)
+
+
+def test_a_pickle_does_not_take_the_labels_of_other_rows_from_its_store(tmp_path, monkeypatch):
+    model, out = dslsdp.fit(X, 3), tmp_path / "out"
+    model.predict(X, out=out)
+    monkeypatch.setattr("dslsdp.api.pickling.CACHED_LABELS", 0)
+    saved = pickle.dumps(dslsdp.load(out))
+    assert np.array_equal(pickle.loads(saved).labels, TRUTH)
+    model.predict(X[::-1], out=out, overwrite=True)
+    with pytest.raises(DslsdpError, match="no store that has them"):
+        np.asarray(pickle.loads(saved).labels)
