@@ -56,13 +56,14 @@ def how_read(source: Source, reading: Reading) -> dict[str, Any]:
     weights, filters = reading.weights, reading.filters
     if isinstance(weights, str | os.PathLike):
         weights = repr(Location.of(weights)) if source.weights_are_a_file else weights
+    names = source.selected or (reading.columns if reading.fitted else None)
     return {
         "key": reading.key.strip("/") if reading.key else reading.fitted_key,
         "missing": reading.missing,
         "feature_axis": source.layout.feature_axis,
         "metric": reading.metric,
         "scale": reading.scale,
-        "columns": list(source.selected) if source.selected and not source.columns else None,
+        "columns": list(names) if names and not source.columns else None,
         "weights": weights if isinstance(weights, str) else weights is not None,
         "filters": filters if isinstance(filters, list | None) else str(filters),
         "dimensions": reading.dimensions,

@@ -148,3 +148,14 @@ def test_a_pickle_does_not_take_the_labels_of_other_rows_from_its_store(tmp_path
     model.predict(X[::-1], out=out, overwrite=True)
     with pytest.raises(DslsdpError, match="no store that has them"):
         np.asarray(pickle.loads(saved).labels)
+
+
+def test_the_names_of_the_features_outlive_rows_without_names(tmp_path):
+    book = dslsdp.residual_codes(FRAME, [3, 3])
+    book.encode(X, out=tmp_path / "codes")
+    assert np.array_equal(dslsdp.load(tmp_path / "codes").encode(FRAME[list("dcba")]), book.codes)
+    vectors = pd.DataFrame({"title": list(X[::-1]), "body": list(X)})
+    later = dslsdp.fit(vectors, 3, columns=["body"]).update(X)
+    assert np.array_equal(later.predict(vectors), TRUTH)
+    with pytest.raises(DslsdpError, match="no column 'body'"):
+        later.predict(vectors[["title"]])
