@@ -190,11 +190,15 @@ def table_source(table: Table, reading: Reading) -> tuple[Source, list[int]]:
             "The features of a table are its columns. Transpose it, or leave feature_axis out."
         )
     chosen = features(table, reading)
+    numbered = {} if table.named else {table.columns[j].name: j for j in chosen}
+    if reading.columns and set(reading.columns) == set(numbered):  # as the fit ordered them
+        chosen = [numbered[name] for name in reading.columns]
+    named = table.named or chosen != sorted(chosen)
     vectors = any(table.columns[j].width is not None for j in chosen)
     chosen = chosen if vectors else chosen[: reading.dimensions]
     opened = Opened(table.reader(chosen), table.name, beside=table)
     source = _from_array(opened, replace(reading, columns=None))
-    names = tuple(table.columns[j].name for j in chosen) if table.named else None
+    names = tuple(table.columns[j].name for j in chosen) if named else None
     others = tuple(
         sorted(set(source.others) - set(chosen), key=lambda j: (not table.columns[j].index, j))
     )

@@ -159,3 +159,18 @@ def test_the_names_of_the_features_outlive_rows_without_names(tmp_path):
     assert np.array_equal(later.predict(vectors), TRUTH)
     with pytest.raises(DslsdpError, match="no column 'body'"):
         later.predict(vectors[["title"]])
+
+
+@pytest.mark.parametrize("how", ["frame", "keyword", "text"])
+def test_numbered_columns_are_read_in_the_order_of_the_fit(how, tmp_path):
+    rows = pd.DataFrame(X)
+    if how == "frame":
+        result = dslsdp.fit(rows[[3, 2, 1, 0]], 3)
+    elif how == "keyword":
+        result = dslsdp.fit(rows, 3, columns=list("3210"))
+    else:
+        np.savetxt(rows := tmp_path / "rows.csv", X, delimiter=",")
+        result = dslsdp.fit(rows, 3, columns=list("4321"))
+    assert np.array_equal(result.predict(rows), result.labels)
+    assert np.array_equal(result.update(rows).predict(rows), result.labels)
+    assert np.array_equal(result.predict(X[:, ::-1]), result.labels)
