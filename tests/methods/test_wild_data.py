@@ -152,8 +152,8 @@ def test_skewed_values_against_dynamic_programming(name, n, K):
 @pytest.mark.slow
 def test_sdps_follow_bold_swaps_that_gained_much():
     x = np.random.default_rng(1).lognormal(0, 2, 20_000)
-    best = best_on_a_line(x, 40)
-    assert max(dslsdp.fit(x[:, None], 40, seed=s).inertia for s in range(3)) < 1.003 * best
+    slanted, best = np.outer(x, [0.6, 0.8]), best_on_a_line(x, 40)
+    assert max(dslsdp.fit(slanted, 40, seed=s).inertia for s in range(3)) < 1.003 * best
 
 
 @pytest.mark.slow

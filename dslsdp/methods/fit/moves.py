@@ -13,7 +13,7 @@ from dslsdp.core.points import Points
 from dslsdp.core.scoring.routes import search_probes
 from dslsdp.core.shards.rearranging import Rearrangement
 from dslsdp.engine.pool import Held
-from dslsdp.methods.fit.budget import FAR_OFF, ROWS_PER_CLUSTER, Budget
+from dslsdp.methods.fit.budget import ROWS_PER_CLUSTER, Budget
 from dslsdp.methods.fit.context import Fit
 from dslsdp.methods.fit.search import (
     SAME_COST,
@@ -73,7 +73,8 @@ class SampleMoves:
         self._tolerance = stage.budget.price(self._iteration) + self.error / 4
         self._solver = fit.solver(self._effort, self._tolerance)
         self.annealing = annealing_iterations(stage.budget.divided(stage.divided), sample.rows)
-        self.bold = not fit.settings.start  # a user's centroids move only for a sure gain
+        # A user's centroids move only for a sure gain. On a line, SDPs do better than bold swaps.
+        self.bold = not fit.settings.start and sample.columns > 1
         movable = max(stage.budget.shape.K - fixed, 1)
         self.solving, self.swapping = round_steps(stage.budget, sample.rows, movable)
 
@@ -129,8 +130,7 @@ class SampleMoves:
     ) -> Proposal | None:
         """Bold swaps, or else sure ones: merges, each with a split that gains more.
 
-        To `solve`, also SDPs on neighbourhoods that cover the clusters. They wait while swaps gain
-        much, since those move centroids further, and sooner.
+        To `solve`, also SDPs on neighbourhoods that cover the clusters.
         """
         sample, fixed, K = self._sample, self._fixed, best.K
         if not max(fixed, 1) < K < sample.rows:
@@ -143,7 +143,6 @@ class SampleMoves:
         swaps, gains = costs.swaps(SAME_COST * best.cost, fixed)
         groups, solved, confirmed, sure = list[Array](), None, 0.0, gains.sum() / best.cost
         solve &= fixed + 1 < K and not costs.separated(sample.columns)
-        solve &= not (sure > FAR_OFF and self.swaps_pay(sure))
         if solve and self._fit.pace.allows(*self.solving):
             groups = self._neighbourhoods(costs, at.rounds, rng)
         elif not self.swaps_pay(sure):
