@@ -83,10 +83,12 @@ def as_fitted(model: Described, data: Any, asked: Asked, rows: Rows) -> Reading:
         )
     # Another file may be in another encoding, and the fit's would garble it in silence.
     same_file = isinstance(data, str | os.PathLike) and repr(Location.of(data)) == model.source
+    if axis is None and (rows is Rows.FITTED or (same_file and asked.key is None)):
+        axis = record.get("feature_axis")
     return Reading(
         key=asked.key,
         missing=asked.missing or record.get("missing", "raise"),
-        feature_axis=record.get("feature_axis") if axis is None and rows is Rows.FITTED else axis,
+        feature_axis=axis,
         storage_options=asked.storage_options,
         columns=record.get("columns") or model.columns,
         weights=asked.weights,
