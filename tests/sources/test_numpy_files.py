@@ -139,4 +139,4 @@ def test_dasks_stack_is_read_only_if_its_files_are_runs_of_rows(tmp_path):
 def test_the_file_that_was_fitted_keeps_its_axis_of_features(tmp_path):
     np.save(path := tmp_path / "x.npy", np.random.default_rng(0).standard_normal((30, 30)))
     result = dslsdp.fit(path, 4, feature_axis=0)
-    assert np.array_equal(result.predict(path).labels, result.labels)
+    assert np.array_equal(result.predict(path), result.labels)

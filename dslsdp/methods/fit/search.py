@@ -6,7 +6,7 @@ over some rows, and so wins back up to half of what a merge costs. Bold swaps co
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
 
