@@ -267,7 +267,9 @@ class Chunk:
 def _exactly(column: Array) -> Array:
     """As floats, and the last bits that those drop of a long integer. A zero adds to no hash."""
     floats = column.astype(np.float64)
-    long = (np.abs(floats) >= 2**53) & (column.dtype.kind in "iu")
+    if column.dtype.kind not in "iu":
+        return floats[:, None]
+    long = np.abs(floats) >= 2**53
     return np.column_stack([floats, np.where(long, column % np.int64(2**11), 0)])
 
 

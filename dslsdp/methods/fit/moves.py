@@ -136,10 +136,11 @@ class SampleMoves:
         if not max(fixed, 1) < K < sample.rows:
             return None
         costs, cuts = sample.split_merge_costs(best, int(rng.integers(2**63)))
-        swaps, gains = costs.swaps(SAME_COST * best.cost, fixed, discount(at))
-        if at.bold and self._budget.worth(gains.sum() / best.cost, *bold_steps(self)):
-            change = Rearrangement(swaps[:, :2], swaps[:, 1:])
-            return Proposal(sample.moved(best, change, cuts), bold=True)
+        if at.bold:
+            swaps, gains = costs.swaps(SAME_COST * best.cost, fixed, discount(at))
+            if self._budget.worth(gains.sum() / best.cost, *bold_steps(self)):
+                change = Rearrangement(swaps[:, :2], swaps[:, 1:])
+                return Proposal(sample.moved(best, change, cuts), bold=True)
         swaps, gains = costs.swaps(SAME_COST * best.cost, fixed)
         groups, solved, confirmed, sure = list[Array](), None, 0.0, gains.sum() / best.cost
         solve &= fixed + 1 < K and not costs.separated(sample.columns)

@@ -98,7 +98,7 @@ def rounds(
 
 
 def discount(at: Progress) -> float:
-    return at.bold * _DISCOUNT * _COOLING**at.bold_rounds
+    return _DISCOUNT * _COOLING**at.bold_rounds
 
 
 def bold_steps(moves: Moves) -> tuple[Step, ...]:
