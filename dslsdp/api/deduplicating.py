@@ -1,5 +1,6 @@
 """`duplicates`: check the arguments, open both sets of rows, and run the job or price it."""
 
+import json
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -17,7 +18,14 @@ from dslsdp.api.running import of_keywords
 from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
 from dslsdp.location import Location
-from dslsdp.methods.duplicates.finding import PRICED_VISITS, Wanted, cluster_count, find, planned
+from dslsdp.methods.duplicates.finding import (
+    PRICED_VISITS,
+    Wanted,
+    captioned,
+    cluster_count,
+    find,
+    planned,
+)
 from dslsdp.methods.duplicates.probing import Side
 from dslsdp.methods.fit.price import Price
 from dslsdp.methods.fit.pricing import Hardware, price
@@ -114,7 +122,13 @@ def duplicates(
         sides += [Side(Job(other, job.engine), None, source.n)] if other else []
         return find(sides, asked.wanted, asked.settings, asked.centroids, root)
 
-    return Duplicates(row_job("duplicates", source, recorded, reading, output, work, asked.keys))
+    def same_text(stored: Stored) -> bool:
+        examples = json.loads(stored.arrays["examples"].tobytes())
+        return captioned(examples, source, other) == list(examples)
+
+    return Duplicates(
+        row_job("duplicates", source, recorded, reading, output, work, asked.keys, same_text)
+    )
 
 
 def price_of(given: Mapping[str, Any], hardware: Hardware) -> Price:

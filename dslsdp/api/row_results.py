@@ -126,7 +126,7 @@ class RowResult:
         aligned = [line_up(own, source.grid, None, self._KIND) for own in opened]
         uncut = replace(source, layout=replace(source.layout, picked=None))  # by `dimensions`
         written = source if source.columns else uncut
-        table = Export(written, lines, lines.features, vectors=ending in ("", *PARQUET))
+        table = Export(written, lines, lines.features, ending in ("", *PARQUET), verbatim=True)
         with started(source, {}, reading, output, hold=False) as job:
             check_job(job)
 
@@ -196,6 +196,7 @@ def row_job(
     output: Output,
     work: Callable[[Job, dict[str, Any]], Stored],
     beside: Aligned | None = None,
+    same_text: Callable[[Stored], bool] = lambda _: True,
 ) -> Stored:
     """`work` adds to the attributes that it is given. If it has been done, that is the result."""
     if source.layout.sparse:
@@ -214,9 +215,13 @@ def row_job(
     def attempt(job: Job) -> Stored:
         check_room(job)
         if job.workspace and job.workspace.has_result:
-            if str(fingerprint(job, beside)) == read_stored(job.workspace.out).root["fingerprint"]:
+            earlier = read_stored(job.workspace.out)
+            if str(fingerprint(job, beside)) != earlier.root["fingerprint"]:
+                job.workspace.reject_result("other rows")
+            elif not same_text(earlier):
+                job.workspace.reject_result("rows with other ids or text")
+            else:
                 return job.workspace.accept_result()
-            job.workspace.reject_result("other rows")
         return work(job, root)
 
     stored = resumed_or_afresh(source, settings | {"kind": kind}, reading, output, attempt)

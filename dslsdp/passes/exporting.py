@@ -1,7 +1,8 @@
 """The pass behind `export`: each task makes the table of its own rows, and encodes or stores it."""
 
+import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
 
@@ -23,6 +24,7 @@ from dslsdp.sources.tables.writing import as_arrow, settled_cells, take_rows
 # Columns of Python objects are looked through this many rows at a time. The types of the other
 # columns, and the bytes of a row, are those of fewer first rows, since each may be a long text.
 _RUN_ROWS, _FIRST_ROWS = 2**14, 2**10
+_NOT_FLOATS = re.compile(r"(?i)int|bool|decimal|half|float16")
 
 # For a chunk's number, what its task does with its table and its first row; or a task for that.
 Finish = Callable[[int], Any]
@@ -50,23 +52,29 @@ class Lines(Protocol):
 class Export:
     """The table of a source's rows: where each is, its other columns, any features, and ours.
 
-    With `vectors`, features that have no names are one column of lists.
+    With `vectors`, features that have no names are one column of lists. With `verbatim`, a table's
+    features keep their own columns and types.
     """
 
-    def __init__(self, source: Source, lines: Lines, features: bool, vectors: bool) -> None:
+    def __init__(
+        self, source: Source, lines: Lines, features: bool, vectors: bool, verbatim: bool = False
+    ) -> None:
         if features and source.layout.sparse:
             raise InputError(
                 f"{source.name} has wide sparse rows, which a table cannot hold. Leave out "
                 "features=True, and find the rows by their numbers."
             )
         self._lines, table = lines, source.beside
+        places = _places(source)
+        if features and verbatim and (converted := _converted(source, vectors)):
+            source, features = replace(source, others=(*source.others, *converted)), False
         self._cells = settled_cells(table, source.others, _RUN_ROWS) if table else None
         first = _cells_of(self._cells, slice(0, min(source.n, _FIRST_ROWS)))
         named = _feature_names(source, vectors) if features else ()
         ours = lines.names
         self._columns = _Columns(
-            _unique([*_places(source), *source.other_columns, *named], ours),
-            source.grid.shape[: len(_places(source))],
+            _unique([*places, *source.other_columns, *named], ours),
+            source.grid.shape[: len(places)],
             [cells.type for cells in first],
             [j for _, j in source.spare],
             [*(source.layout.picked or range(source.p))] if features else [],
@@ -162,6 +170,18 @@ def _places(source: Source) -> tuple[str, ...]:
     if len(source.grid.shape) > 1:
         return source.dimensions or tuple(f"axis_{a}" for a in range(len(source.grid.shape)))
     return () if source.other_columns else ("row",)
+
+
+def _converted(source: Source, vectors: bool) -> list[int]:
+    """The features' columns in a table, if reading them as rows may join or convert them.
+
+    They are then read twice, which the usual single column of floats is spared.
+    """
+    columns = source.beside.columns if source.beside else []
+    own = sorted({*range(len(columns))} - {*source.others})
+    lists = any(columns[j].width for j in own)
+    changed = len(own) > 1 or any(_NOT_FLOATS.search(columns[j].holds) for j in own)
+    return own if changed and (vectors or not lists) else []
 
 
 def _feature_names(source: Source, vectors: bool) -> tuple[str, ...]:

@@ -45,14 +45,26 @@ def _of_cells(j: int, untyped: bool, table: Table, rows: slice) -> Array:
 
     cells, column = as_arrow(table.cells(j, rows)), table.columns[j]
     if pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type):
-        cells = cells.cast(pa.timestamp("us", getattr(cells.type, "tz", None)), safe=False)
-        cells = cells.cast(pa.int64())
+        cells = pa.array(_instants(cells), mask=np.asarray(cells.is_null()))
     numeric = column.dtype is not None and not column.width
     if not pa.types.is_integer(cells.type) or (numeric and untyped):
         values = cells.cast(pa.float64(), safe=False) if numeric else cells
         return _keys(np.asarray(values), f"The column {column.name!r}")[:, None]
     keys = _keys(np.asarray(cells.fill_null(0)), column.name)
     return np.where(np.asarray(cells.is_null()), _LOWEST, keys)[:, None]
+
+
+def _instants(cells: Any) -> Array:
+    """One order for every unit: nanoseconds within 146 years of 1970, and microseconds beyond."""
+    import pyarrow as pa
+
+    def counted(unit: str) -> Array:
+        stamps = cells.cast(pa.timestamp(unit, getattr(cells.type, "tz", None)), safe=False)
+        return np.asarray(stamps.cast(pa.int64()).fill_null(0))
+
+    half = _HIGHEST // 2
+    coarse = counted("us").clip(-half, half)
+    return np.where(abs(coarse) < half // 1000, counted("ns"), coarse + np.sign(coarse) * half)
 
 
 def _keys(values: Array, what: str) -> Array:

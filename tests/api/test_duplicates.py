@@ -6,6 +6,8 @@ import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import xarray as xr
 from hypothesis import given, settings
@@ -326,3 +328,48 @@ def test_a_store_tells_keep_values_apart_by_their_last_digits(keep, tmp_path):
     assert np.asarray(dslsdp.duplicates(rows, keep=keep, out=out).duplicate_of).tolist() == [1, -1]
     with pytest.raises(dslsdp.DslsdpError, match="already holds a result"):
         dslsdp.duplicates(rows, keep=keep[::-1], out=out)
+
+
+def lists(values):
+    return pa.FixedSizeListArray.from_arrays(pa.array(values.ravel()), values.shape[1])
+
+
+@pytest.mark.parametrize("in_file", [False, True])
+@pytest.mark.parametrize(
+    "features",
+    [
+        {"a": [2**60 + 1, 1, 2**60 + 3], "b": [0.5, 9.0, 0.25]},
+        {"a": lists(np.array([[9, 0], [0, 9], [9, 1]], np.int8))},
+        {
+            "a": lists(np.eye(2, dtype="f4")[[0, 1, 0]]),
+            "b": lists(np.eye(2, dtype="f4")[[0, 1, 0]]),
+        },
+    ],
+)
+def test_kept_rows_have_their_own_columns_and_types(tmp_path, features, in_file):
+    table = pa.table({"id": [7, 8, 9], **features})
+    pq.write_table(table, path := tmp_path / "all.parquet")
+    data, out = path if in_file else table, tmp_path / "kept.parquet"
+    dslsdp.duplicates(data, columns=[*features]).export(out, data, kept=True)
+    assert pq.read_table(out).equals(pq.read_table(path)[:2])
+
+
+def test_keep_orders_times_of_any_unit_and_age():
+    def winner(times, unit):
+        table = pd.DataFrame({"x": 1.0, "y": 2.0, "at": np.array(times, f"M8[{unit}]")})
+        return dslsdp.duplicates(table, keep="at").duplicate_of.compute().argmin()
+
+    assert winner(["2020-01-01T00:00:00.000000001", "2020-01-01T00:00:00.000000002"], "ns") == 1
+    assert winner(["2020", "9998", "9999", "0001"], "s") == 2
+    assert winner(["NaT", "0001", "1000", "0500"], "s") == 2
+    assert winner(["1000", "1969", "1700"], "us") == 1
+
+
+@pytest.mark.parametrize("changed", ["data", "against"])
+def test_a_rerun_does_not_show_the_ids_of_other_rows(tmp_path, changed):
+    table = pd.DataFrame({"id": ["a", "b"], "x": [1.0, 0.0], "y": [0.0, 1.0]})
+    given = {"data": table, "against": table[:1], "out": tmp_path / "found"}
+    assert dslsdp.duplicates(**given).examples() == dslsdp.duplicates(**given).examples() != []
+    given[changed] = given[changed].assign(id="other")
+    with pytest.raises(dslsdp.DslsdpError, match="other ids or text"):
+        dslsdp.duplicates(**given)

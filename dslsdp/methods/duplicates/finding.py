@@ -27,8 +27,10 @@ from dslsdp.passes.captions import cheap_captions
 from dslsdp.passes.round_trip import Sender, round_trip, shared_scratch
 from dslsdp.passes.sink import Sink
 from dslsdp.passes.survey import FEW_ROWS, Survey
+from dslsdp.results.captions import Captions
 from dslsdp.results.store import Stored
 from dslsdp.settings import DEFAULT_PROBES, LARGEST_K, Settings, whole_number
+from dslsdp.sources.rows import Source
 
 # Smaller clusters would save fewer comparisons than it costs to find them.
 _ROWS_PER_CLUSTER = 256
@@ -151,7 +153,8 @@ def find(
         "passes": job.passes,
         "warnings": [short] * (expected < wanted.recall),
     }
-    examples = np.frombuffer(json.dumps(_examples(sides, report)).encode(), np.uint8)
+    pairs = captioned(_examples(report, n), *(side.job.source for side in sides))
+    examples = np.frombuffer(json.dumps(pairs).encode(), np.uint8)
     return sink.closed(job, root, {"examples": examples}, report.by_row)
 
 
@@ -163,25 +166,38 @@ def _clustered(side: Side, settings: Settings, centroids: Array | None) -> tuple
     return replace(state.survey, drawn=None), centroids
 
 
-def _examples(sides: list[Side], report: Report) -> list[dict[str, Any]]:
-    """The least similar first, with whatever ids and text can be had cheaply."""
-    ids, texts, n = dict[int, str](), dict[int, str](), sides[0].job.source.n
-    for side in sides:
-        rows = report.pairs - side.first
-        captions = cheap_captions(side.job.source, rows[rows < side.job.source.n])
-        ids |= {side.first + row: cell for row, cell in captions.ids.items()}
-        texts |= {side.first + row: cell for row, cell in captions.texts.items()}
+def _examples(report: Report, n: int) -> list[dict[str, Any]]:
+    """The least similar first."""
     pairs = sorted(zip(report.similarities.tolist(), *report.pairs.T.tolist(), strict=True))
     return [
         {
             "similarity": similarity,
             "row": row,
-            "id": ids.get(row),
-            "text": texts.get(row),
             "reason": "duplicate" if other < n else "against",
             "duplicate_of": other if other < n else other - n,
-            "other_id": ids.get(other),
-            "other_text": texts.get(other),
         }
         for similarity, row, other in pairs
+    ]
+
+
+def captioned(
+    examples: list[dict[str, Any]], data: Source, against: Source | None = None
+) -> list[dict[str, Any]]:
+    """With whatever ids and text can be had cheaply."""
+    rows = {"duplicate": [pair["row"] for pair in examples], "against": []}
+    for pair in examples:
+        rows[pair["reason"]].append(pair["duplicate_of"])
+    captions = {
+        reason: cheap_captions(source, np.array(rows[reason], int)) if source else Captions()
+        for reason, source in (("duplicate", data), ("against", against))
+    }
+    return [
+        pair
+        | {
+            "id": captions["duplicate"].ids.get(pair["row"]),
+            "text": captions["duplicate"].texts.get(pair["row"]),
+            "other_id": captions[pair["reason"]].ids.get(pair["duplicate_of"]),
+            "other_text": captions[pair["reason"]].texts.get(pair["duplicate_of"]),
+        }
+        for pair in examples
     ]
