@@ -241,7 +241,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         state["client"] = self.client if isinstance(self.client, str) else None
         for name in ("start", "init"):
             if isinstance(state[name], Clustering):
-                state[name] = state[name].centroids
+                state[name] = plain_state(state[name], most_labels=0)
         if "result_" in state:  # before that, it may be on its way to a worker that fits it
             state |= {n: redact(state[n]) for n in ("out", "start") if isinstance(state[n], str)}
             state["result_"] = plain_state(self.result_, _MOST_SAVED_LABELS)
@@ -253,6 +253,9 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         state = dict(state)
         if not state.pop("_format_version", None):
             state = from_old_estimator(state, KMeans().get_params())
+        for name in ("start", "init"):
+            if isinstance(state[name], dict) and "format_version" in state[name]:
+                state[name] = Result(**vars(restored(state[name])))
         if isinstance(state.get("result_"), dict):
             state["result_"] = Result(**vars(restored(state["result_"])))
             if "labels_" not in state:
@@ -484,9 +487,22 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         p = np.shape(self.cluster_centers_)[1]
         return self.columns is None and getattr(self, "n_features_in_", p) == p
 
+    def _check_order(self, X: Any) -> None:
+        """An array as wide as the fit's frame may have the frame's order, or the features'."""
+        names = tuple(getattr(self, "feature_names_in_", ()))
+        used = hasattr(self, "result_") and self.result_.columns
+        if not used or used == names[: len(used)] or _is_frame(X) or hasattr(X, "dims"):
+            return
+        if np.shape(X)[1:] == (len(names),):
+            raise InputError(
+                f"X has no column names, and the fit took {listing(used)} out of {listing(names)}. "
+                "Give a data frame with those names."
+            )
+
     def _in_memory(self, X: Any) -> Any:
         """X as rows of numbers, or None if it needs one of the readers."""
         check_is_fitted(self, "cluster_centers_")
+        self._check_order(X)
         others = hasattr(self, "result_") and self.result_.other_columns
         as_it_is = _is_frame(X) and hasattr(X, "iloc") and self._has_own_columns and not others
         if not (as_it_is or self._takes_as_array(X)) or self.key is not None:

@@ -121,6 +121,17 @@ def open_like(model: Described, data: Any, reading: Reading, output: Output) -> 
             f"{source.name} has {source.p} columns, but the centroids have {p}. Give the same "
             "features as the fit had, in the same order."
         )
+    either_way = source.n >= p if reading.dimensions else source.n == p
+    guessed = reading.feature_axis is None and not (source.beside or source.columns)
+    if (
+        guessed
+        and either_way
+        and model.settings.get("feature_axis") == 0 != source.layout.feature_axis
+    ):
+        raise InputError(
+            f"The fit had its features along axis 0, and {source.name} could have them along "
+            "either axis. Say which with feature_axis= (--feature-axis)."
+        )
     return source
 
 
@@ -191,13 +202,15 @@ def _difference(model: Clustering, source: Source, found: Evidence) -> str:
     allowed = 0 if model.settings.get("refine", True) else 2 * model.blocks.size
     if found.strays > allowed and model.offsets is None:
         return "its rows do not lie in the clusters of the result's labels"
-    centroids = model._scaled_centroids
-    rounding = 1e-20 * source.n * float(max(centroids.max(), -centroids.min())) ** 2
-    if weighted_alike and not math.isclose(
-        found.inertia, model.inertia, rel_tol=1e-7, abs_tol=rounding
-    ):
+    if weighted_alike and not same_inertia(model, found.inertia, source.n):
         return f"its inertia is {found.inertia:.9g}, and the result's {model.inertia:.9g}"
     return ""
+
+
+def same_inertia(model: Clustering, inertia: float, n: int) -> bool:
+    centroids = model._scaled_centroids
+    rounding = 1e-20 * n * float(max(centroids.max(), -centroids.min())) ** 2
+    return math.isclose(inertia, model.inertia, rel_tol=1e-7, abs_tol=rounding)
 
 
 def _not_fitted(source: Source, why: str) -> InputError:

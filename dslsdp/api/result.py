@@ -471,7 +471,7 @@ class Result(Clustering):
             Copy a row only if the boundary with the other cluster is at most this far from it.
         weights : array-like, path or str, optional
             A row's chance in a random sample goes by its weight, and one of weight 0 is in no
-            sample. By default they are the fit's, but an array must be given again.
+            sample. Without `predict` they must be the fit's, and an array must be given again.
         filters : list or pyarrow.compute.Expression, optional
             Rows that do not match get the cluster -1. Without `predict`, those of the fit hold.
         key, missing, feature_axis, encoding, storage_options : optional

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dslsdp.api.jobs import Output, started
-from dslsdp.api.reading import Asked, Rows, how_read, open_weighted
+from dslsdp.api.reading import Asked, Rows, how_read, open_weighted, same_inertia
 from dslsdp.api.recording import labeller_of
 from dslsdp.api.running import result_of, resuming
 from dslsdp.errors import InputError, warn_of
@@ -134,5 +134,12 @@ def _history(model: Clustering, old: OldRows, asked: Asked, output: Output) -> H
         raise InputError(
             f"The result has seen {seen:,} rows, and old has {given:,}. Give all those rows, and "
             "no others."
+        )
+    # Only then was each row labelled as it would be now.
+    settled = settings.get("refine", True) and model.offsets is None and not (kept and kept.updates)
+    if settled and not same_inertia(model, found.inertia, source.n):
+        raise InputError(
+            f"old has the inertia {found.inertia:.9g}, and the result {model.inertia:.9g}. Give "
+            "the rows that it was fitted to, with the same weights."
         )
     return replace(found, updates=kept.updates if kept else 0)

@@ -191,9 +191,11 @@ def table_source(table: Table, reading: Reading) -> tuple[Source, list[int]]:
         )
     chosen = features(table, reading)
     numbered = {} if table.named else {table.columns[j].name: j for j in chosen}
-    if reading.columns and set(reading.columns) == set(numbered):  # as the fit ordered them
+    if reading.columns and set(reading.columns) <= set(numbered):  # as the fit chose them
         chosen = [numbered[name] for name in reading.columns]
-    named = table.named or chosen != sorted(chosen)
+    # Positions serve as names where rows that are read from the left would fit, and be wrong.
+    cut_from_a_choice = reading.dimensions and (reading.columns or isinstance(reading.weights, str))
+    named = table.named or chosen != sorted(chosen) or cut_from_a_choice
     vectors = any(table.columns[j].width is not None for j in chosen)
     chosen = chosen if vectors else chosen[: reading.dimensions]
     opened = Opened(table.reader(chosen), table.name, beside=table)

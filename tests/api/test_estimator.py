@@ -312,3 +312,20 @@ def test_a_fitted_one_is_saved_without_the_credentials_in_a_url(name):
     assert b"secret" not in saved
     assert getattr(pickle.loads(saved), name) == "s3://bucket/result"
     assert getattr(pickle.loads(pickle.dumps(KMeans(3, **given))), name) == given[name]
+
+
+@pytest.mark.parametrize("held", [np.asarray, da.from_array])
+def test_an_array_is_refused_if_the_fit_reordered_its_columns(held):
+    table = pd.DataFrame(np.random.default_rng(0).random((60, 2)), columns=["a", "b"])
+    with pytest.raises(InputError, match="took b, a out of a, b"):
+        KMeans(3, columns=["b", "a"]).fit(table).predict(held(table.to_numpy()))
+    model = KMeans(3, columns=["b"]).fit(table)
+    assert np.array_equal(model.predict(held(table[["b"]].to_numpy())), model.labels_)
+
+
+@pytest.mark.parametrize("name", ["init", "start"])
+def test_a_saved_start_keeps_the_names_of_its_columns(name):
+    table = pd.DataFrame({"a": [0.0, 0.1, 5.0, 5.1], "b": [5.0, 5.1, 0.0, 0.1]})
+    start = KMeans(2).fit(table[["b", "a"]]).result_
+    model = pickle.loads(pickle.dumps(KMeans(2, **{name: start})))
+    assert np.array_equal(model.fit(table).labels_, start.labels)

@@ -174,3 +174,20 @@ def test_numbered_columns_are_read_in_the_order_of_the_fit(how, tmp_path):
     assert np.array_equal(result.predict(rows), result.labels)
     assert np.array_equal(result.update(rows).predict(rows), result.labels)
     assert np.array_equal(result.predict(X[:, ::-1]), result.labels)
+
+
+@pytest.mark.parametrize(("shape", "dimensions"), [((30, 30), None), ((8, 30), 4)])
+def test_rows_that_could_lie_either_way_need_their_axis(shape, dimensions):
+    X = np.random.default_rng(0).standard_normal(shape)
+    result = dslsdp.fit(X, 4, feature_axis=0, dimensions=dimensions)
+    with pytest.raises(dslsdp.DslsdpError, match="along either axis"):
+        result.predict(X)
+    assert np.array_equal(result.predict(X, feature_axis=0), result.labels)
+    assert np.array_equal(result.predict(X.T[:3]), result.labels[:3])
+
+
+@pytest.mark.parametrize("choice", [{"weights": "0"}, {"columns": ["1", "2", "3"]}])
+def test_a_cut_of_chosen_numbered_columns_is_repeated(choice):
+    table = pd.DataFrame(np.random.default_rng(0).random((60, 4)))
+    result = dslsdp.fit(table, 4, dimensions=2, **choice)
+    assert np.array_equal(result.predict(table), result.labels)

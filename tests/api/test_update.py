@@ -171,19 +171,22 @@ def test_an_earlier_format_gets_its_radii_from_its_rows(path, tmp_path):
     assert np.allclose(changes.radius**2, np.bincount(labels, squares) / result.sizes)
     with pytest.raises(dslsdp.DslsdpError, match="has seen 60 rows, and old has 59"):
         result.update(old, old=old[1:])
+    with pytest.raises(dslsdp.DslsdpError, match="old has the inertia"):
+        result.update(old, old=old + 1)
 
 
 def test_an_earlier_format_that_was_weighted_needs_its_rows(tmp_path):
     shutil.copytree(STORES[0], tmp_path / "old")
     root = json.loads((tmp_path / "old/zarr.json").read_text())
     root["attributes"]["settings"]["weights"] = True
+    root["attributes"]["inertia"] *= 3
     (tmp_path / "old/zarr.json").write_text(json.dumps(root))
     result, old = dslsdp.load(tmp_path / "old"), record.frame()
     with pytest.raises(dslsdp.DslsdpError, match="fitted to as old="):
         result.update(old[:20] + 1, weights=np.ones(20))
     later = result.update(old[:20] + 1, weights=np.ones(20), old=old, old_weights=np.full(60, 3))
     assert np.allclose(later.centroids[0], result.centroids[0] + 0.25)
-    assert later.changes.radius**2 @ result.sizes == pytest.approx(result.inertia)
+    assert later.changes.radius**2 @ result.sizes == pytest.approx(result.inertia / 3)
 
 
 @pytest.mark.parametrize(
