@@ -20,12 +20,11 @@ from dslsdp.methods.fit.search import (
     Proposal,
     best_disjoint,
     bold_steps,
-    discount,
+    cooled,
     numbered_like,
     solving_step,
 )
 from dslsdp.methods.fit.stage import Stage
-from dslsdp.methods.fit.state import Progress
 from dslsdp.methods.fit.work import Step
 from dslsdp.passes.sample.sample import Clusters, Sample, Solved
 from dslsdp.sdp.local_solver import MOST_ARRANGED, LocalSolver
@@ -98,8 +97,8 @@ class SampleMoves:
             # There must be time to cool down.
             if not self._fit.pace.allows(self._iteration * 3):
                 break
-            at = Progress(bold=self.bold, bold_rounds=(count - left) // 2)
-            swaps = self.proposed(best, False, at, rng) if left % 2 == 0 else None
+            discount = self.bold * cooled((count - left) // 2)
+            swaps = self.proposed(best, rng, discount) if left % 2 == 0 else None
             best = self._sample.assign(swaps.start) if swaps and swaps.start else best
             heat = Heat(TEMPERATURE * left / count, int(rng.integers(2**62)))
             best = self._sample.descend(best, 0.0, heat)
@@ -126,26 +125,26 @@ class SampleMoves:
         return best
 
     def proposed(
-        self, best: Clusters, solve: bool, at: Progress, rng: np.random.Generator
+        self, best: Clusters, rng: np.random.Generator, discount: float = 0, turn: int | None = None
     ) -> Proposal | None:
         """Bold swaps, or else sure ones: merges, each with a split that gains more.
 
-        To `solve`, also SDPs on neighbourhoods that cover the clusters.
+        In any `turn`, also SDPs on neighbourhoods that cover the clusters.
         """
         sample, fixed, K = self._sample, self._fixed, best.K
         if not max(fixed, 1) < K < sample.rows:
             return None
         costs, cuts = sample.split_merge_costs(best, int(rng.integers(2**63)))
-        if at.bold:
-            swaps, gains = costs.swaps(SAME_COST * best.cost, fixed, discount(at))
+        if discount:
+            swaps, gains = costs.swaps(SAME_COST * best.cost, fixed, discount)
             if self._budget.worth(gains.sum() / best.cost, *bold_steps(self)):
                 change = Rearrangement(swaps[:, :2], swaps[:, 1:])
                 return Proposal(sample.moved(best, change, cuts), bold=True)
         swaps, gains = costs.swaps(SAME_COST * best.cost, fixed)
         groups, solved, confirmed, sure = list[Array](), None, 0.0, gains.sum() / best.cost
-        solve &= fixed + 1 < K and not costs.separated(sample.columns)
-        if solve and self._fit.pace.allows(*self.solving):
-            groups = self._neighbourhoods(costs, at.rounds, rng)
+        tangled = fixed + 1 < K and not costs.separated(sample.columns)
+        if turn is not None and tangled and self._fit.pace.allows(*self.solving):
+            groups = self._neighbourhoods(costs, turn, rng)
         elif not self.swaps_pay(sure):
             return None
         if groups:
@@ -179,7 +178,7 @@ class SampleMoves:
         return fit.solve_groups(self._sample, best, work, [(g, len(g)) for g in groups], rng)
 
     def _neighbourhoods(
-        self, costs: SplitMergeCosts, rounds: int, rng: np.random.Generator
+        self, costs: SplitMergeCosts, turn: int, rng: np.random.Generator
     ) -> list[Array]:
         """Groups that cover the clusters, as many times over as makes the effort's tries.
 
@@ -187,8 +186,8 @@ class SampleMoves:
         centroid may have to pass many others.
         """
         K, groups = len(costs.split_gains) - self._fixed, list[Array]()
-        size = K if K <= MOST_ARRANGED else NEIGHBOURS // (2 - rounds % 2)
-        paired = rounds % 4 in (0, 3)
+        size = K if K <= MOST_ARRANGED else NEIGHBOURS // (2 - turn % 2)
+        paired = turn % 4 in (0, 3)
         for _ in range(self._effort.tries):
             if len(groups) < self._effort.tries:
                 groups += costs.neighbourhoods(size, paired, self._fixed, rng)

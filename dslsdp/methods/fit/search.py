@@ -54,9 +54,12 @@ class Moves(Protocol):
     error: float
 
     def proposed(
-        self, best: Any, solve: bool, at: Progress, rng: np.random.Generator
+        self, best: Any, rng: np.random.Generator, discount: float, turn: int | None
     ) -> Proposal | None:
-        """None if there is nothing to try. A time limit may allow the swaps, and no SDPs."""
+        """By swaps, which are bold with a `discount`; and by SDPs, if it is their `turn`.
+
+        None if there is nothing to try. A time limit may allow the swaps, and no SDPs.
+        """
 
     def descended(self, start: Any) -> Any: ...
 
@@ -81,7 +84,8 @@ def rounds(
         to_come = (step * math.log2(max(odds, 1)) for step in moves.solving)
         fit.pace.report(f"cost of the sample {best.costs.sum():.6g}", *to_come)
         rng = generator(fit.settings.seed, f"search {key}", at.rounds + at.bold_rounds)
-        if (proposal := moves.proposed(best, odds > 1, at, rng)) is None:
+        turn = at.rounds if odds > 1 else None
+        if (proposal := moves.proposed(best, rng, at.bold * cooled(at.bold_rounds), turn)) is None:
             return
         new = best if proposal.start is None else moves.descended(proposal.start)
         gained, better = share_gained(best.costs, new.costs), gain(best.costs, new.costs) > 0
@@ -97,8 +101,9 @@ def rounds(
         yield best, proposal.start if better else None, at
 
 
-def discount(at: Progress) -> float:
-    return _DISCOUNT * _COOLING**at.bold_rounds
+def cooled(bold_rounds: int) -> float:
+    """The discount after so many."""
+    return _DISCOUNT * _COOLING**bold_rounds
 
 
 def bold_steps(moves: Moves) -> tuple[Step, ...]:

@@ -129,7 +129,7 @@ def _resized(
             f"{K - kept:,} more clusters. Choose add={best.K - kept} or fewer."
         )
     # However late it is, a cut that went wrong must not leave an old centroid on a new topic.
-    while kept and (swaps := moves.proposed(best, False, Progress(), rng)) and swaps.start:
+    while kept and (swaps := moves.proposed(best, rng)) and swaps.start:
         if (found := moves.descended(swaps.start)).cost >= best.cost:
             break
         best = found

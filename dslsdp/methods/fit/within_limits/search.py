@@ -71,7 +71,7 @@ class _LimitedMoves:
         return descend_within(self._held.rows, self.problem, start, tolerance, allowed)
 
     def proposed(
-        self, best: Assignment, solve: bool, at: Progress, rng: np.random.Generator
+        self, best: Assignment, rng: np.random.Generator, discount: float, turn: int | None
     ) -> Proposal | None:
         """Solve neighbourhoods afresh, and take the best gains that have no cluster in common."""
         fit, K, arcs, values = self._fit, len(best.costs), best.arcs, best.offsets.values.copy()
