@@ -25,7 +25,8 @@ def largest(result: Clustering, most: int) -> Array:
 
 def standard_scores(result: Clustering, clusters: Array) -> Array:
     """How far each of these centroids is from the mean of all the rows, in standard deviations."""
-    shares = result.sizes / result.sizes.sum()
+    masses = result._history.masses if result._history else result.sizes
+    shares = masses / masses.sum()
     apart = result.centroids - shares @ result.centroids
     deviations = np.sqrt(shares @ apart**2)
     if result._profile:

@@ -141,7 +141,7 @@ def test_a_report_nests_each_cluster_below_its_groups(parquet):
 
 def test_the_report_on_a_huge_tree_lists_the_largest_and_counts_the_rest():
     K, result = 100_000, dslsdp.fit(X[:, :2], 6, effort="quick")
-    result.centroids, result.sizes = np.zeros((K, 2)), np.arange(1, K + 1)
+    result.centroids, result.sizes, result._history = np.zeros((K, 2)), np.arange(1, K + 1), None
     result._preview = replace(result._preview, centroids=result.centroids)
     result._profile = replace(result._profile, typical=np.zeros((K, 3), int), far=None)
     result._tree = dslsdp.Tree((np.zeros((4, 2)),), (np.arange(K) % 4,), {}, "")

@@ -7,6 +7,7 @@ import pytest
 from matplotlib import pyplot
 
 import dslsdp
+from dslsdp.views.feature_scores import standard_scores
 from dslsdp.views.page import _SCRIPT
 from dslsdp.views.report import report
 from tests.support.data import blobs, nearest, same_partition, store
@@ -94,3 +95,15 @@ def test_a_column_with_nearly_all_the_variance_is_warned_of():
         dslsdp.fit(frame, 3)
     assert dslsdp.fit(frame, 3, scale="standard").warnings == ()
     assert dslsdp.fit(blobs(900, 2, spread=500.0)[0] * [1, 0.5], 3).warnings == ()
+
+
+def test_clusters_are_scored_against_the_weighted_mean_of_all_the_rows_so_far():
+    X = np.repeat([0.0, 5, 10], [800, 100, 100])[:, None] + np.linspace(0, 0.1, 1000)[:, None]
+    weights = np.where(X[:, 0] > 9, 100.0, 1)
+    for result, rows, own in [
+        (dslsdp.fit(X, 3, weights=weights), X, weights),
+        (dslsdp.fit(X, 3).update(X[-50:]), np.vstack([X, X[-50:]]), None),
+    ]:
+        mean = np.average(rows, 0, own)
+        expected = (result.centroids - mean) / np.sqrt(np.average((rows - mean) ** 2, 0, own))
+        assert standard_scores(result, np.arange(3)) == pytest.approx(expected, rel=0.01)
