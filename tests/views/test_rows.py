@@ -148,3 +148,11 @@ def test_the_report_on_a_huge_tree_lists_the_largest_and_counts_the_rest():
     page = report(result)
     assert sorted(map(int, re.findall(r"<b>Cluster (\d+)", page))) == [*range(K - 2**16, K)]
     assert re.findall(r"And (.*?) smaller", page) == [f"{(K - 2**16) // 4:,}"] * 4
+
+
+def test_keywords_keep_their_vowel_signs_and_accents():
+    words = ["राजधानी", "சென்னை", "re\u0301sume\u0301", "İstanbul", "plain"]
+    frame = pd.DataFrame({"text": [f"the {word}, 42 x" for word in words], "x": range(5)})
+    result = dslsdp.fit(frame, 5)
+    found = result.keywords(frame)
+    assert [found[k] for k in np.asarray(result.labels)] == [[word.lower()] for word in words]
