@@ -21,7 +21,8 @@ from dslsdp.sources.rows import Source
 # A fit may fetch this share of the features' bytes for a column, and always these bytes: the first
 # from an object store, and the second from a disk.
 _SHARE, _REMOTE_BYTES, _LOCAL_BYTES = 0.05, 2**22, 2**28
-_ANY_BYTES, _FIRST_ROWS, _CHARACTERS = 2**62, 16, 240
+_ANY_BYTES, _FIRST_ROWS, _FIRST_IDS, _CHARACTERS = 2**62, 16, 256, 240
+_UNNAMED = re.compile(r"index|level_\d+|__index_level_\d+__|Unnamed: .*|")
 _PROSE = re.compile(r"(?i)(.*[\W_])?(text|content|caption|sentence|passage|body|document|prompt)s?")
 
 # The cells of a column in some sorted rows, or None if they cost too much.
@@ -87,8 +88,19 @@ def _captions(source: Source, rows: Array, text: str | None, cells: Cells) -> Ca
             return None, {}
         return columns[j].name, dict(zip(wanted, found, strict=True))
 
-    ids = next((j for j in source.others if columns[j].is_id), None)
-    return Captions(*fetched(ids), *fetched(_text_column(source, text, cells)))
+    ids, texts = _id_column(source, cells), _text_column(source, text, cells)
+    return Captions(*fetched(ids), *fetched(texts))
+
+
+def _id_column(source: Source, cells: Cells) -> int | None:
+    """The one that best tells the first rows apart, and rather not an index with no name."""
+    assert source.beside
+    columns, first = source.beside.columns, list(range(min(source.n, _FIRST_IDS)))
+    able = [j for j in source.others if columns[j].is_id]
+    if len(able) < 2:
+        return next(iter(able), None)
+    distinct = {j: len(set(cells(j, first) or ())) for j in able}
+    return max(able, key=lambda j: (distinct[j], not _UNNAMED.fullmatch(columns[j].name)))
 
 
 def _text_column(source: Source, name: str | None, cells: Cells) -> int | None:

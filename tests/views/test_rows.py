@@ -156,3 +156,17 @@ def test_keywords_keep_their_vowel_signs_and_accents():
     result = dslsdp.fit(frame, 5)
     found = result.keywords(frame)
     assert [found[k] for k in np.asarray(result.labels)] == [[word.lower()] for word in words]
+
+
+def test_rows_are_named_by_the_id_that_tells_them_apart(parquet):
+    ids = {"shop_id": np.arange(600) % 50, "item_id": [f"item {i}" for i in range(600)]}
+    frame = pd.DataFrame(ids | {"x": X[:, 0], "y": X[:, 1]}).sample(500, random_state=0)
+    frame.to_parquet(parquet)
+    for data, names in [
+        (frame, frame.item_id),
+        (parquet, frame.item_id),
+        (frame.reset_index(drop=True), frame.item_id),
+        (frame.drop(columns="item_id"), frame.index),
+    ]:
+        found = dslsdp.fit(data, 2, effort="quick").examples()
+        assert [own["id"] for own in found] == [str(list(names)[own["row"]]) for own in found]
