@@ -126,12 +126,15 @@ def _text_column(source: Source, name: str | None, cells: Cells) -> int | None:
 
 def _short_cells(table: Table, j: int, rows: list[int], most_bytes: int) -> list[str] | None:
     found = table.cells_at(j, rows, most_bytes)
-    return None if found is None else [*map(_short, found)]
+    shown = str if table.columns[j].is_id else _short  # rows are looked up by their ids
+    return None if found is None else ["" if _missing(cell) else shown(cell) for cell in found]
+
+
+def _missing(cell: Any) -> bool:
+    return cell is None or (not isinstance(cell, str) and str(cell) in ("nan", "<NA>"))
 
 
 def _short(cell: Any) -> str:
-    """On one line. A missing value is empty."""
-    if cell is None or (not isinstance(cell, str) and str(cell) in ("nan", "<NA>")):
-        return ""
+    """On one line."""
     line = " ".join(str(cell)[: 8 * _CHARACTERS].split())
     return line if len(line) <= _CHARACTERS else line[: _CHARACTERS - 1] + "…"

@@ -170,3 +170,9 @@ def test_rows_are_named_by_the_id_that_tells_them_apart(parquet):
     ]:
         found = dslsdp.fit(data, 2, effort="quick").examples()
         assert [own["id"] for own in found] == [str(list(names)[own["row"]]) for own in found]
+
+
+def test_ids_are_given_as_they_are():
+    ids = ["scans/May  3.png ", f"https://example.com/{'long/' * 60}1"]
+    frame = pd.DataFrame({"id": ids, "x": [0.0, 1.0]})
+    assert [own["id"] for own in dslsdp.fit(frame, 2).examples()] == ids
