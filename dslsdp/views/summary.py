@@ -32,9 +32,11 @@ def about_data(result: Clustering) -> list[tuple[str, str]]:
         weights and ("weighted" if weights is True else f"weighted by {weights}"),
     ]
     filters = settings.get("filters")
+    skips = settings.get("missing") == "skip" or not filters
     causes: list[Any] = [
         filters and "outside the filters",
-        (settings.get("missing") == "skip" or not filters) and "with missing values",
+        skips and "with missing values",
+        skips and settings.get("metric") == "cosine" and "with only zeros",
     ]
     limits = describe_limits(settings.get("size_min"), settings.get("size_max"))
     return _present(

@@ -107,3 +107,8 @@ def test_clusters_are_scored_against_the_weighted_mean_of_all_the_rows_so_far():
         mean = np.average(rows, 0, own)
         expected = (result.centroids - mean) / np.sqrt(np.average((rows - mean) ** 2, 0, own))
         assert standard_scores(result, np.arange(3)) == pytest.approx(expected, rel=0.01)
+
+
+def test_the_summary_names_zeros_as_a_cause_of_skipped_rows():
+    result = dslsdp.fit([[0.0, 0], [0, 0], [1, 0], [0, 1]], 2, metric="cosine", missing="skip")
+    assert "2 rows with missing values or with only zeros" in repr(result)
