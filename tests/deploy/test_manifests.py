@@ -6,7 +6,7 @@ import yaml
 import dslsdp
 from dslsdp.cli.parser import build_parser
 from tests.support.kubernetes import command_line, pods, step_lines
-from tests.support.processes import ROOT
+from tests.support.processes import ROOT, run
 
 PLACEMENT = {
     "nodeSelector": {"pool": "big"},
@@ -208,6 +208,18 @@ def test_every_command_and_option_reaches_the_command_line(render):
     assert update.items() >= (alike | {"result": "/data/a", "max_passes": 2}).items()
 
 
+def test_fractions_can_be_set_on_the_command_line(helm):
+    values = "fit.command=duplicates,fit.threshold=0.95,fit.recall=0.9"
+    values += ",fit.then[0].command=fit,fit.then[0].seconds=1.5"
+    done = run(helm, "template", ROOT / "deploy/helm/dslsdp", "--set", values)
+    assert done.returncode == 0, done.stderr
+    lines = step_lines(
+        pods([*filter(None, yaml.safe_load_all(done.stdout))])["fit"]["containers"][0]
+    )
+    search, fit = (build_parser().parse_args(line[1:]) for line in lines)
+    assert (search.threshold, search.recall, fit.seconds) == (0.95, 0.9, 1.5)
+
+
 def test_new_arguments_make_a_new_job_and_nothing_else_does(render):
     def name(values):
         return next(m["metadata"]["name"] for m in render(values) if m["kind"] == "Job")
@@ -220,6 +232,8 @@ def test_new_arguments_make_a_new_job_and_nothing_else_does(render):
     ("values", "message"),
     [
         ({"fit": {"k": 0}}, "fit.k"),
+        ({"fit": {"command": "duplicates", "threshold": "1.5"}}, "fit.threshold"),
+        ({"fit": {"seconds": "soon"}}, "fit.seconds"),
         ({"fit": {"effort": "hard"}}, "fit.effort"),
         ({"fit": {"command": "export", "scale": "standard"}}, "fit.scale does not apply"),
         ({"fit": {"then": [{"command": "report", "probes": 2}]}}, r"then\[0\].probes does not"),
