@@ -33,7 +33,8 @@ fit:
   encoding: ""
   # Such as cuda. Give each worker one GPU, by worker.resources.limits: {nvidia.com/gpu: 1}.
   device: ""
-  # Only the rows that meet these conditions, such as [[lang, "==", en]].
+  # Only the rows that meet these conditions, such as [[lang, "==", en]]. Helm would round a number
+  # above 2^53, so give such a filter as text: args: ['--filters=[["id", "==", 9007199254740993]]'].
   filters: []
   # A time limit, or "" for none. 0 finishes a stopped job at once.
   seconds: ""
