@@ -9,6 +9,7 @@ import hashlib
 import json
 import math
 import os
+import re
 import time
 import uuid
 from collections.abc import Callable, Iterable
@@ -49,6 +50,8 @@ from dslsdp.storage.remote import Stat
 _COPY_BATCH = 512
 # Saving progress can do another job no harm, so that check is made only this often, in seconds.
 _GUARD_EVERY = 2
+# A file of an array: its metadata, a chunk, or a hidden one such as a write that was cut short.
+_OF_AN_ARRAY = re.compile(r"[^/]+/(zarr\.json|c/.*|\..*)")
 
 
 def digest(*parts: Any) -> str:
@@ -380,11 +383,13 @@ class Workspace:
         staged = {name: stat.size for name, stat in _below(seen, root["pending"]).items()}
         metadata = [f"{name}/{METADATA}" for name in arrays_in(root)]
         chunks = [name for name in staged if "/c/" in name and PARTIAL not in name]
+        users = {name.partition("/")[0] for name in seen if not _OF_AN_ARRAY.fullmatch(name)}
+        ours = [name for name in ARRAYS if name in arrays_in(root) or name not in users]
         # Readers go by the metadata, so it is gone before any chunk is, and comes after them all.
-        self._remove(self.out, seen, [f"{name}/{METADATA}" for name in ARRAYS])
+        self._remove(self.out, seen, [f"{name}/{METADATA}" for name in ours])
         # A late copy is harmless: a job that takes over removes what it would be copied from.
         stale = {name: stat for name, stat in seen.items() if name not in staged}
-        self._remove(self.out, stale if versioned(self.out) else seen, ARRAYS)
+        self._remove(self.out, stale if versioned(self.out) else seen, ours)
         batches = [chunks[i : i + _COPY_BATCH] for i in range(0, len(chunks), _COPY_BATCH)]
         for batch in [*batches, metadata]:
             self._guard_now_and_then() if versioned(self.out) else self._guard()

@@ -151,3 +151,16 @@ def test_many_centroids_are_stored_in_chunks_and_none_can_be_lost(tmp_path, monk
     (out / "centroids/c/2/0").unlink()
     with pytest.raises(dslsdp.DslsdpError, match="lost its values"):
         dslsdp.load(out)
+
+
+def test_a_replacement_spares_the_users_files_that_are_named_like_other_arrays(out):
+    dslsdp.load(out).tree([2], save=True)
+    dslsdp.residual_codes(X, [4], out=out / "codes")
+    (out / "examples").mkdir()
+    (out / "examples/cat.txt").write_text("mine")
+    (out / "groups").write_text("mine")
+    (out / "tree_parents/.DS_Store").touch()
+    before = snapshot(out / "codes") | snapshot(out / "examples") | {out / "groups": b"mine"}
+    dslsdp.fit(X, 2, out=out, overwrite=True)
+    assert snapshot(out).items() >= before.items()
+    assert not list(out.glob("tree_*"))
