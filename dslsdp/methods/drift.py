@@ -57,8 +57,8 @@ def compare(job: Job, labeller: Labeller, old: History) -> OldAndNew:
     """It takes one pass."""
     (K, p), n = labeller.centroids.shape, int(old.rows.sum())
     rounding = p * (_ROUNDING * float(np.abs(labeller.centroids).max())) ** 2
-    fitted, optimism = old.inertia / old.masses.sum(), (n + K) / max(n - K, 1)
-    allowance = optimism * (1 + _OVERFIT * K / n)
+    fitted, overfit = old.inertia / old.masses.sum(), 1 + _OVERFIT * K / n
+    allowance = _optimism(n, K) * overfit
     beyond = int(TAIL * len(old.distances))
     reach = old.distances[-beyond - 1] * allowance + rounding if len(old.distances) else np.inf
     near = np.median(old.distances) * (1 - _MATTERS) - rounding if len(old.distances) else 0.0
@@ -70,8 +70,11 @@ def compare(job: Job, labeller: Labeller, old: History) -> OldAndNew:
     mean = new.inertia / mass / unit
     # The variance of a weighted mean, as if of one row, in squared units.
     variance = max(0.0, measured.moments @ [mean**2, -2 * mean, 1]) * count / mass**2
-    error = math.sqrt(variance * (1 / count + 1 / n)) * unit
-    usual = fitted * allowance * (1 + _MATTERS) + rounding
+    error = math.sqrt(variance / count * (1 + _equal_rows(new) / _equal_rows(old))) * unit
+    # Heavy rows draw their centroids to them, so their weighted cost is that of a fit to fewer.
+    pulls = old.squared_weights[old.masses > 0] / old.masses[old.masses > 0]
+    expected = fitted * _optimism(old.masses.sum() / pulls.mean(), K)
+    usual = expected * overfit * (1 + _MATTERS) + rounding
     sampled, were_near = len(old.distances), int(np.searchsorted(old.distances, near))
     counts = _effective_counts(old, count, sums.masses, sums.squares)
     found = {
@@ -86,13 +89,22 @@ def compare(job: Job, labeller: Labeller, old: History) -> OldAndNew:
     return OldAndNew(
         old,
         new,
-        fitted * optimism,
+        expected,
         float(reach),
         sums.beyond.astype(np.int64),
         rows[distances > reach if len(old.distances) else ...].astype(np.int64),
         _scores(old, new, counts, math.sqrt(variance) / (mean or 1)),
         tuple(name for name, changed in found.items() if changed),
     )
+
+
+def _optimism(n: float, K: int) -> float:
+    return (n + K) / max(n - K, 1)
+
+
+def _equal_rows(rows: History) -> float:
+    """How many rows of equal weight would give a mean as precisely."""
+    return float(rows.masses.sum() ** 2 / rows.squared_weights.sum())
 
 
 def _joining(labeller: Labeller, old: History) -> Scorer | None:

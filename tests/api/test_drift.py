@@ -168,3 +168,14 @@ def test_shares_go_by_weight_and_rows_of_no_weight_count_for_nothing():
     assert result.drift(padded[0], weights=padded[1]).to_dict() == plain.to_dict()
     heavy = weights[6000:] * np.where(nearest(new, result.centroids) == 0, 5, 1)
     assert "shares have changed" in result.drift(new, weights=heavy).verdict
+
+
+def test_centroids_that_a_few_heavy_rows_hold_are_no_sign_of_drift():
+    weights = np.ones(6000)
+    weights[:12] = 1000
+    result = dslsdp.fit(rows(6000, 1), 6, weights=weights)
+    found = result.drift(rows(3000, 2), weights=np.ones(3000))
+    assert found.mean_distance_now > 1.3 * found.mean_distance_before
+    assert "mean squared distance" not in found.verdict
+    wider = result.drift(rows(3000, 2, spread=3.0), weights=np.ones(3000))
+    assert "mean squared distance" in wider.verdict
