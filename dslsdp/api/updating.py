@@ -9,6 +9,7 @@ from dslsdp.api.jobs import Output, started
 from dslsdp.api.reading import Asked, Rows, how_read, open_weighted, same_inertia
 from dslsdp.api.recording import labeller_of
 from dslsdp.api.running import result_of, resuming
+from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError, warn_of
 from dslsdp.location import Location
 from dslsdp.methods.drift import compare
@@ -70,6 +71,9 @@ def update(
 
     def amend(result: Clustering) -> None:
         assert result._history
+        if result._profile and model._profile:
+            deviations = _pooled_deviations((model, history), (result, result._history))
+            result._profile = replace(result._profile, deviations=deviations)
         result._history = history.updated(
             before.centroids, result._scaled_centroids, result._history
         )
@@ -88,6 +92,19 @@ def update(
     result = resuming(source, recorded, reading, output, work)
     warn_of(result.warnings)
     return result
+
+
+def _pooled_deviations(*parts: tuple[Clustering, History]) -> Array:
+    """Each feature's, over the rows of them all."""
+    masses, means, variances = [], [], []
+    for result, rows in parts:
+        assert result._profile
+        total = rows.masses @ rows.means(result._scaled_centroids)
+        masses.append(rows.masses.sum())
+        means.append(total / masses[-1] / (1 if result.scales is None else result.scales))
+        variances.append(result._profile.deviations**2)
+    apart = means - np.average(means, 0, masses)
+    return np.sqrt(np.average(variances + apart**2, 0, masses))
 
 
 def _refuse_own_store(model: Clustering, output: Output) -> None:

@@ -249,3 +249,11 @@ def test_an_update_says_if_its_cap_hid_rare_topics(fitted, monkeypatch):
     monkeypatch.setattr("dslsdp.methods.fit.plan._HELD_TASKS", 0)
     with pytest.warns(dslsdp.DslsdpWarning, match="may be poor"):
         fitted.update(rare_topics(1_500_000, 20, 200)[0], add=220, effort="quick", max_passes=2)
+
+
+@pytest.mark.parametrize("scale", [None, "standard"])
+def test_the_spread_of_each_feature_is_that_of_all_the_rows(scale):
+    X = np.random.default_rng(0).standard_normal((300, 3)) * [10, 15, 20]
+    X[-2:] += 50
+    later = dslsdp.fit(X[:-2], 3, scale=scale).update(X[-2:])
+    assert later._profile.deviations == pytest.approx(X.std(axis=0), rel=0.01)
