@@ -40,6 +40,7 @@ LEFT_OUT = {
     "the larger of them": _with_neighbourhoods({NEIGHBOURS: NEIGHBOURS // 2}),
     "the smaller of them": _with_neighbourhoods({NEIGHBOURS // 2: NEIGHBOURS}),
     "a second rounding": _with_one_rounding(),
+    "the crossover": patch("dslsdp.methods.fit.moves.crossed", lambda _, __, new: new),
     "annealing": patch("dslsdp.methods.fit.moves._BY_CHANCE", 0),
     "bold swaps": patch("dslsdp.methods.fit.search._DISCOUNT", 0),
     "any swaps": patch.object(

@@ -7,6 +7,7 @@ import numpy as np
 
 from dslsdp.core.arrays import Array
 from dslsdp.core.default.cells import best_cuts
+from dslsdp.core.default.crossover import crossed
 from dslsdp.core.default.split_merge import NEIGHBOURS, SplitMergeCosts
 from dslsdp.core.descent import Heat
 from dslsdp.core.points import Points
@@ -206,6 +207,7 @@ def _arrange(
     """The gain and the centroids of a new arrangement of a group."""
     if len(points) < K:
         return 0.0, None
-    before, after = points.partition(labels, K).cost, solver.arrange(points, K, rng)
+    before = points.partition(labels, K)
+    after = crossed(points, before, solver.arrange(points, K, rng))
     order = np.argsort(numbered_like(labels, after.labels)) if keep_numbers else slice(None)
-    return before * (1 - SAME_COST) - after.cost, after.centroids[order]
+    return before.cost * (1 - SAME_COST) - after.cost, after.centroids[order]
