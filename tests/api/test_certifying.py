@@ -154,3 +154,15 @@ def test_large_p_and_k_keep_the_moments_small():
 def test_bad_input(labels, options, message):
     with pytest.raises(dslsdp.DslsdpError, match=message):
         dslsdp.certify(X, labels, **options)
+
+
+def test_size_limits_count_rows_when_the_weights_are_a_column_of_an_array(tmp_path):
+    rows, named = np.random.default_rng(0).standard_normal((2, 8, 2)), {"columns": ["a", "b", "w"]}
+    fitted, later = (
+        store(tmp_path / f"{i}.zarr", np.c_[own, np.full(8, 3.0)], attributes=named)
+        for i, own in enumerate(rows)
+    )
+    found = dslsdp.certify(later, dslsdp.fit(fitted, 2, weights="w", size_max=5))
+    best = 3 * min(cost(rows[1], y) for y in partitions(8, 2) if np.bincount(y).max() <= 5)
+    assert 0 < found.lower_bound <= best < found.inertia
+    assert not found.within_limits

@@ -127,7 +127,7 @@ class BlockBounds:
 
     def count(self, m: int) -> int:
         """How many blocks of m rows cover the data."""
-        shares = _SHARES_PER_WEIGHTED_ROW if self._job.source.weights else _SHARES_PER_ROW
+        shares = _SHARES_PER_WEIGHTED_ROW if self._job.source.weighted else _SHARES_PER_ROW
         return 1 if m >= 0.75 * self._n else round(shares * self._n / m)
 
     def seconds(self, m: int, rounds: int, count: int | None = None) -> float:

@@ -75,7 +75,7 @@ class BlockSum(BlockBounds):
     def _with_solvers(self) -> Iterator[float]:
         """Every block once, and then again and again those with the most slack."""
         whole, means = self.count(self.m) == 1, self._clusters.means
-        limits = self._goal.limits if whole and not self._job.source.weights else None
+        limits = self._goal.limits if whole and not self._job.source.weighted else None
         shares = numbered_blocks(self._shares(), 1)
         blocks = [Tightening(rows, means, number, limits) for number, rows in shares]
         self._note_offers()
