@@ -167,11 +167,12 @@ def sweep(
         fit, state = begun(job, largest, scale, Clock(None))
         lifts, found = fit_each(fit, state, Ks)
         choice, read = choose(found, seed, lifts), how_read(source, reading)
-        results = {
-            k: Result(**vars(record(fit.job, lifted, found, asdict(each[k]) | read)))
-            for k, lifted in zip(Ks, lifts, strict=True)
-        }
-    for message in diagnostics(source, found, results[choice.suggested or Ks[-1]]):
+        results = {}
+        for k, lifted in zip(Ks, lifts, strict=True):
+            recorded = asdict(each[k]) | read | {"probes": each[k].final_probes}
+            results[k] = Result(**vars(record(fit.job, lifted, found, recorded)))
+            results[k].warnings = diagnostics(source, found, results[k])
+    for message in results[choice.suggested or Ks[-1]].warnings:
         warnings.warn(message, DslsdpWarning, stacklevel=2)
     best = choice.best
     scores = f"{choice.silhouettes[best]:.2f}, where one Gaussian would give {choice.baseline:.2f}"

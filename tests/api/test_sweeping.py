@@ -7,6 +7,7 @@ from matplotlib import pyplot
 from sklearn.metrics import silhouette_score
 
 import dslsdp
+from dslsdp.errors import DslsdpWarning
 from tests.support.data import blobs, nearest
 
 
@@ -63,3 +64,18 @@ def test_the_silhouette_is_that_of_all_the_rows(p, K):
     swept = dslsdp.sweep(rows, [K], effort="quick")
     true = silhouette_score(rows, np.asarray(swept.results[K].labels))
     assert swept.silhouettes[K] == pytest.approx(true, abs=0.015)
+
+
+def test_a_result_with_routed_labels_predicts_them(monkeypatch):
+    monkeypatch.setattr("dslsdp.settings.LARGEST_EXACT_K", 20)
+    X = np.random.default_rng(0).standard_normal((2000, 4))
+    results = dslsdp.sweep(X, [10, 200], effort="quick").results
+    assert np.array_equal(results[200].predict(X), results[200].labels)
+    assert [result.settings["probes"] for result in results.values()] == [None, 8]
+
+
+def test_each_result_keeps_the_warnings():
+    X = np.random.default_rng(0).standard_normal((500, 3)) * [1e6, 1, 1]
+    with pytest.warns(DslsdpWarning, match="nearly all the variance") as caught:
+        results = dslsdp.sweep(X, [2, 3]).results
+    assert results[2].warnings == results[3].warnings == tuple(str(w.message) for w in caught)
