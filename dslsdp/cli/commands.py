@@ -230,8 +230,9 @@ def certify(arguments: Namespace) -> None:
         certificate = dslsdp.certify(arguments.data, labels, **_keywords(arguments, dslsdp.certify))
         _print(certificate, arguments)
         if (better := certificate.better) and arguments.better:
-            arguments.weights = better.settings["weights"] or None
+            arguments.weights = arguments.weights or better.settings["weights"] or None
             arguments.filters = better.settings["filters"]
+            arguments.feature_axis = better.settings["feature_axis"]
             _label(better, arguments, arguments.better, False)
             _note(f"The better clustering is stored in {place}.")
         elif better:

@@ -139,6 +139,14 @@ def test_a_better_clustering_can_be_stored(cli):
     assert np.array_equal(dslsdp.load("kept").labels, TRUTH)
 
 
+def test_a_better_clustering_of_an_image_is_stored_with_the_axis_of_the_fit(cli):
+    for name, rows in (("before", np.roll(X, 5, axis=0)), ("after", X)):
+        np.savez(name, image=rows.T.reshape(-1, 30, 30))
+    cli("fit", "before.npz", "-k", 3, "--feature-axis", 0, "--out", "fit")
+    assert cli("certify", "after.npz", "fit", "--better", "kept")[0] == 0
+    assert np.array_equal(dslsdp.load("kept").labels, TRUTH.reshape(30, 30))
+
+
 @pytest.mark.slow
 def test_demo(cli):
     status, out, _ = cli("demo")
