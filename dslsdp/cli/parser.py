@@ -33,6 +33,15 @@ class _OneOrSeveral(argparse.Action):
         setattr(namespace, self.dest, values if values[1:] else values[0])
 
 
+class _Once(argparse.Action):
+    """For a flag whose uses might be expected to add up, where argparse would keep the last."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        if getattr(namespace, self.dest) is not None:
+            parser.error(f"{option_string} is given twice. Put all of it in one")
+        setattr(namespace, self.dest, values)
+
+
 def _number_or_word(text: str) -> int | str:
     return int(text) if text.removeprefix("-").isdecimal() else text
 
@@ -119,7 +128,13 @@ def _effort(parser: argparse.ArgumentParser) -> None:
 
 def _columns(parser: argparse.ArgumentParser) -> None:
     add = _group(parser, "reading")
-    add("--columns", type=_names, metavar="A,B", help="the features (default: numbers, but no ids)")
+    add(
+        "--columns",
+        type=_names,
+        action=_Once,
+        metavar="A,B",
+        help="the features (default: numbers, but no ids)",
+    )
     add("--dimensions", type=int, metavar="N", help="use the first N columns of each vector")
 
 
@@ -145,6 +160,7 @@ def _sweep(parser: argparse.ArgumentParser) -> None:
         "--clusters",
         dest="K",
         type=_values,
+        action=_Once,
         required=True,
         help="such as 2-20 or 4,8,16",
     )
@@ -184,7 +200,12 @@ def _export(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="name N clusters for each row; --by-cluster copies it to their folders",
     )
-    add("--without", metavar="DUPLICATES", help="sample only from the rows that these keep")
+    add(
+        "--without",
+        action=_Once,
+        metavar="DUPLICATES",
+        help="sample only from the rows that these keep",
+    )
     add("--threshold", type=float, help="for duplicates: a higher one than the job's")
     add(
         "--kept", action="store_true", help="for duplicates: only the kept rows, with their vectors"
@@ -232,7 +253,12 @@ def _duplicates(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--threshold", type=float, default=0.9, help="a duplicate's least cosine (default: 0.9)")
     add("--keep", metavar="COLUMN", help="the higher value wins (default: the earlier row)")
-    add("--against", metavar="DATA", help="other rows, which always win and are never dropped")
+    add(
+        "--against",
+        action=_Once,
+        metavar="DATA",
+        help="other rows, which always win and are never dropped",
+    )
     add("--recall", type=float, default=0.99, help="the share to find (default: 0.99)")
     add("--clusters", type=_number_or_word, metavar="K_OR_RESULT", help="to search in")
     add("--seed", type=int, default=0, help="default: 0")
@@ -334,15 +360,28 @@ def _convert(parser: argparse.ArgumentParser) -> None:
     add("table", metavar="TABLE", help="a CSV or TSV file, which may be compressed, or Parquet")
     add("target", metavar="OUT", nargs="?", help="the zarr array to create")
     add("-o", "--out", help="the same as OUT, spelled as the other commands spell it")
-    add("--columns", metavar="A,B", help="names, or numbers from 1, to keep (default: all numeric)")
-    add("--exclude", metavar="A,B", help="names or numbers to leave out, such as an identifier")
+    add(
+        "--columns",
+        metavar="A,B",
+        action=_Once,
+        help="names, or numbers from 1, to keep (default: all numeric)",
+    )
+    add(
+        "--exclude",
+        action=_Once,
+        metavar="A,B",
+        help="names or numbers to leave out, such as an identifier",
+    )
     add("--delimiter", help=r"default: detected; \t for a tab")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',' (default: detected)")
     add("--encoding", help="such as cp1252 (default: UTF-8, UTF-16 or UTF-32)")
     add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
     add("--skip-rows", type=int, metavar="N", help="lines before the table (default: detected)")
     add(
-        "--missing-values", metavar="A,B", help="further spellings of a missing value, such as -999"
+        "--missing-values",
+        action=_Once,
+        metavar="A,B",
+        help="further spellings of a missing value, such as -999",
     )
     add("--dtype", choices=("float64", "float32"), default="float64", help="default: float64")
     add("--overwrite", action="store_true", help="replace an earlier conversion")
@@ -350,7 +389,13 @@ def _convert(parser: argparse.ArgumentParser) -> None:
 
 def _reading(parser: argparse.ArgumentParser) -> None:
     add = _group(parser, "reading")
-    add("--filters", type=_filters, metavar="JSON", help='only rows like [["lang", "==", "en"]]')
+    add(
+        "--filters",
+        action=_Once,
+        type=_filters,
+        metavar="JSON",
+        help='only rows like [["lang", "==", "en"]]',
+    )
     add("--encoding", help="of a text file, such as cp1252 from Excel (default: Unicode)")
     add("--key", help="the array to take from a group, such as obsm/X_pca")
     add("--missing", choices=("raise", "skip"), default="raise", help="skip labels NaN rows -1")
