@@ -55,9 +55,10 @@ def _values(text: str) -> list[int]:
         re.fullmatch(r"(\d{1,6})(?:(?:-|\.\.|:)(\d{1,6}))?", part.strip())
         for part in text.split(",")
     ]
-    if not all(parts):
-        raise argparse.ArgumentTypeError("expected numbers and ranges, like 2-20 or 4,8,16")
-    return [k for part in parts if part for k in range(int(part[1]), int(part[2] or part[1]) + 1)]
+    spans = [range(int(part[1]), int(part[2] or part[1]) + 1) if part else () for part in parts]
+    if not all(spans):
+        raise argparse.ArgumentTypeError("expected numbers and rising ranges, like 2-20 or 4,8,16")
+    return [k for span in spans for k in span]
 
 
 def _levels(text: str) -> list[int]:

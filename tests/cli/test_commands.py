@@ -94,6 +94,7 @@ def test_the_flags_mirror_the_keywords(words):
         ("predict x.zarr x.zarr", "not a dslsdp result"),
         ("certify x.zarr x.zarr", "one label for each row"),
         ("sweep x.zarr -k two", "like 2-20"),
+        ("sweep x.zarr -k 2,8-4", "rising ranges"),
         ("fit x.zarr -k 2 --hold 2", "--hold is the share"),
         ("fit x.zarr -k 2 --effort quick --no-refine", "does not apply to --no-refine"),
         ("fit x.zarr -k 2 --gamma 0.5 --block-size 9", "Give --block-size or gamma"),
