@@ -23,8 +23,7 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **options)
 
     def error(self, message: str) -> NoReturn:
-        if message.startswith("unrecognized arguments"):  # it could be quoting a secret
-            message = message.partition("{")[0].rstrip()
+        message = re.sub(r"(?s)(?<!like )\{.*", "{...}", message)  # it could be quoting a secret
         raise UsageError(f"{message}. See {self.prog} --help.")
 
 

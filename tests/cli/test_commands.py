@@ -90,6 +90,7 @@ def test_the_flags_mirror_the_keywords(words):
         ("fit x.zarr -k 2 --out x.zarr/zarr.json/deeper", "overlaps"),
         (f'fit x.zarr -k 2 --storage-options {{"secret":"{SECRET}"', "JSON object"),
         (f'fit x.zarr -k 2 --storage-option={{"secret":"{SECRET}"}}', "unrecognized"),
+        (f'--storage-options {{"secret":"{SECRET}"}} fit x.zarr -k 2', "invalid choice"),
         (f"fit odd://me:{SECRET}@host/x -k 2", "odd://host/x"),
         ("predict x.zarr x.zarr", "not a dslsdp result"),
         ("certify x.zarr x.zarr", "one label for each row"),
