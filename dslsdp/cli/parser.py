@@ -21,6 +21,8 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a flag is added.
         super().__init__(allow_abbrev=False, **options)
+        # Before Python 3.14, argparse takes -1e30 and -999,-9999 for flags.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
 
     def error(self, message: str) -> NoReturn:
         message = re.sub(r"(?s)(?<!like )\{.*", "{...}", message)  # it could be quoting a secret

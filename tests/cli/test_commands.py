@@ -182,3 +182,9 @@ def test_ray_gives_the_labels_of_threads(tmp_path):
     done = run(*isolated_python(), "-m", "dslsdp", "fit", path, *flags, timeout=300)
     assert done.returncode == 0, done.stderr
     assert np.array_equal(dslsdp.load(tmp_path / "out").labels, dslsdp.fit(path, 3).labels)
+
+
+@pytest.mark.parametrize("value", ["-999,-9999", "-1e30", "-.5,NA"])
+def test_a_value_may_begin_with_a_minus(value):
+    words = ["convert", "x.csv", "--missing-values", value, "-o", "y"]
+    assert build_parser().parse_args(words).missing_values == value
