@@ -9,6 +9,7 @@ import pytest
 import dslsdp
 from dslsdp.cli.main import main
 from dslsdp.cli.parser import build_parser
+from dslsdp.cli.wording import with_flags
 from tests.support.data import blobs, cost, store
 from tests.support.processes import SECRET, dslsdp_command, isolated_python, run
 
@@ -188,3 +189,18 @@ def test_ray_gives_the_labels_of_threads(tmp_path):
 def test_a_value_may_begin_with_a_minus(value):
     words = ["convert", "x.csv", "--missing-values", value, "-o", "y"]
     assert build_parser().parse_args(words).missing_values == value
+
+
+@pytest.mark.parametrize(
+    ("keyword", "flag"),
+    [
+        ("filters=[]", "--filters '[]'"),
+        ('storage_options={"anon": True}', """--storage-options '{"anon": true}'"""),
+        ("max_passes=2 (--max-passes)", "--max-passes 2"),
+        ("encoding= (--encoding)", "--encoding"),
+        ("bandwidth=", "--bandwidth"),
+        ("without=", "--without"),
+    ],
+)
+def test_advice_can_be_typed_as_it_is_given(keyword, flag):
+    assert with_flags(f"Pass {keyword}.") == f"Pass {flag}."
