@@ -21,9 +21,8 @@ from dslsdp.location import Location
 _EXPORT_FLAGS: dict[str, Any] = dict.fromkeys(
     ["weights", "tree", "sample", "without", "boundary", "threshold"]
 )
-_EXPORT_FLAGS |= dict.fromkeys(["predict", "by_cluster", "features", "kept"], False) | {
-    "nearest": 1
-}
+_EXPORT_FLAGS |= dict.fromkeys(["predict", "by_cluster", "features", "kept"], False)
+_EXPORT_FLAGS |= {"nearest": 1, "pick": "random", "seed": 0}
 _PREDICT_FIRST = "For new rows, run dslsdp predict with --out, and export that result."
 _NOT_FOLDERS = (".csv", ".tsv", ".txt", ".parquet", ".pq", ".zip", ".npy", ".npz", ".json", ".xlsx")
 

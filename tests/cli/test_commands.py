@@ -204,3 +204,11 @@ def test_a_value_may_begin_with_a_minus(value):
 )
 def test_advice_can_be_typed_as_it_is_given(keyword, flag):
     assert with_flags(f"Pass {keyword}.") == f"Pass {flag}."
+
+
+@pytest.mark.parametrize("flags", [("--pick", "nearest"), ("--seed", 4)])
+def test_duplicates_are_not_exported_with_the_flags_of_a_sample(cli, flags):
+    cli("duplicates", "x.zarr", "--out", "found")
+    assert (
+        f"{flags[0]} does not apply" in cli("export", "found", "x.zarr", "-o", "a.csv", *flags)[2]
+    )
