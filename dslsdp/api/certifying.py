@@ -261,8 +261,10 @@ def _advice(proof: Proof, goal: Goal, source: Source) -> str:
     if work.interrupted:
         return "Stopped early: this is the best bound so far."
     close = _CLOSE_ENOUGH if goal.gap is None else goal.gap
-    if max(proof.bounds.values()) >= proof.inertia * (1 - close):
+    if (bound := max(proof.bounds.values())) >= proof.inertia * (1 - close):
         return ""
+    if proof.better and bound >= proof.better.totals.inertia * (1 - _CLOSE_ENOUGH):
+        return "That clustering all but meets the bound, so only better labels can narrow the gap."
     if not work.started and work.out_of_time:
         return "The first two passes over the data took all the time. More may tighten the gap."
     if not work.started and isinstance(work, BlockSum):

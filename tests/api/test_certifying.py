@@ -166,3 +166,9 @@ def test_size_limits_count_rows_when_the_weights_are_a_column_of_an_array(tmp_pa
     best = 3 * min(cost(rows[1], y) for y in partitions(8, 2) if np.bincount(y).max() <= 5)
     assert 0 < found.lower_bound <= best < found.inertia
     assert not found.within_limits
+
+
+def test_more_time_is_not_advised_once_a_better_clustering_meets_the_bound():
+    found = dslsdp.certify(X[::9], np.roll(TRUTH[::9], 1))
+    assert found.lower_bound == pytest.approx(found.better.inertia)
+    assert "only better labels" in found.advice
