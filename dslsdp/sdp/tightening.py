@@ -20,6 +20,9 @@ from dslsdp.settings import Limits
 
 # A round is this many steps of ADMM. Cuts join in after the first.
 _STEPS, _PLAIN_ROUNDS = 8, 1
+# A descent within limits ends at this share of the cost. Equal rows can trade places for ever, each
+# time for a gain that is all rounding.
+_TOLERANCE = 1e-9
 
 
 def round_seconds(m: int, K: int) -> float:
@@ -145,6 +148,6 @@ class Tightening:
         points = problem.points
         if self._limits:
             start, ones = points.means(labels, self._K)[0], np.ones(len(points), np.int64)
-            found = descend_points(points, ones, [start], self._limits, 0.0)
+            found = descend_points(points, ones, [start], self._limits, _TOLERANCE)
             return points.partition(found.arcs.clusters, self._K)
         return descend(points, labels, self._K)

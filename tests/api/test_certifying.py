@@ -172,3 +172,10 @@ def test_more_time_is_not_advised_once_a_better_clustering_meets_the_bound():
     found = dslsdp.certify(X[::9], np.roll(TRUTH[::9], 1))
     assert found.lower_bound == pytest.approx(found.better.inertia)
     assert "only better labels" in found.advice
+
+
+def test_a_proof_ends_when_size_limits_part_equal_rows():
+    rows = np.array([0.0, 1, 1, 1, 1, 1, 1, 0, 1, 1])[:, None]
+    found = dslsdp.certify(rows, dslsdp.fit(rows, 3, size_min=3))
+    assert found.within_limits
+    assert 0 <= found.lower_bound <= found.inertia == pytest.approx(2 / 3)
