@@ -243,3 +243,18 @@ def test_the_published_costs_for_equal_sizes(public):
         X, K = data[name], int(data[f"{name}_K"])
         result = dslsdp.fit(X, K, size_min=len(X) // K, size_max=-(-len(X) // K))
         assert result.inertia <= 1.005 * data[f"{name}_cost"], name
+
+
+@pytest.mark.filterwarnings("ignore::dslsdp.DslsdpWarning")
+def test_the_search_ends_on_rows_that_are_equal_but_for_rounding():
+    X = np.resize([0.4, 2.1, 3.8, 5.5], (300, 1))
+    assert dslsdp.fit(X, 10, size_max=30, metric="cosine").sizes.tolist() == [30] * 10
+
+
+@pytest.mark.filterwarnings("ignore::dslsdp.DslsdpWarning")
+@pytest.mark.parametrize("seed", range(24, 32))
+def test_descent_ends_on_rows_that_differ_in_their_last_digit(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.random((3, 2))[rng.integers(3, size=100)]
+    X *= 1 + rng.integers(3, size=X.shape) * 2.0**-52
+    assert dslsdp.fit(X, 20, size_max=5).sizes.tolist() == [5] * 20

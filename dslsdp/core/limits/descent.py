@@ -59,7 +59,9 @@ def descend_within(
         gain += masses @ squared_norms(means - centroids) if len(moved) else 0
         if gain > 0:
             centroids, flows, offsets = means, new, solved
-        if gain <= enough:
+        # Means can swing by their last digit for ever, as rows that are all but equal trade places.
+        own = np.unique(arcs.clusters[moved])
+        if gain <= enough + masses[own] @ squared_norms(4 * np.spacing(means[own])):
             # A small gain means that the descent is over, and a loss that the step was too bold.
             corrections = corrections[1:] if gain < 0 else []
     return Assignment.of(rows, centroids, offsets, arcs, flows)

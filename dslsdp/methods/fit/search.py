@@ -88,7 +88,8 @@ def rounds(
         if (proposal := moves.proposed(best, rng, at.bold * cooled(at.bold_rounds), turn)) is None:
             return
         new = best if proposal.start is None else moves.descended(proposal.start)
-        gained, better = share_gained(best.costs, new.costs), gain(best.costs, new.costs) > 0
+        better = gain(best.costs, new.costs) > 0
+        gained = share_gained(best.costs, new.costs) if better else 0.0
         best, pays = new if better else best, partial(budget.worth, gained - moves.error)
         if proposal.bold:  # they take about half of what SDPs would find
             failures, bold = max(at.failures, float(better)), pays(*bold_steps(moves))
