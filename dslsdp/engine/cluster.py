@@ -48,6 +48,8 @@ def find_client(client: Any) -> tuple[distributed.Client | None, bool]:
     address = getattr(client, "scheduler_address", client)
     if not isinstance(address, str):
         raise InputError(f"client must be a Dask Client, cluster or address; got {client!r:.60}.")
+    if "@" in address:  # Dask would refuse it too, and quote it
+        raise InputError("A scheduler's address takes no user name or password. Leave them out.")
     try:
         with ignoring(category=distributed.versions.VersionMismatchWarning):
             timeout = dask.config.get("dslsdp.wait", None)

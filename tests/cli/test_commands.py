@@ -87,6 +87,7 @@ def test_the_flags_mirror_the_keywords(words):
         ("fit x.zarr -k 2 --workers 0", "--workers must be"),
         ("fit x.zarr -k 2 --workers 2 --scheduler threads", "not allowed with"),
         ("fit x.zarr -k 2 --scheduler nonsense://x", "did not answer"),
+        (f"fit x.zarr -k 2 --scheduler tcp://me:{SECRET}@127.0.0.1:1", "no user name"),
         ("fit x.zarr -k 2 --tls-cert c.pem", "only with --scheduler tls://"),
         ("fit x.zarr -k 2 --out x.zarr/zarr.json/deeper", "overlaps"),
         (f'fit x.zarr -k 2 --storage-options {{"secret":"{SECRET}"', "JSON object"),
