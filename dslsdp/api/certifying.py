@@ -73,9 +73,9 @@ def certify(
         Go on tightening until the gap is this small, such as 0.01. If that is out of reach, it
         warns and sets itself a time limit. It also warns before any step of over ten minutes.
     seconds : float, optional
-        Go on tightening, and end within this time. Only the first two passes over the data, which
-        every bound needs, are made however long they take. A `block_size` that is too large for the
-        time is lowered, with a warning.
+        Go on tightening, and end within this time. No pass over the data is cut short, and the two
+        that every bound needs are always made. A `block_size` that is too large for the time is
+        lowered, with a warning.
     confidence : float, optional
         For data too large to solve every block, such as 0.99. The bound comes from a sample of the
         blocks and holds with this probability, so it is not a proof.

@@ -69,3 +69,9 @@ def test_scaling_a_column_far_from_the_origin(seed):
         result = dslsdp.fit(1e15 + offsets[:, None], 2, scale="standard")
     true = Fraction(cost(offsets[:, None], labels)) * Fraction(result.scales[0]) ** 2
     assert dslsdp.certify(1e15 + offsets[:, None], result).lower_bound <= true
+
+
+def test_long_integers_that_are_read_as_equal_are_not_proved_optimal():
+    X = 2**60 + np.array([[0], [9], [0], [9]])
+    assert not dslsdp.certify(X, [0, 0, 1, 1]).optimal
+    assert dslsdp.certify(X - 2**60, [0, 1, 0, 1]).optimal

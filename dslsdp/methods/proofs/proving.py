@@ -62,7 +62,9 @@ def prove(job: Job, labels: Aligned, goal: Goal, began: float) -> Proof:
         name: max(0.0, math.sqrt(bound) - moved) ** 2 if moved else bound
         for name, bound in proof.bounds.items()
     }
-    exact = not proof.inertia or moved <= _NEGLIGIBLE * math.sqrt(proof.inertia)
+    # Rows that were read as equal may differ, if they are long integers.
+    equal = not proof.inertia and job.source.reader.dtype.kind not in "iu"
+    exact = equal or moved <= _NEGLIGIBLE * math.sqrt(proof.inertia)
     return replace(proof, bounds=bounds, optimal=proof.optimal and exact)
 
 
