@@ -133,7 +133,7 @@ class SampleMoves:
         In any `turn`, also SDPs on neighbourhoods that cover the clusters.
         """
         sample, fixed, K = self._sample, self._fixed, best.K
-        if not max(fixed, 1) < K < sample.rows:
+        if not (best.cost and max(fixed, 1) < K < sample.rows):
             return None
         costs, cuts = sample.split_merge_costs(best, int(rng.integers(2**63)))
         if discount:
