@@ -92,7 +92,19 @@ def open_lance(parts: Parts, reading: Reading) -> Table:
 def open_dataset(dataset: Any, reading: Reading) -> Table:
     """Workers open the same version by its address."""
     options = reading.storage_options or dataset.initial_storage_options
-    return _table(dataset, Location.of(dataset.uri, options), reading)
+    location = Location.of(dataset.uri, options)
+    with location.explained("read the Lance data set"):
+        found = _opened(location)
+        found = found.checkout_version(min(dataset.version, found.version))
+        own, stored = ([f.metadata for f in one.get_fragments()] for one in (dataset, found))
+        shown = sum(map(len, dataset.to_batches(columns=[], with_row_id=True)))
+    if own != stored or shown != found.count_rows():
+        raise InputError(
+            f"This data set shows other rows than version {dataset.version} of {location} has. "
+            "For a branch, give the path of its folder in tree/. In place of default_scan_options, "
+            "use filters=."
+        )
+    return _table(dataset, location, reading)
 
 
 def _table(dataset: Any, location: Location, reading: Reading) -> Table:

@@ -59,6 +59,26 @@ def test_a_job_keeps_its_version(path):
     np.testing.assert_array_equal(values_of(lance.dataset(path, version=1))[0], X)
 
 
+def test_a_branch_is_not_taken_for_the_main_line(tmp_path):
+    """Both have the same address, files and numbers of versions and rows."""
+    main = lance.write_dataset(TABLE, path := tmp_path / "set")
+    branch = main.create_branch("late")
+    branch.delete("id < 300")
+    main.delete("id >= 300")
+    with pytest.raises(dslsdp.DslsdpError, match=r"other rows.*branch"):
+        values_of(main.checkout_version(("late", None)))
+    branch.delete("id < 400")
+    with pytest.raises(dslsdp.DslsdpError, match=r"other rows.*branch"):
+        values_of(main.checkout_version(("late", None)))
+    np.testing.assert_array_equal(values_of(path / "tree/late")[0], X[400:])
+
+
+@pytest.mark.parametrize("scan", [{"filter": "id < 50"}, {"limit": 50}, {"offset": 50}], ids=str)
+def test_the_defaults_of_a_scan_are_not_passed_over(scan, path):
+    with pytest.raises(dslsdp.DslsdpError, match=r"other rows.*default_scan_options"):
+        values_of(lance.dataset(path, default_scan_options=scan))
+
+
 def test_one_that_is_made_anew_during_a_job_is_refused(tmp_path):
     lance.write_dataset(TABLE, path := tmp_path / "set")
     source = open_source(path, Reading(columns=["vector"]))
