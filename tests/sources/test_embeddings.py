@@ -101,6 +101,14 @@ def test_a_dataset_is_read_in_its_own_order_whatever_its_format(tmp_path):
     assert pl.read_parquet(tmp_path / "rows.parquet")["id"].to_list() == list(data["id"])
 
 
+def test_the_transform_of_a_dataset_is_not_passed_over():
+    stored = datasets.Dataset.from_dict({"x": X})
+    doubled = stored.with_transform(lambda batch: {"x": 2 * np.array(batch["x"])})
+    with pytest.raises(dslsdp.DslsdpError, match="has a transform"):
+        dslsdp.fit(doubled, 5)
+    assert_labels_of(X, doubled.with_format(None))
+
+
 def test_a_split_or_a_tensor_is_chosen_by_key(tmp_path):
     splits = datasets.DatasetDict(train=dataset(), test=dataset().select(range(90)))
     splits.save_to_disk(tmp_path / "splits")

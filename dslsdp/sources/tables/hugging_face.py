@@ -34,6 +34,11 @@ def open_dataset(dataset: Any, reading: Reading) -> Table:
         reading.refuse_key("a Dataset")
     if not hasattr(dataset, "num_rows"):
         raise InputError("An IterableDataset has no fixed rows. Load it without streaming=True.")
+    if dataset.format["type"] == "custom":
+        raise InputError(
+            "The Dataset has a transform, so it shows other values than it stores. Apply that with "
+            "map(), or drop it with with_format(None)."
+        )
     schema = dataset.features.arrow_schema
     by_column = [dataset.with_format("arrow", columns=[name]) for name in schema.names]
     columns = describe(schema, schema)
