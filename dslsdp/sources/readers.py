@@ -154,7 +154,7 @@ class JoinedReader(Reader):
 
     def __init__(self, parts: Sequence[Reader], end_to_end: bool) -> None:
         self._parts, first = parts, parts[0]
-        self.dtype = np.result_type(*{part.dtype for part in parts})
+        self.dtype = _holding({part.dtype for part in parts})
         self.location, self.travels = first.location, any(part.travels for part in parts)
         self._ends = [*accumulate(part.shape[0] for part in parts)] if end_to_end else None
         if self._ends is None:
@@ -186,6 +186,13 @@ class JoinedReader(Reader):
             return [(part, region[:-1]) for part in self._parts[region[-1]]]
         spanned = rows_by_part(self._ends, region[0])
         return [(self._parts[k], (own, *region[1:])) for k, own in spanned.items()]
+
+
+def _holding(dtypes: set[np.dtype[Any]]) -> np.dtype[Any]:
+    """One for the values of them all. ml_dtypes would have float8 hold any int8."""
+    if len(dtypes) > 1 and any("float" in dtype.name for dtype in dtypes):
+        return np.result_type(*(np.promote_types(dtype, "f4") for dtype in dtypes))
+    return np.result_type(*dtypes)
 
 
 def _join(needed: list[tuple[Reader, Region]], dtype: np.dtype[Any], stacked: bool) -> Array:

@@ -10,6 +10,7 @@ from safetensors.numpy import save_file
 
 import dslsdp
 from tests.support.data import blobs
+from tests.support.reading import values_of
 
 # Whole numbers below 256, which every format holds exactly.
 X = np.rint(4 * blobs(700, 6, spread=3.0)[0] + 100).astype(np.float32)
@@ -151,6 +152,20 @@ def test_safetensors_of_any_real_type(dtype, tmp_path):
     )
     found = dslsdp.fit(tmp_path / "x.safetensors", 1).centroids[0]
     np.testing.assert_allclose(found, tensor.double().mean(0), 1e-6)
+
+
+@pytest.mark.parametrize("other", ["int8", "uint8", "int64", "float8_e5m2", "bfloat16", "float16"])
+def test_a_part_is_not_rounded_to_the_short_floats_of_another(other, tmp_path):
+    torch = pytest.importorskip("torch")
+    values = torch.arange(128.0).reshape(-1, 2)
+    parts = [values.to(torch.float8_e4m3fn), values.to(getattr(torch, other))]
+    for k, part in enumerate(parts):
+        pytest.importorskip("safetensors.torch").save_file(
+            {"x": part}, tmp_path / f"{k}.safetensors"
+        )
+    np.testing.assert_array_equal(
+        values_of(tmp_path)[0], torch.cat([part.double() for part in parts])
+    )
 
 
 def test_safetensors_in_a_bucket(tmp_path, upload, s3):
