@@ -73,8 +73,12 @@ def open_object(data: Any, reading: Reading) -> Opened:
     try:
         masked = isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data))
         array = np.ma.array(data) if masked else np.asarray(data)
-    except (ValueError, TypeError):
+    except ValueError:
         raise InputError("The rows differ in length, so they do not form an array.") from None
+    except (TypeError, RuntimeError) as error:
+        raise InputError(
+            f"NumPy cannot read these rows ({error}). Stack them into one array or tensor."
+        ) from None
     if array.ndim == 0:
         raise InputError(
             f"Cannot read a {type(data).__name__} as data. Pass a path or URL, an array (zarr, "

@@ -168,6 +168,13 @@ def test_a_part_is_not_rounded_to_the_short_floats_of_another(other, tmp_path):
     )
 
 
+def test_a_list_of_tensors_that_numpy_cannot_read_is_not_called_ragged():
+    torch = pytest.importorskip("torch")
+    for tensor in (torch.tensor(X).bfloat16(), torch.tensor(X, requires_grad=True)):
+        with pytest.raises(dslsdp.DslsdpError, match="Stack them"):
+            dslsdp.fit(list(tensor), 5)
+
+
 def test_safetensors_in_a_bucket(tmp_path, upload, s3):
     FILES["x.safetensors"](tmp_path / "x.safetensors")
     assert_labels_of(X, upload("x.safetensors"), storage_options=s3)
