@@ -42,6 +42,8 @@ PARTIAL = ".dslsdp-partial-"
 _RETRY_WAITS = (0.1, 0.5, 2.0)
 # As in zip://inner::s3://bucket/data.zip, where the path to go on with comes first.
 _IN_AN_ARCHIVE = re.compile(r"(\w+://[^:]*)(::.*://.*)")
+# Of a query, an object store takes only the version of a file. Any other would end every name.
+_STRAY_QUERY = re.compile(r"(?i)(s3a?|gc?s|az|abfss?|hf)://[^?]*\?(?!versionid=|generation=)")
 _URL = re.compile(
     r"""(?P<scheme> .*? (?: ://[^:]*::[\w:]+ )* :// )      # with those of any archives
         (?P<login>  [^/:[]* : (?!\d+/) [^@]* @ (?:[^?]*@)?  # a password may hold any character
@@ -162,6 +164,11 @@ class Location:
             text = unquote(text)
         if found := _URL.fullmatch(text):
             url = (found["scheme"] + found["path"]).rstrip("/")
+            if _STRAY_QUERY.search(url + found["query"]):
+                raise InputError(
+                    f'The URL that begins with {url} has a "?". On an object store, use "*" in a '
+                    'pattern, names without "?", and storage_options= for any credentials.'
+                )
             return cls(url, dict(options or {}), found["login"], found["query"])
         # Workers have their own working folder, so a relative path would mean another place.
         # After a link, ".." is the parent of its target, which `abspath` alone would get wrong.

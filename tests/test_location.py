@@ -83,6 +83,15 @@ def test_errors_hold_no_credentials(path, extra, s3):
     assert SECRET not in "".join(traceback.format_exception(caught.value))
 
 
+@pytest.mark.parametrize("name", ["q?x", "part-?.npy", f"x?sig={SECRET}"], ids=range(3))
+def test_a_question_mark_on_an_object_store_is_refused_before_anything_is_written(name, s3):
+    for data, out in (X, f"s3://bucket/asked/{name}"), (f"s3://bucket/asked/{name}", None):
+        with pytest.raises(dslsdp.DslsdpError, match=r'has a "\?"') as caught:
+            dslsdp.fit(data, 3, out=out, storage_options=s3)
+        assert SECRET not in str(caught.value)
+    assert not Location.of("s3://bucket/asked", s3).exists()
+
+
 def test_a_signed_url_keeps_its_query_at_the_end_and_out_of_sight():
     inside = Location.of("https://host:8443/a@b/x.zarr?sig=abc") / "zarr.json"
     assert inside.address == "https://host:8443/a@b/x.zarr/zarr.json?sig=abc"
@@ -99,6 +108,7 @@ def test_a_signed_url_keeps_its_query_at_the_end_and_out_of_sight():
         ("zip://in/x::https://me:a b@host/x.zip?sig=a b", "zip://in/x::https://host/x.zip"),
         ("simplecache::https://me:a b@host/x", "simplecache::https://host/x"),
         ("https://me:pw@mirror/https://host/x", "https://mirror/https://host/x"),
+        ("s3://bucket/x.npy?versionId=3", "s3://bucket/x.npy"),
         ("http://[::1]:80/a@b", None),
         ("hf://datasets/team/set@v2/x", None),
         ("abfss://container@account.dfs.core.windows.net/x", None),
