@@ -13,6 +13,8 @@ from dslsdp.errors import DslsdpError, InputError
 from dslsdp.location import Location
 from dslsdp.passes.fingerprint import Evidence
 from dslsdp.results.record import Clustering
+from dslsdp.sources.columns import listing
+from dslsdp.sources.parts import is_path, parts_of
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import Source
 from dslsdp.version import __version__
@@ -82,7 +84,7 @@ def as_fitted(model: Described, data: Any, asked: Asked, rows: Rows) -> Reading:
             f"The result was fitted with the expression {filters}. Pass it again as filters=."
         )
     # Another file may be in another encoding, and the fit's would garble it in silence.
-    same_file = isinstance(data, str | os.PathLike) and repr(Location.of(data)) == model.source
+    same_file = _same_files(model, data, asked)
     if axis is None and (rows is Rows.FITTED or (same_file and asked.key is None)):
         axis = record.get("feature_axis")
     return Reading(
@@ -101,6 +103,16 @@ def as_fitted(model: Described, data: Any, asked: Asked, rows: Rows) -> Reading:
         encoding=asked.encoding or (record.get("encoding") if same_file else None),
         read_dropped=asked.read_dropped,
     )
+
+
+def _same_files(model: Described, data: Any, asked: Asked) -> bool:
+    """A list is named after the folder of its files, so their own names must agree too."""
+    if isinstance(data, str | os.PathLike):
+        return repr(Location.of(data)) == model.source
+    if not (is_path(data) and isinstance(model, Clustering)):
+        return False
+    parts, fitted = parts_of(data, asked.storage_options), (model._files or {}).get("files", "")
+    return (parts.name, listing(parts.names)) == (model.source, fitted)
 
 
 def open_like(model: Described, data: Any, reading: Reading, output: Output) -> Source:

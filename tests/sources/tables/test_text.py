@@ -257,6 +257,20 @@ def test_text_comes_out_whole(saved, given, name, tmp_path):
     assert names_in(tmp_path / "t.csv", encoding=given) == ((f"{name} kg",), [name, "Jo"])
 
 
+def test_the_encoding_of_a_fit_holds_for_its_own_list_of_files_only(tmp_path):
+    frame = pd.DataFrame({"who": ["Åsa", "Jo"], "x": [1.5, 2.25]})
+    fitted, copies = ([tmp_path / f"{name}{k}.csv" for k in (0, 1)] for name in ("old", "new"))
+    for old, new in zip(fitted, copies, strict=True):
+        frame.to_csv(old, index=False, encoding="cp1252")
+        frame.to_csv(new, index=False)
+    dslsdp.fit(fitted, 2, encoding="cp1252", out=tmp_path / "out")
+    result = dslsdp.load(tmp_path / "out")
+    assert dslsdp.certify(fitted, result).inertia == 0
+    for k, files in enumerate((fitted, copies)):
+        result.export(tmp_path / f"{k}.parquet", files)
+        assert pd.read_parquet(tmp_path / f"{k}.parquet").who.tolist() == ["Åsa", "Jo"] * 2
+
+
 @pytest.mark.parametrize("row", [0, 2999])
 def test_bytes_that_do_not_decode_are_refused_however_late(row, tmp_path, monkeypatch):
     monkeypatch.setattr("dslsdp.sources.tables.text._HEAD_CHARACTERS", 1000)
