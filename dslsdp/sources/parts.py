@@ -43,6 +43,8 @@ _OTHER_DATA = re.compile(
 )
 # What differs between the names of one set's files, besides their numbers.
 _NO_NUMBER = re.compile(r"=[^/]*|-of-\d+|[\da-f]{8}-[-\da-f]{27}|(?=\d*[a-f])[\da-f]{8,}")
+# A file's name, with the folders of its partitions.
+_PARTITIONED = re.compile(r"(^|/)([^/=]*=[^/]*/)*[^/]*$")
 _COUNTED = re.compile(r"\d+-of-(\d+)(?:-[\da-f]{8,})?")
 
 
@@ -105,7 +107,9 @@ def parts_at(place: Location) -> Parts:
         plain = re.split(r"[*?[]" if place.local else r"\*", place.url)[0]
         top = replace(place, url=plain.rpartition("/")[0])
         sizes = {file.url[len(top.url) + 1 :]: -1 for file in place.matches()}
-        _refuse_inside_table(top, _mark(top))
+        tables = {_PARTITIONED.sub("", name) for name in sizes if name.endswith(".parquet")}
+        folders = [top / name for name in sorted({"", *tables})]
+        each(top, lambda folder: _refuse_inside_table(folder, _mark(folder)), folders)
         if found := _chosen(repr(place), top, sizes, pattern=True):
             return found
         raise InputError(f"A pattern such as {place} must match files of {', '.join(IN_PARTS)}.")

@@ -247,3 +247,13 @@ def test_text_parts_share_the_decimal_mark_that_one_of_them_shows(order, tmp_pat
     for number, (text, _) in enumerate(parts):
         (tmp_path / f"{number}.tsv").write_text(f"a\tb\n{text}")
     assert values_of(tmp_path)[0].reshape(3, 4).tolist() == [values for _, values in parts]
+
+
+@pytest.mark.parametrize("keys", [None, ["key"]])
+def test_a_pattern_from_above_a_table_does_not_bring_back_its_deleted_rows(keys, tmp_path):
+    rows = pa.table({"x": X[:, 0], "key": TRUTH})
+    for _ in range(2):
+        deltalake.write_deltalake(tmp_path / "db/t", rows, mode="overwrite", partition_by=keys)
+    for pattern in ("**/*.parquet", "db/*/" + "*/" * bool(keys) + "*.parquet"):
+        with pytest.raises(dslsdp.DslsdpError, match="db/t is a table of Delta"):
+            values_of(tmp_path / pattern)
