@@ -1,6 +1,7 @@
 """Arrays that the user has open: NumPy, SciPy, Dask, and whatever NumPy can make an array of."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -79,7 +80,7 @@ def open_object(data: Any, reading: Reading) -> Opened:
         raise InputError(
             f"NumPy cannot read these rows ({error}). Stack them into one array or tensor."
         ) from None
-    if array.ndim == 0:
+    if array.ndim == 0 or isinstance(data, Mapping):  # NumPy makes an array of the keys
         raise InputError(
             f"Cannot read a {type(data).__name__} as data. Pass a path or URL, an array (zarr, "
             "NumPy, SciPy, Dask or xarray) or a data frame."

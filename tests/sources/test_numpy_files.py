@@ -140,3 +140,9 @@ def test_the_file_that_was_fitted_keeps_its_axis_of_features(tmp_path):
     np.save(path := tmp_path / "x.npy", np.random.default_rng(0).standard_normal((30, 30)))
     result = dslsdp.fit(path, 4, feature_axis=0)
     assert np.array_equal(result.predict(path), result.labels)
+
+
+def test_an_open_archive_is_not_taken_for_an_array_of_its_names(tmp_path):
+    np.savez(tmp_path / "x.npz", x=np.eye(3))
+    with np.load(tmp_path / "x.npz") as archive, pytest.raises(dslsdp.DslsdpError, match="NpzFile"):
+        dslsdp.fit(archive, 2)
