@@ -59,7 +59,6 @@ ELSEWHERE = {
     ".nc .nc4": "import xarray; data = xarray.open_dataset({}, chunks={{}})\n"
     'dslsdp.fit(data, K, columns=["first_variable", "second_variable"])',
     ".h5 .hdf5": 'import h5py; data = h5py.File({})["name_of_dataset"]\ndslsdp.fit(data, K)',
-    ".loom": "import anndata; dslsdp.fit(anndata.io.read_loom({}), K)",
     ".pt .pth": "import torch; dslsdp.fit(torch.load({}), K)",
     ".fcs": "import fcsparser; _, data = fcsparser.parse({})\ndslsdp.fit(data, K)",
     "Iceberg": "from pyiceberg.catalog import load_catalog  # the one that has {}\n"

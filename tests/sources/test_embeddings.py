@@ -102,6 +102,13 @@ def test_a_dataset_is_read_in_its_own_order_whatever_its_format(tmp_path):
     assert pl.read_parquet(tmp_path / "rows.parquet")["id"].to_list() == list(data["id"])
 
 
+def test_the_columns_that_a_datasets_format_hides_are_no_features():
+    data = datasets.Dataset.from_dict({"a": [0.0, 1.0], "b": [2.0, 3.0], "year": [1999, 2005]})
+    shown = data.with_format("numpy", columns=["a", "b"])
+    assert dslsdp.fit(shown, 1).centroids.tolist() == [[0.5, 2.5]]
+    assert dslsdp.fit(shown, 1, weights="year").columns == ("a", "b")
+
+
 def test_the_transform_of_a_dataset_is_not_passed_over():
     stored = datasets.Dataset.from_dict({"x": X})
     doubled = stored.with_transform(lambda batch: {"x": 2 * np.array(batch["x"])})

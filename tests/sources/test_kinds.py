@@ -388,7 +388,7 @@ def test_ambiguous_sources_name_the_choices(tmp_path):
     group = zarr.open_group(tmp_path / "g")
     for name in ("train", "deep/test"):
         group.create_array(name, data=X)
-    for name in ("a.tif", "a.nc", "a.h5", "a.fcs", "a.loom", "a.pt"):
+    for name in ("a.tif", "a.nc", "a.h5", "a.fcs", "a.pt"):
         (tmp_path / name).touch()
     (tmp_path / "notes").write_text("hello")
     cases = [
@@ -401,7 +401,6 @@ def test_ambiguous_sources_name_the_choices(tmp_path):
         (tmp_path / "a.nc", {}, "import xarray"),
         (tmp_path / "a.h5", {}, "import h5py"),
         (tmp_path / "a.fcs", {}, "import fcsparser"),
-        (tmp_path / "a.loom", {}, "read_loom"),
         (tmp_path / "a.pt", {}, "torch.load"),
         (tmp_path / "*.npy", {}, "no file that matches"),
         (tmp_path / "notes", {}, "not a zarr store"),

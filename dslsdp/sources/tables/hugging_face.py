@@ -7,7 +7,7 @@ from typing import Any
 from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
 from dslsdp.location import Location
-from dslsdp.sources.columns import Table
+from dslsdp.sources.columns import Column, Table
 from dslsdp.sources.parts import Parts
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.tables.arrow import as_numbers, describe
@@ -41,7 +41,11 @@ def open_dataset(dataset: Any, reading: Reading) -> Table:
         )
     schema = dataset.features.arrow_schema
     by_column = [dataset.with_format("arrow", columns=[name]) for name in schema.names]
-    columns = describe(schema, schema)
+    shown = schema.names if dataset.format["output_all_columns"] else dataset.format["columns"]
+    columns = [
+        own if name in shown else Column(own.name, None, "values that its format hides")
+        for name, own in zip(schema.names, describe(schema, schema), strict=True)
+    ]
     return _DatasetTable("The Dataset", columns, dataset.num_rows, by_column)
 
 
