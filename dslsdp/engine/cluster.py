@@ -16,7 +16,7 @@ from dask.utils import parse_timedelta
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 
-from dslsdp.engine.distributed_internals import is_asynchronous, restart_stranded
+from dslsdp.engine.distributed_internals import is_asynchronous, restart_stranded, running_keys
 from dslsdp.engine.memory import Capacity, capacity, free_among, memory_among, memory_limit
 from dslsdp.errors import ClusterError, DslsdpError, InputError, ignoring
 from dslsdp.location import redact
@@ -26,6 +26,8 @@ from dslsdp.version import __version__
 DEFAULT_WAIT = "60s"
 # Workers come and go, but asking for their number costs a round trip.
 _RECOUNT_SECONDS = 1.0
+# A job must end within ten seconds of a signal, and has to tidy up as well.
+_OUTLAST_SECONDS = 4.0
 
 
 def find_client(client: Any) -> tuple[distributed.Client | None, bool]:
@@ -265,6 +267,18 @@ class ClusterBackend:
 
     def release(self, future: Any) -> None:
         future.release()
+
+    def outlast(self, keys: set[str]) -> None:
+        """Wait a while for these released tasks, since Dask cannot stop one that has begun."""
+
+        async def ended() -> None:
+            while True:
+                await asyncio.sleep(0.1)  # first, for the workers to hear of the release
+                if keys.isdisjoint(await running_keys(self._client)):
+                    return
+
+        with suppress(Exception):  # which must not hide the error that ended the job
+            self._client.sync(ended, callback_timeout=_OUTLAST_SECONDS)
 
     def close(self) -> None:
         if self._owned:

@@ -35,3 +35,13 @@ def restart_stranded(client: Any) -> None:
         dask_scheduler.transitions(stranded, stimulus_id="dslsdp-restart")
 
     client.run_on_scheduler(restart)
+
+
+async def running_keys(client: Any) -> list[Any]:
+    """Those of released tasks too, which the scheduler has forgotten."""
+
+    def running(dask_worker: Any) -> list[Any]:
+        return [task.key for task in dask_worker.state.executing]
+
+    answers = await client.run(running, on_error="ignore")
+    return [key for keys in answers.values() for key in keys]

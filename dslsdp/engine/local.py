@@ -92,6 +92,9 @@ class LocalBackend:
     def release(self, future: Any) -> None:
         """Its value goes with the last reference to it."""
 
+    def outlast(self, keys: set[str]) -> None:
+        """Its pool waits for the running tasks as it shuts down."""
+
     def close(self) -> None:
         self._waiters.shutdown(cancel_futures=True)
 

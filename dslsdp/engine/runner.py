@@ -7,7 +7,7 @@ import weakref
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -108,11 +108,26 @@ class Engine:
         exits.callback(cluster.close)
         return cluster, inside
 
-    def _release(self) -> None:
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """A failure ends the job and waits for its tasks, so that their files can be removed."""
+        try:
+            yield
+        except (Exception, KeyboardInterrupt):
+            if keys := self._release():
+                self.backend.outlast(keys)
+            self._exits.close()
+            raise
+
+    def _release(self) -> set[str]:
+        """Returns the keys of the tasks."""
         self._stopped.set()
-        for task in list(self._started):
+        tasks = list(self._started)
+        self._started.clear()
+        for task in tasks:
             self.backend.release(task.future)
             task.future = None
+        return {task.key for task in tasks}
 
     def _prepare_thread(self) -> None:
         single_thread_for_life()

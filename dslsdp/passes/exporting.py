@@ -117,7 +117,8 @@ class Export:
 
         carried = job.carried_bytes
         carried += len(source.grid.rows(0)) * self.row_bytes * (returned or not on_workers)
-        return job.engine.run(Pass("export", len(source.grid), call, carried))
+        with job.engine.writing():
+            yield from job.engine.run(Pass("export", len(source.grid), call, carried))
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,8 @@ def scratch(job: Job, usual: Location | None = None) -> Iterator[Location | None
             folder = Location.of(tempfile.mkdtemp(prefix="dslsdp-", dir=parent.url))
     failed = True
     try:
-        yield None if unshared(job, folder) else folder
+        with job.engine.writing():
+            yield None if unshared(job, folder) else folder
         failed = False
     finally:
         with tidying(failed):
