@@ -258,8 +258,11 @@ class ClusterBackend:
                     "One task killed several workers in turn, most likely for lack of memory. "
                     "Give the workers more, or store the data in smaller chunks."
                 ) from None
-            except (CancelledError, CommClosedError):
-                raise _lost() from None
+            except Exception as error:
+                cut_off = isinstance(error, CancelledError | CommClosedError)
+                if cut_off or self._client.status != "running":
+                    raise _lost() from None
+                raise
             else:
                 if isinstance(value, DslsdpError):
                     raise value

@@ -7,6 +7,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import zarr
+from distributed import Client
 
 import dslsdp
 from dslsdp.engine.cluster import ClusterBackend
@@ -73,6 +74,13 @@ def test_losing_the_whole_cluster_is_a_clear_error_and_resumes(
     with dask.config.set({"dslsdp.wait": 2}), pytest.raises(dslsdp.DslsdpError, match=message):
         job.fit(client=empty.address)
     assert np.array_equal(job.fit().labels, job.expected)
+
+
+def test_a_client_that_is_closed_during_a_job(job, cluster, monkeypatch):
+    client = Client(cluster.address, set_as_default=False)
+    during_fetches(monkeypatch, {2: client.close})
+    with pytest.raises(dslsdp.DslsdpError, match="cancelled the job"):
+        job.fit(client=client)
 
 
 def test_a_scheduler_that_does_not_answer(job):
