@@ -115,14 +115,16 @@ class Workspace:
 
     def __exit__(self, *_: object) -> None:
         # A job that stops before it has any progress to keep leaves things as it found them.
-        with tidying(failed=True), suppress(OSError):
-            if self._created and self.out.children() in ([], [METADATA]):
-                (self.out / METADATA).remove()
-                if self._new_folder:
-                    os.rmdir(self.out.url)
-        if self._lock is not None:
-            os.close(self._lock)
-            self._lock = None
+        try:
+            with tidying(failed=True), suppress(OSError):
+                if self._created and self.out.children() in ([], [METADATA]):
+                    (self.out / METADATA).remove()
+                    if self._new_folder:
+                        os.rmdir(self.out.url)
+        finally:  # even after a second Ctrl-C
+            if self._lock is not None:
+                os.close(self._lock)
+                self._lock = None
 
     def _together(self, *steps: Callable[[], Any]) -> list[Any]:
         return each(self.out, lambda step: step(), steps)

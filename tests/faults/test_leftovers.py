@@ -64,3 +64,14 @@ def test_no_part_of_an_exported_folder_is_left(kind, tmp_path, monkeypatch):
     with dask.config.set(num_workers=2), pytest.raises(ZeroDivisionError):
         model.export(tmp_path / "out", X, **options)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_second_interrupt_does_not_leave_out_locked(tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
+        patched.setattr("dslsdp.api.running.run", interrupt)
+        patched.setattr("dslsdp.results.workspace.tidying", lambda failed: interrupt())
+        dslsdp.fit(X, 3, out=tmp_path / "out")
+    assert dslsdp.fit(X, 3, out=tmp_path / "out").sizes.sum() == len(X)
