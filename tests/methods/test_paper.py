@@ -92,6 +92,14 @@ def test_wsl_samples_the_clusters_equally_with_weights_capped_at_one(given, sket
     assert counts[:, 1:].mean(axis=0) == pytest.approx([50, 50], abs=6)
 
 
+@pytest.mark.parametrize("method", ["wsl", "mr-wsl"])
+def test_rows_of_no_weight_do_not_shrink_a_weighted_sketch(method, sketches):
+    (X, _), weights = blobs(6000), np.random.default_rng(0).random(6000) < 0.1
+    dslsdp.fit(X, 3, method=method, block_size=150, weights=weights, refine=False)
+    sizes = [len(sketch.batch.rows) for sketch, _ in sketches]
+    assert sizes == pytest.approx([150] * len(sizes), abs=40)
+
+
 def test_mr_wsl_takes_its_weights_from_the_round_before(sketches):
     X, truth = unequal()
     start = np.where(truth == 2, 1 + np.arange(6000) % 2, 0)  # merges two, and splits the third

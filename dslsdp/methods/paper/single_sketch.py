@@ -50,7 +50,7 @@ def mr_wsl(setup: Setup) -> Estimate:
     """Multi-round WSL: each round's partition gives the next round's weights."""
     estimate = wsl(setup)
     for r in range(1, setup.settings.rounds):
-        sizes = lift(setup.job, Request(estimate.labeller, keep_labels=False)).totals.sizes
+        sizes = lift(setup.job, Request(estimate.labeller, keep_labels=False)).totals.counted
         latest = _weighted_round(setup, _weights(setup, estimate.labeller, sizes), r)
         estimate = replace(latest, tallies=estimate.tallies + latest.tallies)
     return estimate
@@ -70,14 +70,14 @@ def _weighted_round(setup: Setup, weights: Weights, r: int) -> Estimate:
 
 
 def _weights(setup: Setup, guide: Labeller | Given, sizes: Array) -> Weights:
-    """w = gamma n / (K n_k), capped at 1."""
+    """w = gamma n / (K n_k), capped at 1. Like n, the `sizes` count only rows with weight."""
     return Weights(np.minimum(setup.m / (setup.K * np.maximum(sizes, 1)), 1.0), guide)
 
 
 def _first_weights(setup: Setup) -> Weights:
     if setup.init is None:
         start = kmeans_plus_plus(setup)
-        return _weights(setup, start.labeller, start.totals.sizes)
+        return _weights(setup, start.labeller, start.totals.counted)
     clusters, _ = cluster_statistics(setup.job, setup.init)
     if len(clusters.values) > setup.K:
         raise InputError(
