@@ -38,7 +38,7 @@ def full_threshold(sizes: Sequence[int], p: int, sigma: float = 1.0) -> float:
     >>> round(full_threshold([500] * 4, p=1000), 2)
     64.57
     """
-    smallest, second = sorted(_checked(sizes))[:2]
+    smallest, second = sorted(map(float, _checked(sizes)))[:2]  # NumPy's integers overflow
     return _threshold(sum(sizes), p, 2 * smallest * second / (smallest + second), sigma)
 
 

@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 
 from dslsdp import DslsdpError, theory
@@ -17,6 +18,12 @@ def test_the_three_thresholds_by_hand():
     assert theory.sl_threshold(unequal, 1000, 0.1) == threshold(50)
     assert theory.bcsl_threshold(unequal, 1000, 0.1) == threshold(25)
     assert theory.sl_threshold([500] * 4, 1000, 1, sigma=3) / 9 == threshold(500)
+
+
+def test_sizes_of_32_bits_do_not_overflow():
+    log = math.log(200_000)
+    expected = 4 * log * (1 + math.sqrt(1 + 1000 / (100_000 * log)))
+    assert theory.full_threshold(np.int32([100_000] * 2), 1000) == pytest.approx(expected)
 
 
 def test_the_default_block_is_the_least_that_handles_the_target_separation():
