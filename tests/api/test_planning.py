@@ -114,6 +114,7 @@ def test_the_store_and_the_workers_memory_count(tmp_path):
     assert slow.seconds > 2 * 10**12 / 10**7
     assert slow.core_hours == pytest.approx(slow.seconds * 100 / 3600)
     assert "approximate" in slow.notes[0]
+    assert re.findall(r"(\w+) is the bottleneck", " ".join(slow.warnings)) == ["store"]
     assert "and has 1.00 GiB" in " ".join(slow.warnings)
     assert int(slow.chart_values["worker.resources.limits.memory"][:-2]) * 2**30 > slow.worker_bytes
     with pytest.raises(dslsdp.DslsdpError, match="bandwidth must be a number of bytes"):

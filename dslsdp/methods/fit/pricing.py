@@ -108,7 +108,8 @@ def price(
     driver += memory.scheduler * (job.engine.backend.has_scheduler and hardware.workers is None)
     driver, worker = resident + driver, worker + (_LIBRARY_BYTES if machine.workers else resident)
     notes += [*_about_data(job, settings), *_about_memory(memory, pool, driver)]
-    notes += _about_time(stages, plan, machine)
+    unthrottled = _stages(job, settings, scale, plan, replace(machine, store_seconds=0.0))
+    notes += _about_time(stages, sum(stage.serial_seconds for stage in unthrottled), plan, machine)
     reads = sum(stage.reads for stage in stages)
     if settings.seconds:  # the fit makes a trial of its own
         reads += tried * (not machine.cached)
@@ -225,12 +226,22 @@ def _about_data(job: Job, settings: Settings) -> Iterator[str]:
         )
 
 
-def _about_time(stages: list[StagePrice], plan: Plan, machine: Machine) -> Iterator[str]:
-    """What takes most of the time, if more workers would not shorten it."""
+def _about_time(
+    stages: list[StagePrice], sending: float, plan: Plan, machine: Machine
+) -> Iterator[str]:
+    """What takes most of the time, if more workers would not shorten it.
+
+    Of the serial seconds, the driver spends those of `sending`, and the store takes the rest.
+    """
     much = max(sum(stage.seconds for stage in stages) / 2, _NOTICED)
-    if (serial := sum(stage.serial_seconds for stage in stages)) > much:
+    if (waiting := sum(stage.serial_seconds for stage in stages) - sending) > much:
         yield (
-            f"The driver is the bottleneck: {duration(serial)} go on sending tasks and centroids, "
+            f"The store is the bottleneck: {duration(waiting)} go on waiting for it, which more "
+            "threads will not shorten. A quicker store, or memory to cache the data, may."
+        )
+    if sending > much:
+        yield (
+            f"The driver is the bottleneck: {duration(sending)} go on sending tasks and centroids, "
             'which more workers will not shorten. Larger chunks, a smaller K or effort="quick" may.'
         )
     narrow = sum(
