@@ -119,6 +119,9 @@ def test_the_store_and_the_workers_memory_count(tmp_path):
     assert int(slow.chart_values["worker.resources.limits.memory"][:-2]) * 2**30 > slow.worker_bytes
     with pytest.raises(dslsdp.DslsdpError, match="bandwidth must be a number of bytes"):
         dslsdp.plan(path, 5, bandwidth="fast")
+    for bits in ("10Gb/s", "10 Gbit/s", "100Mbps", "10Gb"):
+        with pytest.raises(dslsdp.DslsdpError, match="is in bits"):
+            dslsdp.plan(path, 5, bandwidth=bits)
 
 
 def test_workers_with_the_memory_of_the_charts_values_do_not_spill(tmp_path):

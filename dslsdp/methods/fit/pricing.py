@@ -1,6 +1,7 @@
 """What a fit would take, on the workers that there are or on any number like them."""
 
 import math
+import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -48,6 +49,11 @@ class Hardware:
     def __post_init__(self) -> None:
         if self.workers is not None:
             object.__setattr__(self, "workers", whole_number("workers", self.workers, 1))
+        if re.search("[KMGT]b", str(self.bandwidth)):  # Dask would take these bits for bytes
+            raise InputError(
+                f"bandwidth must be in bytes a second, and {self.bandwidth!r:.40} is in bits. "
+                'Divide by 8: "10Gb/s" is "1.25GB".'
+            )
         for name in ("bandwidth", "worker_memory"):
             if (given := getattr(self, name)) is not None:
                 object.__setattr__(self, name, _bytes(name, given))
