@@ -7,6 +7,7 @@ from typing import Any
 
 from dslsdp.api.fitting import fit
 from dslsdp.api.jobs import open_data, started
+from dslsdp.api.labels import open_labels, open_start
 from dslsdp.api.running import checked_arguments
 from dslsdp.methods.fit.price import Price
 from dslsdp.methods.fit.pricing import Hardware, price
@@ -61,6 +62,11 @@ def plan(
     hardware, output = Hardware(workers, bandwidth, worker_memory), output.unstored
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* were never written")  # the price says so
-        source = open_data(data, replace(output.opening(reading), only_priced=True))
+        reading = output.opening(reading)
+        source = open_data(data, replace(reading, only_priced=True))
+    if settings.init:
+        open_labels(options["init"], source, reading)
+    if settings.start:
+        open_start(options["start"], source, settings.K, reading)
     with started(source, {}, reading, output) as job:
         return price(job, settings, reading.scale, hardware)

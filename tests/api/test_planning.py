@@ -137,6 +137,11 @@ def test_bad_options_are_refused_as_a_fit_would():
         dslsdp.plan(X, K, workers=0)
     with pytest.raises(dslsdp.DslsdpError, match="only 10 rows"):
         dslsdp.plan(X[:10], K)
+    with pytest.raises(dslsdp.DslsdpError, match="start has 5 rows, but K is 20"):
+        dslsdp.plan(X, K, start=X[:5])
+    with pytest.raises(dslsdp.DslsdpError, match="shape"):
+        dslsdp.plan(X, K, method="wsl", init=[0, 1])
+    assert "start" not in [stage.name for stage in dslsdp.plan(X, K, start=X[:K]).stages]
     with pytest.raises(TypeError, match="efort"):
         dslsdp.plan(X, K, efort="quick")
 
