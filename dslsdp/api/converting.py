@@ -16,7 +16,7 @@ from dslsdp.results.replacing import replacing_folder
 from dslsdp.results.store import METADATA, read_json, write_array, zstd
 from dslsdp.sources.columns import Column, Table
 from dslsdp.sources.features import features
-from dslsdp.sources.parts import Parts, parts_at
+from dslsdp.sources.parts import IN_PARTS, Parts, parts_at
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import table_source
 from dslsdp.sources.tables.arrow import arrow_table
@@ -39,7 +39,9 @@ def convert(source: Location, out: Location, choices: Choices) -> list[str]:
     _check_out(source, out, choices.overwrite)
     parts = parts_at(source)
     text = source.is_file() and source.read(0, 4) != b"PAR1"
-    if not text and not source.is_file() and parts.ending != ".parquet":
+    if text and parts.ending in IN_PARTS.keys() - {".csv", ".parquet"}:
+        raise InputError(f"{source} is neither text nor Parquet. Fit it as it is.")
+    if not source.is_file() and parts.ending != ".parquet":
         raise InputError(
             f"{source} is no folder of plain Parquet. Name a table, or fit it as it is."
         )

@@ -303,3 +303,8 @@ def test_the_headers_of_appended_parts_are_no_rows(encoding, names, index, heigh
 
 def test_a_row_may_equal_a_header_of_a_few_numbers(convert):
     assert convert("0,1\n5,3\n0,1\n", "--header")[0].tolist() == [[5, 3], [0, 1]]
+
+
+@pytest.mark.parametrize("name", ["table.feather", "rows.npy", "rows.fvecs"])
+def test_a_binary_format_is_not_blamed_on_its_encoding(convert, name):
+    assert "Fit it as it is" in convert(b"\x93\xff binary", name=name)[2]
