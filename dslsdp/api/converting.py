@@ -21,6 +21,7 @@ from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import table_source
 from dslsdp.sources.tables.arrow import arrow_table
 from dslsdp.sources.tables.choices import TEXT_CHOICES, Choices, choose_columns
+from dslsdp.sources.tables.numbers import POINT
 from dslsdp.sources.tables.parquet import open_parquet
 from dslsdp.sources.tables.sniffing import VECTORS
 from dslsdp.sources.tables.text import TextTable
@@ -64,14 +65,14 @@ def _from_text(source: Location, choices: Choices) -> _Conversion:
     vectors = [j for j in kept if table.unfit.get(j) == VECTORS]
     if vectors:
         runs = table.columns([j for j in kept if j not in vectors], rest=True)
-        batches, names = _with_vectors(runs, kept, names)
+        batches, names = _with_vectors(runs, kept, names, table.spelling.missing)
     else:
         batches = map(np.column_stack, table.columns(kept))
     return batches, names, _said(table.names, left_out) + table.notes
 
 
 def _with_vectors(
-    runs: Iterator[list[Any]], kept: list[int], names: list[str]
+    runs: Iterator[list[Any]], kept: list[int], names: list[str], missing: set[str]
 ) -> tuple[Iterator[Array], list[str]]:
     """Runs of all the columns as the `kept` ones, with those of vectors spread out."""
     import pyarrow as pa
@@ -83,7 +84,8 @@ def _with_vectors(
     chosen = features(first, Reading(columns=names))
     tables = (replace(as_table(cells), columns=first.columns) for cells in chain([head], runs))
     batches = (table.reader(chosen).read((slice(0, table.n),)) for table in tables)
-    return batches, _spread(first.columns)
+    markers, _ = POINT.parse(pa.array(filter(POINT.is_number, missing), pa.string()))
+    return (np.where(np.isin(own, markers), np.nan, own) for own in batches), _spread(first.columns)
 
 
 def _spread(columns: list[Column]) -> list[str]:

@@ -308,3 +308,10 @@ def test_a_row_may_equal_a_header_of_a_few_numbers(convert):
 @pytest.mark.parametrize("name", ["table.feather", "rows.npy", "rows.fvecs"])
 def test_a_binary_format_is_not_blamed_on_its_encoding(convert, name):
     assert "Fit it as it is" in convert(b"\x93\xff binary", name=name)[2]
+
+
+def test_a_marker_of_missing_values_counts_inside_a_vector(convert):
+    text = f'x,emb\n1,"{[0.5] * 19 + [-999.0]}"\n2,"{[0.5] * 20}"\n'
+    values, _, printed = convert(text, "--columns", "x,emb", "--missing-values=-999")
+    np.testing.assert_array_equal(values, [[1, *[0.5] * 19, NAN], [2, *[0.5] * 20]])
+    assert "1 rows have missing values" in printed
