@@ -197,3 +197,15 @@ def test_a_column_that_is_constant_but_for_rounding_is_not_scaled_up():
     X, _ = blobs(600, 2)
     total = np.random.default_rng(0).dirichlet(np.ones(5), 600).sum(axis=1)
     assert dslsdp.fit(np.c_[X, total], 3, scale="standard").scales[2] == 1
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("effort", ["quick", "normal"])
+def test_rare_words_get_clusters_though_no_principal_axis_shows_them(effort, weighted):
+    rng, n, K = np.random.default_rng(0), 6000, 200
+    chances = 1 / np.arange(30, 4030)
+    words = rng.choice(4000, 4 * n, p=chances / chances.sum()).astype(np.int32)
+    X = sparse.csr_array((np.ones(4 * n), (np.arange(n, dtype=np.int32).repeat(4), words)))
+    weights = rng.uniform(0.5, 2, n) if weighted else None
+    theirs = KMeans(K, random_state=0).fit(X, sample_weight=weights).inertia_
+    assert dslsdp.fit(X, K, effort=effort, weights=weights).inertia < 0.98 * theirs

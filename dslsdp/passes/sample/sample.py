@@ -145,11 +145,6 @@ class Sample:
         settled = found.settled or clusters.cost - found.cost <= enough
         return replace(found if found.cost <= clusters.cost else clusters, settled=settled)
 
-    def descended_as_stored(self, centroids: Array, tolerance: float) -> tuple[Array, float]:
-        """For sparse rows: the centroids and their cost, after descent on the stored values."""
-        call = tasks.descended_as_stored, self.view, self.shards[0], centroids, tolerance
-        return self.pool.fetch(self.pool.one("descend", *call))
-
     def for_labelling(self, clusters: Clusters, probes: int | None) -> Clusters:
         """With no centroid that would get none of these rows, which spares a pass over the data."""
         centres = self.pool.one("routes", tasks.as_labelled, clusters.centres, probes)

@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dslsdp.core.arrays import Array, lexical_order
-from dslsdp.core.descent import descend_sparse
 from dslsdp.core.distances import residual_squares
 from dslsdp.core.neighbours import regions
-from dslsdp.core.points import Points, fill_empty
+from dslsdp.core.points import Points
 from dslsdp.core.randomness import generator, uniform
 from dslsdp.core.routing import rerouted, routes_to, search_routes
 from dslsdp.core.sampling import coreset_chances
-from dslsdp.core.scoring import sparse_rows
 from dslsdp.core.scoring.routes import SEARCH_PROBES, Routes
 from dslsdp.core.shards.shard import Coding, Shard
 from dslsdp.core.shards.steps import Centres, Change, labelled, labels_of
@@ -69,17 +67,6 @@ def centroids_of(view: View, first: Shard, last: Change | None, centres: Centres
 def in_order(found: tuple[Array, Array]) -> tuple[Array, Array]:
     (centroids, groups), order = found, lexical_order(found[0])
     return centroids[order], groups[order] if len(groups) else groups
-
-
-def descended_as_stored(view: Projected, shard: Shard, centroids: Array, tolerance: float) -> Any:
-    rows, K, free = view.as_read(shard), len(centroids), ~shard.pinned
-    labels, distances, _ = rows.nearest(centroids)
-    labels = fill_empty(shard.with_pins(labels), rows.weights * distances * free, K)
-    means, masses = rows.means(labels, K), np.bincount(labels, rows.weights, K)
-    cost, (values, origin) = rows.cost(labels, means), sparse_rows.centred(rows.values)
-    moving = values[free], rows.weights[free], labels[free]
-    moved, gain = descend_sparse(*moving, means - origin, masses, tolerance * cost)
-    return moved + origin, cost - gain
 
 
 def facts(centres: Centres) -> tuple[Array, float, bool, bool]:

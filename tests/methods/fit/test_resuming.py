@@ -9,6 +9,7 @@ import zarr
 import dslsdp
 from dslsdp.methods.fit import run
 from dslsdp.methods.fit.moves import SampleMoves
+from dslsdp.methods.fit.search import cooled
 from tests.support.data import store
 
 pytestmark = pytest.mark.usefixtures("sharded")
@@ -108,16 +109,16 @@ def test_a_search_goes_on_from_its_last_step(path, monkeypatch, tmp_path):
 
 
 def test_a_search_goes_on_from_any_bold_round(monkeypatch, tmp_path):
-    proposed, seen, last = SampleMoves.proposed, [], None
+    seen, last = [], None
     rows = np.random.default_rng(0).standard_t(3, (9000, 12))
 
-    def watched(moves, best, solve, at, rng):
-        seen.append(at.bold_rounds)
-        if at.bold_rounds == last:
+    def watched(bold_rounds):
+        seen.append(bold_rounds)
+        if bold_rounds == last:
             raise Stopped
-        return proposed(moves, best, solve, at, rng)
+        return cooled(bold_rounds)
 
-    monkeypatch.setattr(SampleMoves, "proposed", watched)
+    monkeypatch.setattr("dslsdp.methods.fit.search.cooled", watched)
     monkeypatch.setattr("dslsdp.methods.fit.pace.SAVE_EVERY", 0)
     monkeypatch.setattr("dslsdp.methods.fit.moves._BY_CHANCE", 0)  # or annealing makes the swaps
     expected, whole = dslsdp.fit(rows, 60), seen.copy()

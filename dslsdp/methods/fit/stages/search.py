@@ -11,6 +11,7 @@ from dslsdp.methods.fit.budget import FIRST_GAIN, ROWS_PER_CLUSTER, Budget
 from dslsdp.methods.fit.context import Fit
 from dslsdp.methods.fit.moves import SampleMoves, annealing_iterations, round_steps, wideness
 from dslsdp.methods.fit.search import expected_rounds, rounds
+from dslsdp.methods.fit.sparse_moves import SparseMoves, round_step
 from dslsdp.methods.fit.stage import Stage
 from dslsdp.methods.fit.state import Progress, State
 from dslsdp.methods.fit.work import Shape, Step
@@ -43,6 +44,7 @@ def planned(budget: Budget, rows: int, searched: int, kept: int) -> list[Stage]:
         run = polish_as_stored if shape.sparse else polish
         exchange = [shape.exchange(rows)] * _needs_regions(shape, rows)
         last = *exchange, descent(rows, shape.K / searched), annealing(rows)
+        last += (round_step(shape, rows),) * (shape.sparse and not kept)
         stages.append(Stage("polish", run, budget, rows, last, needs_sample=True))
     return [*stages[:-1], replace(stages[-1], last=True)]
 
@@ -102,12 +104,16 @@ def polish(state: State, fit: Fit, stage: Stage) -> State:
 
 
 def polish_as_stored(state: State, fit: Fit, stage: Stage) -> State:
-    """The search saw only a view of sparse rows, and this descent sees their stored values."""
+    """The search saw only a view of sparse rows, and this stage sees their stored values."""
     assert state.sample
-    tolerance = stage.budget.price(stage.budget.shape.iteration(state.sample.rows))
-    centroids, cost = state.sample.descended_as_stored(state.centroids, tolerance)
-    expected = stage.budget.shape.expected(cost, state.sample.rows)
-    return replace(state, centroids=centroids, groups=np.empty(0), expected=expected)
+    moves = SparseMoves(stage.budget, state.sample)
+    best = moves.at(state.centroids)
+    # An update's old clusters are never merged.
+    swapping = () if fit.settings.kept else rounds(fit, stage.budget, moves, best, Progress(), -3)
+    for found, _, _ in swapping:
+        best = found
+    expected = stage.budget.shape.expected(best.costs.sum(), state.sample.rows)
+    return replace(state, centroids=moves.centroids(best), groups=np.empty(0), expected=expected)
 
 
 def _needs_regions(shape: Shape, rows: int) -> bool:
