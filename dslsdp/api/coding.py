@@ -120,7 +120,7 @@ def residual_codes(
 
 
 def _checked_levels(levels: Any) -> list[int]:
-    if np.ndim(levels) != 1 or not len(levels):
+    if np.asarray(levels, object).ndim != 1 or not len(levels):
         raise InputError(f"levels must be a list such as [256, 256, 256]; got {levels!r:.40}.")
     sizes = [whole_number("Each of levels", size, 2) for size in levels]
     if max(sizes) > LARGEST_EXACT_K:

@@ -190,6 +190,7 @@ def test_levels_that_have_nothing_left_to_tell_apart_are_named():
     [
         (256, {}, "levels must be a list"),
         ([], {}, "levels must be a list"),
+        ([[4, 2], 4], {}, "Each of levels"),
         ([4, 1], {}, "2 or more"),
         ([10**5], {}, "at most 65,536"),
         ([4], {"beam": 0}, "beam must be"),

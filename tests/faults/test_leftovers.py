@@ -70,8 +70,9 @@ def test_a_second_interrupt_does_not_leave_out_locked(tmp_path, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
+    with monkeypatch.context() as patched:
         patched.setattr("dslsdp.api.running.run", interrupt)
         patched.setattr("dslsdp.results.workspace.tidying", lambda failed: interrupt())
-        dslsdp.fit(X, 3, out=tmp_path / "out")
+        with pytest.raises(KeyboardInterrupt):
+            dslsdp.fit(X, 3, out=tmp_path / "out")
     assert dslsdp.fit(X, 3, out=tmp_path / "out").sizes.sum() == len(X)

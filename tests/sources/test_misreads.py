@@ -325,6 +325,8 @@ def test_keys_of_folders_and_very_long_integers_are_exported(tmp_path):
     model = dslsdp.fit(tmp_path / "in", 2)
     model.export(tmp_path / "a.parquet", tmp_path / "in")
     assert pd.read_parquet(tmp_path / "a.parquet").year.tolist() == [2020] * 300 + [2021] * 300
+    with pytest.raises(dslsdp.DslsdpError, match=r"'year' of .* is not stored in its files"):
+        dslsdp.fit(tmp_path / "in", 2, columns=["year", NAMES[0]])
     wide = pl.from_pandas(frame).with_columns(id=pl.Series([2**100] * 600, dtype=pl.Int128))
     model.export(tmp_path / "b.parquet", wide, predict=True)
     assert set(pd.read_parquet(tmp_path / "b.parquet").id) == {str(2**100)}

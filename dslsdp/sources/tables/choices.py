@@ -37,13 +37,15 @@ def choose_columns(
         [_find(names, item) for item in split_list(listed)]
         for listed in (choices.columns, choices.exclude)
     )
+    if len(set(wanted)) < len(wanted):
+        raise InputError("--columns has a column twice. Give each once.")
     left_out = {j: "not chosen" for j in everything if j not in wanted} if wanted else {**unfit}
     left_out |= dict.fromkeys(excluded, "excluded")
     kept = [j for j in wanted or everything if j not in left_out]
     if not kept:
         raise InputError(
-            f"None of the columns ({', '.join(names[:20])}) is left to convert: they must "
-            "hold numbers. If they do, check --delimiter and --decimal."
+            f"None of the columns ({', '.join(names[:20])}) is left to convert: they must hold "
+            "numbers. If they do, name them with --columns, or check --delimiter and --decimal."
         )
     return kept, left_out
 

@@ -133,6 +133,11 @@ class FileTable(Table):
         self._starts = [0, *accumulate(file.n for file in self.files)]
 
     def reader(self, chosen: list[int]) -> Reader:
+        for j in (j for j in chosen if j >= len(self.stored)):
+            raise InputError(
+                f"The column {self.columns[j].name!r} of {self.name} is not stored in its files, "
+                "so it cannot be a feature or a weight. Write it into them, or leave it out."
+            )
         (_, p), dtype = self.describe(chosen)
         columns = {self.stored[j]: self.columns[j] for j in chosen}
         parts = [_FileReader(file, columns, p, dtype) for file in self.files]

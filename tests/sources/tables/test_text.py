@@ -119,6 +119,7 @@ def test_right_values(content, flags, expected, convert):
         (TEXT + "d,1\n", [], "Row 4 .* has 2 fields"),
         (TEXT + "Total,3.25,1230.75\n", [], "looks like a sum"),
         (TEXT, ["--columns", "weight"], "no column 'weight'.*name, größe, mass"),
+        (TEXT, ["--columns", "mass,3"], "a column twice"),
         (TEXT, ["--columns", "name"], "'a' in column 'name'"),
         ("a,b\n1e60,2\n", ["--dtype", "float32"], "too large for float32"),
         (b"PK\x03\x04", [], "workbook"),
