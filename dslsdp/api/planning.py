@@ -6,9 +6,9 @@ from inspect import signature
 from typing import Any
 
 from dslsdp.api.fitting import fit
-from dslsdp.api.jobs import open_data, started
+from dslsdp.api.jobs import started
 from dslsdp.api.labels import open_labels, open_start
-from dslsdp.api.running import checked_arguments
+from dslsdp.api.running import checked_arguments, open_to_fit
 from dslsdp.methods.fit.price import Price
 from dslsdp.methods.fit.pricing import Hardware, price
 
@@ -63,7 +63,7 @@ def plan(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* were never written")  # the price says so
         reading = output.opening(reading)
-        source = open_data(data, replace(reading, only_priced=True))
+        source = open_to_fit(data, replace(reading, only_priced=True), settings)
     if settings.init:
         open_labels(options["init"], source, reading)
     if settings.start:

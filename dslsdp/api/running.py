@@ -38,12 +38,18 @@ def checked_arguments(given: Mapping[str, Any]) -> tuple[Settings, Reading, Outp
     return settings, of_keywords(Reading, given), output
 
 
+def open_to_fit(data: Any, reading: Reading, settings: Settings) -> Source:
+    """The search does better on sparse rows that are thin, but only dense ones can be routed."""
+    searched = settings.automatic and not settings.final_probes
+    return open_data(data, replace(reading, thin_stay_sparse=searched))
+
+
 def fit_as_read(
     data: Any, init: Any, start: Any, settings: Settings, reading: Reading, output: Output
 ) -> tuple[Clustering, Source]:
     """The result, and the data as it was opened."""
     clock, reading = Clock(settings.seconds, settings.steps), output.opening(reading)
-    source = open_data(data, reading)
+    source = open_to_fit(data, reading, settings)
     result = _fit(source, init, start, settings, reading, output, clock)
     warn_of(result.warnings)
     return result, source

@@ -25,6 +25,7 @@ class Reading:
     With `read_dropped`, the values of rows that `filters` drops are read all the same.
     `encoding` is that of text tables, which are otherwise Unicode.
     Data that is `only_priced` need not have been written.
+    With `thin_stay_sparse`, sparse rows that store very few values are never made dense.
     """
 
     key: str | None = None
@@ -45,6 +46,7 @@ class Reading:
     read_dropped: bool = False
     only_priced: bool = False
     encoding: str | None = None
+    thin_stay_sparse: bool = False
 
     def __post_init__(self) -> None:
         if self.missing not in ("raise", "skip"):

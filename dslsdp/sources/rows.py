@@ -23,6 +23,8 @@ from dslsdp.sources.readers import Piece, Reader, is_real
 
 # Sparse rows with more columns than this stay sparse. Narrower ones are faster as dense tiles.
 _SPARSE_FROM = 2048
+# Rows are thin if they store less than this share of their values. Each counts as storing one.
+_THIN = 1 / 64
 _BYTES_PER_STORED_VALUE = 16
 _MOST_CHUNKS = 2**22
 # Beyond this many, the columns of an array that were not picked are features too, and not ids.
@@ -116,7 +118,8 @@ class Source:
     @property
     def row_bytes(self) -> int:
         """As it is read."""
-        if self.reader.stored_per_row is None or self.stored_p <= _SPARSE_FROM:
+        narrow = self.stored_p <= _SPARSE_FROM and not self.layout.sparse
+        if self.reader.stored_per_row is None or narrow:
             return self.stored_p * self.reader.bytes_per_value
         return _BYTES_PER_STORED_VALUE * math.ceil(self.reader.stored_per_row + 1)
 
@@ -238,6 +241,8 @@ def _from_array(opened: Opened, reading: Reading) -> Source:
             f"{name}. Give longer vectors, or fit with fewer dimensions."
         )
     picked = picked[: reading.dimensions]
+    stored = reader.stored_per_row
+    thin = reading.thin_stay_sparse and max(stored or 0, 1) < _THIN * len(picked)
     layout = Layout(
         axis,
         packing_of(opened.attrs, reader.dtype, reader.shape, axis, opened.dimensions),
@@ -245,7 +250,7 @@ def _from_array(opened: Opened, reading: Reading) -> Source:
         picked=None if picked == range(reader.shape[axis]) else picked,
         weight_column=weight,
         cosine=reading.metric == "cosine",
-        sparse=reader.stored_per_row is not None and axis == 1 and len(picked) > _SPARSE_FROM,
+        sparse=stored is not None and axis == 1 and (thin or len(picked) > _SPARSE_FROM),
     )
     dimensions = opened.dimensions and opened.dimensions[:axis] + opened.dimensions[axis + 1 :]
     columns = tuple(names[j] for j in picked) if names else None

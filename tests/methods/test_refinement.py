@@ -199,13 +199,31 @@ def test_a_column_that_is_constant_but_for_rounding_is_not_scaled_up():
     assert dslsdp.fit(np.c_[X, total], 3, scale="standard").scales[2] == 1
 
 
-@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(("p", "weighted"), [(4000, False), (4000, True), (2000, False)])
 @pytest.mark.parametrize("effort", ["quick", "normal"])
-def test_rare_words_get_clusters_though_no_principal_axis_shows_them(effort, weighted):
+def test_rare_words_get_clusters_though_no_principal_axis_shows_them(effort, p, weighted):
     rng, n, K = np.random.default_rng(0), 6000, 200
-    chances = 1 / np.arange(30, 4030)
-    words = rng.choice(4000, 4 * n, p=chances / chances.sum()).astype(np.int32)
+    chances = 1 / np.arange(30, 30 + p)
+    words = rng.choice(p, 4 * n, p=chances / chances.sum()).astype(np.int32)
     X = sparse.csr_array((np.ones(4 * n), (np.arange(n, dtype=np.int32).repeat(4), words)))
     weights = rng.uniform(0.5, 2, n) if weighted else None
     theirs = KMeans(K, random_state=0).fit(X, sample_weight=weights).inertia_
     assert dslsdp.fit(X, K, effort=effort, weights=weights).inertia < 0.98 * theirs
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"probes": 2}, {"size_max": 80}, {"scale": "standard"}, {"weights": np.arange(600)}],
+)
+def test_thin_narrow_rows_serve_all_that_dense_ones_do(options, tmp_path):
+    X = sparse.random_array((600, 400), density=0.008, format="csr", rng=0)
+    result = dslsdp.fit(X, 10, **options, out=tmp_path / "out")
+    assert np.array_equal(result.predict(X), result.labels) or "size_max" in options
+    result.export(tmp_path / "rows.parquet", X, features=True)
+    proof = dslsdp.certify(X, result, blocks="none", weights=options.get("weights"))
+    assert proof.inertia == pytest.approx(result.inertia)
+
+
+def test_one_column_of_nearly_all_zeros():
+    X = sparse.csr_array(np.repeat([0.0, 1.0], [990, 10])[:, None])
+    assert dslsdp.fit(X, 2).sizes.tolist() == [990, 10]
