@@ -94,10 +94,10 @@ def test_a_job_that_has_only_to_label_reads_once(path, stages, disk, tmp_path):
 def test_a_search_goes_on_from_its_last_step(path, monkeypatch, tmp_path):
     proposed, last, steps = SampleMoves.proposed, None, count()
 
-    def counted(*arguments):
-        if arguments[2] and next(steps) == last:  # a round with SDPs
+    def counted(moves, best, rng, discount=0, turn=None):
+        if turn is not None and next(steps) == last:  # a round with SDPs
             raise Stopped
-        return proposed(*arguments)
+        return proposed(moves, best, rng, discount, turn)
 
     monkeypatch.setattr(SampleMoves, "proposed", counted)
     expected = dslsdp.fit(path, 30)
