@@ -60,16 +60,20 @@ class Projected:
         rows = self.batch if every else self.batch[np.searchsorted(self.batch.rows, shard.rows)]
         return replace(rows, weights=shard.weights)
 
-    def inward(
-        self, shard: Shard, centroids: Array, routes: Routes | None
-    ) -> tuple[Array, Routes | None]:
+    def assigned(self, shard: Shard, centroids: Array, routes: Routes | None) -> Array:
+        """Labels by centroids in the data's units. No cluster is empty if the rows can fill it."""
         rows, K = self.as_read(shard), len(centroids)
-        routes = routes or (None if rows.sparse else search_routes(centroids))
         labels, distances, _ = Scorer(centroids, routes).nearest(rows.values)
         labels = shard.with_pins(labels)
         if len(rows) >= K:
             labels = fill_empty(labels, rows.weights * distances * ~shard.pinned, K)
-        means = shard.points().means(labels, K)[0]
+        return labels
+
+    def inward(
+        self, shard: Shard, centroids: Array, routes: Routes | None
+    ) -> tuple[Array, Routes | None]:
+        routes = routes or (None if self.batch.sparse else search_routes(centroids))
+        means = shard.points().means(self.assigned(shard, centroids, routes), len(centroids))[0]
         return means, routes or search_routes(means)
 
     def outward(self, shard: Shard, centres: Centres) -> Array:

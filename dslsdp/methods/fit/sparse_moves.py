@@ -9,7 +9,7 @@ from dslsdp.core.arrays import Array
 from dslsdp.core.batch import Batch
 from dslsdp.core.default.column_cuts import swapped
 from dslsdp.core.descent import descend_sparse
-from dslsdp.core.points import Partition, fill_empty
+from dslsdp.core.points import Partition
 from dslsdp.core.scoring import sparse_rows
 from dslsdp.core.shards.views import Projected
 from dslsdp.engine.pool import Held
@@ -34,7 +34,8 @@ class Found(NamedTuple):
 class SparseMoves:
     def __init__(self, budget: Budget, sample: Sample) -> None:
         self._pool, self._K = sample.pool, budget.shape.K
-        self._rows = sample.pool.one("rows", Projected.as_read, sample.view, sample.shards[0])
+        self._view, self._shard = sample.view, sample.shards[0]
+        self._rows = sample.pool.one("rows", Projected.as_read, self._view, self._shard)
         self._tolerance = budget.price(budget.shape.iteration(sample.rows))
         self._tried: Found | None = None
         self.solving: tuple[Step, ...] = (round_step(budget.shape, sample.rows),)
@@ -42,7 +43,8 @@ class SparseMoves:
         self.error = budget.shape.sampling_error(sample.rows)
 
     def at(self, centroids: Array) -> Found:
-        return self.descended(self._pool.one("assign", _assigned, self._rows, centroids))
+        call = Projected.assigned, self._view, self._shard, centroids, None
+        return self.descended(self._pool.one("assign", *call))
 
     def descended(self, start: Held) -> Found:
         found = self._pool.one("descend", _descended, self._rows, start, self._tolerance)
@@ -63,13 +65,6 @@ class SparseMoves:
 
     def _part(self, partition: Held, name: str) -> Any:
         return self._pool.fetch(self._pool.one(name, attrgetter(name), partition))
-
-
-def _assigned(rows: Batch, centroids: Array) -> Array:
-    labels, distances, _ = rows.nearest(centroids)
-    free = rows.rows >= 0
-    labels = np.where(free, labels, -1 - rows.rows)
-    return fill_empty(labels, rows.weights * distances * free, len(centroids))
 
 
 def _descended(rows: Batch, labels: Array, tolerance: float) -> Partition:
