@@ -9,7 +9,6 @@ from dslsdp.api.jobs import Output, started
 from dslsdp.api.reading import Asked, Rows, how_read, open_weighted, same_inertia
 from dslsdp.api.recording import labeller_of
 from dslsdp.api.running import result_of, resuming
-from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError, warn_of
 from dslsdp.location import Location
 from dslsdp.methods.drift import compare
@@ -19,6 +18,7 @@ from dslsdp.methods.fit.run import begun, run
 from dslsdp.passes.checks import check_job
 from dslsdp.passes.job import Job
 from dslsdp.passes.measuring import Ruler, measure
+from dslsdp.passes.variance import ColumnVariance
 from dslsdp.results.history import History
 from dslsdp.results.record import Clustering
 from dslsdp.results.workspace import digest
@@ -72,8 +72,8 @@ def update(
     def amend(result: Clustering) -> None:
         assert result._history
         if result._profile and model._profile:
-            deviations = _pooled_deviations((model, history), (result, result._history))
-            result._profile = replace(result._profile, deviations=deviations)
+            pooled = _variance(model, history) + _variance(result, result._history)
+            result._profile = replace(result._profile, deviations=pooled.deviations)
         result._history = history.updated(
             before.centroids, result._scaled_centroids, result._history
         )
@@ -94,17 +94,13 @@ def update(
     return result
 
 
-def _pooled_deviations(*parts: tuple[Clustering, History]) -> Array:
-    """Each feature's, over the rows of them all."""
-    masses, means, variances = [], [], []
-    for result, rows in parts:
-        assert result._profile
-        total = rows.masses @ rows.means(result._scaled_centroids)
-        masses.append(rows.masses.sum())
-        means.append(total / masses[-1] / (1 if result.scales is None else result.scales))
-        variances.append(result._profile.deviations**2)
-    apart = means - np.average(means, 0, masses)
-    return np.sqrt(np.average(variances + apart**2, 0, masses))
+def _variance(result: Clustering, rows: History) -> ColumnVariance:
+    """Of the features of these rows, in the data's units."""
+    assert result._profile
+    weight = float(rows.masses.sum())
+    means = rows.masses @ rows.means(result._scaled_centroids) / weight
+    means = means if result.scales is None else means / result.scales
+    return ColumnVariance(weight, means, weight * result._profile.deviations**2)
 
 
 def _refuse_own_store(model: Clustering, output: Output) -> None:
