@@ -21,7 +21,7 @@ from dslsdp.sources.protocol import Reading
 from dslsdp.sources.rows import table_source
 from dslsdp.sources.tables.arrow import arrow_table
 from dslsdp.sources.tables.choices import TEXT_CHOICES, Choices, choose_columns
-from dslsdp.sources.tables.numbers import POINT
+from dslsdp.sources.tables.numbers import Spelling
 from dslsdp.sources.tables.parquet import open_parquet
 from dslsdp.sources.tables.sniffing import VECTORS
 from dslsdp.sources.tables.text import TextTable
@@ -84,8 +84,7 @@ def _with_vectors(
     chosen = features(first, Reading(columns=names))
     tables = (replace(as_table(cells), columns=first.columns) for cells in chain([head], runs))
     batches = (table.reader(chosen).read((slice(0, table.n),)) for table in tables)
-    markers, _ = POINT.parse(pa.array(filter(POINT.is_number, missing), pa.string()))
-    return (np.where(np.isin(own, markers), np.nan, own) for own in batches), _spread(first.columns)
+    return map(Spelling(".", missing).without_markers, batches), _spread(first.columns)
 
 
 def _spread(columns: list[Column]) -> list[str]:

@@ -59,8 +59,11 @@ class Spelling:
         wrong = pc.index(pc.match_substring_regex(cells, self._pattern), False).as_py()
         if wrong >= 0:
             return np.empty(0), wrong
-        values = self._floats(cells)
-        return np.where(np.isin(values, self._markers), np.nan, values), -1
+        return self.without_markers(self._floats(cells)), -1
+
+    def without_markers(self, values: Array) -> Array:
+        """With NaN for the numbers that stand for a missing value."""
+        return np.where(np.isin(values, self._markers), np.nan, values)
 
     def _floats(self, cells: pa.Array) -> Array:
         cells = pc.replace_substring_regex(cells, self._group, "")
