@@ -124,7 +124,7 @@ def duplicates(
 
     def same_text(stored: Stored) -> bool:
         examples = json.loads(stored.arrays["examples"].tobytes())
-        return captioned(examples, source, other) == list(examples)
+        return captioned(examples, source, other) == examples
 
     return Duplicates(
         row_job("duplicates", source, recorded, reading, output, work, asked.keys, same_text)
