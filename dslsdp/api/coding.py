@@ -229,6 +229,7 @@ class ResidualCodes(RowResult):
 
     def _encoded(self, data: Any, given: Mapping[str, Any]) -> "ResidualCodes":
         output, asked = of_keywords(Output, given), of_keywords(Asked, given)
+        output.check_spares(self._stored.location)
         source = open_like(self, data, reading := as_fitted(self, data, asked, Rows.ANY), output)
         book = Codebooks(self.codebooks, self.offsets, self.settings["beam"])
         recorded = self.settings | how_read(source, reading) | {"unique": False}

@@ -167,7 +167,7 @@ class _Asked:
         if output.out is not None and against:
             check_apart(Location.of(output.out, reading.storage_options), against)
         keys = None if given["keep"] is None else open_keys(source, given["keep"])
-        K, centroids = _clusters(given["clusters"], source, against, reading)
+        K, centroids = _clusters(given["clusters"], source, against, reading, output)
         settings = Settings(K, effort="quick", seed=wanted.seed)
         return cls(wanted, reading, output, source, against, keys, settings, centroids)
 
@@ -185,7 +185,7 @@ def _open_other(data: Any, source: Source, reading: Reading) -> Source:
 
 
 def _clusters(
-    given: Any, source: Source, against: Source | None, reading: Reading
+    given: Any, source: Source, against: Source | None, reading: Reading, output: Output
 ) -> tuple[int, Array | None]:
     """How many to fit, or else the centroids to use."""
     if given is None:
@@ -195,6 +195,7 @@ def _clusters(
     model = as_result(given, reading)
     if not isinstance(model, Clustering) or model._p != source.p:
         raise InputError(f"clusters must be a number, or a fit of rows with {source.p:,} columns.")
+    output.check_spares(model._stored_at)
     # Rows of unit length are not where those of another metric were, but they lie that way.
     lengths = np.linalg.norm(model.centroids, axis=1, keepdims=True)
     as_fitted = model.settings.get("metric") == "cosine"

@@ -41,6 +41,15 @@ class Output:
         """`reading`, with a way to compute the sizes of a Dask collection where the job runs."""
         return replace(reading, compute=partial(compute_on, self.client), progress=self.progress)
 
+    def check_spares(self, stored: Location | None, being: str = "applied") -> None:
+        """Refuse an `out` that would harm the `stored` result that the job works from."""
+        out = None if self.out is None else Location.of(self.out)
+        if out and stored and (out.contains(stored) or stored.contains(out)):
+            raise InputError(
+                f"out ({out}) overlaps the result that is being {being}, which must stay as it is "
+                "so that the job can be run again. Choose another path."
+            )
+
     @property
     def unstored(self) -> "Output":
         return replace(self, out=None, overwrite=False)

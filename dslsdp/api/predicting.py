@@ -47,6 +47,7 @@ def label_with(model: Clustering, data: Any, asked: Asked, output: Output) -> Cl
 
 
 def _labelled(model: Clustering, source: Source, reading: Reading, output: Output) -> Clustering:
+    output.check_spares(model._stored_at)
     recorded = {"K": len(model.centroids), "method": "predict", **how_read(source, reading)}
     rule = (model.centroids, model.offsets, model.scales, model._groups)
     recorded["centroids"] = digest(*(b"" if part is None else part for part in rule))

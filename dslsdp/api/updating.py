@@ -10,7 +10,6 @@ from dslsdp.api.reading import Asked, Rows, how_read, open_weighted, same_inerti
 from dslsdp.api.recording import labeller_of
 from dslsdp.api.running import result_of, resuming
 from dslsdp.errors import InputError, warn_of
-from dslsdp.location import Location
 from dslsdp.methods.drift import compare
 from dslsdp.methods.fit.budget import Clock
 from dslsdp.methods.fit.context import OldClusters
@@ -53,7 +52,7 @@ def update(
     model: Clustering, new: Any, old: OldRows, settings: Settings, asked: Asked, output: Output
 ) -> Clustering:
     clock = Clock(settings.seconds, settings.steps)
-    _refuse_own_store(model, output)
+    output.check_spares(model._stored_at, "updated")
     source, reading = open_weighted(model, new, asked, Rows.NEW, output, "weights")
     if settings.added > source.n:
         raise InputError(
@@ -101,16 +100,6 @@ def _variance(result: Clustering, rows: History) -> ColumnVariance:
     means = rows.masses @ rows.means(result._scaled_centroids) / weight
     means = means if result.scales is None else means / result.scales
     return ColumnVariance(weight, means, weight * result._profile.deviations**2)
-
-
-def _refuse_own_store(model: Clustering, output: Output) -> None:
-    if output.out is not None and (stored := model._stored_at):
-        out = Location.of(output.out)
-        if out.contains(stored) or stored.contains(out):
-            raise InputError(
-                f"out ({out}) overlaps the result that is being updated, which must stay as it is "
-                "so that the update can be run again. Choose another path."
-            )
 
 
 def drift(model: Clustering, data: Any, old: OldRows, asked: Asked, output: Output) -> Drift:

@@ -1,6 +1,7 @@
 """Weights, the cosine metric, scaling and a start, each against data prepared by hand."""
 
 import warnings
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -140,3 +141,22 @@ def test_a_start_is_never_made_worse(tmp_path):
 def test_bad_options(options, message):
     with pytest.raises(dslsdp.DslsdpError, match=message):
         dslsdp.fit(FRAME, 4, **options)
+
+
+@pytest.mark.parametrize("job", ["predict", "encode", "clusters", "path of clusters"])
+def test_no_job_replaces_the_result_that_it_applies(job, tmp_path):
+    rows, own = np.random.default_rng(0).standard_normal((40, 3)), tmp_path / "own"
+    if job == "encode":
+        run = dslsdp.residual_codes(rows, [2], out=own).encode
+    elif job == "predict":
+        run = dslsdp.fit(rows, 2, out=own).predict
+    else:
+        fitted = dslsdp.fit(rows, 2, out=own)
+        run = partial(dslsdp.duplicates, clusters=fitted if job == "clusters" else own)
+    before = dslsdp.load(own).to_dict()
+    (tmp_path / "link").symlink_to(own)
+    for out in (own, tmp_path / "link", own / "work"):
+        with pytest.raises(dslsdp.DslsdpError, match="overlaps the result that is being applied"):
+            run(rows[:9], out=out, overwrite=True)
+    run(rows[:9], out=tmp_path / "own2")
+    assert dslsdp.load(own).to_dict() == before
