@@ -16,6 +16,7 @@ from dslsdp.views.feature_scores import (
     most_telling,
     standard_scores,
 )
+from dslsdp.views.summary import quality
 
 try:
     import matplotlib
@@ -95,7 +96,7 @@ def draw(result: Clustering, figure: Figure, alone: bool = True) -> Figure:
             panel.xaxis.set_major_locator(MaxNLocator(10, integer=True, min_n_ticks=1))
             panel.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     if alone and result.certificate:
-        figure.suptitle(result.certificate.verdict)
+        figure.suptitle(quality(result), wrap=True)
     return figure
 
 

@@ -20,7 +20,7 @@ from dslsdp.views.figure import as_png, colours_for, draw
 from dslsdp.views.keywords import keywords_of
 from dslsdp.views.outline import Outline, captions_of
 from dslsdp.views.page import page, table
-from dslsdp.views.summary import about_data, about_solver, facts_table, headline
+from dslsdp.views.summary import about_data, about_solver, facts_table, headline, quality
 
 _SHOWN_CLUSTERS, _SHOWN_FEATURES, _NAMED_FEATURES = 256, 16, 3
 # In standard deviations: the least that sets a cluster apart.
@@ -179,7 +179,7 @@ def _heat_map(result: Clustering, shown: Array, scores: Array) -> str:
 def _quality(result: Clustering) -> str:
     if result.certificate is None:
         return "Not yet known. Run <code>dslsdp certify DATA RESULT --save</code> to find out."
-    return escape(result.certificate.verdict)
+    return escape(quality(result))
 
 
 def _details(result: Clustering) -> list[tuple[str, str]]:

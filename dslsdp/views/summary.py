@@ -10,6 +10,8 @@ from dslsdp.settings import describe_limits
 from dslsdp.views.changes import changes_of
 
 _LISTED = 12
+# A verdict tells of no smaller gap than this.
+_SAME_INERTIA = 1e-6
 
 
 def _listing(items: list[str]) -> str:
@@ -90,12 +92,21 @@ def _routing(result: Clustering) -> str:
     return f"probes={probes:,}; {result.exact_share:.1%} of a sample got its nearest centroid"
 
 
+def quality(result: Clustering) -> str:
+    """A proof judges labels about their own means, which the centroids need not be."""
+    if (proof := result.certificate) is None:
+        return ""
+    if math.isclose(proof.inertia, result.inertia, rel_tol=_SAME_INERTIA):
+        return proof.verdict
+    return f"About their own means, the clusters cost {proof.inertia:.8g}. {proof.verdict}"
+
+
 def _facts(result: Clustering) -> list[tuple[str, str]]:
     found = _present(
         ("sizes", _listing([str(size) for size in result.sizes])),
         ("inertia", f"{result.inertia:.8g}"),
         ("update", (changes := changes_of(result)) and changes.verdict),
-        ("quality", result.certificate and result.certificate.verdict),
+        ("quality", quality(result)),
     )
     return about_data(result) + found + about_solver(result)
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import dslsdp
 from dslsdp.core.proofs.moments import ClusterMeans, Moments
+from dslsdp.views.report import report
 from tests.support.data import blobs, cost, optimum, partitions, store, tiny_problems
 
 X, TRUTH = blobs(900)
@@ -179,3 +180,14 @@ def test_a_proof_ends_when_size_limits_part_equal_rows():
     found = dslsdp.certify(rows, dslsdp.fit(rows, 3, size_min=3))
     assert found.within_limits
     assert 0 <= found.lower_bound <= found.inertia == pytest.approx(2 / 3)
+
+
+def test_a_gap_is_shown_with_the_inertia_that_it_was_measured_from(tmp_path):
+    fitted, new = dslsdp.fit(X, 3), X[::3] + 0.5
+    fitted.predict(new, out=tmp_path / "new")
+    for result in (fitted.update(new), dslsdp.load(tmp_path / "new")):
+        proof = dslsdp.certify(new, result)
+        assert proof.inertia < 0.99 * result.inertia
+        for shown in (repr(result), report(result), result.plot().get_suptitle()):
+            assert f"{proof.inertia:.8g}" in shown
+    assert f"{dslsdp.certify(X, fitted).verdict}\n" in repr(fitted)
