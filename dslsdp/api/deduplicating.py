@@ -12,6 +12,7 @@ import numpy as np
 from dslsdp.api.found import Duplicates
 from dslsdp.api.jobs import Output, check_apart, open_data, started
 from dslsdp.api.labels import as_result
+from dslsdp.api.planning import noting_filters
 from dslsdp.api.reading import how_read
 from dslsdp.api.row_results import row_job
 from dslsdp.api.running import of_keywords
@@ -137,6 +138,7 @@ def price_of(given: Mapping[str, Any], hardware: Hardware) -> Price:
     others = asked.against.n if asked.against else 0
     with started(asked.source, {}, asked.reading, asked.output.unstored) as job:
         found = price(job, asked.settings, None, hardware, lambda budget: planned(budget, others))
+    found = noting_filters(found, asked.source)
     note = (
         f"This is for {PRICED_VISITS} clusters visited by each row. A low threshold can need more."
     )

@@ -11,6 +11,7 @@ from dslsdp.api.labels import open_labels, open_start
 from dslsdp.api.running import checked_arguments, open_to_fit
 from dslsdp.methods.fit.price import Price
 from dslsdp.methods.fit.pricing import Hardware, price
+from dslsdp.sources.rows import Source
 
 
 def plan(
@@ -69,4 +70,10 @@ def plan(
     if settings.start:
         open_start(options["start"], source, settings.K, reading)
     with started(source, {}, reading, output) as job:
-        return price(job, settings, reading.scale, hardware)
+        return noting_filters(price(job, settings, reading.scale, hardware), source)
+
+
+def noting_filters(found: Price, source: Source) -> Price:
+    """Only a pass could count the rows that match."""
+    note = "Every row is priced as if it matched the filters, so the job may take much less."
+    return replace(found, notes=(*found.notes, note)) if source.filtered else found

@@ -8,10 +8,12 @@ from types import SimpleNamespace
 
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 import zarr
 
 import dslsdp
+from dslsdp.cli.main import main
 from dslsdp.core.descent import Candidates
 from dslsdp.core.scoring.scorer import Scorer
 from dslsdp.engine import progress
@@ -228,3 +230,12 @@ def test_the_bars_have_them_too(data, monkeypatch, notebook):
             rf"{stage}: .*(cost of the sample|inertia) [\d.e+]+, about \S+ s left",
             screen.getvalue(),
         )
+
+
+def test_a_price_says_that_it_counts_the_rows_outside_the_filters(tmp_path, capsys):
+    path, said = str(tmp_path / "rows.parquet"), "as if it matched the filters"
+    pd.DataFrame({"id": range(500), "vector": list(X[:500])}).to_parquet(path)
+    assert said not in repr(dslsdp.plan(path, 4))
+    assert said in repr(dslsdp.plan(path, 4, filters=[("id", "<", 50)]))
+    assert main(["duplicates", path, "--filters", '[["id", "<", 50]]', "--dry-run"]) == 0
+    assert said in capsys.readouterr().out
