@@ -192,11 +192,11 @@ def _check_sample(contents: Contents, source: Source, rows: int) -> None:
         )
 
 
-def check_file(file: Location, overwrite: bool) -> None:
+def check_file(file: Location, overwrite: bool, or_else: str = "pass by_cluster=True") -> None:
     if "".join(file.suffixes[-1:]) not in FORMATS:
         raise InputError(
-            f"The name of {file} must say its format. End it in .parquet, .csv or .tsv, or pass "
-            "by_cluster=True for a folder."
+            f"The name of {file} must say its format. End it in .parquet, .csv or .tsv, or "
+            f"{or_else} for a folder."
         )
     if file.exists() and not (overwrite and file.is_file()):
         raise _exists(file)
@@ -207,8 +207,8 @@ def check_folder(folder: Location, overwrite: bool) -> None:
         raise InputError(f"by_cluster=True writes a folder of Parquet. Rename {folder}.")
     if folder.is_file() or not all(map(OWN_FILE.fullmatch, files := folder.files())):
         raise StorageError(
-            f"{folder} exists and is not an export by cluster, so it will not be replaced. Choose "
-            "another path."
+            f"{folder} exists and is not an export, so it will not be replaced. Choose another "
+            "path."
         )
     if files and not overwrite:
         raise _exists(folder)

@@ -117,7 +117,10 @@ class RowResult:
 
         out = Location.of(output.out, asked.storage_options)
         ending = "".join(out.suffixes[-1:])
-        (check_file if ending else check_folder)(out, output.overwrite)
+        if ending:
+            check_file(out, output.overwrite, or_else="give a name with no dot")
+        else:
+            check_folder(out, output.overwrite)
         reading, output = as_fitted(self, data, asked, Rows.FITTED), output.unstored
         check_apart(out, source := open_like(self, data, reading, output))
         if list(source.grid.shape) != list(self._stored.root["shape"]):

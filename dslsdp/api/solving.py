@@ -70,7 +70,11 @@ def solve_sdp(
     m = settings.rows_per_block(*X.shape)
     check_block_fits(m, solver, memory_limit(), "Use dslsdp.fit, which solves many small blocks.")
     with single_thread():
-        rows = Chunk(0, Layout(1, None, False), X).take(np.arange(m))[1].values
+        try:
+            rows = Chunk(0, Layout(1, None, False), X).take(np.arange(m))[1].values
+        except InputError as error:  # its cure is a keyword of `fit`
+            cause = str(error).partition(". ")[0]
+            raise InputError(f"{cause}. Correct the value, or leave that row out.") from None
         check_distinct("X", distinct_rows(rows), settings.K)
         check_differences(float(np.square(rows - rows[0], dtype=np.float64).sum()), settings.K > 1)
         return solve_block(rows, settings.K, SolverOptions(solver, tolerance), settings.seed)

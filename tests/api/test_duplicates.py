@@ -1,6 +1,7 @@
 """Near-duplicates, beside brute force in NumPy."""
 
 import pickle
+import re
 
 import dask
 import dask.dataframe as dd
@@ -373,3 +374,12 @@ def test_a_rerun_does_not_show_the_ids_of_other_rows(tmp_path, changed):
     given[changed] = given[changed].assign(id="other")
     with pytest.raises(dslsdp.DslsdpError, match="other ids or text"):
         dslsdp.duplicates(**given)
+
+
+@pytest.mark.parametrize("name", ["unique-0.95", "rows.json", "mine"])
+def test_the_cure_for_a_bad_out_needs_no_other_keyword(name, tmp_path):
+    (tmp_path / "mine").mkdir()
+    (tmp_path / "mine/notes.txt").touch()
+    with pytest.raises(dslsdp.DslsdpError, match=r"no dot for a folder|not an export") as error:
+        dslsdp.duplicates(np.eye(2)).export(tmp_path / name, np.eye(2))
+    assert not re.search("by.cluster", str(error.value))

@@ -105,3 +105,11 @@ def test_many_clusters_in_the_plane_converge():
 def test_bad_input(X, K, options, message):
     with pytest.raises(dslsdp.DslsdpError, match=message):
         dslsdp.solve_sdp(X, K, **options)
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, 1e200, np.ma.masked])
+def test_the_cure_for_a_bad_value_needs_no_other_keyword(value):
+    X = np.ma.array(np.eye(3))
+    X[1, 2] = value
+    with pytest.raises(dslsdp.DslsdpError, match=r"Row 1 .* column 2[^=]*leave that row out\.$"):
+        dslsdp.solve_sdp(X, 2)
