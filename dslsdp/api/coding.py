@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dslsdp.api.jobs import Output, open_data
-from dslsdp.api.reading import Asked, Rows, as_fitted, how_read, open_like
+from dslsdp.api.reading import Asked, Rows, as_array, as_fitted, how_read, open_like
 from dslsdp.api.row_results import RowLines, RowResult, row_job
 from dslsdp.api.running import of_keywords
 from dslsdp.core.arrays import Array
@@ -262,7 +262,7 @@ class ResidualCodes(RowResult):
         >>> book.decode(book.codes[:1, :1]).tolist()
         [[0.5]]
         """
-        given, sizes = np.atleast_1d(np.asarray(codes)), np.array(self.settings["levels"])
+        given, sizes = np.atleast_1d(as_array(codes)), np.array(self.settings["levels"])
         used = given[..., : len(sizes)]
         most = len(sizes) + self.settings["unique"]
         fits = given.dtype.kind in "iu" and 0 < given.shape[-1] <= most

@@ -13,7 +13,7 @@ from dslsdp.api.found import Duplicates
 from dslsdp.api.jobs import Output, check_apart, open_data, started
 from dslsdp.api.labels import as_result
 from dslsdp.api.planning import noting_filters
-from dslsdp.api.reading import how_read
+from dslsdp.api.reading import as_array, how_read
 from dslsdp.api.row_results import row_job
 from dslsdp.api.running import of_keywords
 from dslsdp.core.arrays import Array
@@ -168,7 +168,8 @@ class _Asked:
         )
         if output.out is not None and against:
             check_apart(Location.of(output.out, reading.storage_options), against)
-        keys = None if given["keep"] is None else open_keys(source, given["keep"])
+        keep = as_array(given["keep"]) if isinstance(given["keep"], list | tuple) else given["keep"]
+        keys = None if keep is None else open_keys(source, keep)
         K, centroids = _clusters(given["clusters"], source, against, reading, output)
         settings = Settings(K, effort="quick", seed=wanted.seed)
         return cls(wanted, reading, output, source, against, keys, settings, centroids)

@@ -8,7 +8,7 @@ import numpy as np
 
 from dslsdp.api.jobs import Output, started
 from dslsdp.api.labels import open_labels
-from dslsdp.api.reading import Asked, check_fitted, open_fitted
+from dslsdp.api.reading import Asked, as_array, check_fitted, open_fitted
 from dslsdp.api.recording import labeller_of
 from dslsdp.core.arrays import Array
 from dslsdp.core.points import members
@@ -66,7 +66,7 @@ def examples(
     model: Clustering, clusters: Any, data: Any, text: str | None, asked: Asked, output: Output
 ) -> list[dict[str, Any]]:
     K, profile = len(model.sizes), profile_of(model)
-    chosen = np.arange(K) if clusters is None else np.ravel(clusters)
+    chosen = np.arange(K) if clusters is None else as_array(clusters).ravel()
     if len(chosen) and (chosen.dtype.kind not in "iu" or chosen.min() < 0 or chosen.max() >= K):
         raise InputError(f"clusters must be whole numbers from 0 to {K - 1}; got {clusters!r:.40}.")
     rows = profile.rows(chosen.astype(int))

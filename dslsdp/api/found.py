@@ -15,7 +15,7 @@ from dslsdp.api.reading import Asked
 from dslsdp.api.row_results import RowLines, RowResult
 from dslsdp.core.arrays import Array
 from dslsdp.errors import InputError
-from dslsdp.settings import one_of
+from dslsdp.settings import one_of, whole_number
 from dslsdp.views.duplicates import dropped_at, summary
 
 if TYPE_CHECKING:
@@ -135,6 +135,7 @@ class Duplicates(RowResult):
         [1]
         """
         least = np.float32(self.at(threshold).threshold)
+        count = whole_number("count", count, 0)
         pairs = json.loads(self._stored.arrays["examples"].tobytes())
         return [pair for pair in pairs if pair["similarity"] >= least][:count]
 

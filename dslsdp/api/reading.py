@@ -8,7 +8,10 @@ from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any, Protocol
 
+import numpy as np
+
 from dslsdp.api.jobs import Output, open_data
+from dslsdp.core.arrays import Array
 from dslsdp.errors import DslsdpError, InputError
 from dslsdp.location import Location
 from dslsdp.passes.fingerprint import Evidence
@@ -51,6 +54,14 @@ class Asked:
     weights: Any = field(default=None, repr=False)
     encoding: str | None = None
     read_dropped: bool = False
+
+
+def as_array(given: Any) -> Array:
+    """Ragged lists become objects, which the caller refuses like any other wrong type."""
+    try:
+        return np.asarray(given)
+    except ValueError:
+        return np.fromiter(given, object)
 
 
 def how_read(source: Source, reading: Reading) -> dict[str, Any]:

@@ -160,3 +160,16 @@ def test_no_job_replaces_the_result_that_it_applies(job, tmp_path):
             run(rows[:9], out=out, overwrite=True)
     run(rows[:9], out=tmp_path / "own2")
     assert dslsdp.load(own).to_dict() == before
+
+
+def test_ragged_lists_and_bad_counts_are_explained():
+    rows, ragged = np.eye(4), [[0, 1], [0], [1], [1]]
+    for message, call in [
+        ("codes must be", lambda: dslsdp.residual_codes(rows, [2, 2]).decode(ragged)),
+        ("clusters must be", lambda: dslsdp.fit(rows, 2).examples(ragged)),
+        ("keep must", lambda: dslsdp.duplicates(rows, keep=ragged)),
+        ("count must be", lambda: dslsdp.duplicates(rows).examples(count=-1)),
+        ("count must be", lambda: dslsdp.duplicates(rows).examples(count=1.5)),
+    ]:
+        with pytest.raises(dslsdp.DslsdpError, match=message):
+            call()
