@@ -2,7 +2,8 @@
 
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -114,7 +115,7 @@ def duplicates(
     recorded["clusters"] = None if asked.centroids is None else digest(asked.centroids)
     recorded["against"] = None
     if other:
-        with started(other, {}, reading, output.unstored, hold=False) as job:
+        with _blaming_against(), started(other, {}, reading, output.unstored, hold=False) as job:
             check_job(job)
             recorded["against"] = {"source": other.name, "fingerprint": str(fingerprint(job))}
 
@@ -175,11 +176,23 @@ class _Asked:
         return cls(wanted, reading, output, source, against, keys, settings, centroids)
 
 
+@contextmanager
+def _blaming_against() -> Iterator[None]:
+    """An error that names only a row, or "The array", would be taken to be about the data."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"against cannot be used. {error}",)
+        raise
+
+
 def _open_other(data: Any, source: Source, reading: Reading) -> Source:
     """Named features are matched by name, and one column of vectors may have any name."""
     names, key = source.columns or reading.columns, reading.key
     own = replace(reading, filters=None, columns=names, fitted=True, key=None, fitted_key=key)
-    if (other := open_data(data, own)).p != source.p or other.layout.sparse:
+    with _blaming_against():
+        other = open_data(data, own)
+    if other.p != source.p or other.layout.sparse:
         raise InputError(
             f"against has {other.p:,} columns, and the data {source.p:,}. Give dense vectors "
             "from the same model."

@@ -383,3 +383,9 @@ def test_the_cure_for_a_bad_out_needs_no_other_keyword(name, tmp_path):
     with pytest.raises(dslsdp.DslsdpError, match=r"no dot for a folder|not an export") as error:
         dslsdp.duplicates(np.eye(2)).export(tmp_path / name, np.eye(2))
     assert not re.search("by.cluster", str(error.value))
+
+
+@pytest.mark.parametrize("against", [np.empty((0, 3)), np.zeros((1, 3)), np.full((1, 3), np.nan)])
+def test_a_fault_in_against_is_not_blamed_on_the_data(against):
+    with pytest.raises(dslsdp.DslsdpError, match=r"^against cannot be used\. (Row 0|The array)"):
+        dslsdp.duplicates(np.eye(3), against=against)
