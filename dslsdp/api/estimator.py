@@ -442,7 +442,11 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         if not callable(self.init):
             return self.init
         state = np.random.RandomState(self._seed())
-        rows = data.to_numpy() if _is_frame(data) else data
+        rows = data
+        if _is_frame(data):
+            rows = (data if self.columns is None else data[list(self.columns)]).to_numpy()
+        if self.dimensions and self._takes_as_array(rows):
+            rows = rows[:, : self.dimensions]
         return dense(self.init(rows, self.n_clusters, random_state=state))
 
     def _asked(self, weights: Any = None) -> Asked:

@@ -329,3 +329,15 @@ def test_a_saved_start_keeps_the_names_of_its_columns(name):
     start = KMeans(2).fit(table[["b", "a"]]).result_
     model = pickle.loads(pickle.dumps(KMeans(2, **{name: start})))
     assert np.array_equal(model.fit(table).labels_, start.labels)
+
+
+@pytest.mark.parametrize("kind", [pd.DataFrame, pl.DataFrame])
+@pytest.mark.parametrize(
+    ("options", "used"),
+    [({"columns": ["c", "b", "a"]}, "cba"), ({"columns": ["b"]}, "b"), ({"dimensions": 2}, "ab")],
+)
+def test_a_function_for_init_is_given_the_features(kind, options, used):
+    columns, seen = dict(zip("abc", np.random.default_rng(0).random((3, 50)), strict=True)), []
+    model = KMeans(2, init=lambda rows, K, random_state: seen.append(rows) or rows[:K], **options)
+    model.fit(kind(columns))
+    assert np.array_equal(seen[0], np.column_stack([columns[name] for name in used]))
