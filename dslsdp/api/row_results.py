@@ -91,11 +91,13 @@ class RowResult:
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain values and arrays. Those of very many rows stay in their store."""
-        stored, state = self._stored, {"format_version": FORMAT_VERSION}
+        stored = self._stored
+        state: dict[str, Any] = {"format_version": FORMAT_VERSION}
         shapes = {name: later.shape for name, later in stored.by_row.items()}
         left = stored.location and math.prod(stored.root["shape"]) > CACHED_LABELS
         by_row = shapes if left else {name: np.asarray(self._by_row(name)) for name in shapes}
-        place = repr(stored.location) if left else None
+        state["stored_at"] = stored.location and repr(stored.location)
+        place = state["stored_at"] if left else None
         return state | {"root": stored.root, "arrays": stored.arrays, "by_row": by_row, "at": place}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -105,7 +107,8 @@ class RowResult:
             else in_memory(own)
             for name, own in state["by_row"].items()
         }
-        vars(self).update(vars(type(self)(Stored(state["root"], state["arrays"], by_row))))
+        store = Location.of(state["stored_at"]) if state.get("stored_at") else None
+        vars(self).update(vars(type(self)(Stored(state["root"], state["arrays"], by_row, store))))
 
     def _export(
         self, data: Any, asked: Asked, output: Output, lines: "RowLines", arrays: list["da.Array"]

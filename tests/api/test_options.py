@@ -1,5 +1,6 @@
 """Weights, the cosine metric, scaling and a start, each against data prepared by hand."""
 
+import pickle
 import warnings
 from functools import partial
 
@@ -143,11 +144,13 @@ def test_bad_options(options, message):
         dslsdp.fit(FRAME, 4, **options)
 
 
-@pytest.mark.parametrize("job", ["predict", "encode", "clusters", "path of clusters"])
+@pytest.mark.parametrize("job", ["predict", "encode", "pickled", "clusters", "path of clusters"])
 def test_no_job_replaces_the_result_that_it_applies(job, tmp_path):
     rows, own = np.random.default_rng(0).standard_normal((40, 3)), tmp_path / "own"
     if job == "encode":
         run = dslsdp.residual_codes(rows, [2], out=own).encode
+    elif job == "pickled":
+        run = pickle.loads(pickle.dumps(dslsdp.residual_codes(rows, [2], out=own))).encode
     elif job == "predict":
         run = dslsdp.fit(rows, 2, out=own).predict
     else:
