@@ -49,6 +49,8 @@ def captioned(
         if text is not None:
             raise InputError("text= names a column of the data. Give the data too (--data).")
         return profile
+    if model._fingerprint:  # a new gap is for that to refuse
+        asked = replace(asked, missing="skip")
     source, reading = open_fitted(model, data, asked, output)
     with started(source, {}, reading, output, hold=False) as job:
         captions = all_captions(source, rows(job) if callable(rows) else rows, text, job.engine)

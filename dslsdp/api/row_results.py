@@ -124,6 +124,7 @@ class RowResult:
             check_file(out, output.overwrite, or_else="give a name with no dot")
         else:
             check_folder(out, output.overwrite)
+        asked = replace(asked, missing="skip")  # a new gap is for the fingerprint to refuse
         reading, output = as_fitted(self, data, asked, Rows.FITTED), output.unstored
         check_apart(out, source := open_like(self, data, reading, output))
         if list(source.grid.shape) != list(self._stored.root["shape"]):

@@ -191,3 +191,17 @@ def test_a_cut_of_chosen_numbered_columns_is_repeated(choice):
     table = pd.DataFrame(np.random.default_rng(0).random((60, 4)))
     result = dslsdp.fit(table, 4, dimensions=2, **choice)
     assert np.array_equal(result.predict(table), result.labels)
+
+
+def test_a_new_missing_value_means_other_rows_where_missing_cannot_be_given(tmp_path):
+    rows = pd.DataFrame({"text": list("abcd"), "x": [1.0, 2, 8, 9], "y": [3.0, 1, 2, 5]})
+    other, out = rows.replace(8.0, np.nan), tmp_path / "rows.csv"
+    for call in (
+        lambda: dslsdp.duplicates(rows).export(out, other),
+        lambda: dslsdp.residual_codes(rows, [2]).export(out, other),
+        lambda: dslsdp.fit(rows, 2).examples(data=other),
+        lambda: dslsdp.fit(rows, 2).keywords(other),
+    ):
+        with pytest.raises(dslsdp.DslsdpError, match="is not the data that"):
+            call()
+    assert not out.exists()
