@@ -10,8 +10,8 @@ from dslsdp.settings import describe_limits
 from dslsdp.views.changes import changes_of
 
 _LISTED = 12
-# A verdict tells of no smaller gap than this.
-_SAME_INERTIA = 1e-6
+# The centroids of an ordinary fit may cost this much more than the means of their rows.
+_SAME_INERTIA = 1e-4
 
 
 def _listing(items: list[str]) -> str:
