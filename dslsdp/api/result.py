@@ -102,7 +102,8 @@ class Result(Clustering):
     ) -> "da.Array":
         """Give each row of `data` its nearest centroid.
 
-        With size limits the `offsets` count too, so new rows fall in about the same shares.
+        With size limits the `offsets` count too, so new rows fall in about the same shares. It
+        takes no weights, so after a fit with uneven ones it does not repeat all the `labels`.
 
         Parameters
         ----------
