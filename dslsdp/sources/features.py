@@ -1,6 +1,7 @@
 """The one rule for which columns of a table are its features."""
 
 import re
+from contextlib import suppress
 from dataclasses import replace
 from itertools import compress
 from operator import length_hint
@@ -26,6 +27,8 @@ _EXPORTED = re.compile(r"(row|axis_\d+|level_\d+|copy|(cluster|distance)(_\d+)?)
 _OPAQUE = re.compile(r"(?i)text|string|binary|object|list|array|struct|map<|categor")
 # Two numbers with a round bracket are a place or a bin.
 _BRACKETED = re.compile(r"(?s)\s*(\[.*\]|\{.*\}|\w+\(.*\)|\(([^,]*,){2}.*\))\s*")
+# One number with a decimal comma or with marks between its thousands, which would read as several.
+_ONE_NUMBER = re.compile(r"\s*[-+]?(\d+([. ]\d{3})*,\d+|\d{1,3}([, ]\d{3}){1,2}(\.\d+)?)\s*")
 _LONGEST_HASH, _SHORTEST_EMBEDDING = 128, 16
 # Bytes in base 64, in hexadecimal or as Python prints them.
 _PACKED = re.compile(rf"""[\w+/\\]{{{_LONGEST_HASH + 1},}}=*|b['"].{{{_LONGEST_HASH},}}""")
@@ -133,13 +136,13 @@ def _decoded(column: Column, head: list[Any]) -> Column | None:
     """The column as numbers, if most of these cells hold as many as each other."""
     found = []
     for cell in head if not re.search("period|map<", column.holds) else ():
-        try:
+        with suppress(TypeError, ValueError, IndexError):
             found.append(numbers_in(cell))
-        except (TypeError, ValueError, IndexError):
-            continue
     sizes = [values.size for values in found]
     width = max(sizes, key=sizes.count, default=0)
     if not width or sizes.count(width) < 0.9 * len(head):
+        return None
+    if width > 1 and all(isinstance(cell, str) and _ONE_NUMBER.fullmatch(cell) for cell in head):
         return None
     dtype = np.result_type(np.float32, *{values.dtype for values in found})
     if np.squeeze(found[0]).ndim > 1:

@@ -39,6 +39,8 @@ def numbers_in(cell: Any) -> Array:
         text = _AROUND.sub("", cell) if "(" in cell else cell
         if re.match(r"\s*\(\d+,\s*\[", text):
             raise ValueError("Spark prints a sparse vector as its size, indices and values")
+        if re.fullmatch(r"\s*\([\d.]+\)\s*", cell):
+            raise ValueError("in accounts, that is a negative number")
         words = text.translate(_TO_SPACES).replace("None", "nan").replace("null", "nan").split()
         return np.array(words, float).reshape(max(text.count("[") - 1, 1), -1)
     if isinstance(cell, bytes):  # no other bytes say what type their numbers have

@@ -291,3 +291,28 @@ def test_dimensions_elsewhere(tmp_path, capsys):
             dslsdp.fit(LONG, 3, dimensions=dimensions)
     with pytest.raises(dslsdp.DslsdpError, match="fitted with dimensions=4"):
         dslsdp.certify(LONG, model.result_, dimensions=5)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["1,5", "-2,25"],
+        ["1,200", "13,050.75"],
+        ["1.200,5", "980,25"],
+        ["1 200", "13 050"],
+        ["1,200,000", "3,050,000"],
+        ["1.5"] * 99 + ["(2.5)"],
+    ],
+    ids=lambda cells: cells[-1],
+)
+def test_a_number_as_a_spreadsheet_shows_it_is_not_taken_for_a_vector(cells):
+    frame = pd.DataFrame({"a": 1.0, "price": cells})
+    with pytest.raises(dslsdp.DslsdpError, match=r"'price'.* not (numeric|a number)"):
+        dslsdp.fit(frame, 1, columns=["a", "price"])
+    with pytest.raises(dslsdp.DslsdpError, match=r"'price'.* not (numeric|a number)"):
+        dslsdp.KMeans(1).fit(frame)
+
+
+@pytest.mark.parametrize("cells", [["1, 5", "3, 7"], ["[1,5]", "[3,7]"], ["1.0,5", "3,7"]], ids=str)
+def test_pairs_that_are_no_single_numbers_are_vectors(cells):
+    assert dslsdp.fit(pd.DataFrame({"at": cells}), 1, columns=["at"]).centroids.tolist() == [[2, 6]]
