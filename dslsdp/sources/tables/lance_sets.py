@@ -96,15 +96,20 @@ def open_dataset(dataset: Any, reading: Reading) -> Table:
     with location.explained("read the Lance data set"):
         found = _opened(location)
         found = found.checkout_version(min(dataset.version, found.version))
-        own, stored = ([f.metadata for f in one.get_fragments()] for one in (dataset, found))
-        shown = sum(map(len, dataset.to_batches(columns=[], with_row_id=True)))
-    if own != stored or shown != found.count_rows():
+        same = _rows_of(dataset) == _rows_of(found)
+    if not same or not set(dataset.schema.names) <= set(found.schema.names):
         raise InputError(
-            f"This data set shows other rows than version {dataset.version} of {location} has. "
-            "For a branch, give the path of its folder in tree/. In place of default_scan_options, "
-            "use filters=."
+            f"This data set shows other rows or columns than version {dataset.version} of "
+            f"{location} has. For a branch, give the path of its folder in tree/. In place of "
+            "default_scan_options, use filters=."
         )
     return _table(dataset, location, reading)
+
+
+def _rows_of(dataset: Any) -> tuple[list[Any], str]:
+    """Its fragments, and the plan of a scan, which shows any default filter, limit or order."""
+    plan = dataset.scanner(columns=[], with_row_id=True).explain_plan()
+    return [fragment.metadata for fragment in dataset.get_fragments()], plan
 
 
 def _table(dataset: Any, location: Location, reading: Reading) -> Table:

@@ -73,10 +73,24 @@ def test_a_branch_is_not_taken_for_the_main_line(tmp_path):
     np.testing.assert_array_equal(values_of(path / "tree/late")[0], X[400:])
 
 
-@pytest.mark.parametrize("scan", [{"filter": "id < 50"}, {"limit": 50}, {"offset": 50}], ids=str)
+SCANS = [{"filter": "id < 50"}, {"limit": 50}, {"offset": 50}, {"order_by": ["the lang"]}]
+SCANS += [{"with_row_id": True}, {"with_row_address": True}]
+
+
+@pytest.mark.parametrize("scan", SCANS, ids=str)
 def test_the_defaults_of_a_scan_are_not_passed_over(scan, path):
     with pytest.raises(dslsdp.DslsdpError, match=r"other rows.*default_scan_options"):
         values_of(lance.dataset(path, default_scan_options=scan))
+
+
+@pytest.mark.parametrize("scan", [None, {"batch_size": 9}, {"columns": ["vector"]}], ids=str)
+def test_an_open_one_is_not_scanned_to_see_its_defaults(scan, path, monkeypatch):
+    monkeypatch.chdir(path.parent)
+    dataset = lance.dataset(path.name, default_scan_options=scan)
+    with monkeypatch.context() as patch:
+        patch.setattr(lance.LanceScanner, "to_reader", None)
+        source = open_source(dataset, Reading())
+    np.testing.assert_array_equal(source.piece(0)(), X[LIVE])
 
 
 def test_one_that_is_made_anew_during_a_job_is_refused(tmp_path):
