@@ -109,6 +109,15 @@ def test_the_columns_that_a_datasets_format_hides_are_no_features():
     assert dslsdp.fit(shown, 1, weights="year").columns == ("a", "b")
 
 
+@pytest.mark.parametrize("every", [False, True])
+def test_a_saved_dataset_keeps_its_format(every, tmp_path):
+    data = datasets.Dataset.from_dict({"a": [0.0, 1.0], "b": [2.0, 3.0], "year": [1999, 2005]})
+    data.with_format("numpy", ["a", "b"], output_all_columns=every).save_to_disk(tmp_path)
+    assert dslsdp.fit(tmp_path, 1).columns == tuple(datasets.load_from_disk(tmp_path)[0])
+    assert dslsdp.fit(tmp_path, 1, weights="year").columns == ("a", "b")
+    assert dslsdp.fit(tmp_path, 1, columns=["year"]).centroids.tolist() == [[2002]]
+
+
 def test_the_transform_of_a_dataset_is_not_passed_over():
     stored = datasets.Dataset.from_dict({"x": X})
     doubled = stored.with_transform(lambda batch: {"x": 2 * np.array(batch["x"])})

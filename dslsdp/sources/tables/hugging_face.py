@@ -41,27 +41,35 @@ def open_dataset(dataset: Any, reading: Reading) -> Table:
         )
     schema = dataset.features.arrow_schema
     by_column = [dataset.with_format("arrow", columns=[name]) for name in schema.names]
-    shown = schema.names if dataset.format["output_all_columns"] else dataset.format["columns"]
-    columns = [
-        own if name in shown else Column(own.name, None, "values that its format hides")
-        for name, own in zip(schema.names, describe(schema, schema), strict=True)
-    ]
-    return _DatasetTable("The Dataset", columns, dataset.num_rows, by_column)
+    table = _DatasetTable("The Dataset", describe(schema, schema), dataset.num_rows, by_column)
+    if not dataset.format["output_all_columns"]:
+        _hide(table, schema.names, dataset.format["columns"])
+    return table
+
+
+def _hide(table: Table, stored: list[str], shown: list[str]) -> None:
+    for j, name in enumerate(stored):
+        if name not in shown:
+            table.columns[j] = Column(table.columns[j].name, None, "values that its format hides")
 
 
 def open_saved(parts: Parts, reading: Reading) -> Table:
     """It needs only pyarrow. Other Arrow files in the folder are caches, and not parts."""
     folder = parts.top
-    if splits := _listed(folder / "dataset_dict.json", "splits"):
+    if splits := _notes(folder / "dataset_dict.json").get("splits"):
         folder = folder / reading.key_among(folder, "split", splits, splits)
     else:
         reading.refuse_key(folder)
-    if not (files := _listed(folder / "state.json", "_data_files")):
+    state = _notes(folder / "state.json")
+    if not (files := state.get("_data_files")):
         raise InputError(f"{folder} lists no files of a Dataset. Save it with save_to_disk again.")
     parts.name, parts.files = repr(folder), [folder / file["filename"] for file in files]
-    return open_ipc(parts, Reading())
+    table = open_ipc(parts, Reading())
+    if state.get("_format_columns") is not None and not state.get("_output_all_columns"):
+        _hide(table, table.stored, state["_format_columns"])
+    return table
 
 
-def _listed(file: Location, name: str) -> list[Any]:
+def _notes(file: Location) -> dict[str, Any]:
     with file.explained("parse"):
-        return list(json.loads(file.read() or "{}").get(name, []))
+        return dict(json.loads(file.read() or "{}"))
