@@ -121,12 +121,15 @@ def common_type(kinds: list[pa.DataType]) -> pa.DataType | None:
     """One that holds the values of them all, if there is one."""
     if len(kinds) == 1:
         return kinds[0]
-    kinds = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in kinds]
+    coded = all(map(pa.types.is_dictionary, kinds))
+    kinds = [without_views(k.value_type if pa.types.is_dictionary(k) else k) for k in kinds]
     try:
         schemas = [pa.schema([("", kind)]) for kind in kinds]
         common = pa.unify_schemas(schemas, promote_options="permissive").types[0]
     except (pa.ArrowInvalid, pa.ArrowTypeError):
         return None
+    if coded and pa.types.is_integer(common):  # or these categories would become features
+        return pa.dictionary(pa.int32(), common)
     rounds = pa.types.is_floating(common) and any(map(pa.types.is_decimal, kinds))
     return pa.float64() if rounds else common
 

@@ -18,7 +18,15 @@ from dslsdp.location import Location
 from dslsdp.sources.columns import IN_PATH, Column, Table, side_by_side
 from dslsdp.sources.grid import Region, rows_by_part
 from dslsdp.sources.readers import JoinedReader, Reader
-from dslsdp.sources.tables.arrow import as_numbers, describe, evenly_spaced, in_type, without_views
+from dslsdp.sources.tables.arrow import (
+    as_numbers,
+    common_type,
+    describe,
+    evenly_spaced,
+    in_type,
+    index_fields,
+    without_views,
+)
 from dslsdp.storage.ranges import each
 
 # Columns by name, each with the length of its lists if the caller refuses any other.
@@ -57,6 +65,10 @@ class File:
     def indivisible(self) -> bool:
         """Whether a whole row group or batch has to be fetched for any of its rows."""
         return False
+
+    def empty_columns(self) -> set[str]:
+        """Those that are known to be all null, whose type pandas had to guess."""
+        return set()
 
     def likely_width(self, name: str, row: int) -> int | None:
         return None
@@ -238,6 +250,35 @@ def _in_folder_names(top: str, files: Sequence[File]) -> dict[str, pa.Array]:
         whole = all(re.fullmatch(r"0|-?[1-9][0-9]*", v) and abs(int(v)) < 2**31 for v in given)
         found[key] = pa.array(values, pa.string()).cast(pa.int32() if whole else pa.string())
     return found
+
+
+def merged_schema(files: Sequence[File], schemas: list[pa.Schema]) -> pa.Schema:
+    """One for files whose own may differ."""
+    first, home = schemas[0], files[0].location
+    if all(map(first.equals, schemas)):
+        return first
+    kinds: dict[str, dict[pa.DataType, Location]] = {}
+    names, empties = first.names, each(home, lambda file: file.empty_columns(), files)
+    for file, own, empty in zip(files, schemas, empties, strict=True):
+        # pandas stores an index only in the files where it is not evenly spaced.
+        odd = set(own.names) ^ set(names)
+        if needed := sorted(odd - index_fields(own) - index_fields(first)):
+            raise InputError(
+                f"{file.location} and {home} differ in the columns {needed}. Give every file the "
+                "same columns."
+            )
+        names = [name for name in names if name not in odd]
+        for field in own:
+            if field.name not in empty:
+                kinds.setdefault(field.name, {}).setdefault(field.type, file.location)
+    fields = [field for field in first if field.name in names]
+    for j, field in enumerate(fields):
+        found = kinds.get(field.name) or {field.type: home}
+        if (kind := common_type(list(found))) is None:
+            where = ", ".join(f"{kind} in {part}" for kind, part in found.items())
+            raise InputError(f"The column {field.name!r} is {where}. Give it one type.")
+        fields[j] = field.with_type(kind)
+    return pa.schema(fields, first.metadata)
 
 
 def file_table(

@@ -18,11 +18,10 @@ import pyarrow as pa
 from dslsdp.core.threads import check_cancelled
 from dslsdp.errors import InputError, StorageError
 from dslsdp.location import Location
-from dslsdp.sources.columns import Table
 from dslsdp.sources.grid import rows_by_part
 from dslsdp.sources.parts import Parts
 from dslsdp.sources.protocol import Reading, appended
-from dslsdp.sources.tables.files import File, Widths, file_table
+from dslsdp.sources.tables.files import File, FileTable, Widths, file_table, merged_schema
 from dslsdp.storage.ranges import Fetched, Span, StoredFile, each, walk
 
 _MARK, _END_OF_STREAM = b"\xff" * 4, b"\xff" * 4 + bytes(4)
@@ -171,16 +170,12 @@ def _known_headers(file: StoredFile, headers: tuple[Span, ...]) -> dict[Span, by
     return file.remembered("headers", dict, lambda _: sum(b - a + 99 for a, b in headers))
 
 
-def open_ipc(parts: Parts, reading: Reading) -> Table:
+def open_ipc(parts: Parts, reading: Reading) -> FileTable:
     reading.refuse_key(parts)
     files = each(parts.files[0], _open_part, parts.files)
-    first, *others = files = parts.filled(files, [file.n for file in files])
-    for file in others:
-        if not file.schema.equals(first.schema):
-            raise InputError(
-                f"{file.location} and {first.location} differ in their columns. Make them agree."
-            )
-    return file_table(parts.name, files, first.schema, first.schema)
+    files = parts.filled(files, [file.n for file in files])
+    schemas = [file.schema for file in files]
+    return file_table(parts.name, files, merged_schema(files, schemas), schemas[0])
 
 
 def _open_part(part: Location) -> _ArrowFile:

@@ -7,13 +7,12 @@ from itertools import accumulate
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dslsdp.errors import InputError, StorageError
+from dslsdp.errors import StorageError
 from dslsdp.location import Location
 from dslsdp.sources.columns import Table
 from dslsdp.sources.parts import Parts
 from dslsdp.sources.protocol import Reading, appended
-from dslsdp.sources.tables.arrow import common_type, index_fields
-from dslsdp.sources.tables.files import file_table
+from dslsdp.sources.tables.files import file_table, merged_schema
 from dslsdp.sources.tables.parquet_pages import Footer
 from dslsdp.sources.tables.parquet_rows import ParquetFile
 from dslsdp.storage.ranges import StoredFile, each
@@ -59,10 +58,9 @@ def open_parquet(parts: Parts, reading: Reading) -> Table:
     reading.refuse_key(parts)
     opened = each(parts.files[0], _open_part, parts.files)
     opened = parts.filled(opened, [part.file.n for part in opened])
-    files, schema = [part.file for part in opened], opened[0].schema
+    files = [part.file for part in opened]
+    schema = merged_schema(files, [part.schema for part in opened])
     written = next((part.written for part in opened if part.written), None)
-    if not all(schema.equals(part.schema) for part in opened):
-        schema = _agreed(opened)
     summary, n = parts.top / "_metadata", sum(file.n for file in files)
     if summary.name in parts.left_out and (counted := _open_part(summary).file.n) > n:
         raise StorageError(
@@ -75,42 +73,3 @@ def open_parquet(parts: Parts, reading: Reading) -> Table:
 def _written_schema(metadata: pq.FileMetaData) -> pa.Schema | None:
     encoded = (metadata.metadata or {}).get(b"ARROW:schema")
     return pa.ipc.read_schema(pa.py_buffer(base64.b64decode(encoded))) if encoded else None
-
-
-def _agreed(opened: list[_Part]) -> pa.Schema:
-    """One schema for files whose own differ."""
-    kinds: dict[str, dict[pa.DataType, Location]] = {}
-    parts, first = [part.file.location for part in opened], opened[0].schema
-    names, empties = first.names, each(parts[0], _empty_columns, [part.file for part in opened])
-    for part, own, empty in zip(parts, (part.schema for part in opened), empties, strict=True):
-        # pandas stores an index only in the files where it is not evenly spaced.
-        odd = set(own.names) ^ set(names)
-        if needed := sorted(odd - index_fields(own) - index_fields(first)):
-            raise InputError(
-                f"{part} and {parts[0]} differ in the columns {needed}. Give every file the same "
-                "columns."
-            )
-        names = [name for name in names if name not in odd]
-        for field in own:
-            if field.name not in empty:
-                kinds.setdefault(field.name, {}).setdefault(field.type, part)
-    fields = [field for field in first if field.name in names]
-    for j, field in enumerate(fields):
-        found = kinds.get(field.name) or {field.type: parts[0]}
-        if (kind := common_type(list(found))) is None:
-            where = ", ".join(f"{kind} in {part}" for kind, part in found.items())
-            raise InputError(f"The column {field.name!r} is {where}. Give it one type.")
-        fields[j] = field.with_type(kind)
-    return pa.schema(fields, first.metadata)
-
-
-def _empty_columns(file: ParquetFile) -> set[str]:
-    """Those that are all null, whose type pandas had to guess."""
-    metadata = file.footer.metadata
-    groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
-    return {
-        metadata.schema.column(j).path
-        for j in range(metadata.num_columns)
-        if metadata.schema.column(j).path == metadata.schema.column(j).name
-        and all(getattr(g.column(j).statistics, "null_count", None) == g.num_rows for g in groups)
-    }

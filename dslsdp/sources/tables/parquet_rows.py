@@ -36,6 +36,17 @@ class ParquetFile(File):
         footer = self.footer
         return [sum(b - a for a, b in footer.spans(g, name)) for g in range(len(self.ends))]
 
+    def empty_columns(self) -> set[str]:
+        metadata = self.footer.metadata
+        groups = [*map(metadata.row_group, range(metadata.num_row_groups))]
+
+        def is_empty(j: int) -> bool:
+            nulls = (getattr(group.column(j).statistics, "null_count", None) for group in groups)
+            return [*nulls] == [group.num_rows for group in groups]
+
+        leaves = enumerate(metadata.schema)
+        return {leaf.name for j, leaf in leaves if leaf.path == leaf.name and is_empty(j)}
+
     def likely_width(self, name: str, row: int) -> int | None:
         """The mean length in this row's group, if that is whole and nothing is missing."""
         footer = self.footer

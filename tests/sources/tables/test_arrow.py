@@ -3,8 +3,10 @@ import sys
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.compute
+import pyarrow.feather
 import pyarrow.parquet as pq
 import pytest
 
@@ -71,3 +73,44 @@ def test_parts_with_categories_of_their_own_are_exported(tmp_path):
         part.to_parquet(folder / f"{i}.parquet", index=False)
     dslsdp.fit(folder, 2).export(tmp_path / "rows.csv", folder)
     assert pd.read_csv(tmp_path / "rows.csv").kind.tolist() == frame.kind.tolist()
+
+
+@pytest.mark.parametrize("ending", ["arrow", "parquet"])
+def test_the_types_of_parts_from_two_writers_merge(ending, tmp_path):
+    (folder := tmp_path / "parts").mkdir()
+    narrow, words = X[:300].astype("f4"), [f"w{i}" for i in range(600)]
+    first = pl.DataFrame({"word": words[:300], "vector": narrow})
+    second = pa.table({"vector": list(X[300:]), "word": words[300:]})
+    if ending == "arrow":
+        first.write_ipc(folder / "0.arrow")
+        pa.feather.write_feather(second, folder / "1.arrow")
+    else:
+        first.write_parquet(folder / "0.parquet")
+        pq.write_table(second, folder / "1.parquet")
+    np.testing.assert_array_equal(values_of(folder)[0], np.r_[narrow, X[300:]])
+    fit = dslsdp.fit(folder, 2, filters=[("word", "not in", ["w7", "w307"])])
+    fit.export(tmp_path / "rows.csv", folder)
+    rows = pd.read_csv(tmp_path / "rows.csv")
+    assert (rows.word.tolist(), rows.index[rows.cluster < 0].tolist()) == (words, [7, 307])
+
+
+def test_categories_with_codes_of_two_widths_are_still_no_features(tmp_path):
+    (folder := tmp_path / "parts").mkdir()
+    for number, codes in enumerate(["int8", "int16"]):
+        kinds = pa.DictionaryArray.from_arrays(pa.array([1, 0], codes), [7, number])
+        table = pa.table({"a": [1.0, 2.0], "kind": kinds})
+        pa.feather.write_feather(table, folder / f"{number}.arrow")
+    assert values_of(folder)[1] == ("a",)
+    assert values_of(folder, columns=["kind"])[0].ravel().tolist() == [0, 7, 1, 7]
+    dslsdp.fit(folder, 1).export(tmp_path / "rows.csv", folder)
+    assert pd.read_csv(tmp_path / "rows.csv").kind.tolist() == [0, 7, 1, 7]
+
+
+@pytest.mark.parametrize(
+    ("other", "fault"), [({"b": [2.0]}, "differ in the columns"), ({"a": ["x"]}, "one type")]
+)
+def test_arrow_parts_that_cannot_merge_are_refused(other, fault, tmp_path):
+    for number, columns in enumerate([{"a": [1.0]}, other]):
+        pa.feather.write_feather(pa.table(columns), tmp_path / f"{number}.arrow")
+    with pytest.raises(dslsdp.DslsdpError, match=fault):
+        values_of(tmp_path)
