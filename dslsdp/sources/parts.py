@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from dslsdp.errors import DslsdpWarning, InputError, StorageError
 from dslsdp.location import Location
 from dslsdp.sources.columns import listing
+from dslsdp.storage.concurrency import at_once
 from dslsdp.storage.ranges import each
 
 T = TypeVar("T")
@@ -94,6 +95,8 @@ def parts_of(data: Any, options: Any) -> Parts:
     files = [file for parts in listed for file in parts.files]
     if len({file.address for file in files}) < len(files):
         raise InputError(f"The list that begins with {first} has a file twice. Give each once.")
+    if first.ending == ".parquet":
+        _warn_of_tables([parts.top for parts in listed if parts.top.listable and not parts.names])
     steps = zip(*(file.url.split("/")[:-1] for file in files), strict=False)
     shared = "/".join(names[0] for names in takewhile(lambda names: len(set(names)) == 1, steps))
     left_out = [f"{parts.top.name}/{name}" for parts in listed for name in parts.left_out]
@@ -144,6 +147,16 @@ def _refuse_inside_table(folder: Location, mark: str | None) -> None:
             f"{folder} is a table of {mark}, whose files may hold deleted rows. Give that folder "
             "itself, with filters= for a part of it."
         )
+
+
+def _warn_of_tables(files: list[Location]) -> None:
+    """A list may come from a table's own log, but a shell also makes one of a pattern."""
+    homes = {_PARTITIONED.sub("", file.url): file for file in files}
+    folders = [replace(file, url=url) for url, file in homes.items()]
+    try:
+        at_once(lambda folder: _refuse_inside_table(folder, _mark(folder)), folders)
+    except InputError as error:
+        _warn(f"{error} The listed files are read as they are.")
 
 
 def _chosen(name: str, top: Location, sizes: dict[str, int], pattern: bool) -> Parts | None:

@@ -257,3 +257,14 @@ def test_a_pattern_from_above_a_table_does_not_bring_back_its_deleted_rows(keys,
     for pattern in ("**/*.parquet", "db/*/" + "*/" * bool(keys) + "*.parquet"):
         with pytest.raises(dslsdp.DslsdpError, match="db/t is a table of Delta"):
             values_of(tmp_path / pattern)
+
+
+@pytest.mark.parametrize("keys", [None, ["key"]])
+def test_a_list_of_a_tables_files_is_read_as_it_is_with_a_warning(keys, tmp_path):
+    """A shell makes such a list of a pattern, but so does `file_uris` of a table's version."""
+    rows = pa.table({"x": X[:, 0], "key": TRUTH})
+    for _ in range(2):
+        deltalake.write_deltalake(tmp_path / "t", rows, mode="overwrite", partition_by=keys)
+    with pytest.warns(dslsdp.DslsdpWarning, match="/t is a table of Delta") as told:
+        values, _ = values_of(sorted(tmp_path.rglob("*.parquet")))
+    assert (len(values), len(told)) == (2 * len(X), 1)
