@@ -18,6 +18,8 @@ _PADDED = re.compile(r"(?m)^[ \t]+\S.*\n[ \t]+\S|   |\t")
 # The layout is found with one number in place of each vector, whose own would outvote the rest.
 _ITEM = r"(?:np\.\w+\([^)]*\)|[-+.\d][-+.\deE]*+)"
 _VECTOR = re.compile(rf"(?:array|tensor)\([^)]*\)|[\[{{(]+\s*(?:{_ITEM}[,\s]*+){{3,}}+[\]}})]+")
+# Shorter or unbracketed ones show only once the cells are apart.
+_NUMBERS = re.compile(rf"[\[{{(\s]*{_ITEM}(?:[,\s]+{_ITEM})+[\]}})\s]*")
 _ANY_VECTOR, VECTORS = "918273645", "text with vectors"
 # Rows are examined until they hold this many cells, but never fewer than the second number.
 _SNIFFED_CELLS, _SNIFFED_ROWS = 100_000, 40
@@ -112,7 +114,8 @@ class TextLayout:
             elif j not in numeric:
                 text = next((c for c in self._present(column) if not could_be_number(c)), None)
                 empty = f"empty in the first {len(data)} rows"
-                self.unfit[j] = f"text, such as {text[:30]!r}" if text else empty
+                why = f"text, such as {text[:30]!r}" if text else empty
+                self.unfit[j] = VECTORS if text and _NUMBERS.fullmatch(text) else why
             elif j < named or names[: j + 1] == ["Unnamed: 0"]:
                 self.unfit[j] = "has no name, so is taken for a row index"
             if re.fullmatch(r"(\d*\n)*?0\d+\n(\d*\n)*", "\n".join(column) + "\n"):

@@ -316,3 +316,12 @@ def test_a_marker_of_missing_values_counts_inside_a_vector(convert):
     values, _, printed = convert(text, "--columns", "x,emb", "--missing-values=-999")
     np.testing.assert_array_equal(values, [[1, *[0.5] * 19, NAN], [2, *[0.5] * 20]])
     assert "1 rows have missing values" in printed
+
+
+@pytest.mark.parametrize("form", ["[{}, {}]", "({}, {})", "[{} {}]", "{} {}", "{},{}"])
+def test_short_vectors_that_are_named_are_converted_as_they_are_fitted(form, convert, tmp_path):
+    text = "x,at\n" + "".join(f'{i},"{form.format(i + 0.5, -2.25)}"\n' for i in range(3))
+    values, names, _ = convert(text, "--columns", "x,at")
+    assert names == ["x", "at[0]", "at[1]"]
+    assert values.tolist() == [[i, i + 0.5, -2.25] for i in range(3)]
+    np.testing.assert_array_equal(values_of(tmp_path / "table.csv", columns=["x", "at"])[0], values)
