@@ -1,6 +1,6 @@
 """Sparse matrices that are stored as three arrays: by row, or by column."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,7 @@ from dslsdp.core.threads import check_cancelled
 from dslsdp.errors import StorageError
 from dslsdp.location import Location
 from dslsdp.sources.grid import Region, region_shape
-from dslsdp.sources.readers import InMemoryReader, Piece, Reader, Sliced
+from dslsdp.sources.readers import InMemoryReader, Reader
 from dslsdp.sources.staging import staged_array
 
 PARTS = ("data", "indices", "indptr")
@@ -30,10 +30,6 @@ class CsrReader(Reader):
 
     def check(self) -> None:
         self._parts[0].check()
-
-    def pieces(self, cell: tuple[int, ...]) -> Callable[[Region], Piece]:
-        own = InMemoryReader(Sliced(self.shape, self.dtype, self.read))
-        return own.pieces(cell) if self.travels else super().pieces(cell)
 
     def read(self, region: Region) -> Any:
         data, indices, indptr = self._parts

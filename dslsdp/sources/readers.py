@@ -90,6 +90,8 @@ class Reader:
 
     def pieces(self, cell: tuple[int, ...]) -> Callable[[Region], Piece]:
         """A function from a cell of the regular grid `cell` to its piece."""
+        if self.travels:
+            return partial(_Region, Sliced(self.shape, self.dtype, self.read))
         return lambda region: partial(self.read, region)
 
     def read(self, region: Region) -> Any:
@@ -142,9 +144,6 @@ class InMemoryReader(Reader):
         inner = behind_variable(self._array)
         return DaskReader(inner).wrapped if hasattr(inner, "dask") else innermost(inner)
 
-    def pieces(self, cell: tuple[int, ...]) -> Callable[[Region], Piece]:
-        return partial(_Region, self._array)
-
     def read(self, region: Region) -> Any:
         return self._array[region]
 
@@ -175,7 +174,7 @@ class JoinedReader(Reader):
 
     def pieces(self, cell: tuple[int, ...]) -> Callable[[Region], Piece]:
         if self.travels:
-            return partial(_Region, Sliced(self.shape, self.dtype, self.read))
+            return super().pieces(cell)
         return lambda region: partial(_join, self._needed(region), self.dtype, self._ends is None)
 
     def read(self, region: Region) -> Array:
