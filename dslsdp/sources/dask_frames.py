@@ -1,11 +1,12 @@
 """A Dask data frame, whose partitions may disagree about their columns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, field
+from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple
 
+import dask
 import numpy as np
 
 from dslsdp.core.arrays import Array
@@ -14,6 +15,8 @@ from dslsdp.sources.frames import NOTHING, PandasTable, is_named, pandas_columns
 from dslsdp.sources.grid import rows_by_part
 from dslsdp.sources.protocol import Reading
 from dslsdp.sources.readers import DaskReader, Reader
+
+_delayed = partial(dask.delayed, traverse=False)
 
 
 def open_dask_frame(frame: Any, reading: Reading) -> Table:
@@ -40,12 +43,6 @@ def open_dask_frame(frame: Any, reading: Reading) -> Table:
         reading,
         named=is_named(frame),
     )
-
-
-def _delayed(function: Any) -> Any:
-    import dask
-
-    return dask.delayed(function, traverse=False)
 
 
 def _in_order(names: list[Any], part: Any) -> Any:
@@ -86,13 +83,10 @@ class _DaskTable(Table):
     lengths: list[int]
     types: list[set[str]]  # that each column has in the partitions
     reading: Reading
+    _recent: dict[int, Any] = field(default_factory=dict)
 
     def is_untyped(self, j: int) -> bool:
         return len(self.types[j]) > 1 or "object" in self.types[j]
-
-    @cached_property
-    def _recent(self) -> dict[int, Any]:
-        return {}
 
     def derived(self, make: Callable[[Table, slice], Array], p: int, dtype: Any) -> Reader:
         import dask.array as da

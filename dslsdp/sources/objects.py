@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import dask
 import numpy as np
 from scipy import sparse
 
@@ -18,7 +19,6 @@ _COUNTED_ROWS = 4096
 
 
 def open_dask_array(array: Any, reading: Reading) -> Opened:
-    import dask
     import dask.array as da
     from dask.array.utils import meta_from_array
 
@@ -41,8 +41,6 @@ def open_dask_array(array: Any, reading: Reading) -> Opened:
 
 def _stored_per_row(array: Any, reading: Reading) -> float:
     """Counted in the first rows. The size of the sample follows from it, so chunks must not."""
-    import dask
-
     first = array[:_COUNTED_ROWS]
     counts = map(dask.delayed(_stored), first.to_delayed().ravel())
     return float(sum((reading.compute or dask.compute)(*counts)) / max(first.shape[0], 1))

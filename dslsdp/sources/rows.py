@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import filterfalse
 from typing import Any
 
 from dslsdp.errors import InputError
@@ -204,15 +205,11 @@ def table_source(table: Table, reading: Reading) -> tuple[Source, list[int]]:
     opened = Opened(table.reader(chosen), table.name, beside=table)
     source = _from_array(opened, replace(reading, columns=None))
     names = tuple(table.columns[j].name for j in chosen) if named else None
-    others = tuple(
-        sorted(set(source.others) - set(chosen), key=lambda j: (not table.columns[j].index, j))
-    )
+    others = tuple(filterfalse(set(chosen).__contains__, source.others))
     numeric = (table.columns[j] for j in others if table.columns[j].dtype is not None)
     left_out = tuple(column.name for column in numeric if not column.index)
-    columns = None if vectors else names
-    return replace(
-        source, columns=columns, selected=names, others=others, left_out=left_out
-    ), chosen
+    source = replace(source, columns=None if vectors else names, selected=names)
+    return replace(source, others=others, left_out=left_out), chosen
 
 
 def _from_array(opened: Opened, reading: Reading) -> Source:

@@ -120,11 +120,7 @@ def as_arrow(cells: Any) -> Any:
         given = cells
         try:
             cells = pa.array(given, from_pandas=not isinstance(given, np.ma.MaskedArray))
-        except (
-            pa.ArrowException,
-            OverflowError,
-            TypeError,
-        ):  # such as Python objects of several types
+        except (pa.ArrowException, OverflowError, TypeError):  # as for objects of several types
             cells = _strings(_objects(given))
         if pa.types.is_date(cells.type) and any(isinstance(cell, datetime) for cell in given):
             cells = _strings(_objects(given))  # Arrow would drop the times
