@@ -325,3 +325,9 @@ def test_short_vectors_that_are_named_are_converted_as_they_are_fitted(form, con
     assert names == ["x", "at[0]", "at[1]"]
     assert values.tolist() == [[i, i + 0.5, -2.25] for i in range(3)]
     np.testing.assert_array_equal(values_of(tmp_path / "table.csv", columns=["x", "at"])[0], values)
+
+
+def test_negative_numbers_in_brackets_do_not_lose_their_signs(tmp_path):
+    (path := tmp_path / "table.csv").write_text("a,b\n1,(0.5)\n2,(1.5)\n3,2.5\n")
+    with pytest.raises(dslsdp.DslsdpError, match=r"'b'.* not numeric"):
+        values_of(path, columns=["a", "b"])
