@@ -243,7 +243,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
             if isinstance(state[name], Clustering):
                 state[name] = plain_state(state[name], most_labels=0)
         if "result_" in state:  # before that, it may be on its way to a worker that fits it
-            state |= {n: redact(state[n]) for n in ("out", "start") if isinstance(state[n], str)}
+            urls = (name for name in ("out", "start", "client") if isinstance(state[name], str))
+            state |= {name: redact(state[name]) for name in urls}
             state["result_"] = plain_state(self.result_, _MOST_SAVED_LABELS)
             if not isinstance(state.get("labels_"), np.ndarray):
                 state.pop("labels_", None)

@@ -305,7 +305,7 @@ def test_it_forgets_the_groups_of_centres_that_are_replaced():
     assert np.array_equal(model.predict(da.from_array(rows)), nearest)
 
 
-@pytest.mark.parametrize("name", ["out", "start"])
+@pytest.mark.parametrize("name", ["out", "start", "client"])
 def test_a_fitted_one_is_saved_without_the_credentials_in_a_url(name):
     given = {name: "s3://key:secret@bucket/result?token=secret"}
     saved = pickle.dumps(KMeans(3).fit(X).set_params(**given))
