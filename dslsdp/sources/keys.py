@@ -20,7 +20,8 @@ def open_keys(source: Source, keep: Any) -> Aligned:
     """`keep` names a column beside the features, or else has the values."""
     table = source.beside
     if not isinstance(keep, str):
-        keys = _keys(np.asarray(keep), "keep")
+        values = np.asarray(keep)
+        keys = _of_objects(values) if values.dtype == object else _keys(values, "keep")
         masked = isinstance(keep, np.ma.MaskedArray)
         reader: Any = InMemoryReader(np.where(keep.mask, _LOWEST, keys) if masked else keys)
     elif table is None or keep not in source.other_columns:
@@ -37,6 +38,13 @@ def open_keys(source: Source, keep: Any) -> Aligned:
     return line_up(Opened(reader, "keep"), source.grid, None, "keep value")
 
 
+def _of_objects(values: Array) -> Array:
+    """Such as dates with a time zone, or numbers with None among them."""
+    from dslsdp.sources.tables.writing import as_arrow
+
+    return _of_arrow(as_arrow(values.ravel()), "keep").reshape(values.shape)
+
+
 def _of_cells(j: int, untyped: bool, table: Table, rows: slice) -> Array:
     """Integers and floats have keys that do not compare, so `untyped` numbers are all floats."""
     import pyarrow as pa
@@ -44,14 +52,21 @@ def _of_cells(j: int, untyped: bool, table: Table, rows: slice) -> Array:
     from dslsdp.sources.tables.writing import as_arrow
 
     cells, column = as_arrow(table.cells(j, rows)), table.columns[j]
+    numeric = column.dtype is not None and not column.width
+    if numeric and (untyped or not pa.types.is_integer(cells.type)):
+        cells = cells.cast(pa.float64(), safe=False)
+    return _of_arrow(cells, f"The column {column.name!r}")[:, None]
+
+
+def _of_arrow(cells: Any, what: str) -> Array:
+    import pyarrow as pa
+
     if pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type):
         cells = pa.array(_instants(cells), mask=np.asarray(cells.is_null()))
-    numeric = column.dtype is not None and not column.width
-    if not pa.types.is_integer(cells.type) or (numeric and untyped):
-        values = cells.cast(pa.float64(), safe=False) if numeric else cells
-        return _keys(np.asarray(values), f"The column {column.name!r}")[:, None]
-    keys = _keys(np.asarray(cells.fill_null(0)), column.name)
-    return np.where(np.asarray(cells.is_null()), _LOWEST, keys)[:, None]
+    if not pa.types.is_integer(cells.type):
+        return _keys(np.asarray(cells), what)
+    keys = _keys(np.asarray(cells.fill_null(0)), what)
+    return np.where(np.asarray(cells.is_null()), _LOWEST, keys)
 
 
 def _instants(cells: Any) -> Array:

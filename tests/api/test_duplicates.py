@@ -322,6 +322,21 @@ def test_a_masked_keep_value_is_the_lowest():
     assert np.asarray(found.duplicate_of).tolist() == [-1, 0]
 
 
+@pytest.mark.parametrize(
+    "keep",
+    [
+        [-1, None, 2],
+        [-0.5, None, 2],
+        [2**60, None, 2**60 + 1],
+        pd.Series(pd.to_datetime(["2020-01-01", None, "2021-01-01"], utc=True)),
+        pd.Series([-1, None, 2], dtype="Int64"),
+    ],
+)
+def test_keep_values_may_have_gaps_and_time_zones(keep):
+    found = dslsdp.duplicates([[1.0, 0], [2, 0], [3, 0]], keep=keep)
+    assert np.asarray(found.duplicate_of).tolist() == [2, 2, -1]
+
+
 @pytest.mark.parametrize("keep", [np.uint64([1, 2]), np.int64([2**60, 2**60 + 1])])
 def test_a_store_tells_keep_values_apart_by_their_last_digits(keep, tmp_path):
     rows, out = [[1.0, 0], [2, 0]], tmp_path / "out"

@@ -145,6 +145,7 @@ def as_arrow(cells: Any) -> Any:
 
 def _times(given: list[Any], kind: pa.DataType) -> pa.Array:
     """Arrow takes pandas' times and durations for Python's, which have no nanoseconds."""
+    given = [cell if cell == cell else None for cell in given]  # NaT has no time zone
     if any(map(is_number, given)):  # which Arrow would take for microseconds
         return _strings(given)
     if any(getattr(cell, "nanosecond", getattr(cell, "nanoseconds", 0)) for cell in given):
