@@ -119,8 +119,9 @@ def test_the_store_and_the_workers_memory_count(tmp_path):
     assert re.findall(r"(\w+) is the bottleneck", " ".join(slow.warnings)) == ["store"]
     assert "and has 1.00 GiB" in " ".join(slow.warnings)
     assert int(slow.chart_values["worker.resources.limits.memory"][:-2]) * 2**30 > slow.worker_bytes
-    with pytest.raises(dslsdp.DslsdpError, match="bandwidth must be a number of bytes"):
-        dslsdp.plan(path, 5, bandwidth="fast")
+    for text in ("fast", "", " ", "GB/s"):
+        with pytest.raises(dslsdp.DslsdpError, match="bandwidth must be a number of bytes"):
+            dslsdp.plan(path, 5, bandwidth=text)
     for bits in ("10Gb/s", "10 Gbit/s", "100Mbps", "10Gb"):
         with pytest.raises(dslsdp.DslsdpError, match="is in bits"):
             dslsdp.plan(path, 5, bandwidth=bits)

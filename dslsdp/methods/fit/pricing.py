@@ -61,8 +61,9 @@ class Hardware:
 
 def _bytes(name: str, given: Any) -> int:
     with suppress(ValueError, TypeError, OverflowError):
-        if (count := parse_bytes(str(given).removesuffix("/s"))) > 0:
-            return count
+        # Dask reads text with no number, even empty text, as one of its unit.
+        if re.search(r"\d", text := str(given).removesuffix("/s")) and parse_bytes(text) > 0:
+            return int(parse_bytes(text))
     raise InputError(f'{name} must be a number of bytes, such as "16GiB"; got {given!r:.40}.')
 
 
