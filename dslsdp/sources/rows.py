@@ -98,6 +98,7 @@ class Source:
         """The error for when every row has turned out to be skipped."""
         causes = ["is outside the filters"] * self.filtered
         causes += ["has a missing value"] * self.layout.skip_missing
+        causes += ["is all zeros"] * (self.layout.skip_missing and self.layout.cosine)
         causes += ["has a weight of zero"] * self.weighted
         cures = ["the values in filters"] * self.filtered + ["the weights"] * self.weighted
         cures += ["for an empty column"] * self.layout.skip_missing

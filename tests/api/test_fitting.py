@@ -132,6 +132,7 @@ def with_value(value):
         (with_value(-np.inf), 3, {"missing": "skip"}, "Row 2077 is infinite"),
         (with_value(1e200), 3, {}, "Row 2077 is beyond"),
         (X * np.nan, 3, {"missing": "skip"}, "Every row"),
+        (X * 0, 3, {"missing": "skip", "metric": "cosine"}, "Every row .* is all zeros"),
         (X, 10, {"block_size": 8}, "too small for K=10: it needs at least 11"),
         (X, 3, {"gamma": 1.5}, "gamma must be"),
         (X, 3, {"gamma": 0.1, "block_size": 50}, "not both"),
