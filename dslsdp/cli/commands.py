@@ -149,8 +149,6 @@ def _asked(arguments: Namespace) -> Any:
 
 def predict(arguments: Namespace) -> None:
     model = _load(arguments, (dslsdp.ResidualCodes,))
-    if arguments.out and Location.of(arguments.out).contains(Location.of(arguments.result)):
-        raise InputError("--out would replace the result that is being applied. Choose another.")
     with scheduling(arguments) as arguments.client:
         if isinstance(model, dslsdp.Result):
             result = _label(model, arguments, arguments.out, arguments.overwrite)

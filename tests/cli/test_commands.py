@@ -39,9 +39,7 @@ def test_fit_predict_certify_report(cli, tmp_path):
     assert "--overwrite" in cli("report", "fit")[2]
     assert cli("report", "fit", "--overwrite")[0] == 0
     assert "not a dslsdp report" in cli("report", "fit", "--out", "new.npy", "--overwrite")[2]
-    assert (
-        "would replace the result" in cli("predict", "fit", "x.zarr", "-o", "fit", "--overwrite")[2]
-    )
+    assert "overlaps the result" in cli("predict", "fit", "x.zarr", "-o", "fit", "--overwrite")[2]
 
 
 def test_a_saved_proof_is_replaced_only_by_a_better_one(cli):
