@@ -71,10 +71,7 @@ class Step:
 
 @dataclass(frozen=True)
 class Shape:
-    """n rows of p numbers in K clusters, whose final labels are routed if there are `probes`.
-
-    A sample of `sparse` rows is searched on axes of its own, so it stays in one shard.
-    """
+    """n rows of p numbers in K clusters, whose final labels are routed if there are `probes`."""
 
     n: int
     p: int
@@ -88,9 +85,13 @@ class Shape:
         passes = (self.reading(self.n) + self.lift().work).seconds(REFERENCE)
         return min(math.ceil(passes / _SECONDS_PER_WORKER), _MOST_WORKERS)
 
+    def projected(self, rows: float) -> bool:
+        """Whether a sample of so many rows is searched on axes of its own, in one shard."""
+        return self.sparse or rows <= self.p
+
     def shards(self, rows: float) -> int:
         """For a sample of so many rows. A power of two suits most numbers of cores."""
-        if self.sparse or rows <= self.p:
+        if self.projected(rows):
             return 1
         tasks = rows * self.p / sample.TASK_NUMBERS
         products = rows * self.p * centroids_met(self.K, search_probes(self.K))

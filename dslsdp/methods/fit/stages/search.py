@@ -7,7 +7,7 @@ import numpy as np
 
 from dslsdp.core.randomness import generator
 from dslsdp.errors import InputError
-from dslsdp.methods.fit.budget import FIRST_GAIN, ROWS_PER_CLUSTER, Budget
+from dslsdp.methods.fit.budget import FAR_OFF, FIRST_GAIN, ROWS_PER_CLUSTER, Budget
 from dslsdp.methods.fit.context import Fit
 from dslsdp.methods.fit.moves import SampleMoves, annealing_iterations, round_steps, wideness
 from dslsdp.methods.fit.search import expected_rounds, rounds
@@ -61,7 +61,7 @@ def search(state: State, fit: Fit, stage: Stage) -> State:
     best = sample.averaged(best)
     # However late it is, one iteration gains much.
     if not (fit.settings.start or fit.pace.allows(shape.iteration(sample.rows) * 2)):
-        best = sample.descend(best, FIRST_GAIN * best.cost)
+        best = sample.descend(best, FAR_OFF * best.cost)
     moves, at = SampleMoves(fit, stage, sample, fit.settings.kept), state.progress
     if at.start.size:
         best = moves.descended(sample.restored(at.start, at.groups))

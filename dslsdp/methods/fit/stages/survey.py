@@ -85,8 +85,8 @@ def _sample(fit: Fit, found: Survey, draw: Draw | None) -> Sample:
     rows, extra = len(found.drawn), Batch.joined([*old, found.costly])
     pool = building.pool_for(job, rows, shape.p, shape.K)
     how = None
-    if (count := shape.shards(rows)) > 1 or draw.coding:
-        how = draw.coding or Coding.of(found.findings.few, in_8_bits=False), count
+    if draw.coding or not shape.projected(rows):
+        how = draw.coding or Coding.of(found.findings.few, in_8_bits=False), shape.shards(rows)
     return building.of_drawn(pool, found.drawn, extra, shape.p, how)
 
 
