@@ -135,10 +135,12 @@ def _peak_products(kind):
     codes, out = np.zeros((simd.TILE_ROWS, words), "i4"), np.zeros((simd.TILE_ROWS, 64), "f4")
     panel = np.zeros(2 * words * simd.PANEL[kind] + 16, "i4")
 
+    rows = np.arange(simd.TILE_ROWS)
+
     @numba.njit
     def multiply(times, kind, codes, panel, out):
         for _ in range(times):
-            simd.multiply_tile(kind, codes, 0, panel, out, 0)
+            simd.multiply_tile(kind, codes, rows, panel, out, 0)
             codes[0, 0] = out[0, 0]  # so that no tile can be left out
 
     operands = kind, codes, panel[-panel.ctypes.data % 64 // 4 :], out

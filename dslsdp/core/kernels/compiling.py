@@ -19,7 +19,7 @@ import numpy as np
 from numba.core import event
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.kernels.numba_internals import load_from_cache
+from dslsdp.core.kernels.numba_internals import UNCOUNTED, load_from_cache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -60,9 +60,17 @@ unsigned: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
 
 
 def inner(function: F) -> F:
-    """A part of a kernel, which only compiled code calls."""
+    """A part of a kernel, which only compiled code calls. It may not make or return an array.
+
+    So it counts no references. Each count is atomic, and stalls the loop around it.
+    """
+    return allocating(function, **UNCOUNTED)
+
+
+def allocating(function: F, **further: Any) -> F:
+    """As `inner`, for a part that makes arrays."""
     options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
-    compiled: Any = numba.njit(**options)(function)
+    compiled: Any = numba.njit(**options, **further)(function)
     return compiled
 
 

@@ -21,22 +21,24 @@ from dslsdp.core.kernels.compiling import (
     Table,
     TableOut,
     VectorOut,
+    allocating,
     index,
     inner,
     kernel,
     unsigned,
 )
 from dslsdp.core.kernels.simd import (
+    BLOCK,
     LARGEST_CODE,
     LONGEST_HALF,
     PANEL,
     SEGMENT_WORDS,
     TILE_ROWS,
     VNNI,
+    least_lane,
     multiply_tile,
 )
 
-BLOCK = 64
 # Where each term starts, in a block's line of `terms`. Padding has an infinite square.
 _SQUARE, _SCALE, _LENGTH, _ERROR, _FACTOR = range(0, 5 * BLOCK, BLOCK)
 # Rows in a strip. They share each panel of the table while that is in the nearest cache.
@@ -98,9 +100,13 @@ def row_codes(
 
 @inner
 def strip_codes(
-    kind: int, X: Rows, centre: SingleVector, codes: TableOut, sizes: SinglesOut
+    kind: int,
+    X: Rows,
+    centre: SingleVector,
+    space: SingleVectorOut,
+    codes: TableOut,
+    sizes: SinglesOut,
 ) -> None:
-    space = np.zeros(4 * codes.shape[1], np.float32)
     for i in range(len(X)):
         row_codes(kind, X[i], centre, space, codes, i, sizes)
 
@@ -126,6 +132,7 @@ def _score_block(
     products: Singles,
     terms: SingleVector,
     sizes: Singles,
+    rows: Indices,
     sure: int,
     first: int,
     scores: SinglesOut,
@@ -136,16 +143,18 @@ def _score_block(
     With rounding errors dx and dc, a product is wrong by at most |dx| |c| + (|x| + |dx|) |dc|.
     """
     shrink = np.float32(1 - sure * _SAFETY)
-    for i in range(len(sizes)):
-        scale, square, length = np.float32(-2) * sizes[i, 0], sizes[i, 1], np.sqrt(sizes[i, 1])
-        by_length = np.float32(2 * sure) * (sizes[i, 2] + np.float32(_SAFETY) * length)
-        by_error = np.float32(2 * sure) * (sizes[i, 2] + length)
+    for i in range(len(lanes)):
+        own = sizes[unsigned(rows[i])]
+        scale, square, length = np.float32(-2) * own[0], own[1], np.sqrt(own[1])
+        by_length = np.float32(2 * sure) * (own[2] + np.float32(_SAFETY) * length)
+        by_error = np.float32(2 * sure) * (own[2] + length)
         for k in range(BLOCK):
             score = (square + terms[k + _SQUARE]) * shrink
             score += scale * terms[k + _SCALE] * products[i, k]
             score -= by_length * terms[k + _LENGTH] + by_error * terms[k + _ERROR]
             score *= terms[k + _FACTOR]
-            scores[i, unsigned(first + k)], lanes[i, k] = score, np.fmin(score, lanes[i, k])
+            lowest = score if score < lanes[i, k] else lanes[i, k]
+            scores[i, unsigned(first + k)], lanes[i, k] = score, lowest
 
 
 @inner
@@ -153,27 +162,31 @@ def score_codes(
     kind: int,
     codes: Table,
     sizes: Singles,
+    rows: Indices,
     table: Table,
     terms: Singles,
     sure: int,
+    products: SinglesOut,
     scores: SinglesOut,
     lanes: SinglesOut,
 ) -> None:
-    """Fill the `scores` of a strip of quantised rows, and the least of each of their `lanes`."""
-    products = np.empty((STRIP, BLOCK), np.float32)
-    for i in range(len(sizes)):
+    """Fill the `scores` of some quantised rows, and the least of each of their `lanes`.
+
+    They are as many as the lanes have lines, though `rows` must name a whole strip.
+    """
+    for i in range(len(lanes)):
         for k in range(BLOCK):
             lanes[i, k] = np.inf
     for block in range(len(terms)):
         first = block * BLOCK
         for column in range(0, BLOCK, PANEL[kind]):
             panel = table[(first + column) // PANEL[kind]]
-            for i in range(0, len(sizes), TILE_ROWS):
-                multiply_tile(kind, codes, i, panel, products, column)  # type: ignore[call-arg]
-        _score_block(products, terms[block], sizes, sure, first, scores, lanes)
+            for i in range(0, len(lanes), TILE_ROWS):
+                multiply_tile(kind, codes, rows[i:], panel, products[i:], column)
+        _score_block(products, terms[block], sizes, rows, sure, first, scores, lanes)
 
 
-@inner
+@allocating
 def _score_strip(
     kind: int,
     X: Rows,
@@ -186,8 +199,9 @@ def _score_strip(
     """Fill the `scores` of a strip of rows. Returns their sizes, and the least of each lane."""
     codes = np.zeros((STRIP, (X.shape[1] + 3) // 4), np.int32)
     sizes, lanes = np.empty((len(X), 3), np.float32), np.empty((len(X), BLOCK), np.float32)
-    strip_codes(kind, X, centre, codes, sizes)
-    score_codes(kind, codes, sizes, table, terms, sure, scores, lanes)
+    products, rows = np.empty((STRIP, BLOCK), np.float32), np.arange(STRIP)
+    strip_codes(kind, X, centre, np.zeros(4 * codes.shape[1], np.float32), codes, sizes)
+    score_codes(kind, codes, sizes, rows, table, terms, sure, products, scores, lanes)
     return sizes, lanes
 
 
@@ -206,25 +220,15 @@ def _term(terms: Singles, start: int, k: int) -> float:
 
 
 @inner
-def least_lane(lanes: Singles, i: int) -> int:
-    # As integers, since a minimum of floats does not vectorise. The lane rides along.
-    lowest = np.int64(2**63 - 1)
-    for lane in range(BLOCK):
-        bits = np.int64(np.float32(lanes[i, lane]).view(np.int32))
-        lowest = min(lowest, (bits ^ ((bits >> 31) & 0x7FFFFFFF)) * BLOCK + lane)
-    return index(lowest & (BLOCK - 1))
-
-
-@inner
 def take(scores: SinglesOut, lanes: SinglesOut, i: int, lane: int, width: int) -> int:
     """The centroid with the least score in one of a row's lanes, which is then struck out."""
-    found, least, rest = lane, lanes[i, lane], np.float32(np.inf)
-    for k in range(width - BLOCK + lane, -1, -BLOCK):
-        found = k if scores[i, k] == least else found
-    scores[i, found] = np.inf
+    found, least, rest = lane, np.float32(np.inf), np.float32(np.inf)
     for k in range(lane, width, BLOCK):
-        rest = scores[i, k] if scores[i, k] < rest else rest
-    lanes[i, lane] = rest
+        score = scores[i, unsigned(k)]
+        beaten = least if score < least else score
+        found, least = (k, score) if score < least else (found, least)
+        rest = beaten if beaten < rest else rest
+    scores[i, found], lanes[i, lane] = np.inf, rest
     return found
 
 

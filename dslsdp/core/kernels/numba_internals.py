@@ -2,6 +2,11 @@
 
 from typing import Any
 
+from numba.core.cpu import CPUTargetOptions
+
+# The option under which a function keeps no count of the references to its arrays.
+UNCOUNTED = {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
+
 
 def load_from_cache(dispatcher: Any, signature: tuple[Any, ...]) -> bool:
     """`compile` would too, but only after importing the whole compiler."""

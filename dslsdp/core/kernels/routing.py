@@ -14,6 +14,9 @@ from dslsdp.core.kernels.compiling import (
     MatrixOut,
     Rows,
     Singles,
+    SinglesOut,
+    SingleVector,
+    SingleVectorOut,
     Table,
     TableOut,
     Vector,
@@ -26,13 +29,13 @@ from dslsdp.core.kernels.compiling import (
 from dslsdp.core.kernels.integer_scoring import (
     BLOCK,
     STRIP,
-    least_lane,
     row_codes,
     score_codes,
     strip_codes,
     take,
 )
 from dslsdp.core.kernels.scoring import distance
+from dslsdp.core.kernels.simd import least_lane
 
 # For each place in a row's list. Measuring more centroids takes as long as BLAS on all of them.
 _MOST_TAKEN = 32
@@ -70,6 +73,20 @@ def insert(score: float, k: int, least: MatrixOut, which: TableOut, row: int) ->
         score, k = (old, name) if ahead else (score, k)
 
 
+@inner
+def _recode(
+    kind: int,
+    X: Rows,
+    rows: Indices,
+    centre: SingleVector,
+    space: SingleVectorOut,
+    codes: TableOut,
+    sizes: SinglesOut,
+) -> None:
+    for i in range(len(rows)):
+        row_codes(kind, X[rows[i]], centre, space, codes, i, sizes)
+
+
 @kernel
 def in_integers(
     kind: int,
@@ -96,15 +113,15 @@ def in_integers(
     or if the products rule out so few centroids that BLAS would be quicker.
     """
     (n, p), panels = X.shape, len(table) // len(terms)  # in a block
-    codes, sizes = np.zeros((n, (p + 3) // 4), np.int32), np.empty((n, 3), np.float32)
-    strip_codes(kind, X, centres[0], codes, sizes)
-    own_codes = np.zeros((STRIP, codes.shape[1]), np.int32)
-    own_sizes, lanes = np.empty((STRIP, 3), np.float32), np.empty((STRIP, BLOCK), np.float32)
+    # The last strip of these is for the visitors of a group that has its own centre.
+    codes, sizes = np.empty((n + STRIP, (p + 3) // 4), np.int32), np.empty((n + STRIP, 3), "f4")
+    space, places = np.zeros(4 * codes.shape[1], np.float32), np.zeros(STRIP, np.int64)
+    strip_codes(kind, X, centres[0], space, codes, sizes)
+    products, lanes = np.empty((STRIP, BLOCK), np.float32), np.empty((STRIP, BLOCK), np.float32)
     widest, last = 0, least.shape[1] - 1
     for group in range(len(edges) - 1):
         widest = max(widest, edges[group + 1] - edges[group])
     scores, taken = np.empty((STRIP, widest), np.float32), np.zeros(n, np.int32)
-    space = np.zeros(4 * codes.shape[1], np.float32)
     for i in range(n):
         noise[i] = 0 if sizes[i, 1] < 1e34 else np.inf
     for visit in range(len(starts) - 1):
@@ -115,18 +132,11 @@ def in_integers(
         for first in range(starts[visit], starts[visit + 1], STRIP):
             rows = visitors[first : min(first + STRIP, starts[visit + 1])]
             for i in range(len(rows)):
-                source = unsigned(rows[i])
-                if centre_of[group]:
-                    centre = centres[centre_of[group]]
-                    row_codes(kind, X[source], centre, space, own_codes, i, own_sizes)
-                    continue
-                for word in range(codes.shape[1]):
-                    own_codes[i, word] = codes[source, word]
-                for j in range(3):
-                    own_sizes[i, j] = sizes[source, j]
-            score_codes(
-                kind, own_codes, own_sizes[: len(rows)], blocks, lines, exact, scores, lanes
-            )
+                places[i] = n + i if centre_of[group] else rows[i]
+            if centre_of[group]:
+                _recode(kind, X, rows, centres[centre_of[group]], space, codes[n:], sizes[n:])
+            used = lanes[: len(rows)]
+            score_codes(kind, codes, sizes, places, blocks, lines, exact, products, scores, used)
             for i in range(len(rows)):
                 row, lane = unsigned(rows[i]), least_lane(lanes, i)
                 while lanes[i, lane] <= min(least[row, last], 1e37):
@@ -134,7 +144,7 @@ def in_integers(
                     if taken[row] > _MOST_TAKEN * (last + 1):
                         noise[row] = np.inf
                         break
-                    usual = 4 * (1 - exact) * own_sizes[i, 2] * np.sqrt(own_sizes[i, 1] / p)
+                    usual = 4 * (1 - exact) * sizes[places[i], 2] * np.sqrt(sizes[places[i], 1] / p)
                     rough, noise[row] = np.float64(lanes[i, lane]), max(noise[row], usual)
                     k = own[take(scores, lanes, i, lane, len(own))]
                     if k >= 0:

@@ -9,6 +9,7 @@ of a word into 16 bits, which is twice as fast as widening them. Those sums wrap
 exact if their last value fits, and they are widened after each segment of the words.
 """
 
+from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
@@ -21,6 +22,8 @@ VNNI, AVX512, AVX2 = range(3)
 # A tile is this many rows by a panel of centroids, whose size goes by the instruction set. Its sums
 # fill three quarters of the registers.
 TILE_ROWS, PANEL = 6, (64, 64, 16)
+# Centroids are scored so many at a time, and each place in such a block is a lane.
+BLOCK = 64
 
 # For each instruction set, the words in a segment, and the largest code, which is also the offset.
 # Sums in 16 bits saturate unless two products, 2 * 180 * 90, are below 2^15.
@@ -76,6 +79,7 @@ def _widened(builder: Any, kind: int, sums: Any) -> Any:
 
 
 def _emit(builder: Any, kind: int, rows: Any, table: Any, out: Any, words: Any, width: Any) -> None:
+    """`rows` has a pointer to each of the tile's."""
     lanes = 8 if kind == AVX2 else 16
     vector, number, columns = ir.VectorType(_INT, lanes), words.type, range(0, PANEL[kind], lanes)
     sum_type = vector if kind == VNNI else ir.VectorType(_SHORT, 2 * lanes)
@@ -90,7 +94,7 @@ def _emit(builder: Any, kind: int, rows: Any, table: Any, out: Any, words: Any, 
         return builder.load(vector_at(table, offset), align=4)
 
     def row_vector(i: int, word: Any) -> Any:
-        value = builder.load(builder.gep(rows, [builder.add(builder.mul(words, number(i)), word)]))
+        value = builder.load(builder.gep(rows[i], [word]))
         row = builder.insert_element(vector(ir.Undefined), value, _INT(0))
         return builder.shuffle_vector(row, row, vector([0] * lanes))
 
@@ -127,28 +131,45 @@ def _emit(builder: Any, kind: int, rows: Any, table: Any, out: Any, words: Any, 
 
 
 @intrinsic
-def multiply_tile(_: Any, kind: Any, rows: Any, i: Any, panel: Any, out: Any, column: Any) -> Any:
-    """Fill the tile of `out` that starts at row i and at `column`.
+def multiply_tile(_: Any, kind: Any, codes: Any, rows: Any, panel: Any, out: Any, at: Any) -> Any:
+    """Fill the first lines of `out`, from the column `at`, for the first `rows` of the `codes`.
 
-    `rows` is (n, words). `panel` is lines of one word for each of its centroids. For each segment,
+    `codes` is (n, words). `panel` is lines of one word for each of its centroids. For each segment,
     it has what each sum starts from, and then each word of the centroids in turn.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        chosen, _, first_row, _, _, first_column = arguments
-
-        def array(argument: int) -> Any:
-            kind = context.make_array(signature.args[argument])
-            return kind(context, builder, arguments[argument])
-
-        def from_first_row(matrix: Any) -> tuple[Any, Any]:
-            width = builder.extract_value(matrix.shape, 1)
-            return builder.gep(matrix.data, [builder.mul(first_row, width)]), width
-
-        (left, words), (corner, width) = from_first_row(array(1)), from_first_row(array(4))
-        right, corner = array(3).data, builder.gep(corner, [first_column])
+        chosen, *_, first_column = arguments
+        typed = zip(signature.args[1:-1], arguments[1:-1], strict=True)
+        codes, rows, panel, out = (context.make_array(t)(context, builder, a) for t, a in typed)
+        words, width = (builder.extract_value(matrix.shape, 1) for matrix in (codes, out))
+        numbers = (builder.load(builder.gep(rows.data, [_INT(i)])) for i in range(TILE_ROWS))
+        left = [builder.gep(codes.data, [builder.mul(number, words)]) for number in numbers]
+        right, corner = panel.data, builder.gep(out.data, [first_column])
         for supported in SUPPORTED:
             with builder.if_then(builder.icmp_signed("==", chosen, chosen.type(supported))):
                 _emit(builder, supported, left, right, corner, words, width)
 
-    return numba.void(numba.int64, rows, numba.int64, panel, out, numba.int64), generate
+    return numba.void(numba.int64, codes, rows, panel, out, numba.int64), generate
+
+
+@intrinsic
+def least_lane(_: Any, lanes: Any, i: Any) -> Any:
+    """The first place of the least in line i of `lanes`, which is (n, `BLOCK`) and has no NaN."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        number, vector = arguments[1].type, ir.VectorType(ir.FloatType(), BLOCK)
+        start = builder.gep(first, [builder.mul(arguments[1], number(BLOCK))])
+        least = line = builder.load(builder.bitcast(start, vector.as_pointer()), align=4)
+        while half := least.type.count // 2:
+            halves = [_shuffled(builder, least, range(at, at + half)) for at in (0, half)]
+            least = builder.select(builder.fcmp_ordered("<", *halves), *halves)
+        same = builder.fcmp_ordered("==", line, _shuffled(builder, least, [0] * BLOCK))
+        return builder.cttz(builder.bitcast(same, number), ir.IntType(1)(1))
+
+    return numba.int64(lanes, numba.int64), generate
+
+
+def _shuffled(builder: Any, vector: Any, places: Sequence[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INT, len(places))([*places]))
