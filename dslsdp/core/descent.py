@@ -105,11 +105,10 @@ class Candidates:
         """Each row's three best other clusters, and how far it is from preferring the first."""
         X, count = points.X, min(3, len(self._masses) - 1)
         least, which, slack = self._scorer.top(X, count, False, labels, visits)
-        which = np.where(least < np.inf, which, labels[:, None]).astype(np.int32, order="C")
-        error = 8 * float(np.finfo(X.dtype).eps)  # of the product, for each unit of norm
-        norms = 2 * (slack + self._norms[labels])  # no less than the rows' own
-        by_row = least[:, 0].astype(float), which, slack, labels, points.weights, norms
-        moves.slack(*by_row, self._masses, self._joining, error, _GUMBEL_REACH * heat.temperature)
+        least, which = np.ascontiguousarray(least), np.ascontiguousarray(which, np.int32)
+        by_cluster = self._norms, self._masses, self._joining
+        error, reach = 8 * float(np.finfo(X.dtype).eps), _GUMBEL_REACH * heat.temperature
+        moves.slack(least, which, slack, labels, points.weights, *by_cluster, error, reach)
         return which, slack
 
 

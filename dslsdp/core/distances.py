@@ -23,13 +23,11 @@ def squared_distances(A: Array, B: Array) -> Array:
 
 def pairwise_squares(X: Array) -> Array:
     """All squared distances among centred rows, by differences where products would cancel."""
+    X = np.ascontiguousarray(X, np.float64)
     D, norms = squared_distances(X, X), squared_norms(X)
     np.fill_diagonal(D, np.inf)
-    if len(doubtful := np.flatnonzero(D.min(axis=1) < _CANCELLED * norms)):
-        from scipy.spatial.distance import cdist
-
-        D[doubtful] = cdist(X[doubtful], X, "sqeuclidean")
-        D[:, doubtful] = D[doubtful].T
+    for i in np.flatnonzero(D.min(axis=1) < _CANCELLED * norms):
+        D[i] = D[:, i] = residual_squares(X, np.zeros(len(X), np.int64), X[i : i + 1])
     np.fill_diagonal(D, 0)
     return D
 

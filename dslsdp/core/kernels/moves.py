@@ -8,13 +8,13 @@ from dslsdp.core.kernels.compiling import (
     MatrixOut,
     Rows,
     RowsOut,
-    Table,
     TableOut,
     Vector,
     VectorOut,
     index,
     inner,
     kernel,
+    unsigned,
 )
 
 
@@ -37,8 +37,8 @@ def _shift(X: Rows, i: int, share: float, centroids: MatrixOut, rounded: RowsOut
 
 @kernel
 def slack(
-    least: Vector,
-    candidates: Table,
+    least: Rows,
+    candidates: TableOut,
     own: VectorOut,
     labels: Indices,
     weights: Vector,
@@ -50,12 +50,17 @@ def slack(
 ) -> None:
     """Turn `own`, from a ranking, into how far each row is from preferring its first candidate.
 
-    Annealing may raise the cost of staying by the share `reach`.
+    A candidate that is infinitely far gives way to the row's own cluster. A product is off by
+    `error` for each unit of squared length, and the centroids' are the `norms`. Annealing may raise
+    the cost of staying by the share `reach`.
     """
     for i in range(len(own)):
-        a, b, weight = labels[i], candidates[i, 0], weights[i]
+        a, weight = unsigned(labels[i]), weights[i]
+        for s in range(candidates.shape[1]):
+            candidates[i, s] = candidates[i, s] if least[i, s] < np.inf else labels[i]
+        b, norm = unsigned(candidates[i, 0]), 2 * (own[i] + norms[a])  # no less than the row's own
         leaving = own[i] * masses[a] / max(masses[a] - weight, 1e-12 * masses[a])
-        joining = least[i] / factors[b] * masses[b] / (masses[b] + weight) - error * norms[i]
+        joining = least[i, 0] * masses[b] / (factors[b] * (masses[b] + weight)) - error * norm
         own[i] = np.sqrt(max(joining, 0.0)) - np.sqrt(max(leaving, 0.0) * (1 + reach))
 
 
@@ -93,11 +98,11 @@ def sweep(
     for _ in range(sweeps):
         gain = 0.0
         for i in range(len(X)):
-            a, weight = labels[i], weights[i]
-            if slack[i] > travelled[a] + travelled[candidates[i, 0]] or counts[a] == 1:
+            if slack[i] > travelled[unsigned(labels[i])] + travelled[unsigned(candidates[i, 0])]:
                 continue
+            a, weight = labels[i], weights[i]
             rest = masses[a] - weight
-            if rest < least_rest * masses[a]:  # it would leave only rounding as their centroid
+            if counts[a] == 1 or rest < least_rest * masses[a]:  # only rounding would be left
                 continue
             leaving = _distance(X, i, rounded, a) * masses[a] / rest
             state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)

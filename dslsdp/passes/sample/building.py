@@ -72,7 +72,10 @@ def of_drawn(pool: Pool, drawn: Drawn, extra: Batch, columns: int, how: Parting)
         (_shard, extra[own], coding, replaced, *run)
         for own, run in zip(shares, drawn.runs(pool, count), strict=True)
     ]
-    return Sample(pool, pool.each("gather", calls), rows, columns, weight, Shifted(coding.origin))
+    shards = pool.each("gather", calls)
+    if count == 1:  # it will never be regrouped
+        shards = [pool.one("shard", Shard.ready, *shards)]
+    return Sample(pool, shards, rows, columns, weight, Shifted(coding.origin))
 
 
 def run_of(wanted: range, *lists: list[Any]) -> list[Any]:
