@@ -35,7 +35,7 @@ from dslsdp.core.kernels.integer_scoring import (
     take,
 )
 from dslsdp.core.kernels.scoring import distance
-from dslsdp.core.kernels.simd import least_lane
+from dslsdp.core.kernels.simd import least_lane, prefetch
 
 # For each place in a row's list. Measuring more centroids takes as long as BLAS on all of them.
 _MOST_TAKEN = 32
@@ -84,6 +84,7 @@ def _recode(
     sizes: SinglesOut,
 ) -> None:
     for i in range(len(rows)):
+        prefetch(X[rows[min(i + 1, len(rows) - 1)]])
         row_codes(kind, X[rows[i]], centre, space, codes, i, sizes)
 
 
