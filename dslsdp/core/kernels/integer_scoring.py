@@ -27,6 +27,7 @@ from dslsdp.core.kernels.compiling import (
     kernel,
     unsigned,
 )
+from dslsdp.core.kernels.fetching import AHEAD, prefetch
 from dslsdp.core.kernels.simd import (
     BLOCK,
     LARGEST_CODE,
@@ -108,6 +109,7 @@ def strip_codes(
     sizes: SinglesOut,
 ) -> None:
     for i in range(len(X)):
+        prefetch(X, i + AHEAD)
         row_codes(kind, X[i], centre, space, codes, i, sizes)
 
 
@@ -252,16 +254,19 @@ def rank(
         strip = X[start : start + STRIP]
         sizes, lanes = _score_strip(kind, strip, centre, table, terms, index(0), scores)
         for i in range(len(strip)):
-            at, slot = start + i, 0
-            if skipped[at] >= 0:
-                own[at] = scores[i, skipped[at]] / _term(terms, index(_FACTOR), index(skipped[at]))
-            while slot < least.shape[1]:
+            k = index(skipped[start + i])
+            if k >= 0:
+                own[start + i] = scores[i, k] / _term(terms, index(_FACTOR), k)
+                scores[i, k] = -np.inf
+                take(scores, lanes, i, k % BLOCK, scores.shape[1])
+        # The rows take turns, since each step of one row must wait for its last.
+        for slot in range(least.shape[1]):
+            for i in range(len(strip)):
                 lane = least_lane(lanes, i)
-                score = lanes[i, lane]
-                k = take(scores, lanes, i, lane, scores.shape[1])
-                if k != skipped[at] or not score < np.inf:
-                    least[at, slot], which[at, slot] = score, k
-                    slot += 1
+                least[start + i, slot] = lanes[i, lane]
+                which[start + i, slot] = take(scores, lanes, i, lane, scores.shape[1])
+        for i in range(len(strip)):
+            at = start + i
             k = index(which[at, 0])
             length, error = _term(terms, index(_LENGTH), k), _term(terms, index(_ERROR), k)
             worst = sizes[i, 2] * length + np.sqrt(sizes[i, 1]) * error

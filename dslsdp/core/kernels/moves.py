@@ -16,6 +16,7 @@ from dslsdp.core.kernels.compiling import (
     kernel,
     unsigned,
 )
+from dslsdp.core.kernels.fetching import AHEAD, prefetch
 
 
 @inner
@@ -100,6 +101,7 @@ def sweep(
         for i in range(len(X)):
             if slack[i] > travelled[unsigned(labels[i])] + travelled[unsigned(candidates[i, 0])]:
                 continue
+            prefetch(X, i + AHEAD)
             a, weight = labels[i], weights[i]
             rest = masses[a] - weight
             if counts[a] == 1 or rest < least_rest * masses[a]:  # only rounding would be left

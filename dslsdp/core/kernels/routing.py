@@ -26,6 +26,7 @@ from dslsdp.core.kernels.compiling import (
     kernel,
     unsigned,
 )
+from dslsdp.core.kernels.fetching import AHEAD, prefetch
 from dslsdp.core.kernels.integer_scoring import (
     BLOCK,
     STRIP,
@@ -35,7 +36,7 @@ from dslsdp.core.kernels.integer_scoring import (
     take,
 )
 from dslsdp.core.kernels.scoring import distance
-from dslsdp.core.kernels.simd import least_lane, prefetch
+from dslsdp.core.kernels.simd import least_lane
 
 # For each place in a row's list. Measuring more centroids takes as long as BLAS on all of them.
 _MOST_TAKEN = 32
@@ -84,7 +85,7 @@ def _recode(
     sizes: SinglesOut,
 ) -> None:
     for i in range(len(rows)):
-        prefetch(X[rows[min(i + 1, len(rows) - 1)]])
+        prefetch(X, rows[min(i + AHEAD, len(rows) - 1)])
         row_codes(kind, X[rows[i]], centre, space, codes, i, sizes)
 
 
@@ -119,7 +120,7 @@ def in_integers(
     space, places = np.zeros(4 * codes.shape[1], np.float32), np.zeros(STRIP, np.int64)
     strip_codes(kind, X, centres[0], space, codes, sizes)
     products, lanes = np.empty((STRIP, BLOCK), np.float32), np.empty((STRIP, BLOCK), np.float32)
-    widest, last = 0, least.shape[1] - 1
+    widest, last, turns = 0, least.shape[1] - 1, np.empty(STRIP, np.int64)
     for group in range(len(edges) - 1):
         widest = max(widest, edges[group + 1] - edges[group])
     scores, taken = np.empty((STRIP, widest), np.float32), np.zeros(n, np.int32)
@@ -133,25 +134,31 @@ def in_integers(
         for first in range(starts[visit], starts[visit + 1], STRIP):
             rows = visitors[first : min(first + STRIP, starts[visit + 1])]
             for i in range(len(rows)):
-                places[i] = n + i if centre_of[group] else rows[i]
+                places[i], turns[i] = n + i if centre_of[group] else rows[i], i
             if centre_of[group]:
                 _recode(kind, X, rows, centres[centre_of[group]], space, codes[n:], sizes[n:])
             used = lanes[: len(rows)]
             score_codes(kind, codes, sizes, places, blocks, lines, exact, products, scores, used)
-            for i in range(len(rows)):
-                row, lane = unsigned(rows[i]), least_lane(lanes, i)
-                while lanes[i, lane] <= min(least[row, last], 1e37):
+            # The rows take turns, since each step of one row must wait for its last.
+            left = len(rows)
+            while left:
+                count, left = left, 0
+                for turn in range(count):
+                    i = turns[turn]
+                    row, lane = unsigned(rows[i]), least_lane(lanes, i)
+                    if not lanes[i, lane] <= min(least[row, last], 1e37):
+                        continue
                     taken[row] += 1
                     if taken[row] > _MOST_TAKEN * (last + 1):
                         noise[row] = np.inf
-                        break
+                        continue
                     usual = 4 * (1 - exact) * sizes[places[i], 2] * np.sqrt(sizes[places[i], 1] / p)
                     rough, noise[row] = np.float64(lanes[i, lane]), max(noise[row], usual)
                     k = own[take(scores, lanes, i, lane, len(own))]
                     if k >= 0:
                         score = distance(X, row, centroids, k) * factors[k] if exact else rough
                         insert(score, k, least, which, row)
-                    lane = least_lane(lanes, i)
+                    turns[left], left = i, left + 1
 
 
 @kernel

@@ -173,18 +173,3 @@ def least_lane(_: Any, lanes: Any, i: Any) -> Any:
 
 def _shuffled(builder: Any, vector: Any, places: Sequence[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.VectorType(_INT, len(places))([*places]))
-
-
-@intrinsic
-def prefetch(_: Any, row: Any) -> Any:
-    """Ask for a row that will be needed soon. The CPU cannot foresee one that an index picks."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        array = context.make_array(row)(context, builder, arguments[0])
-        first, number = builder.bitcast(array.data, _BYTE.as_pointer()), array.nitems.type
-        size = builder.mul(array.nitems, array.itemsize)
-        with cgutils.for_range_slice(builder, number(0), size, number(64)) as (at, _):
-            address = builder.gep(first, [at])
-            _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(3), _INT(1))
-
-    return numba.void(row), generate
