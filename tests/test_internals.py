@@ -2,13 +2,14 @@
 
 import dask.array as da
 import h5py
+import numba
 import numpy as np
 import pytest
 import xarray as xr
 import zarr
 
 from dslsdp.core.kernels import scoring
-from dslsdp.core.kernels.numba_internals import load_from_cache
+from dslsdp.core.kernels.numba_internals import UNCOUNTED, load_from_cache
 from dslsdp.engine import distributed_internals
 from dslsdp.sources.internals import of_dask, of_h5py, of_xarray
 from tests.support.data import store
@@ -21,6 +22,12 @@ def test_numba_loads_a_kernel_without_its_compiler():
     scoring.measure.compiled("d")
     assert load_from_cache(scoring.measure._with_cache(), scoring.measure.signatures["d"])
     assert not load_from_cache(object(), ())
+
+
+def test_numba_can_leave_out_its_counts_of_references():
+    assert not numba.njit(**UNCOUNTED)(lambda X: X[0][0])(X)
+    with pytest.raises(numba.core.errors.NumbaError, match="NRT"):  # so it can make no array
+        numba.njit(**UNCOUNTED)(lambda X: X.copy()[0, 0])(X)
 
 
 def test_dask_shows_the_zarr_array_in_a_graph(tmp_path):

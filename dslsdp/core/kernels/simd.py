@@ -1,4 +1,4 @@
-"""A tile of an integer matrix product, in LLVM's vector instructions.
+"""A tile of an integer matrix product, and a row's least score, in LLVM's vector instructions.
 
 A word is four 8-bit codes. A row's codes are raised by an offset, since the instructions take one
 side without signs, and each sum starts from minus what that adds. An instruction set that the CPU
@@ -9,14 +9,14 @@ of a word into 16 bits, which is twice as fast as widening them. Those sums wrap
 exact if their last value fits, and they are widened after each segment of the words.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Any
 
 import numba
 from llvmlite import binding, ir
+from numba import extending
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 VNNI, AVX512, AVX2 = range(3)
 # A tile is this many rows by a panel of centroids, whose size goes by the instruction set. Its sums
@@ -39,6 +39,8 @@ _IN_16_BITS = {
     AVX2: ("llvm.x86.avx2.pmadd.ub.sw", "llvm.x86.avx2.pmadd.wd"),
 }
 _BYTE, _SHORT, _INT = ir.IntType(8), ir.IntType(16), ir.IntType(32)
+# The callers of such a function leave out its first argument.
+intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 
 
 def _supported() -> tuple[int, ...]:

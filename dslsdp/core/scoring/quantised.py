@@ -14,6 +14,7 @@ import numpy as np
 
 from dslsdp.core.arrays import Array, rough_median
 from dslsdp.core.distances import residual_squares, squared_norms
+from dslsdp.core.kernels.fetching import CACHE_LINE
 from dslsdp.core.scoring.routes import Lists
 
 # Smaller problems spend more on quantising and choosing than on the product. Wider ones could
@@ -26,8 +27,6 @@ FLOAT32_LENGTHS = (1e-14, 1e15)
 BLURRED, _MOST_BLURRED, _PROBE_CENTROIDS = 0.01, 0.5, 48
 # A group is tight if its mean squared radius is below this share of its squared distance.
 _TIGHT = 1 / 4
-# Tables start at a multiple of this many bytes, so that no vector lies across two lines.
-_CACHE_LINE = 64
 
 
 def quantisable(K: int, p: int) -> bool:
@@ -137,8 +136,10 @@ def _packed(kind: int, codes: Array) -> Array:
 def _interleaved(by_centroid: Array, count: int) -> Array:
     """A line for each `count` centroids: their first numbers, then their second, and so on."""
     groups = by_centroid.reshape(-1, count, by_centroid.shape[1]).transpose(0, 2, 1)
-    space = np.empty(groups.nbytes + _CACHE_LINE, np.uint8)
-    aligned = space[-space.ctypes.data % _CACHE_LINE :][: groups.nbytes].view(groups.dtype)
+    space = np.empty(
+        groups.nbytes + CACHE_LINE, np.uint8
+    )  # so that no vector lies across two lines
+    aligned = space[-space.ctypes.data % CACHE_LINE :][: groups.nbytes].view(groups.dtype)
     aligned.reshape(groups.shape)[:] = groups
     return aligned.reshape(len(groups), -1)
 
