@@ -32,18 +32,23 @@ _HALVINGS_OF_ONE_READ = 5.5
 
 def plan_for(job: Job, settings: Settings, scale: str | None) -> tuple[Job, Plan]:
     """The plan, and the job as it must be to keep to that."""
-    source, backend = job.source, job.engine.backend
-    shape = Shape(
-        source.n, source.row_numbers, settings.K, settings.final_probes, source.layout.sparse
-    )
-    found = plan(shape, settings, other_passes=bool(scale))
+    source, backend, found = job.source, job.engine.backend, _planned(job, settings, scale)
     if found.held:  # whatever the share for caching
         job = replace(job, hold_all=True)
     elif backend.in_process and job.hold and not found.small:  # the sample comes before the cache
         need = Memory.of(found, source).in_one_process(backend.threads)
         need += min(job.engine.room, source.n * source.row_bytes)
         job = replace(job, hold=need < free_memory())
-    return job, _with_start_kept(_with_pilot(job, found, settings), settings)
+    return job, found
+
+
+def _planned(job: Job, settings: Settings, scale: str | None) -> Plan:
+    source = job.source
+    shape = Shape(
+        source.n, source.row_numbers, settings.K, settings.final_probes, source.layout.sparse
+    )
+    found = plan(shape, settings, other_passes=bool(scale))
+    return _with_start_kept(_with_pilot(job, found, settings), settings)
 
 
 def _with_pilot(job: Job, found: Plan, settings: Settings) -> Plan:
@@ -107,7 +112,7 @@ def paced(
     job: Job, settings: Settings, scale: str | None, clock: Clock, choose: bool
 ) -> tuple[Machine, int]:
     """The machine, and how often the budget must be halved for the plan to end in time."""
-    machine, found = Machine.assumed(job), plan_for(job, settings, scale)[1]
+    machine, found = Machine.assumed(job), _planned(job, settings, scale)
     watched = job.engine.watched and sum(found.seconds(machine)) > _WORTH_A_TRIAL
     if settings.seconds or (watched and clock.deadline is None):
         machine = trial(job, found, found.capped, settings.seconds or math.inf)
@@ -128,7 +133,7 @@ def halvings_for(
     for halvings in sorted(
         choices, key=lambda h: h % HALVINGS + _HALVINGS_OF_ONE_READ * (h >= HALVINGS)
     ):
-        found = plan_for(job, settings.with_halvings(halvings), scale)[1]
+        found = _planned(job, settings.with_halvings(halvings), scale)
         times = found.seconds(machine)
         before = sum(machine.of_steps((Step(found.shape.reading(found.shape.n)),), 0)) * bool(scale)
         if before + sum(times) <= seconds:

@@ -101,10 +101,8 @@ def price(
     unhurried = sum(plan.seconds(machine))
     if settings.seconds is not None:
         halvings, warning = halvings_for(job, settings, scale, machine, settings.seconds)
-        plan, notes = (
-            plan_for(job, settings.with_halvings(halvings), scale)[1],
-            [warning] * bool(warning),
-        )
+        plan = plan_for(job, settings.with_halvings(halvings), scale)[1]
+        notes += [warning] * bool(warning)
     stages = list(_stages(job, settings, scale, plan, machine))
     # The search goes on for as long as a time limit lets it.
     spare = min(settings.seconds or 0, unhurried) - sum(stage.seconds for stage in stages)
