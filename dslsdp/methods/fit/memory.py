@@ -39,7 +39,7 @@ class Memory:
 
     @classmethod
     def of(cls, plan: Plan, source: Source, coded: bool = True) -> "Memory":
-        """With `coded`, a large sample is in 8 bits, as it is unless that would blur its rows."""
+        """With `coded`, the sample of large data is in 8 bits, as it is unless that blurs it."""
         K, p, sparse = plan.shape.K, plan.shape.p, plan.shape.sparse
         rows = max(stage.rows for stage in plan.stages if stage.draws)
         row = source.row_bytes if sparse else p * min(source.reader.bytes_per_value, 8)

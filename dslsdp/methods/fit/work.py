@@ -100,7 +100,8 @@ class Shape:
 
     def codable(self, rows: float) -> bool:
         """Whether such a sample is worth keeping in 8 bits, if they do not blur it."""
-        return self.shards(rows) > 1 and rows * self.p > sample.TASK_NUMBERS and self.p >= _NARROW
+        large = self.n * self.p > sample.TASK_NUMBERS
+        return large and self.p >= _NARROW and not self.projected(rows)
 
     def sampling_error(self, rows: float) -> float:
         """About the share of the cost that centroids from so many rows can fit by chance."""

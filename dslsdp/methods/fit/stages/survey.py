@@ -123,7 +123,7 @@ def _draw(fit: Fit, job: Job, stage: Stage) -> Draw:
 
 
 def coding_for(pilot: Batch | None, rows: int, shape: Shape) -> Coding | None:
-    """That in 8 bits, if a sample of so many rows is large and rows like the pilot's allow it."""
+    """That in 8 bits, if a sample of so many rows is worth it and the pilot's rows allow it."""
     coding = Coding.of(pilot, in_8_bits=True) if pilot and shape.codable(rows) else None
     return coding if coding and coding.in_8_bits else None
 
