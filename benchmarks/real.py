@@ -89,10 +89,9 @@ def draw_frontier(tables):
     figure.savefig(Path(__file__).parents[1] / "docs/frontier.png", dpi=90)
 
 
-def raw_patches(_):
-    compare(
-        "patches of 12 x 12, K=16,384", Real("large patches", 16_384), ["superkmeans", ROUTED], 1
-    )
+def raw_patches(seeds):
+    store = Real("large patches", 16_384)
+    compare("patches of 12 x 12, K=16,384", store, ["superkmeans", ROUTED], seeds)
 
 
 def pixels(seeds):
