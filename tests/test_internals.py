@@ -9,7 +9,7 @@ import xarray as xr
 import zarr
 
 from dslsdp.core.kernels import scoring
-from dslsdp.core.kernels.numba_internals import UNCOUNTED, load_from_cache
+from dslsdp.core.kernels.numba_internals import load_from_cache, uncounted
 from dslsdp.engine import distributed_internals
 from dslsdp.sources.internals import of_dask, of_h5py, of_xarray
 from tests.support.data import store
@@ -25,9 +25,9 @@ def test_numba_loads_a_kernel_without_its_compiler():
 
 
 def test_numba_can_leave_out_its_counts_of_references():
-    assert not numba.njit(**UNCOUNTED)(lambda X: X[0][0])(X)
+    assert not numba.njit(**uncounted())(lambda X: X[0][0])(X)
     with pytest.raises(numba.core.errors.NumbaError, match="NRT"):  # so it can make no array
-        numba.njit(**UNCOUNTED)(lambda X: X.copy()[0, 0])(X)
+        numba.njit(**uncounted())(lambda X: X.copy()[0, 0])(X)
 
 
 def test_dask_shows_the_zarr_array_in_a_graph(tmp_path):

@@ -19,7 +19,7 @@ import numpy as np
 from numba.core import event
 
 from dslsdp.core.arrays import Array
-from dslsdp.core.kernels.numba_internals import UNCOUNTED, load_from_cache
+from dslsdp.core.kernels.numba_internals import load_from_cache, uncounted
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -64,7 +64,7 @@ def inner(function: F) -> F:
 
     So it counts no references. Each count is atomic, and stalls the loop around it.
     """
-    return allocating(function, **UNCOUNTED)
+    return allocating(function, **uncounted())
 
 
 def allocating(function: F, **further: Any) -> F:

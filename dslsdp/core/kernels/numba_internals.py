@@ -2,10 +2,14 @@
 
 from typing import Any
 
-from numba.core.cpu import CPUTargetOptions
 
-# The option under which a function keeps no count of the references to its arrays.
-UNCOUNTED = {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
+def uncounted() -> dict[str, bool]:
+    """The option under which a function keeps no count of the references to its arrays."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
 
 
 def load_from_cache(dispatcher: Any, signature: tuple[Any, ...]) -> bool:

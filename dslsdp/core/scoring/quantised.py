@@ -136,9 +136,8 @@ def _packed(kind: int, codes: Array) -> Array:
 def _interleaved(by_centroid: Array, count: int) -> Array:
     """A line for each `count` centroids: their first numbers, then their second, and so on."""
     groups = by_centroid.reshape(-1, count, by_centroid.shape[1]).transpose(0, 2, 1)
-    space = np.empty(
-        groups.nbytes + CACHE_LINE, np.uint8
-    )  # so that no vector lies across two lines
+    # Aligned, so that no vector lies across two lines of the cache.
+    space = np.empty(groups.nbytes + CACHE_LINE, np.uint8)
     aligned = space[-space.ctypes.data % CACHE_LINE :][: groups.nbytes].view(groups.dtype)
     aligned.reshape(groups.shape)[:] = groups
     return aligned.reshape(len(groups), -1)
