@@ -251,6 +251,9 @@ class Location:
         below = at_once(lambda name: (self / name)._matches(later), names)
         return [f"{name}/{rest}" for name, own in zip(names, below, strict=True) for rest in own]
 
+    def overlaps(self, other: "Location") -> bool:
+        return self.contains(other) or other.contains(self)
+
     def contains(self, other: "Location") -> bool:
         """Whether `other` is this place or lies inside it."""
         if self.local and other.local:

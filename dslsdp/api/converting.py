@@ -116,7 +116,7 @@ def _said(names: list[str], left_out: dict[int, str]) -> list[str]:
 
 
 def _check_out(source: Location, out: Location, overwrite: bool) -> None:
-    if out.contains(source) or source.contains(out):
+    if out.overlaps(source):
         raise InputError(f"The output ({out}) overlaps the table ({source}). Choose another path.")
     if not (out.is_file() or out.children()):
         return

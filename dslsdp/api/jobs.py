@@ -44,7 +44,7 @@ class Output:
     def check_spares(self, stored: Location | None, being: str = "applied") -> None:
         """Refuse an `out` that would harm the `stored` result that the job works from."""
         out = None if self.out is None else Location.of(self.out)
-        if out and stored and (out.contains(stored) or stored.contains(out)):
+        if out and stored and out.overlaps(stored):
             raise InputError(
                 f"out ({out}) overlaps the result that is being {being}, which must stay as it is "
                 "so that the job can be run again. Choose another path."
@@ -72,7 +72,7 @@ def open_data(data: Any, reading: Reading) -> Source:
 
 
 def check_apart(out: Location, source: Source) -> None:
-    if any(place.contains(out) or out.contains(place) for place in source.locations):
+    if any(map(out.overlaps, source.locations)):
         raise InputError(f"{out} overlaps the input ({source.name}). Choose another path.")
 
 

@@ -150,10 +150,10 @@ class Workspace:
 
     def _refuse_overlap(self) -> None:
         source, out = self._source, self.out
-        if source.path and not (out.contains(source.path) or source.path.contains(out)):
+        if source.path and not out.overlaps(source.path):
             source = replace(source, path=None)  # which spares the requests that find what it is
         for data in source.locations:
-            if out.contains(data) or data.contains(out):
+            if out.overlaps(data):
                 raise InputError(f"out ({out}) overlaps the input ({data}). Choose another path.")
 
     def _take_lock(self) -> None:
