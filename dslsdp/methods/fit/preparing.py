@@ -32,7 +32,7 @@ _HALVINGS_OF_ONE_READ = 5.5
 
 def plan_for(job: Job, settings: Settings, scale: str | None) -> tuple[Job, Plan]:
     """The plan, and the job as it must be to keep to that."""
-    source, backend, found = job.source, job.engine.backend, _planned(job, settings, scale)
+    source, backend, found = job.source, job.engine.backend, planned(job, settings, scale)
     if found.held:  # whatever the share for caching
         job = replace(job, hold_all=True)
     elif backend.in_process and job.hold and not found.small:  # the sample comes before the cache
@@ -42,7 +42,7 @@ def plan_for(job: Job, settings: Settings, scale: str | None) -> tuple[Job, Plan
     return job, found
 
 
-def _planned(job: Job, settings: Settings, scale: str | None) -> Plan:
+def planned(job: Job, settings: Settings, scale: str | None) -> Plan:
     source = job.source
     shape = Shape(
         source.n, source.row_numbers, settings.K, settings.final_probes, source.layout.sparse
@@ -112,7 +112,7 @@ def paced(
     job: Job, settings: Settings, scale: str | None, clock: Clock, choose: bool
 ) -> tuple[Machine, int]:
     """The machine, and how often the budget must be halved for the plan to end in time."""
-    machine, found = Machine.assumed(job), _planned(job, settings, scale)
+    machine, found = Machine.assumed(job), planned(job, settings, scale)
     watched = job.engine.watched and sum(found.seconds(machine)) > _WORTH_A_TRIAL
     if settings.seconds or (watched and clock.deadline is None):
         machine = trial(job, found, found.capped, settings.seconds or math.inf)
@@ -133,7 +133,7 @@ def halvings_for(
     for halvings in sorted(
         choices, key=lambda h: h % HALVINGS + _HALVINGS_OF_ONE_READ * (h >= HALVINGS)
     ):
-        found = _planned(job, settings.with_halvings(halvings), scale)
+        found = planned(job, settings.with_halvings(halvings), scale)
         times = found.seconds(machine)
         before = sum(machine.of_steps((Step(found.shape.reading(found.shape.n)),), 0)) * bool(scale)
         if before + sum(times) <= seconds:

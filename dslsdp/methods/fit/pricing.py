@@ -17,7 +17,7 @@ from dslsdp.errors import InputError
 from dslsdp.methods.fit.budget import Budget
 from dslsdp.methods.fit.machine import Machine
 from dslsdp.methods.fit.memory import Memory, stored_row_bytes
-from dslsdp.methods.fit.preparing import check_options, halvings_for, plan_for
+from dslsdp.methods.fit.preparing import check_options, halvings_for, plan_for, planned
 from dslsdp.methods.fit.price import Price, StagePrice
 from dslsdp.methods.fit.stage import Plan, Stage
 from dslsdp.methods.fit.stages.survey import coding_for, pilot_runs, read_pilot
@@ -62,8 +62,9 @@ class Hardware:
 def _bytes(name: str, given: Any) -> int:
     with suppress(ValueError, TypeError, OverflowError):
         # Dask reads text with no number, even empty text, as one of its unit.
-        if re.search(r"\d", text := str(given).removesuffix("/s")) and parse_bytes(text) > 0:
-            return int(parse_bytes(text))
+        text = str(given).removesuffix("/s")
+        if re.search(r"\d", text) and (count := parse_bytes(text)) > 0:
+            return count
     raise InputError(f'{name} must be a number of bytes, such as "16GiB"; got {given!r:.40}.')
 
 
@@ -101,7 +102,7 @@ def price(
     unhurried = sum(plan.seconds(machine))
     if settings.seconds is not None:
         halvings, warning = halvings_for(job, settings, scale, machine, settings.seconds)
-        plan = plan_for(job, settings.with_halvings(halvings), scale)[1]
+        plan = planned(job, settings.with_halvings(halvings), scale)
         notes += [warning] * bool(warning)
     stages = list(_stages(job, settings, scale, plan, machine))
     # The search goes on for as long as a time limit lets it.
